@@ -1,0 +1,1 @@
+//! Name, file and directory servers for Cadmus.

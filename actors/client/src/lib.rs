@@ -1,0 +1,1 @@
+//! Client parts, units and the client library of Cadmus.

@@ -1,0 +1,1 @@
+//! The HTTP gateway and web page of Cadmus.

@@ -1,0 +1,1 @@
+//! Container indexers and the HLS packager of Cadmus.

@@ -1,0 +1,1 @@
+//! Rebuild, scrub and rebalancing for Cadmus.

@@ -1,0 +1,1 @@
+//! Volumes, admission control and disk and link schedules for Cadmus.

@@ -1,0 +1,1 @@
+//! Stream control agents and smoothing for Cadmus.

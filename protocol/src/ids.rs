@@ -1,0 +1,73 @@
+//! Identifiers of nodes, servers, objects, streams and actors.
+
+use derive_more::Display;
+use serde::{Deserialize, Serialize};
+
+macro_rules! id {
+    ($(#[$doc:meta])* $name:ident($inner:ty), $format:literal) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, Display, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+        #[display($format, _0)]
+        pub struct $name(pub $inner);
+    };
+}
+
+id!(
+    /// A node of the cluster. Its certificate carries the number.
+    NodeId(u32), "node-{}"
+);
+id!(
+    /// A disk of one node, counted from 1.
+    DiskNo(u16), "disk-{}"
+);
+id!(
+    /// One running client, drawn at random when it starts.
+    ClientId(u64), "client-{:016x}"
+);
+id!(
+    /// A logical object, and the piece of it that each server of its striping group holds. Never reused.
+    ObjectId(u64), "object-{:016x}"
+);
+id!(
+    /// A stream, drawn at random by its client. It stays the same across pauses, seeks and agents.
+    StreamId(u64), "stream-{:016x}"
+);
+id!(
+    /// One formatting of a disk. A replacement disk has the same [`ServerId`] and another `VolumeId`.
+    VolumeId(u64), "volume-{:016x}"
+);
+id!(
+    /// Tells apart the actors of one kind in one process.
+    ActorId(u64), "actor-{:x}"
+);
+
+impl ActorId {
+    /// The id of an actor of which a process has only one.
+    pub const SOLE: Self = Self(0);
+}
+
+/// A storage server: one disk of one node.
+#[derive(Clone, Copy, Debug, Display, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[display("{node}/{disk}")]
+pub struct ServerId {
+    /// The node that the disk is in.
+    pub node: NodeId,
+    /// The disk within the node.
+    pub disk: DiskNo,
+}
+
+impl ServerId {
+    /// Disk number `disk` of node number `node`.
+    pub const fn new(node: u32, disk: u16) -> Self {
+        Self { node: NodeId(node), disk: DiskNo(disk) }
+    }
+}
+
+/// A process that sends and receives messages.
+#[derive(Clone, Copy, Debug, Display, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub enum Peer {
+    /// A node, which listens at a known address.
+    Node(NodeId),
+    /// A client, which is reached only over the connections that it has made.
+    Client(ClientId),
+}

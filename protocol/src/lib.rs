@@ -1,0 +1,36 @@
+//! What the parts of Cadmus say to each other: identifiers, attributes, striping arithmetic, the video
+//! index, typed messages and their wire format.
+//!
+//! This crate does no I/O and holds no actor. Servers know each other only through [`messages`].
+
+mod block;
+mod cluster;
+pub mod codec;
+mod error;
+mod ids;
+mod layout;
+mod message;
+pub mod messages;
+mod object;
+mod pacing;
+mod path;
+mod quantity;
+mod read_table;
+mod refusal;
+mod time;
+mod timetable;
+
+pub use block::{Block, BlockNo, BlockSize, Checksum};
+pub use cluster::{ClusterMap, DiskInfo, DiskState, NodeInfo, NodeState, Services};
+pub use error::{Error, Result};
+pub use ids::{ActorId, ClientId, DiskNo, NodeId, ObjectId, Peer, ServerId, StreamId, VolumeId};
+pub use layout::{Copies, FailureDomain, Layout};
+pub use message::{ActorRef, Component, Message, Role, Roles, Tag, Traffic};
+pub use object::{Entry, Health, Media, StoredFile, StripedObject, Timing};
+pub use pacing::{Pacing, StartSet, StreamPlan};
+pub use path::ObjectPath;
+pub use quantity::{BitRate, ByteSize, QuantityError, TimeSpan};
+pub use read_table::{Read, ReadTable};
+pub use refusal::{Refusal, Resource};
+pub use time::{ClusterTime, Cycle, CycleLength, UnixTime};
+pub use timetable::{RateProfile, Speed, TimedBytes, Timetable};

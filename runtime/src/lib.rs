@@ -1,0 +1,1 @@
+//! Typed actor addresses over QUIC, identity and the cycle clock for Cadmus.

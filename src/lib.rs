@@ -1,0 +1,1 @@
+//! A striped video server whose admitted streams do not stall.
