@@ -1,1 +1,5 @@
 //! Typed actor addresses over QUIC, identity and the cycle clock for Cadmus.
+
+mod workers;
+
+pub use workers::Workers;
