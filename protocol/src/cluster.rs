@@ -1,5 +1,6 @@
 //! The cluster as the name servers see it.
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 
 use derive_more::Display;
@@ -16,6 +17,10 @@ pub struct ClusterMap {
     pub nodes: Vec<NodeInfo>,
     /// The name server that leads the catalog, if one is known.
     pub leader: Option<NodeId>,
+    /// The storage servers that take no new objects and are being emptied.
+    pub draining: BTreeSet<ServerId>,
+    /// The serial numbers of the certificates that are no longer accepted.
+    pub revoked: BTreeSet<u64>,
 }
 
 impl ClusterMap {
@@ -52,6 +57,13 @@ pub struct NodeInfo {
     pub services: Services,
     /// Its storage servers.
     pub disks: Vec<DiskInfo>,
+}
+
+impl NodeInfo {
+    /// Its storage servers, each with its disk.
+    pub fn servers(&self) -> impl Iterator<Item = (ServerId, &DiskInfo)> {
+        self.disks.iter().map(|disk| (ServerId { node: self.id, disk: disk.number }, disk))
+    }
 }
 
 /// Whether a node is heard from.

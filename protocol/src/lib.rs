@@ -16,6 +16,7 @@ mod pacing;
 mod path;
 mod quantity;
 mod read_table;
+pub mod records;
 mod refusal;
 mod time;
 mod timetable;

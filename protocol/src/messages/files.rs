@@ -4,7 +4,10 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{BlockSize, ByteSize, Copies, Entry, ObjectPath, StoredFile, StripedObject, component, message};
+use crate::{
+    BlockSize, ByteSize, Copies, Entry, ObjectPath, Result, StoredFile, StripedObject, codec, component,
+    message, records,
+};
 
 component!(
     /// Places new objects, publishes them under a name and has dead ones erased. It holds nothing itself.
@@ -82,3 +85,39 @@ pub struct Abandon {
     pub draft: DraftId,
 }
 message!(304: Abandon => FileServer, (), WRITERS);
+
+/// What a writer leaves with each piece of a file, so that the file can be found again without the catalog.
+///
+/// It is written with [`codec::encode`], which puts the format version first.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[serde(into = "VersionedLabel")]
+pub struct PieceLabel {
+    /// The file's name when it was written. The top directory marks a checkpoint of the catalog.
+    pub path: ObjectPath,
+    /// The file.
+    pub file: StoredFile,
+}
+
+#[derive(Serialize, Deserialize)]
+struct VersionedLabel(u8, ObjectPath, StoredFile);
+
+impl PieceLabel {
+    const VERSION: u8 = 1;
+
+    /// Reads a label.
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        records::check_version(
+            "piece label",
+            bytes.first().copied().unwrap_or(0).into(),
+            Self::VERSION.into(),
+        )?;
+        let VersionedLabel(_, path, file) = codec::decode(bytes)?;
+        Ok(Self { path, file })
+    }
+}
+
+impl From<PieceLabel> for VersionedLabel {
+    fn from(label: PieceLabel) -> Self {
+        Self(PieceLabel::VERSION, label.path, label.file)
+    }
+}

@@ -10,7 +10,7 @@
 //! | 500–599 | [`admission`]: a node's admission controller |
 //! | 600–699 | [`link`]: a node's link scheduler |
 //! | 700–799 | [`stream`]: stream control factory, agent and client part |
-//! | 800–899 | repair |
+//! | 800–899 | [`repair`]: the repair actor, and what it and operators ask of a file server |
 //! | 900–999 | the catalog's Raft group, private to it |
 
 /// Makes a message's `stream` field name its tracing span.
@@ -27,5 +27,6 @@ pub mod directory;
 pub mod files;
 pub mod link;
 pub mod names;
+pub mod repair;
 pub mod storage;
 pub mod stream;
