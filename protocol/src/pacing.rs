@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{BlockNo, ClusterTime, Copies, Cycle, CycleLength, NodeId};
+use crate::{BlockNo, ClusterTime, Copies, Cycle, CycleLength, ServerId};
 
 /// How far ahead of playout a stream runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -120,8 +120,8 @@ pub struct StreamPlan {
     pub displayed: Vec<u32>,
     /// How many blocks are read in each cycle from `start`.
     pub read: Vec<u32>,
-    /// Nodes of the striping group that took no part in the admission. Their blocks come from the backups.
-    pub absent: Vec<NodeId>,
+    /// Servers of the striping group that took no part in the admission. Their blocks come from the backups.
+    pub absent: Vec<ServerId>,
 }
 
 #[cfg(test)]

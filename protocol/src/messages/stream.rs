@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 
 use super::admission::Attempt;
 use crate::{
-    ActorId, ActorRef, Block, BlockNo, ClusterTime, Cycle, NodeId, Speed, StoredFile, StreamId, StreamPlan,
-    Traffic, component, message,
+    ActorId, ActorRef, Block, BlockNo, ClusterTime, Cycle, NodeId, ServerId, Speed, StoredFile, StreamId,
+    StreamPlan, Traffic, component, message,
 };
 
 component!(
@@ -88,8 +88,16 @@ pub struct Rejoin {
     /// The node.
     pub node: NodeId,
 }
-// The reply is the first slot of the read set that the node will send.
-message!(713: Rejoin => StreamAgent, u32, ALL);
+message!(713: Rejoin => StreamAgent, Rejoined, ALL);
+
+/// What a node that has rejoined a stream will send.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Rejoined {
+    /// The first slot of the read set that it has reserved.
+    pub from_slot: u32,
+    /// Its servers that still take no part.
+    pub absent: Vec<ServerId>,
+}
 
 /// Frees the stream's reservations and stops the agent.
 #[derive(Clone, Debug, Serialize, Deserialize)]
