@@ -1,0 +1,153 @@
+//! Calibration of a real volume: where it may be measured, and how the result is kept.
+
+use std::io;
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use cadmus_protocol::{Error, Result, codec};
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+
+use super::Volume;
+use super::allocator::Allocator;
+use super::buffers::Buffer;
+use super::data::{DATA_START, DataFile};
+use super::extent::{Extent, PAGE, aligned_down, coalesce};
+use super::lease::Lease;
+use super::store::Store;
+use crate::disk::calibration::{Ground, Probe, measure};
+use crate::disk::{Direction, DiskProfile, Effort};
+
+/// The version of the stored calibration.
+const VERSION: u32 = 1;
+/// The least scratch space that is worth measuring, and the unit in which it is taken.
+const SCRATCH_UNIT: u64 = 64 << 10;
+
+impl Volume {
+    /// The data sheet's profile if the disk is emulated, and otherwise the stored calibration.
+    ///
+    /// A volume that has none is calibrated quickly.
+    pub async fn profile(&self) -> Result<DiskProfile> {
+        if let Some(model) = self.0.model {
+            return Ok(model.profile());
+        }
+        let stored =
+            self.look_up(|store| store.tables.calibration().map_err(|error| store.failure(error))).await?;
+        match stored.as_ref().and_then(|bytes| bytes.split_first_chunk()) {
+            Some((version, profile)) => match u32::from_le_bytes(*version) {
+                VERSION => codec::decode(profile),
+                found => {
+                    Err(Error::NewerFormat { what: "disk calibration".to_owned(), found, known: VERSION })
+                }
+            },
+            None => self.calibrate(Effort::Quick).await,
+        }
+    }
+
+    /// Measures the disk and stores the result. An emulated disk gives its data sheet's profile.
+    ///
+    /// It writes only to free space, which it gives back. Syncs and erases wait meanwhile, and other transfers
+    /// make the disk seem slower. It takes real time, even when Tokio's clock is paused.
+    pub async fn calibrate(&self, effort: Effort) -> Result<DiskProfile> {
+        if let Some(model) = self.0.model {
+            return Ok(model.profile());
+        }
+        self.pass(Direction::Write).await?;
+        let data = &self.store().data;
+        let scratch = take_scratch(&mut data.ledger.lock().allocator, effort, data.is_fixed);
+        let scratch = data.ledger.lease(scratch);
+        self.reach(scratch.extents().iter().map(|extent| extent.end()).max().unwrap_or(0)).await?;
+        self.change(move |store| {
+            let profile = survey(store, scratch, effort).map_err(|error| store.failure(error))?;
+            let bytes = [&VERSION.to_le_bytes()[..], &codec::encode(&profile)?].concat();
+            store.tables.set_calibration(&bytes).map_err(|error| store.failure(error))?;
+            Ok(profile)
+        })
+        .await
+    }
+}
+
+/// On a device, a patch at the edge of each zone. In a file, or on a device that has no such room, one patch.
+fn take_scratch(allocator: &mut Allocator, effort: Effort, is_device: bool) -> Vec<Extent> {
+    let whole_units = |length: u64| length - length % SCRATCH_UNIT;
+    let total = whole_units(effort.scratch().min(allocator.free() / 2));
+    let length = whole_units(total / (effort.zones() + 1));
+    if is_device && length > 0 {
+        let stride = aligned_down(allocator.limit().saturating_sub(DATA_START + length) / effort.zones());
+        let patches = (0..=effort.zones()).map(|edge| Extent { offset: DATA_START + edge * stride, length });
+        let patches: Vec<_> = patches.filter(|patch| allocator.claim(*patch)).collect();
+        if !patches.is_empty() {
+            return patches;
+        }
+    }
+    allocator.take(total, SCRATCH_UNIT).unwrap_or_default()
+}
+
+fn survey(store: &Store, scratch: Lease, effort: Effort) -> io::Result<DiskProfile> {
+    let ranges = |extents: &[Extent]| extents.iter().map(|extent| extent.range()).collect::<Vec<_>>();
+    let mut ground = Ground {
+        scratch: ranges(scratch.extents()),
+        stored: ranges(&coalesce(store.tables.extents()?)),
+        spans_device: false,
+        said_to_rotate: store.hardware.said_to_rotate,
+    };
+    let reach = ground.scratch.iter().chain(&ground.stored).map(|range| range.end).max().unwrap_or(0);
+    ground.spans_device = store.data.is_fixed && reach >= store.data.medium.length()? / 10 * 9;
+    let mut probe = RealProbe { data: &store.data, began: Instant::now(), noise: None };
+    measure(&mut probe, ground, effort)
+}
+
+struct RealProbe<'a> {
+    data: &'a DataFile,
+    began: Instant,
+    noise: Option<Buffer>,
+}
+
+impl RealProbe<'_> {
+    fn read_range(data: &DataFile, range: &Range<u64>) -> io::Result<()> {
+        data.medium.read(range.start, &mut data.buffers.take((range.end - range.start) as usize))
+    }
+}
+
+impl Probe for RealProbe<'_> {
+    fn now(&self) -> Duration {
+        self.began.elapsed()
+    }
+
+    fn read(&mut self, range: Range<u64>) -> io::Result<()> {
+        Self::read_range(self.data, &range)
+    }
+
+    fn read_together(&mut self, ranges: &[Range<u64>], depth: usize) -> io::Result<()> {
+        let data = self.data;
+        std::thread::scope(|scope| {
+            let shares = ranges.chunks(ranges.len().div_ceil(depth).max(1));
+            let readers = shares.map(|share| {
+                let work = move || share.iter().try_for_each(|range| Self::read_range(data, range));
+                std::thread::Builder::new().spawn_scoped(scope, work)
+            });
+            let readers = readers.collect::<io::Result<Vec<_>>>()?;
+            readers
+                .into_iter()
+                .try_for_each(|reader| reader.join().map_err(|_| io::Error::other("a probe panicked"))?)
+        })
+    }
+
+    fn write(&mut self, range: Range<u64>) -> io::Result<()> {
+        let length = (range.end - range.start) as usize;
+        let mut noise = self.noise.take().filter(|noise| noise.len() >= length).unwrap_or_else(|| {
+            let mut noise = self.data.buffers.take(length);
+            SmallRng::seed_from_u64(range.start).fill(&mut noise[..]);
+            noise
+        });
+        // No two pages are alike, or storage that removes duplicates would seem faster than it is.
+        for (page, offset) in noise.chunks_mut(PAGE as usize).zip(range.clone().step_by(PAGE as usize)) {
+            page[..8].copy_from_slice(&offset.to_le_bytes());
+        }
+        self.data.medium.write(range.start, &self.noise.insert(noise)[..length])
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.data.flush()
+    }
+}

@@ -1,0 +1,140 @@
+//! The data file: its blocks, and how it grows and shrinks. Every call that returns `io::Result` blocks.
+
+use std::io;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::allocator::Allocator;
+use super::buffers::BufferPool;
+use super::config::VolumeConfig;
+use super::extent::{Extent, PAGE, aligned, aligned_down};
+use super::lease::SharedLedger;
+use super::ledger::Ledger;
+use super::medium::Medium;
+use super::piece::Location;
+
+/// Where blocks begin, after the header.
+pub(super) const DATA_START: u64 = PAGE;
+
+const IDLE_BUFFERS: usize = 64 << 20;
+const SMALLEST_REGION: u64 = 256 << 10;
+const LARGEST_REGION: u64 = 256 << 20;
+
+/// The medium that holds the blocks, and the ledger of its space.
+#[derive(Debug)]
+pub(super) struct DataFile {
+    pub(super) medium: Arc<dyn Medium>,
+    pub(super) ledger: SharedLedger,
+    pub(super) buffers: BufferPool,
+    /// Whether it is a device, whose length never changes.
+    pub(super) is_fixed: bool,
+    /// The end that the configured capacity and the emulated drive allow.
+    ceiling: u64,
+}
+
+impl DataFile {
+    pub(super) fn new(
+        medium: Arc<dyn Medium>,
+        allocator: Allocator,
+        config: &VolumeConfig,
+    ) -> io::Result<Self> {
+        let (length, top) = (aligned_down(medium.length()?), allocator.top());
+        if length < top {
+            tracing::warn!(server = %config.server, length, top, "the data file is cut short, so blocks are lost");
+        }
+        let configured = config.capacity.map_or(u64::MAX, |capacity| capacity.0.saturating_add(DATA_START));
+        let file = Self {
+            is_fixed: medium.room()?.is_none(),
+            medium,
+            ledger: SharedLedger::new(Ledger::new(config.server, allocator, length)),
+            buffers: BufferPool::new(IDLE_BUFFERS),
+            ceiling: configured.min(config.emulate.map_or(u64::MAX, |model| model.capacity().0)),
+        };
+        file.shrink()?;
+        file.update_limit()?;
+        Ok(file)
+    }
+
+    pub(super) fn read(&self, location: Location) -> io::Result<Bytes> {
+        let mut buffer = self.buffers.take(location.extent().length as usize);
+        self.medium.read(location.offset, &mut buffer)?;
+        buffer.truncate(location.size.0 as usize);
+        Ok(Bytes::from_owner(buffer))
+    }
+
+    pub(super) fn write(&self, extent: Extent, data: &[u8]) -> io::Result<()> {
+        if data.len() as u64 == extent.length && data.as_ptr().addr().is_multiple_of(PAGE as usize) {
+            return self.medium.write(extent.offset, data);
+        }
+        let mut buffer = self.buffers.take(extent.length as usize);
+        let (front, padding) = buffer.split_at_mut(data.len());
+        front.copy_from_slice(data);
+        padding.fill(0);
+        self.medium.write(extent.offset, &buffer)
+    }
+
+    /// Makes all finished writes durable. Calls must not overlap, or one could miss the other's error.
+    pub(super) fn flush(&self) -> io::Result<()> {
+        self.medium.sync().inspect_err(|_| self.ledger.lock().note_failed_flush())
+    }
+
+    /// Asks the file system how far the file could grow, which changes as others use it.
+    pub(super) fn update_limit(&self) -> io::Result<()> {
+        let reach = self.medium.length()?.saturating_add(self.medium.room()?.unwrap_or(0));
+        self.ledger.lock().allocator.set_limit(reach.min(self.ceiling));
+        Ok(())
+    }
+
+    pub(super) fn reaches(&self, end: u64) -> bool {
+        end <= self.ledger.lock().file_end
+    }
+
+    /// Grows the file to `end`, and by a region more if there is room. Must not overlap another resizing.
+    pub(super) fn grow(&self, end: u64) -> io::Result<()> {
+        if self.reaches(end) {
+            return Ok(());
+        }
+        self.update_limit()?;
+        let (length, limit) = {
+            let ledger = self.ledger.lock();
+            (ledger.file_end, ledger.allocator.limit())
+        };
+        if end > limit {
+            return Err(io::ErrorKind::StorageFull.into());
+        }
+        let extend = |new_length| match self.medium.preallocate(length, new_length) {
+            Ok(()) => Ok(new_length),
+            // A file system that runs out keeps what it had allocated until then.
+            Err(error) => self.medium.set_length(length).and(Err(error)),
+        };
+        let new_length = extend((length + region(length)).clamp(end, limit)).or_else(|_| extend(end))?;
+        self.ledger.lock().file_end = new_length;
+        Ok(())
+    }
+
+    /// The length to cut the file to, if more than two regions at its end are free.
+    fn shorter_length(&self, ledger: &Ledger) -> Option<u64> {
+        let top = ledger.allocator.top();
+        (!self.is_fixed && ledger.file_end > top + 2 * region(top)).then(|| top + region(top))
+    }
+
+    pub(super) fn can_shrink(&self) -> bool {
+        self.shorter_length(&self.ledger.lock()).is_some()
+    }
+
+    /// Gives a free end back to the file system. Must not overlap another resizing.
+    pub(super) fn shrink(&self) -> io::Result<()> {
+        let mut ledger = self.ledger.lock();
+        let Some(length) = self.shorter_length(&ledger) else { return Ok(()) };
+        // A write that is placed beyond from now on waits to grow the file again.
+        ledger.file_end = length;
+        drop(ledger);
+        self.medium.set_length(length)
+    }
+}
+
+/// What a file of `length` grows by at least: in proportion, so that a small library takes little room.
+fn region(length: u64) -> u64 {
+    aligned(length / 32).clamp(SMALLEST_REGION, LARGEST_REGION)
+}

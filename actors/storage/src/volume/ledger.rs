@@ -1,0 +1,199 @@
+//! Who has which part of a volume: open pieces, readers of stored ones, and nobody. No I/O happens here.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque, btree_map};
+use std::sync::{Arc, Weak};
+
+use cadmus_protocol::{Block, BlockNo, BlockSize, ByteSize, Error, ObjectId, Result, ServerId};
+
+use super::allocator::Allocator;
+use super::draft::{Draft, Ticket};
+use super::extent::{Extent, aligned};
+use super::piece::{Entry, Piece};
+
+/// The state of a volume that is kept in memory only.
+#[derive(Debug)]
+pub(super) struct Ledger {
+    server: ServerId,
+    pub(super) allocator: Allocator,
+    /// How far the data file is known to reach. Nothing is written beyond.
+    pub(super) file_end: u64,
+    last_ticket: Ticket,
+    drafts: BTreeMap<ObjectId, Draft>,
+    readers: BTreeMap<ObjectId, Readers>,
+    last_failed_flush: Ticket,
+}
+
+/// The holders of one object's pieces, old and current.
+#[derive(Debug, Default)]
+struct Readers {
+    holds: BTreeSet<Ticket>,
+    current: Weak<Piece>,
+    last_change: Ticket,
+    /// Extents that no table names, each free once every earlier hold has gone. Oldest first.
+    retired: VecDeque<(Ticket, Vec<Extent>)>,
+}
+
+/// Where a block is to be written.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Placement {
+    pub(super) extent: Extent,
+    ticket: Ticket,
+}
+
+/// What a piece held when it was closed for its sync.
+#[derive(Debug)]
+pub(super) struct Closed {
+    pub(super) opened: Ticket,
+    pub(super) block_size: BlockSize,
+    pub(super) entries: Vec<Entry>,
+}
+
+impl Ledger {
+    pub(super) fn new(server: ServerId, allocator: Allocator, file_end: u64) -> Self {
+        Self {
+            server,
+            allocator,
+            file_end,
+            last_ticket: Ticket::default(),
+            drafts: BTreeMap::new(),
+            readers: BTreeMap::new(),
+            last_failed_flush: Ticket::default(),
+        }
+    }
+
+    fn ticket(&mut self) -> Ticket {
+        self.last_ticket.0 += 1;
+        self.last_ticket
+    }
+
+    /// Opens a piece for writing, and says whether it was closed until now.
+    pub(super) fn open(&mut self, object: ObjectId, block_size: BlockSize) -> Result<bool> {
+        let ticket = self.ticket();
+        match self.drafts.entry(object) {
+            btree_map::Entry::Occupied(draft) => {
+                check_block_size(object, draft.get().block_size, block_size).map(|()| false)
+            }
+            btree_map::Entry::Vacant(vacancy) => {
+                vacancy.insert(Draft::new(ticket, block_size));
+                Ok(true)
+            }
+        }
+    }
+
+    /// Sets `expected` aside for an open piece, and returns how far the file must reach for it.
+    pub(super) fn set_aside(&mut self, object: ObjectId, expected: ByteSize) -> Result<u64> {
+        let draft = self.drafts.get_mut(&object).ok_or_else(|| not_open(self.server, object))?;
+        draft.set_aside(&mut self.allocator, aligned(expected.0)).ok_or(Error::DiskFull(self.server))
+    }
+
+    pub(super) fn next_offset(&self, object: ObjectId) -> u64 {
+        self.drafts.get(&object).and_then(Draft::next_offset).unwrap_or(self.allocator.top())
+    }
+
+    /// Takes a place for `block`. The caller owns it until [`record`](Self::record) succeeds.
+    pub(super) fn place(&mut self, object: ObjectId, block: &Block) -> Result<Placement> {
+        let ticket = self.ticket();
+        let draft = self.drafts.get_mut(&object).ok_or_else(|| not_open(self.server, object))?;
+        let (number, size, most) = (block.number, block.size().0, draft.block_size.size().0);
+        if !(1..=most).contains(&size) {
+            return Err(Error::Invalid(format!(
+                "block {number} of {object} has {size} bytes, not 1 to {most}"
+            )));
+        }
+        if number.0 >= BlockNo::LIMIT {
+            return Err(Error::Invalid(format!("an object has at most {} blocks", BlockNo::LIMIT)));
+        }
+        let extent = draft.place(&mut self.allocator, aligned(size)).ok_or(Error::DiskFull(self.server))?;
+        Ok(Placement { extent, ticket })
+    }
+
+    /// Adds a written block to its piece, unless that has been closed since the block was placed.
+    pub(super) fn record(&mut self, object: ObjectId, placement: Placement, block: &Block) -> Result<()> {
+        let draft = self.drafts.get_mut(&object).filter(|draft| draft.opened < placement.ticket);
+        let draft = draft.ok_or_else(|| not_open(self.server, object))?;
+        draft.record(&mut self.allocator, placement.ticket, Entry::new(block, placement.extent.offset));
+        Ok(())
+    }
+
+    /// Closes a piece. The caller owns the extents of its blocks.
+    pub(super) fn close(&mut self, object: ObjectId) -> Result<Closed> {
+        let draft = self.drafts.remove(&object).ok_or_else(|| not_open(self.server, object))?;
+        let (opened, block_size) = (draft.opened, draft.block_size);
+        Ok(Closed { opened, block_size, entries: draft.close(&mut self.allocator) })
+    }
+
+    /// Closes a piece, if it is open, and frees what was written to it.
+    pub(super) fn discard(&mut self, object: ObjectId) {
+        if let Ok(closed) = self.close(object) {
+            self.release(closed.entries.iter().map(Entry::extent));
+        }
+    }
+
+    pub(super) fn release(&mut self, extents: impl IntoIterator<Item = Extent>) {
+        extents.into_iter().for_each(|extent| self.allocator.release(extent));
+    }
+
+    /// The system reports lost writes once, to whoever flushes next, so they may belong to any open piece.
+    pub(super) fn note_failed_flush(&mut self) {
+        self.last_failed_flush = self.ticket();
+    }
+
+    pub(super) fn flush_has_failed_since(&self, opened: Ticket) -> bool {
+        self.last_failed_flush > opened
+    }
+
+    /// The current piece of `object`, if someone holds it.
+    pub(super) fn shared(&self, object: ObjectId) -> Weak<Piece> {
+        self.readers.get(&object).map_or_else(Weak::new, |readers| readers.current.clone())
+    }
+
+    /// Keeps whatever the tables name for `object`, now or later, from reuse until [`let_go`](Self::let_go).
+    pub(super) fn hold(&mut self, object: ObjectId) -> Ticket {
+        let ticket = self.ticket();
+        self.readers.entry(object).or_default().holds.insert(ticket);
+        ticket
+    }
+
+    /// Offers a piece that was loaded under `hold` to later readers, unless it may be out of date.
+    pub(super) fn share(&mut self, object: ObjectId, hold: Ticket, piece: &Arc<Piece>) {
+        if let Some(readers) = self.readers.get_mut(&object).filter(|readers| readers.last_change < hold) {
+            readers.current = Arc::downgrade(piece);
+        }
+    }
+
+    pub(super) fn let_go(&mut self, object: ObjectId, hold: Ticket) {
+        let Some(readers) = self.readers.get_mut(&object) else { return };
+        readers.holds.remove(&hold);
+        let oldest = readers.holds.first().copied();
+        while let Some((_, extents)) =
+            readers.retired.pop_front_if(|(at, _)| oldest.is_none_or(|old| *at < old))
+        {
+            extents.into_iter().for_each(|extent| self.allocator.release(extent));
+        }
+        if oldest.is_none() {
+            self.readers.remove(&object);
+        }
+    }
+
+    /// Notes that the tables of `object` have changed and no longer name `unnamed`.
+    pub(super) fn retire(&mut self, object: ObjectId, unnamed: Vec<Extent>) {
+        let ticket = self.ticket();
+        let Some(readers) = self.readers.get_mut(&object) else { return self.release(unnamed) };
+        readers.current = Weak::new();
+        readers.last_change = ticket;
+        if !unnamed.is_empty() {
+            readers.retired.push_back((ticket, unnamed));
+        }
+    }
+}
+
+pub(super) fn check_block_size(object: ObjectId, has: BlockSize, given: BlockSize) -> Result<()> {
+    if has == given {
+        return Ok(());
+    }
+    Err(Error::Invalid(format!("{object} has blocks of {} bytes, not {}", has.get(), given.get())))
+}
+
+fn not_open(server: ServerId, object: ObjectId) -> Error {
+    Error::Invalid(format!("{object} is not open for writing on {server}"))
+}
