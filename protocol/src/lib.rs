@@ -8,6 +8,7 @@ mod cluster;
 pub mod codec;
 mod error;
 mod ids;
+pub mod index;
 mod layout;
 mod message;
 pub mod messages;

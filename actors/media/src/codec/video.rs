@@ -1,0 +1,166 @@
+//! Headers of coded video: where pictures begin, which are key frames, and how large they are.
+
+use cadmus_protocol::index::{Codec, Track, TrackKind};
+
+use crate::cursor::Bits;
+
+/// What follows one start code in H.264, HEVC or MPEG-2 video.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Unit {
+    /// If a picture's data came before it, it belongs to the next picture.
+    pub(crate) opens: bool,
+    /// It is part of a picture's data.
+    pub(crate) slice: bool,
+    /// It marks its picture as one at which decoding can start.
+    pub(crate) key: bool,
+    /// It is a sequence header, which [`describe`] can read.
+    pub(crate) sequence: bool,
+}
+
+impl Unit {
+    /// Classifies the unit that begins `bytes`.
+    pub(crate) fn parse(codec: &Codec, bytes: &[u8]) -> Self {
+        let [first, second, third, ..] = *bytes else { return Self::default() };
+        match codec {
+            Codec::H264 => {
+                let (kind, slice) = (first & 0x1f, matches!(first & 0x1f, 1 | 2 | 5));
+                let key = kind == 5 || kind == 6 && has_recovery_point(&bytes[1..]);
+                Self {
+                    opens: matches!(kind, 6..=9) || slice && second >= 0x80,
+                    slice,
+                    key,
+                    sequence: kind == 7,
+                }
+            }
+            Codec::Hevc if first & 1 == 0 && second >> 3 == 0 => {
+                let kind = first >> 1 & 0x3f;
+                let opens = matches!(kind, 32..=35 | 39) || kind < 32 && third >= 0x80;
+                Self { opens, slice: kind < 32, key: matches!(kind, 16..=23), sequence: kind == 33 }
+            }
+            Codec::Mpeg2Video => Self {
+                opens: matches!(first, 0x00 | 0xb3 | 0xb8),
+                slice: matches!(first, 0x01..=0xaf),
+                key: first == 0 && third >> 3 & 7 == 1,
+                sequence: first == 0xb3,
+            },
+            _ => Self::default(),
+        }
+    }
+}
+
+/// Whether H.264 supplemental messages include the one that starts an open group of pictures.
+fn has_recovery_point(messages: &[u8]) -> bool {
+    let messages = unescape(messages);
+    let mut rest = &messages[..];
+    while let [kind @ 0..=0x7f, size @ 0..=0xfe, after @ ..] = rest {
+        if *kind == 6 {
+            return true;
+        }
+        rest = after.get(usize::from(*size)..).unwrap_or_default();
+    }
+    false
+}
+
+/// The unit that begins `bytes`, without the bytes that keep start codes out of it.
+fn unescape(bytes: &[u8]) -> Vec<u8> {
+    let mut plain = Vec::with_capacity(bytes.len());
+    let mut zeros = 0;
+    for &byte in bytes {
+        match (zeros, byte) {
+            (2.., 1) => break,
+            (2.., 3) => {}
+            _ => plain.push(byte),
+        }
+        zeros = if byte == 0 { zeros + 1 } else { 0 };
+    }
+    plain
+}
+
+/// Fills in a track's picture size and the head of its configuration from a sequence header.
+pub(crate) fn describe(track: &mut Track, unit: &[u8]) -> Option<()> {
+    let plain = unescape(unit);
+    let (profile, size) = match track.codec {
+        Codec::H264 => (plain.get(1..4)?, h264_size(&plain)),
+        Codec::Hevc => (plain.get(3..15)?, hevc_size(&plain)),
+        _ => (&[][..], Bits::new(unit).skip(8).take(24).map(|size| (size >> 12, size & 0xfff))),
+    };
+    track.config = [&[1], profile].concat();
+    let (width, height) = size?;
+    track.kind = TrackKind::Video { width: width.try_into().ok()?, height: height.try_into().ok()? };
+    Some(())
+}
+
+fn h264_size(unit: &[u8]) -> Option<(u32, u32)> {
+    let mut bits = Bits::new(unit);
+    let profile = bits.skip(8).take(8)?;
+    bits.skip(16).golomb()?;
+    let mut chroma = 1;
+    if !matches!(profile, 66 | 77 | 88) {
+        chroma = bits.golomb()?;
+        bits.skip(usize::from(chroma == 3)).golomb()?;
+        bits.golomb()?;
+        if bits.skip(1).flag()? {
+            for list in 0..if chroma == 3 { 12 } else { 8 } {
+                skip_scaling_list(&mut bits, if list < 6 { 16 } else { 64 })?;
+            }
+        }
+    }
+    bits.golomb()?;
+    let order_fields = match bits.golomb()? {
+        0 => 1,
+        1 => {
+            bits.skip(1).golomb()?;
+            bits.golomb()?;
+            bits.golomb()?
+        }
+        _ => 0,
+    };
+    // The picture order fields, and then the number of reference frames.
+    for _ in 0..=order_fields {
+        bits.golomb()?;
+    }
+    let (columns, rows) = (bits.skip(1).golomb()? + 1, bits.golomb()? + 1);
+    let fields = if bits.flag()? { 1 } else { 2 };
+    bits.skip(fields as usize);
+    crop(&mut bits, columns.checked_mul(16)?, rows.checked_mul(16 * fields)?, chroma, fields)
+}
+
+fn skip_scaling_list(bits: &mut Bits, length: usize) -> Option<()> {
+    if bits.flag()? {
+        let mut scale = 8u8;
+        for _ in 0..length {
+            let code = bits.golomb()?;
+            let step = code.div_ceil(2) as u8;
+            scale = if code % 2 == 1 { scale.wrapping_add(step) } else { scale.wrapping_sub(step) };
+            if scale == 0 {
+                break;
+            }
+        }
+    }
+    Some(())
+}
+
+fn hevc_size(unit: &[u8]) -> Option<(u32, u32)> {
+    let mut bits = Bits::new(unit);
+    let sub_layers = bits.skip(20).take(3)?;
+    bits.skip(97);
+    if sub_layers > 0 {
+        let present = bits.take(16)?;
+        bits.skip((88 * (present & 0xaaaa).count_ones() + 8 * (present & 0x5555).count_ones()) as usize);
+    }
+    bits.golomb()?;
+    let chroma = bits.golomb()?;
+    let (width, height) = (bits.skip(usize::from(chroma == 3)).golomb()?, bits.golomb()?);
+    crop(&mut bits, width, height, chroma, 1)
+}
+
+/// Applies the optional cropping window, which is counted in chroma samples.
+fn crop(bits: &mut Bits, width: u32, height: u32, chroma: u32, fields: u32) -> Option<(u32, u32)> {
+    if !bits.flag()? {
+        return Some((width, height));
+    }
+    let mut margins = |unit: u32| bits.golomb()?.checked_add(bits.golomb()?)?.checked_mul(unit);
+    let across = margins(if matches!(chroma, 1 | 2) { 2 } else { 1 })?;
+    let down = margins(if chroma == 1 { 2 * fields } else { fields })?;
+    Some((width.checked_sub(across)?, height.checked_sub(down)?))
+}

@@ -1,0 +1,30 @@
+//! Tests of the indexers and packagers through the public interface.
+
+mod ffmpeg;
+mod real_indexes;
+
+use std::io::Cursor;
+
+use cadmus_media::{Inspection, inspect};
+use cadmus_protocol::index::VideoIndex;
+
+fn inspection(file: &[u8]) -> Inspection {
+    inspect(&mut Cursor::new(file), None).unwrap()
+}
+
+#[track_caller]
+fn index_of(file: &[u8]) -> VideoIndex {
+    let Inspection { index, warnings, .. } = inspection(file);
+    index.unwrap_or_else(|| panic!("no index: {warnings:?}"))
+}
+
+#[test]
+fn the_sample_clip_is_a_small_title_with_picture_and_sound() {
+    let clip = cadmus_media::sample_clip();
+    let index = index_of(clip);
+    let codecs: Vec<_> = index.tracks.iter().map(|track| track.codec.to_string()).collect();
+    assert_eq!(codecs, ["H.264", "AAC"]);
+    assert_eq!((index.duration().as_secs(), index.tracks[0].samples.len()), (16, 16 * 24));
+    assert_eq!(inspection(clip).content_type, "video/mp4");
+    assert!(clip.len() < 300_000);
+}
