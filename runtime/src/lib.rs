@@ -1,5 +1,33 @@
 //! Typed actor addresses over QUIC, identity and the cycle clock for Cadmus.
+//!
+//! Each process starts one [`Runtime`]. It runs actors in a [`Place`], [exposes](Runtime::expose) them to
+//! the cluster, and gives an [`Address`] for any actor, near or far. It knows nothing of video.
 
+mod address;
+mod call;
+mod clock;
+mod executor;
+mod host;
+mod identity;
+mod quota;
+mod registry;
+mod route;
+mod runtime;
+mod supervisor;
+mod transport;
 mod workers;
 
+pub use address::Address;
+pub use call::{Call, Caller, Ticket};
+pub use clock::{Clock, CycleClock, Phase, Tick};
+pub use executor::Place;
+pub use host::Host;
+pub use identity::{Authority, Credentials, IdentityError};
+pub use registry::{Exposure, Registration};
+pub use runtime::{Runtime, RuntimeConfig, StartError};
 pub use workers::Workers;
+
+/// Locks `mutex`. No update in this crate can be left half done, so a poisoned lock is still good.
+fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

@@ -1,7 +1,7 @@
 //! Threads for blocking work, so that no actor waits on a disk.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::thread;
 
 use cadmus_protocol::{Error, Result};
@@ -27,7 +27,7 @@ impl Workers {
         let jobs = Arc::new(Mutex::new(jobs));
         for _ in 0..count.max(1) {
             let jobs = Arc::clone(&jobs);
-            let next = move || jobs.lock().unwrap_or_else(PoisonError::into_inner).blocking_recv();
+            let next = move || crate::lock(&jobs).blocking_recv();
             let work = move || std::iter::from_fn(next).for_each(|job| job());
             if let Err(error) = thread::Builder::new().name(name.to_owned()).spawn(work) {
                 tracing::error!(name, %error, "cannot start a worker thread");

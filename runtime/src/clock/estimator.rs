@@ -1,0 +1,120 @@
+//! Turns probes of another clock into an offset from this one. Local times are spans since any fixed moment.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use cadmus_protocol::ClusterTime;
+
+/// A slewing clock gains or loses one part in this many.
+const SLEW: i128 = 100;
+/// Two clocks are taken to drift apart by at most one part in this many: 500 ppm.
+const DRIFT: i128 = 2_000;
+/// A certain error beyond this would take too long to slew, in nanoseconds.
+const STEP_BEYOND: i128 = 100_000_000;
+const SAMPLES: usize = 32;
+
+/// One reading of a synchronised clock, made between two local times.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Probe {
+    pub(super) sent: Duration,
+    pub(super) reading: ClusterTime,
+    pub(super) received: Duration,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Correction {
+    Slewing,
+    Stepped { nanos: i128 },
+}
+
+/// Times and offsets are in nanoseconds.
+#[derive(Clone, Copy, Debug)]
+struct Sample {
+    at: i128,
+    offset: i128,
+    round_trip: i128,
+}
+
+impl Sample {
+    /// How far the true offset can be from this one. The reading was made at some point of the round trip, and
+    /// the clocks have drifted since.
+    fn doubt(&self, now: i128) -> i128 {
+        self.round_trip / 2 + (now - self.at) / DRIFT
+    }
+}
+
+/// The offset moves from `from`, at local time `since`, towards `target`.
+#[derive(Debug)]
+pub(super) struct Estimator {
+    since: i128,
+    from: i128,
+    target: i128,
+    samples: VecDeque<Sample>,
+    synchronised: bool,
+}
+
+impl Estimator {
+    /// Begins at `wall`, the only use that is ever made of the wall clock.
+    pub(super) fn new(now: Duration, wall: Duration) -> Self {
+        let offset = nanos(wall) - nanos(now);
+        Self {
+            since: nanos(now),
+            from: offset,
+            target: offset,
+            samples: VecDeque::new(),
+            synchronised: false,
+        }
+    }
+
+    pub(super) fn time_at(&self, now: Duration) -> ClusterTime {
+        let time = nanos(now) + self.offset_at(nanos(now));
+        ClusterTime(time.clamp(0, u64::MAX.into()) as u64)
+    }
+
+    fn offset_at(&self, now: i128) -> i128 {
+        let reach = (now - self.since).max(0) / SLEW;
+        self.from + (self.target - self.from).clamp(-reach, reach)
+    }
+
+    pub(super) fn is_synchronised(&self) -> bool {
+        self.synchronised
+    }
+
+    /// Declares this clock's time to be the cluster's.
+    pub(super) fn found(&mut self) {
+        self.synchronised = true;
+    }
+
+    pub(super) fn observe(&mut self, probe: Probe, now: Duration) -> Correction {
+        let now = nanos(now);
+        let round_trip = nanos(probe.received.saturating_sub(probe.sent));
+        let at = nanos(probe.sent) + round_trip / 2;
+        let new = Sample { at, offset: i128::from(probe.reading.0) - at, round_trip };
+
+        // What contradicts the new sample is from before the reference was corrected or replaced.
+        self.samples.retain(|old| (old.offset - new.offset).abs() <= old.doubt(now) + new.doubt(now));
+        let best = self.samples.iter().fold(
+            new,
+            |best, old| {
+                if old.doubt(now) < best.doubt(now) { *old } else { best }
+            },
+        );
+        if self.samples.len() == SAMPLES {
+            self.samples.pop_front();
+        }
+        self.samples.push_back(new);
+
+        let present = self.offset_at(now);
+        let error = best.offset - present;
+        let step = !self.synchronised || error.abs() > STEP_BEYOND + best.doubt(now);
+        self.since = now;
+        self.from = if step { best.offset } else { present };
+        self.target = best.offset;
+        self.synchronised = true;
+        if step { Correction::Stepped { nanos: error } } else { Correction::Slewing }
+    }
+}
+
+fn nanos(span: Duration) -> i128 {
+    span.as_nanos() as i128
+}

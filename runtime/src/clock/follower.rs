@@ -1,0 +1,103 @@
+//! Finds the cluster time and follows it. The reference is the lowest-numbered synchronised node in reach.
+
+use std::time::Duration;
+
+use cadmus_protocol::{ActorRef, ClusterTime, NodeId, Peer, Result, component, message};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use serde::{Deserialize, Serialize};
+use tokio::time::{Instant, sleep};
+
+use super::{Clock, Probe};
+use crate::Runtime;
+use crate::executor::Executor;
+use crate::registry::Registry;
+
+/// How long a starting node looks for a running cluster before it may found the time.
+const PATIENCE: Duration = Duration::from_secs(1);
+const SEARCH_PAUSE: Duration = Duration::from_millis(25);
+const SEARCH_DEADLINE: Duration = Duration::from_millis(300);
+const PROBE_INTERVAL: Duration = Duration::from_secs(1);
+const PROBE_DEADLINE: Duration = Duration::from_secs(1);
+/// The first probes come closer together, since the very first one also paid for a handshake.
+const FIRST_INTERVAL: Duration = Duration::from_millis(8);
+
+component!(TimeServer);
+
+/// Asks for the time, which only a synchronised clock gives.
+#[derive(Serialize, Deserialize)]
+struct ReadClock;
+message!(1: ReadClock => TimeServer, Option<ClusterTime>, ALL);
+
+/// Answers probes on the network thread, where no mailbox can delay them.
+pub(crate) fn serve(registry: &Registry, clock: Clock) {
+    registry.answer_inline(move |ReadClock| clock.is_synchronised().then(|| clock.now()));
+}
+
+pub(crate) fn follow(runtime: &Runtime, network: &Executor) {
+    if matches!(runtime.peer(), Peer::Node(_)) && others(runtime).is_empty() {
+        runtime.clock().found();
+    }
+    let runtime = runtime.clone();
+    network.spawn_with(|| async move {
+        let began = Instant::now();
+        while !runtime.clock().is_synchronised() {
+            search(&runtime, began).await;
+        }
+        let mut interval = FIRST_INTERVAL;
+        loop {
+            sleep(interval).await;
+            interval = PROBE_INTERVAL.min(interval * 5);
+            track(&runtime).await;
+        }
+    });
+}
+
+/// Asks all nodes at once, and steps to the first that has the time. If none has, the lowest founds it.
+async fn search(runtime: &Runtime, began: Instant) {
+    // A search that drags on gives slow links more time, and asks less often.
+    let slack = (began.elapsed() / 8).min(PROBE_DEADLINE);
+    let ask = |node| async move { (node, probe(runtime, node, SEARCH_DEADLINE + slack).await) };
+    let mut answers: FuturesUnordered<_> = others(runtime).into_iter().map(ask).collect();
+    let mut may_found = matches!(runtime.peer(), Peer::Node(_));
+    let mut all_answered = true;
+    while let Some((node, answer)) = answers.next().await {
+        match answer {
+            Ok(Some(probe)) => return runtime.clock().correct(probe),
+            Ok(None) => may_found &= !outranks(node, runtime.peer()),
+            Err(_) => all_answered = false,
+        }
+    }
+    if may_found && (all_answered || began.elapsed() >= PATIENCE) {
+        runtime.clock().found();
+    } else {
+        sleep(SEARCH_PAUSE + slack / 2).await;
+    }
+}
+
+/// Takes one reading from the reference. A node with no lower one in reach keeps its own time.
+async fn track(runtime: &Runtime) {
+    for node in others(runtime).into_iter().filter(|node| outranks(*node, runtime.peer())) {
+        if let Ok(Some(probe)) = probe(runtime, node, PROBE_DEADLINE).await {
+            return runtime.clock().correct(probe);
+        }
+    }
+}
+
+async fn probe(runtime: &Runtime, node: NodeId, deadline: Duration) -> Result<Option<Probe>> {
+    let server = runtime.address(ActorRef::<TimeServer>::on(node)).within(deadline);
+    let sent = runtime.clock().local();
+    let reading = server.send(ReadClock).await?;
+    Ok(reading.map(|reading| Probe { sent, reading, received: runtime.clock().local() }))
+}
+
+fn others(runtime: &Runtime) -> Vec<NodeId> {
+    runtime.known_nodes().into_iter().filter(|node| Peer::Node(*node) != runtime.peer()).collect()
+}
+
+fn outranks(node: NodeId, peer: Peer) -> bool {
+    match peer {
+        Peer::Node(other) => node < other,
+        Peer::Client(_) => true,
+    }
+}

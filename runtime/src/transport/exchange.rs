@@ -1,0 +1,190 @@
+//! One request and its reply on one QUIC stream, from both ends.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use cadmus_protocol::{ActorId, Error, Peer, Result, Tag, Traffic};
+use quinn::{RecvStream, SendStream, VarInt, WriteError};
+use tokio::sync::oneshot;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::frame::{self, Frame, Lengths, ReadError};
+use super::link::{Link, cause_of_loss, explain};
+use super::pace::{CONNECTION_RATE, Pace};
+use super::{SHUT_DOWN, Transport};
+use crate::lock;
+use crate::quota::Permit;
+use crate::route::Serving;
+
+/// How long a request may take to arrive, and a reply to leave.
+const TRANSFER_DEADLINE: Duration = Duration::from_secs(30);
+/// Frames up to this size are bounded by the number of streams alone, so that large ones cannot shut them out.
+const SMALL_FRAME: usize = 4096;
+
+pub(crate) struct Request {
+    pub(crate) tag: Tag,
+    pub(crate) actor: ActorId,
+    pub(crate) traffic: Traffic,
+    pub(crate) frame: Frame,
+}
+
+/// Resets its stream when dropped. quinn would finish it instead, and go on sending what nobody waits for.
+struct Output(SendStream);
+
+impl Output {
+    async fn write(
+        &mut self,
+        frame: Frame,
+        target: Option<(Tag, ActorId)>,
+        traffic: Traffic,
+    ) -> Result<(), WriteError> {
+        let stream = &mut self.0;
+        stream.set_priority(traffic as i32)?;
+        stream.write_all_chunks(&mut frame.into_chunks(target)).await?;
+        Ok(stream.finish()?)
+    }
+}
+
+impl Drop for Output {
+    fn drop(&mut self) {
+        let _ = self.0.reset(VarInt::from_u32(0));
+    }
+}
+
+impl Transport {
+    /// Sends `request` from the network thread. The reply comes with the link that it came on.
+    pub(crate) async fn request(
+        self: &Arc<Self>,
+        peer: Peer,
+        request: Request,
+    ) -> Result<(Frame, Arc<Link>)> {
+        request.frame.check(self.own.role)?;
+        let (mut reply, answer) = oneshot::channel();
+        let transport = Arc::clone(self);
+        self.network.spawn(async move {
+            let exchange = async {
+                let link = transport.link(peer).await?;
+                Ok((ask(&link, request).await?, link))
+            };
+            tokio::select! {
+                biased;
+                () = reply.closed() => {}
+                outcome = exchange => drop(reply.send(outcome)),
+            }
+        });
+        answer.await.unwrap_or_else(|_| Err(Error::Unreachable { peer, cause: SHUT_DOWN.into() }))
+    }
+
+    /// Answers the requests that come on `link`, until it closes.
+    pub(super) async fn serve(self: Arc<Self>, link: Arc<Link>, certificate_pace: Pace) {
+        let is_client = matches!(link.remote.peer, Peer::Client(_));
+        let own_pace = is_client.then(|| Pace::new(CONNECTION_RATE));
+        let error = loop {
+            let (output, input) = match link.connection.accept_bi().await {
+                Ok(stream) => stream,
+                Err(error) => break error,
+            };
+            if let Some(own_pace) = &own_pace {
+                for pace in [own_pace, &certificate_pace, &self.client_pace] {
+                    pace.turn().await;
+                }
+            }
+            // A closed connection still yields the streams that had arrived.
+            if let Some(error) = link.connection.close_reason() {
+                break error;
+            }
+            self.network.spawn(Arc::clone(&self).answer(Arc::clone(&link), own_pace.clone(), output, input));
+        };
+        tracing::debug!(peer = %link.remote.peer, cause = explain(&error), "disconnected");
+        lock(&self.peers).lost(&link, &error, Instant::now());
+    }
+
+    async fn answer(
+        self: Arc<Self>,
+        link: Arc<Link>,
+        pace: Option<Pace>,
+        output: SendStream,
+        input: RecvStream,
+    ) {
+        let ended = output.stopped();
+        let mut output = Output(output);
+        let work = async {
+            let (frame, traffic, ticket) =
+                match timeout(TRANSFER_DEADLINE, self.receive(&link, pace, input)).await {
+                    Ok(Ok(Ok((serving, _memory)))) => {
+                        let (frame, ticket) = serving.reply.await;
+                        (frame, serving.traffic, Some(ticket))
+                    }
+                    Ok(Ok(Err(refusal))) => (Frame::failure(refusal), Traffic::Control, None),
+                    Ok(Err(ReadError::Malformed(error))) => return link.reject(&error),
+                    Ok(Err(ReadError::Broken(_))) | Err(_) => return,
+                };
+            let frame = frame.check(self.own.role).map_or_else(Frame::failure, |()| frame);
+            if let Ok(Ok(())) = timeout(TRANSFER_DEADLINE, output.write(frame, None, traffic)).await {
+                // Until the reply is acknowledged, the requester can still give up and have it discarded.
+                drop(ticket);
+                sleep(TRANSFER_DEADLINE).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            _ = ended => {}
+            () = work => {}
+        }
+    }
+
+    /// Reads a request and hands it to its actor. A refusal comes before anything is allocated, if it can.
+    async fn receive(
+        &self,
+        link: &Link,
+        pace: Option<Pace>,
+        mut input: RecvStream,
+    ) -> Result<Result<(Serving, Option<Permit>)>, ReadError> {
+        let from = link.remote;
+        let (tag, actor) = frame::read_target(&mut input).await?;
+        let lengths = Lengths::read(&mut input, from.role).await?;
+        let admitted = || {
+            let missing = || Error::NoSuchActor { peer: self.own.peer, message: tag.to_string() };
+            let route = self.registry.route(tag, actor).ok_or_else(missing)?;
+            route.allow(from.role)?;
+            let size = lengths.encoded + lengths.payload;
+            let take = || self.memory.take(from.peer, size).ok_or(Error::Overloaded(self.own.peer));
+            Ok((route, (size > SMALL_FRAME).then(take).transpose()?))
+        };
+        let (route, memory) = match admitted() {
+            Ok(admitted) => admitted,
+            Err(refusal) => return Ok(Err(refusal)),
+        };
+        if let Some(pace) = pace {
+            // Decoding costs by the byte, so a long message delays its sender's next ones.
+            pace.take((lengths.encoded / SMALL_FRAME) as u32, Instant::now());
+        }
+        match route.serve(Frame::read(&mut input, lengths).await?, from) {
+            Err(error @ Error::Malformed(_)) => Err(ReadError::Malformed(error)),
+            served => Ok(served.map(|serving| (serving, memory))),
+        }
+    }
+}
+
+async fn ask(link: &Link, request: Request) -> Result<Frame> {
+    let peer = link.remote.peer;
+    let opened = link.connection.open_bi().await;
+    let (output, mut input) = opened.map_err(|error| Error::Unreachable { peer, cause: explain(&error) })?;
+    let mut output = Output(output);
+    // A receiver that refuses a request stops reading it and still replies. Any other failure shows in the read.
+    let _ = output.write(request.frame, Some((request.tag, request.actor)), request.traffic).await;
+    let reply = async {
+        let lengths = Lengths::read(&mut input, link.remote.role).await?;
+        Frame::read(&mut input, lengths).await
+    };
+    reply.await.map_err(|error| match error {
+        ReadError::Malformed(error) => {
+            link.reject(&error);
+            error
+        }
+        ReadError::Broken(error) => Error::Unreachable {
+            peer,
+            cause: cause_of_loss(&link.connection).unwrap_or_else(|| error.to_string()),
+        },
+    })
+}

@@ -1,0 +1,48 @@
+//! Spaces out the requests of clients, so that a flood takes a bounded share of a node's processor.
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep_until};
+
+use crate::lock;
+
+/// Requests a second on one connection.
+pub(super) const CONNECTION_RATE: u32 = 6_000;
+/// Requests a second on all connections of one certificate.
+pub(super) const CERTIFICATE_RATE: u32 = 15_000;
+/// Requests a second from all clients.
+pub(super) const TOTAL_RATE: u32 = 20_000;
+/// How much unused time may be made up in a burst.
+const BURST: Duration = Duration::from_millis(100);
+
+/// Hands out evenly spaced turns in the order of asking.
+///
+/// A connection asks for one turn at a time, so those that share a pace are served in rotation.
+#[derive(Clone, Debug)]
+pub(super) struct Pace {
+    interval: Duration,
+    /// When the turns given so far are used up.
+    spent: Arc<Mutex<Instant>>,
+}
+
+impl Pace {
+    pub(super) fn new(per_second: u32) -> Self {
+        Self { interval: Duration::from_secs(1) / per_second, spent: Arc::new(Mutex::new(Instant::now())) }
+    }
+
+    /// Takes `turns` turns, and tells how long to wait for them.
+    pub(super) fn take(&self, turns: u32, now: Instant) -> Duration {
+        let mut spent = lock(&self.spent);
+        *spent = now.max(*spent) + self.interval * turns;
+        spent.saturating_duration_since(now + BURST)
+    }
+
+    pub(super) async fn turn(&self) {
+        let now = Instant::now();
+        let wait = self.take(1, now);
+        if !wait.is_zero() {
+            sleep_until(now + wait).await;
+        }
+    }
+}
