@@ -18,12 +18,18 @@ const SOCKET_BUFFER: usize = 8 << 20;
 pub struct Host {
     pub(crate) platform: Arc<dyn Platform>,
     pub(crate) threading: Threading,
+    /// Lowers the packet size that QUIC would otherwise seek.
+    pub(crate) largest_datagram: u16,
 }
 
 impl Host {
+    pub(crate) fn new(platform: Arc<dyn Platform>, threading: Threading) -> Self {
+        Self { platform, threading, largest_datagram: u16::MAX }
+    }
+
     /// Real sockets, a thread for the network, and a thread for each [`Place`](crate::Place). For nodes.
     pub fn real() -> Self {
-        Self { platform: Arc::new(System { origin: Instant::now() }), threading: Threading::Dedicated }
+        Self::new(Arc::new(System { origin: Instant::now() }), Threading::Dedicated)
     }
 
     /// Real sockets, with the network and every place on the calling actix thread. For clients.

@@ -9,11 +9,16 @@ mod clock;
 mod executor;
 mod host;
 mod identity;
+mod measure;
 mod quota;
 mod registry;
 mod route;
 mod runtime;
+#[cfg(any(test, feature = "sim"))]
+pub mod sim;
 mod supervisor;
+#[cfg(test)]
+mod tests;
 mod transport;
 mod workers;
 
@@ -23,6 +28,7 @@ pub use clock::{Clock, CycleClock, Phase, Tick};
 pub use executor::Place;
 pub use host::Host;
 pub use identity::{Authority, Credentials, IdentityError};
+pub use measure::{TransportCost, measure_transport, measure_transport_with_mtu};
 pub use registry::{Exposure, Registration};
 pub use runtime::{Runtime, RuntimeConfig, StartError};
 pub use workers::Workers;

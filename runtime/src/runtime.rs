@@ -10,7 +10,7 @@ use actix::dev::channel::{AddressReceiver, channel};
 use actix::{Actor, Addr, Context};
 use cadmus_protocol::{ActorId, ActorRef, ClientId, Component, NodeId, Peer, Result, Role, UnixTime};
 
-use crate::executor::Executors;
+use crate::executor::{Executor, Executors};
 use crate::host::Threading;
 use crate::registry::Registry;
 use crate::transport::Transport;
@@ -86,10 +86,9 @@ impl Runtime {
         let registry = Arc::new(Registry::new(peer, network.clone()));
         let clock = Clock::new(Arc::clone(&host.platform));
         clock::serve(&registry, clock.clone());
-        let transport =
-            Transport::start(config, instance, &host, network.clone(), Arc::clone(&registry)).await?;
+        let transport = Transport::start(config, instance, &host, network, Arc::clone(&registry)).await?;
         let runtime = Self(Arc::new(Shared { peer, role, host, clock, executors, registry, transport }));
-        clock::follow(&runtime, &network);
+        clock::follow(&runtime);
         Ok(runtime)
     }
 
@@ -214,6 +213,10 @@ impl Runtime {
         if tokio::time::timeout(STOP_WAIT, self.0.executors.stop()).await.is_err() {
             tracing::warn!("a thread is still busy after shutdown");
         }
+    }
+
+    pub(crate) fn network(&self) -> &Executor {
+        &self.0.executors.network
     }
 
     pub(crate) fn registry(&self) -> &Registry {

@@ -10,7 +10,6 @@ use tokio::time::{Instant, sleep};
 
 use super::{Clock, Probe};
 use crate::Runtime;
-use crate::executor::Executor;
 use crate::registry::Registry;
 
 /// How long a starting node looks for a running cluster before it may found the time.
@@ -34,11 +33,11 @@ pub(crate) fn serve(registry: &Registry, clock: Clock) {
     registry.answer_inline(move |ReadClock| clock.is_synchronised().then(|| clock.now()));
 }
 
-pub(crate) fn follow(runtime: &Runtime, network: &Executor) {
+pub(crate) fn follow(runtime: &Runtime) {
     if matches!(runtime.peer(), Peer::Node(_)) && others(runtime).is_empty() {
         runtime.clock().found();
     }
-    let runtime = runtime.clone();
+    let (network, runtime) = (runtime.network(), runtime.clone());
     network.spawn_with(|| async move {
         let began = Instant::now();
         while !runtime.clock().is_synchronised() {

@@ -16,6 +16,8 @@ use crate::{Credentials, Host, StartError};
 
 /// quinn hands the kernel up to ten datagrams at once, and a batch of more than 64 KiB is silently lost.
 const LARGEST_DATAGRAM: u16 = 6500;
+/// What QUIC needs of every path.
+const SMALLEST_DATAGRAM: u16 = 1200;
 const KEEP_ALIVE: Duration = Duration::from_secs(1);
 const IDLE_TIMEOUT_MS: u32 = 4000;
 /// Sets the first retransmissions. Most clusters are on one network, where the standard 333 ms is an age.
@@ -47,7 +49,7 @@ pub(super) fn endpoint(credentials: &Credentials, host: &Host) -> Result<Endpoin
     config
         .cid_generator(move || Box::new(ids.clone()))
         .min_reset_interval(Duration::ZERO)
-        .max_udp_payload_size(LARGEST_DATAGRAM)
+        .max_udp_payload_size(host.largest_datagram.clamp(SMALLEST_DATAGRAM, LARGEST_DATAGRAM))
         .map_err(StartError::setup)?;
     if host.platform.is_simulated() {
         config.rng_seed(Some(std::array::from_fn(|_| host.platform.random() as u8)));
