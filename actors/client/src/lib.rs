@@ -1,1 +1,23 @@
-//! Client parts, units and the client library of Cadmus.
+//! The client library of Cadmus: [`Client`], and the actors that move data for it.
+//!
+//! A *client part* gathers or scatters the blocks of one object. A *unit* joins a client part to a *point*, such as
+//! a file or a pipe, through a bounded buffer. Programs see only their handles, which work in any Tokio runtime.
+
+mod catalog;
+mod client;
+mod hedge;
+mod members;
+mod owned;
+mod read;
+pub mod report;
+mod status;
+mod storage;
+mod unit;
+mod window;
+mod write;
+
+pub use client::{Client, ClientConfig};
+pub use read::{CopyError, Download, File};
+pub use status::ClusterStatus;
+pub use unit::Progress;
+pub use write::{FileWriter, Imported, ObjectWriter, PutOptions};

@@ -1,0 +1,99 @@
+//! Reading one block from whichever of its copies answers.
+
+use std::time::Duration;
+
+use cadmus_protocol::messages::repair::ReportBadBlock;
+use cadmus_protocol::messages::storage::{ReadBlock, Urgency};
+use cadmus_protocol::{ActorRef, Block, BlockNo, Error, Result, ServerId, StripedObject};
+use cadmus_runtime::Place;
+
+use crate::Client;
+use crate::hedge::first_success;
+use crate::storage::DEADLINE;
+
+/// How long someone who is waiting gives the first copy. Bulk work gives it a cycle more, since slack comes once a cycle.
+const PATIENCE: Duration = Duration::from_millis(200);
+const REPORT_DEADLINE: Duration = Duration::from_secs(1);
+
+impl Client {
+    /// Reads and verifies one block. If its first copy fails or is slow, the other is asked for.
+    pub async fn read_block(
+        &self,
+        object: &StripedObject,
+        block: BlockNo,
+        urgency: Urgency,
+    ) -> Result<Block> {
+        self.read_either_copy(object, block, urgency, Duration::ZERO).await
+    }
+
+    /// `usual` is how long this reader's blocks have been taking, so that a busy cluster is not asked twice for each.
+    pub(super) async fn read_either_copy(
+        &self,
+        object: &StripedObject,
+        block: BlockNo,
+        urgency: Urgency,
+        usual: Duration,
+    ) -> Result<Block> {
+        if block.0 >= object.block_count() {
+            return Err(Error::Invalid(format!("{} has no block {block}", object.id)));
+        }
+        let (lacking, mut holders): (Vec<_>, Vec<_>) =
+            object.layout.holders(block).partition(|server| object.missing.contains(server));
+        holders.sort_by_key(|server| (self.is_down(*server), self.suspects(server.node)));
+        let patience = match urgency {
+            Urgency::Prompt => PATIENCE,
+            Urgency::Bulk => self.map().cycle.get() + PATIENCE,
+        };
+        let ask = |server| self.read_copy(object, block, server, urgency);
+        let overtaken = |server: ServerId| self.suspect(server.node);
+        first_success(holders, patience.max(usual * 3), ask, overtaken).await.map_err(|errors| {
+            let lacking = lacking.into_iter().map(|server| Error::MissingPiece { server, object: object.id });
+            let causes: Vec<String> =
+                errors.into_iter().chain(lacking).map(|error| error.to_string()).collect();
+            Error::Unavailable(format!("no copy of block {block} can be read: {}", causes.join(", and ")))
+        })
+    }
+
+    async fn read_copy(
+        &self,
+        object: &StripedObject,
+        block: BlockNo,
+        server: ServerId,
+        urgency: Urgency,
+    ) -> Result<Block> {
+        let request = ReadBlock { object: object.id, block, urgency };
+        let copy = self.ask_storage(server, request, DEADLINE).await;
+        let copy =
+            copy.and_then(|copy| verified(object, block, copy).ok_or(Error::CorruptBlock { server, block }));
+        if let Err(error @ (Error::CorruptBlock { .. } | Error::Disk { .. } | Error::MissingPiece { .. })) =
+            &copy
+        {
+            tracing::info!(object = %object.id, "{error}");
+            self.report_bad_block(ReportBadBlock { object: object.id, server, block });
+        }
+        copy
+    }
+
+    /// Asks for a copy to be repaired. If the request is lost, the scrub finds the copy later.
+    pub(crate) fn report_bad_block(&self, report: ReportBadBlock) {
+        if let Some(leader) = self.map().leader {
+            let sent = self.runtime().address(ActorRef::on(leader)).within(REPORT_DEADLINE).send(report);
+            let errand = self.errand();
+            self.runtime().spawn(Place::Data, move || async move { drop((sent.await, errand)) });
+        }
+    }
+}
+
+/// `copy`, if it is block `number` as it was written.
+///
+/// A last block is longer than the object says while a writer that has extended the file has yet to publish it.
+fn verified(object: &StripedObject, number: BlockNo, copy: Block) -> Option<Block> {
+    let size = object.size_of(number);
+    if copy.number != number || copy.size() < size || !copy.is_intact() {
+        None
+    } else if copy.size() > size {
+        Some(Block::new(number, copy.data.slice(..size.0 as usize)))
+    } else {
+        Some(copy)
+    }
+}

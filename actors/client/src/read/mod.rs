@@ -1,0 +1,17 @@
+//! Reading with no deadline.
+
+mod block;
+mod cache;
+mod download;
+mod file;
+mod gatherer;
+mod titles;
+
+use cadmus_protocol::{Entry, Error, Result, StoredFile};
+pub use download::{CopyError, Download};
+pub use file::File;
+pub(crate) use titles::Titles;
+
+fn file_of(entry: &Entry) -> Result<&StoredFile> {
+    entry.file.as_ref().ok_or_else(|| Error::IsADirectory(entry.path.clone()))
+}

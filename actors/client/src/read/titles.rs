@@ -1,0 +1,80 @@
+//! Timetables and video indexes, read from a title's index object and kept for the next viewer.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use cadmus_protocol::index::VideoIndex;
+use cadmus_protocol::messages::storage::Urgency;
+use cadmus_protocol::{ByteSize, Error, ObjectId, Result, StoredFile, StripedObject, Timetable, Timing};
+
+use super::cache::Cache;
+use super::gatherer::Gathering;
+use crate::Client;
+
+/// An index object never changes, so its id and a range of it name a value for good.
+type Key = (ObjectId, u64, u64);
+
+pub(crate) struct Titles {
+    timetables: Cache<Key, Timetable>,
+    indexes: Cache<Key, VideoIndex>,
+}
+
+impl Default for Titles {
+    fn default() -> Self {
+        let weigh =
+            |timetable: &Timetable| ByteSize(u64::from(timetable.block_count()) * size_of::<u32>() as u64);
+        Self {
+            timetables: Cache::new(ByteSize::mib(16), weigh),
+            indexes: Cache::new(ByteSize::mib(256), VideoIndex::memory),
+        }
+    }
+}
+
+impl Client {
+    /// When each block of a title is due.
+    pub async fn timetable(&self, file: &StoredFile) -> Result<Arc<Timetable>> {
+        let data = &file.data;
+        let (index, size) = match timing(file)? {
+            Timing::Constant(rate) => {
+                return Timetable::constant(*rate, data.size, data.block_size).map(Arc::new);
+            }
+            Timing::Indexed { index, timetable_size } => (index, timetable_size.0.min(index.size.0)),
+        };
+        let load = async { Timetable::decode(&self.read_index(index, 0..size).await?) };
+        let timetable = self.shared.titles.timetables.get((index.id, 0, size), load).await?;
+        if timetable.block_count() != data.block_count() {
+            return Err(Error::NotPlayable("its timetable does not match its blocks".to_owned()));
+        }
+        Ok(timetable)
+    }
+
+    /// The tracks and samples of a title. One that was stored with a declared rate has none.
+    pub async fn index(&self, file: &StoredFile) -> Result<Arc<VideoIndex>> {
+        let Timing::Indexed { index, timetable_size } = timing(file)? else {
+            return Err(Error::NotPlayable(
+                "it was stored with a declared rate, and has no index".to_owned(),
+            ));
+        };
+        let (start, end) = (timetable_size.0.min(index.size.0), index.size.0);
+        let load = async {
+            let stored = self.read_index(index, start..end).await?;
+            self.workers().run(move || VideoIndex::decode(&stored)).await?
+        };
+        self.shared.titles.indexes.get((index.id, start, end), load).await
+    }
+
+    async fn read_index(&self, index: &StripedObject, range: Range<u64>) -> Result<Vec<u8>> {
+        let mut gathering = Gathering::start(self, index.clone(), range, Urgency::Prompt);
+        let mut bytes = Vec::new();
+        let unreadable = |error| Error::Unavailable(format!("cannot read the title's index: {error}"));
+        while let Some(chunk) = gathering.next().await.map_err(unreadable)? {
+            bytes.extend_from_slice(&chunk);
+        }
+        Ok(bytes)
+    }
+}
+
+fn timing(file: &StoredFile) -> Result<&Timing> {
+    let plain = || Error::NotPlayable("it is a plain file, with no index and no declared rate".to_owned());
+    file.media.as_ref().map(|media| &media.timing).ok_or_else(plain)
+}

@@ -1,0 +1,239 @@
+//! The JSON that the commands and the gateway's `/api` give. A field that does not apply is `null`.
+
+use cadmus_protocol::messages::admission::{Counters, NodeUsage, ResourceUsage};
+use cadmus_protocol::messages::repair::RepairStatus;
+use cadmus_protocol::{DiskInfo, Entry, NodeInfo};
+use serde::Serialize;
+
+use crate::ClusterStatus;
+
+/// A file or a directory.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct EntryReport {
+    /// The full path.
+    pub path: String,
+    /// The last name of the path, which is empty for `/`.
+    pub name: String,
+    /// `directory`, `media` or `file`.
+    pub kind: &'static str,
+    /// The length in bytes, and 0 for a directory.
+    pub size: u64,
+    /// The media type.
+    pub content_type: Option<String>,
+    /// The playing time in seconds.
+    pub duration_s: Option<f64>,
+    /// The size over the playing time, in bits a second.
+    pub mean_rate_bps: Option<u64>,
+    /// The rate of the busiest second.
+    pub peak_rate_bps: Option<u64>,
+    /// The striping unit in bytes.
+    pub block_size: Option<u32>,
+    /// How many times each block is stored.
+    pub copies: Option<u8>,
+    /// The striping group.
+    pub servers: Vec<String>,
+    /// `ok`, `degraded` or `unavailable`.
+    pub health: String,
+    /// When it was made or last written, in seconds since 1970.
+    pub modified: u64,
+}
+
+impl From<&Entry> for EntryReport {
+    fn from(entry: &Entry) -> Self {
+        let file = entry.file.as_ref();
+        let (data, media) = (file.map(|file| &file.data), file.and_then(|file| file.media.as_ref()));
+        Self {
+            path: entry.path.as_str().to_owned(),
+            name: entry.path.name().unwrap_or_default().to_owned(),
+            kind: match (file, media) {
+                (None, _) => "directory",
+                (Some(_), Some(_)) => "media",
+                (Some(_), None) => "file",
+            },
+            size: data.map_or(0, |data| data.size.0),
+            content_type: file.map(|file| file.content_type.clone()),
+            duration_s: media.map(|media| media.duration.as_secs_f64()),
+            mean_rate_bps: media.map(|media| media.rates.mean.0),
+            peak_rate_bps: media.map(|media| media.rates.peak.0),
+            block_size: data.map(|data| data.block_size.get()),
+            copies: data.map(|data| data.layout.copies().count()),
+            servers: data.iter().flat_map(|data| data.layout.servers()).map(ToString::to_string).collect(),
+            health: entry.health.to_string(),
+            modified: entry.modified.0,
+        }
+    }
+}
+
+/// A whole cluster.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct StatusReport {
+    /// The cycle length in seconds.
+    pub cycle_s: f64,
+    /// The name of the node that leads the catalog.
+    pub leader: Option<String>,
+    /// Every node that has joined.
+    pub nodes: Vec<NodeReport>,
+    /// The streams that hold a reservation.
+    pub streams: usize,
+    /// The blocks that clients have reported late since the nodes started.
+    pub late_blocks: u64,
+    /// The least headroom of any node.
+    pub headroom: Option<f64>,
+    /// The number of files. Like the three figures below, it is `null` while the catalog does not answer.
+    pub files: Option<u64>,
+    /// The sum of their sizes, counting one copy.
+    pub size: Option<u64>,
+    /// The files that lack a copy of some block, the unavailable ones included.
+    pub degraded_objects: Option<u64>,
+    /// The files of which some block has no copy within reach.
+    pub unavailable_objects: Option<u64>,
+    /// How repair is going.
+    pub repair: Option<RepairStatus>,
+}
+
+impl From<&ClusterStatus> for StatusReport {
+    fn from(status: &ClusterStatus) -> Self {
+        let ClusterStatus { map, usage, library, repair } = status;
+        let nodes: Vec<_> = map.nodes.iter().map(|node| NodeReport::new(node, usage.get(&node.id))).collect();
+        Self {
+            cycle_s: map.cycle.get().as_secs_f64(),
+            leader: map.leader.and_then(|leader| map.node(leader)).map(|node| node.name.clone()),
+            streams: status.streams(),
+            late_blocks: status.late_blocks(),
+            headroom: nodes.iter().filter_map(|node| node.headroom).reduce(f64::min),
+            files: library.map(|library| library.files),
+            size: library.map(|library| library.size.0),
+            degraded_objects: library.map(|library| library.degraded + library.unavailable),
+            unavailable_objects: library.map(|library| library.unavailable),
+            repair: repair.clone(),
+            nodes,
+        }
+    }
+}
+
+/// One node. What only the node itself can tell is absent if it did not answer.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct NodeReport {
+    /// Its number.
+    pub id: u32,
+    /// Its name.
+    pub name: String,
+    /// Where it takes QUIC connections.
+    pub address: String,
+    /// `up` or `down`.
+    pub state: String,
+    /// Those of `storage`, `names`, `files`, `streams` and `gateway` that it runs.
+    pub services: Vec<&'static str>,
+    /// Its disks.
+    pub disks: Vec<DiskReport>,
+    /// The streams that hold a reservation on it.
+    pub streams: Option<usize>,
+    /// The least headroom of any of its resources.
+    pub headroom: Option<f64>,
+    /// Its resources.
+    pub resources: Vec<ResourceReport>,
+    /// What it has done since it started.
+    pub counters: Option<Counters>,
+}
+
+impl NodeReport {
+    fn new(node: &NodeInfo, usage: Option<&NodeUsage>) -> Self {
+        let services = [
+            ("storage", !node.disks.is_empty()),
+            ("names", node.services.names),
+            ("files", node.services.files),
+            ("streams", node.services.streams),
+            ("gateway", node.services.gateway),
+        ];
+        let resources: Vec<_> =
+            usage.iter().flat_map(|usage| &usage.resources).map(ResourceReport::from).collect();
+        Self {
+            id: node.id.0,
+            name: node.name.clone(),
+            address: node.address.to_string(),
+            state: node.state.to_string(),
+            services: services.into_iter().filter_map(|(name, runs)| runs.then_some(name)).collect(),
+            disks: node.disks.iter().map(DiskReport::from).collect(),
+            streams: usage.map(|usage| usage.streams.len()),
+            headroom: resources.iter().map(|resource| resource.headroom).reduce(f64::min),
+            resources,
+            counters: usage.map(|usage| usage.counters),
+        }
+    }
+}
+
+/// One disk.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct DiskReport {
+    /// Its name within the node.
+    pub name: String,
+    /// `ok`, `slow` or `failed`.
+    pub state: String,
+    /// The bytes that it holds.
+    pub used: u64,
+    /// The bytes that it has room for.
+    pub free: u64,
+}
+
+impl From<&DiskInfo> for DiskReport {
+    fn from(disk: &DiskInfo) -> Self {
+        Self {
+            name: disk.number.to_string(),
+            state: disk.state.to_string(),
+            used: disk.used.0,
+            free: disk.free.0,
+        }
+    }
+}
+
+/// One resource of a node, in shares of what admission may give out: 1 is full.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct ResourceReport {
+    /// Its name, as in a refusal.
+    pub name: String,
+    /// `disk`, `buffer`, `cpu` or `network`.
+    pub kind: &'static str,
+    /// What streams have reserved in the busiest of the coming cycles.
+    pub reserved: f64,
+    /// What is kept for a failure in that cycle.
+    pub fault_reserve: f64,
+    /// What is left in that cycle.
+    pub headroom: f64,
+    /// What all work, with or without a deadline, took in recent cycles. Work in the slack can take it past 1.
+    pub measured: f64,
+}
+
+impl From<&ResourceUsage> for ResourceReport {
+    fn from(usage: &ResourceUsage) -> Self {
+        let kept = usage.fault_reserve.iter().copied().chain(std::iter::repeat(0.0));
+        let cycles = usage.reserved.iter().copied().zip(kept);
+        let (reserved, kept) = cycles.max_by(|a, b| (a.0 + a.1).total_cmp(&(b.0 + b.1))).unwrap_or_default();
+        let rounded = |share: f32| (f64::from(share) * 1e4).round() / 1e4;
+        Self {
+            name: usage.resource.to_string(),
+            kind: usage.resource.kind(),
+            reserved: rounded(reserved),
+            fault_reserve: rounded(kept),
+            headroom: rounded((1.0 - reserved - kept).max(0.0)),
+            measured: rounded(usage.measured),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use cadmus_protocol::Resource;
+
+    use super::*;
+
+    #[test]
+    fn headroom_is_what_the_busiest_cycle_leaves_after_its_fault_reserve() {
+        let report = ResourceReport::from(&ResourceUsage {
+            resource: Resource::Network,
+            reserved: vec![0.5, 0.4, 0.1],
+            fault_reserve: vec![0.1, 0.3, 0.5],
+            measured: 0.45,
+        });
+        assert_eq!((report.reserved, report.fault_reserve, report.headroom), (0.4, 0.3, 0.3));
+    }
+}

@@ -1,0 +1,49 @@
+//! Requests to one storage server.
+
+use std::time::Duration;
+
+use cadmus_protocol::messages::storage::StorageServer;
+use cadmus_protocol::{Error, Message, Result, ServerId};
+use tokio::time::{Instant, sleep};
+
+use crate::Client;
+
+const PAUSE: Duration = Duration::from_millis(100);
+/// How long a server has although the map, which may be stale, shows it down.
+const GRACE: Duration = Duration::from_secs(1);
+
+/// How long a storage server may keep a client waiting. A full node lets only a trickle through.
+pub(crate) const DEADLINE: Duration = Duration::from_secs(60);
+
+impl Client {
+    /// Sends `message` to `server`, and again for as long as the server's queue is full.
+    ///
+    /// The wait ends early if the map shows the server down.
+    pub(crate) async fn ask_storage<M: Message<To = StorageServer> + Clone>(
+        &self,
+        server: ServerId,
+        message: M,
+        deadline: Duration,
+    ) -> Result<M::Reply> {
+        let give_up = Instant::now() + deadline;
+        let answer = async move {
+            loop {
+                let left = give_up.saturating_duration_since(Instant::now());
+                match self.runtime().address(server).within(left).send(message.clone()).await {
+                    Err(Error::Overloaded(_)) if left > PAUSE => {}
+                    answer => return answer,
+                }
+                sleep(PAUSE).await;
+            }
+        };
+        let down = async {
+            sleep(GRACE).await;
+            self.until_down(server).await;
+        };
+        tokio::select! {
+            biased;
+            answer = answer => answer,
+            () = down => Err(Error::Unavailable(format!("{server} is down"))),
+        }
+    }
+}

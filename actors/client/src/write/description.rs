@@ -1,0 +1,90 @@
+//! What an import makes of a file's content: its striping unit, its timing and its index object.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use cadmus_media::Inspection;
+use cadmus_protocol::index::VideoIndex;
+use cadmus_protocol::{
+    BitRate, BlockNo, BlockSize, ByteSize, CycleLength, Error, Media, RateProfile, Result, StoredFile,
+    StripedObject, Timetable, Timing,
+};
+
+pub(super) struct Description {
+    pub(super) block_size: BlockSize,
+    pub(super) warnings: Vec<String>,
+    content_type: String,
+    kind: Kind,
+}
+
+enum Kind {
+    Plain,
+    Constant(BitRate),
+    Indexed { duration: Duration, rates: RateProfile, timetable_size: ByteSize, object: Bytes },
+}
+
+impl Description {
+    /// A declared `rate` takes the place of the index, and is the only case in which the size may be unknown.
+    pub(super) fn new(
+        Inspection { content_type, index, mut warnings }: Inspection,
+        size: Option<ByteSize>,
+        rate: Option<BitRate>,
+        cycle: CycleLength,
+    ) -> Result<Self> {
+        let size = size.unwrap_or_default();
+        if let Some(rate) = rate {
+            let block_size = BlockSize::for_constant_rate(rate, cycle);
+            Timetable::constant(rate, size, block_size)?;
+            return Ok(Self { block_size, warnings: Vec::new(), content_type, kind: Kind::Constant(rate) });
+        }
+        match index.map(|index| indexed(&index, size, cycle)) {
+            Some(Ok((block_size, kind))) => return Ok(Self { block_size, warnings, content_type, kind }),
+            Some(Err(error)) => warnings.push(format!("kept as a plain file: {error}")),
+            None => {}
+        }
+        let block_size = [BlockSize::PLAIN, BlockSize::MAX]
+            .into_iter()
+            .find(|unit| unit.count(size) <= BlockNo::LIMIT)
+            .ok_or_else(|| Error::Invalid(format!("a file has at most {} blocks", BlockNo::LIMIT)))?;
+        Ok(Self { block_size, warnings, content_type, kind: Kind::Plain })
+    }
+
+    /// The encoded timetable followed by the encoded video index, for a title that has them.
+    pub(super) fn index_object(&self) -> Option<Bytes> {
+        match &self.kind {
+            Kind::Indexed { object, .. } => Some(object.clone()),
+            Kind::Plain | Kind::Constant(_) => None,
+        }
+    }
+
+    /// The file whose bytes are in `data` and whose index object, if it has one, is `index`.
+    pub(super) fn file(
+        &self,
+        data: StripedObject,
+        index: StripedObject,
+        revision: u64,
+    ) -> Result<StoredFile> {
+        let media = match self.kind {
+            Kind::Constant(rate) if data.size.0 > 0 => {
+                Timetable::constant(rate, data.size, data.block_size)?;
+                let rates = RateProfile { mean: rate, peak: rate };
+                Some(Media { duration: rate.time_for(data.size), rates, timing: Timing::Constant(rate) })
+            }
+            Kind::Indexed { duration, rates, timetable_size, .. } => {
+                Some(Media { duration, rates, timing: Timing::Indexed { index, timetable_size } })
+            }
+            Kind::Plain | Kind::Constant(_) => None,
+        };
+        Ok(StoredFile { data, content_type: self.content_type.clone(), media, revision })
+    }
+}
+
+fn indexed(index: &VideoIndex, size: ByteSize, cycle: CycleLength) -> Result<(BlockSize, Kind)> {
+    let duration = index.duration();
+    let rates = RateProfile::measure(index.runs(), size, duration);
+    let block_size = BlockSize::for_profile(rates, cycle);
+    let mut object = Timetable::from_runs(index.runs(), size, block_size)?.encode()?;
+    let timetable_size = ByteSize(object.len() as u64);
+    object.extend(index.encode()?);
+    Ok((block_size, Kind::Indexed { duration, rates, timetable_size, object: object.into() }))
+}

@@ -1,0 +1,55 @@
+//! The lease on a file that is being written.
+
+use cadmus_protocol::messages::files::{Abandon, DraftId, KeepDraft, Publish};
+use cadmus_protocol::{Entry, Result, StoredFile};
+use cadmus_runtime::Place;
+use tokio::sync::oneshot;
+use tokio::time::sleep;
+
+use crate::Client;
+
+/// Keeps a draft alive, and abandons it when dropped unpublished.
+///
+/// It is taken before the draft is asked for, so that a request that is cancelled on the way is undone too.
+pub(super) struct DraftLease {
+    pub(super) id: DraftId,
+    client: Client,
+    published: oneshot::Sender<()>,
+}
+
+impl DraftLease {
+    pub(super) fn new(client: &Client) -> Self {
+        let draft = DraftId(client.runtime().random());
+        let (published, outcome) = oneshot::channel();
+        let (keeper, errand) = (client.clone(), client.errand());
+        client.runtime().spawn(Place::Data, move || async move {
+            let published = tokio::select! {
+                biased;
+                outcome = outcome => outcome.is_ok(),
+                () = renew(&keeper, draft) => false,
+            };
+            if !published && let Err(error) = keeper.ask_catalog(Abandon { draft }).await {
+                tracing::debug!("a draft is left to expire: {error}");
+            }
+            drop(errand);
+        });
+        Self { id: draft, client: client.clone(), published }
+    }
+
+    /// Gives `file`, whose blocks are all durable, the draft's name.
+    pub(super) async fn publish(self, file: StoredFile) -> Result<Entry> {
+        let entry = self.client.ask_catalog(Publish { draft: self.id, file }).await?;
+        let _ = self.published.send(());
+        Ok(entry)
+    }
+}
+
+/// Never returns. If the draft is lost all the same, publishing it says so.
+async fn renew(client: &Client, draft: DraftId) {
+    loop {
+        sleep(DraftId::LEASE / 4).await;
+        if let Err(error) = client.ask_catalog(KeepDraft { draft }).await {
+            tracing::debug!("a draft was not renewed: {error}");
+        }
+    }
+}

@@ -1,0 +1,14 @@
+//! Writing with no deadline.
+
+mod description;
+mod draft;
+mod file;
+mod import;
+mod ledger;
+mod object;
+mod scatterer;
+mod source;
+
+pub use file::FileWriter;
+pub use import::{Imported, PutOptions};
+pub use object::ObjectWriter;

@@ -1,0 +1,149 @@
+//! Writing one logical object: open its pieces, scatter its blocks, and make them durable.
+
+use std::collections::BTreeMap;
+
+use bytes::{Bytes, BytesMut};
+use cadmus_protocol::messages::storage::{OpenPiece, StorageServer, SyncPiece};
+use cadmus_protocol::{Block, BlockNo, Error, Message, Result, ServerId, StripedObject};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+
+use super::ledger::{Ledger, OnLoss, Share, shares};
+use super::scatterer::Scattering;
+use crate::Client;
+use crate::storage::DEADLINE;
+use crate::unit::Sink;
+
+/// Writes the blocks of one object to its storage servers. It leaves the catalog to its caller.
+///
+/// Nothing is visible or durable before [`finish`](Self::finish). Dropping it stops the writes.
+pub struct ObjectWriter {
+    client: Client,
+    scattering: Scattering,
+    block_size: usize,
+    /// The start of the block that [`append`](Self::append) is filling.
+    partial: BytesMut,
+    next: BlockNo,
+}
+
+impl ObjectWriter {
+    /// Opens a piece on each server of `object` that is not missing, with room for its share of `object.size`.
+    ///
+    /// An object of unknown size is given as empty, and grows. A server that is lost on the way is listed as
+    /// missing, so long as every block keeps a copy.
+    pub async fn create(client: &Client, object: StripedObject) -> Result<Self> {
+        let present = object.layout.servers().iter().filter(|server| !object.missing.contains(server));
+        let (servers, room) = (present.copied().collect(), shares(&object, 0..object.block_count()));
+        Self::open(client, Ledger::new(object, servers, OnLoss::Degrade), room).await
+    }
+
+    /// Opens the piece of `server` alone. It must be given every block that it holds; others are passed over.
+    pub async fn refill(client: &Client, mut object: StripedObject, server: ServerId) -> Result<Self> {
+        object.missing.retain(|missing| *missing != server);
+        let room = shares(&object, 0..object.block_count());
+        Self::open(client, Ledger::new(object, vec![server], OnLoss::Fail), room).await
+    }
+
+    /// Opens every piece, to replace or add `blocks`. A server that was left out would keep stale bytes.
+    pub(super) async fn amend(client: &Client, object: StripedObject, blocks: &[u32]) -> Result<Self> {
+        let (servers, room) = (object.layout.servers().to_vec(), shares(&object, blocks.iter().copied()));
+        Self::open(client, Ledger::new(object, servers, OnLoss::Fail), room).await
+    }
+
+    async fn open(client: &Client, mut ledger: Ledger, room: BTreeMap<ServerId, Share>) -> Result<Self> {
+        let (object, block_size) = (ledger.object().id, ledger.object().block_size);
+        let expected = |server| room.get(&server).copied().unwrap_or_default().size;
+        let open = |server| OpenPiece { object, block_size, expected: expected(server) };
+        ask_each(client, &mut ledger, open, |_, ()| Ok(())).await?;
+        Ok(Self {
+            client: client.clone(),
+            scattering: Scattering::start(client, ledger),
+            block_size: block_size.get() as usize,
+            partial: BytesMut::new(),
+            next: BlockNo(0),
+        })
+    }
+
+    /// Sends one block, and returns when there is room for another.
+    pub async fn write_block(&mut self, block: Block) -> Result<()> {
+        self.scattering.put(block).await
+    }
+
+    /// Adds bytes to those given before, cutting them into blocks from block 0 on. Whole blocks are not copied.
+    pub async fn append(&mut self, mut bytes: Bytes) -> Result<()> {
+        while !bytes.is_empty() {
+            if self.partial.is_empty() && bytes.len() >= self.block_size {
+                self.write_next(bytes.split_to(self.block_size)).await?;
+                continue;
+            }
+            let wanted = self.block_size - self.partial.len();
+            self.partial.reserve(wanted);
+            self.partial.extend_from_slice(&bytes.split_to(wanted.min(bytes.len())));
+            if self.partial.len() == self.block_size {
+                self.write_partial().await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Ends the object's bytes and waits until the servers have them. The result is the object as it stands.
+    pub async fn drain(&mut self) -> Result<StripedObject> {
+        self.write_partial().await?;
+        Ok(self.scattering.drain().await?.object().clone())
+    }
+
+    /// Makes every piece durable under `label`. The result has the final size and the servers that were lost.
+    pub async fn finish(mut self, label: Option<Vec<u8>>) -> Result<StripedObject> {
+        self.write_partial().await?;
+        let mut ledger = self.scattering.drain().await?;
+        let (object, due) = (ledger.object().id, shares(ledger.object(), 0..ledger.object().block_count()));
+        // A server that restarted on the way has dropped what it had acknowledged, which only the count shows.
+        let check = |server, blocks| {
+            let whole = blocks >= due.get(&server).map_or(0, |share| share.blocks);
+            if whole { Ok(()) } else { Err(Error::MissingPiece { server, object }) }
+        };
+        ask_each(&self.client, &mut ledger, |_| SyncPiece { object, label: label.clone() }, check).await?;
+        Ok(ledger.object().clone())
+    }
+
+    async fn write_partial(&mut self) -> Result<()> {
+        let data = self.partial.split().freeze();
+        if data.is_empty() { Ok(()) } else { self.write_next(data).await }
+    }
+
+    async fn write_next(&mut self, data: Bytes) -> Result<()> {
+        let number = self.next;
+        self.next = number.next();
+        self.write_block(Block::new(number, data)).await
+    }
+}
+
+impl Sink for ObjectWriter {
+    type Error = Error;
+
+    async fn push(&mut self, chunk: Bytes) -> Result<()> {
+        self.append(chunk).await
+    }
+}
+
+/// Sends a message to every server of the write at once. One that fails, or whose reply fails `check`, is lost.
+async fn ask_each<M: Message<To = StorageServer> + Clone>(
+    client: &Client,
+    ledger: &mut Ledger,
+    message: impl Fn(ServerId) -> M,
+    check: impl Fn(ServerId, M::Reply) -> Result<()>,
+) -> Result<()> {
+    let mut replies = FuturesUnordered::new();
+    for &server in ledger.servers() {
+        let reply = client.ask_storage(server, message(server), DEADLINE);
+        replies.push(async move { (server, reply.await) });
+    }
+    // Every request is waited for, so that none can make a piece after a failed write has been cleared up.
+    let mut outcome = Ok(());
+    while let Some((server, reply)) = replies.next().await {
+        if let Err(cause) = reply.and_then(|reply| check(server, reply)) {
+            outcome = outcome.and(ledger.lose(server, cause));
+        }
+    }
+    outcome
+}

@@ -1,0 +1,104 @@
+//! The points that an import reads from: memory, a local file, and a stream that is first kept in one.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::{Bytes, BytesMut};
+use cadmus_protocol::{BlockSize, ByteSize, Error, Result};
+use cadmus_runtime::Workers;
+use tempfile::{NamedTempFile, TempPath};
+use tokio::io::{AsyncRead, AsyncReadExt};
+
+use crate::unit::Source;
+
+/// About how much is moved to or from a local file at once.
+const CHUNK: u64 = 1 << 20;
+
+/// Bytes in memory, taken `chunk` at a time.
+pub(super) struct Memory {
+    pub(super) data: Bytes,
+    pub(super) chunk: usize,
+}
+
+impl Source for Memory {
+    async fn pull(&mut self) -> Result<Option<Bytes>> {
+        Ok((!self.data.is_empty()).then(|| self.data.split_to(self.chunk.min(self.data.len()))))
+    }
+}
+
+/// A local file, read in whole blocks so that none has to be copied.
+pub(super) struct FileSource {
+    workers: Workers,
+    file: Arc<File>,
+    name: Arc<Path>,
+    offset: u64,
+    size: u64,
+    chunk: u64,
+}
+
+impl FileSource {
+    pub(super) fn new(workers: &Workers, file: File, name: &Path, size: ByteSize, unit: BlockSize) -> Self {
+        let chunk = CHUNK.next_multiple_of(unit.size().0);
+        Self {
+            workers: workers.clone(),
+            file: Arc::new(file),
+            name: name.into(),
+            offset: 0,
+            size: size.0,
+            chunk,
+        }
+    }
+}
+
+impl Source for FileSource {
+    async fn pull(&mut self) -> Result<Option<Bytes>> {
+        let (file, offset, size) = (self.file.clone(), self.offset, self.size);
+        let length = self.chunk.min(size - offset);
+        let read = self.workers.run(move || {
+            // The index and the servers' shares were worked out for the size that the file had.
+            if file.metadata()?.len() != size {
+                return Err(io::Error::other("its size changed during the import"));
+            }
+            let mut chunk = vec![0; length as usize];
+            file.read_exact_at(&mut chunk, offset).map(|()| chunk)
+        });
+        let chunk = read.await?.map_err(|error| unreadable(&self.name, error))?;
+        self.offset += length;
+        Ok((length > 0).then(|| chunk.into()))
+    }
+}
+
+pub(super) fn unreadable(name: &Path, error: io::Error) -> Error {
+    Error::Io(format!("cannot read {}: {error}", name.display()))
+}
+
+/// The next `length` bytes of `source`, or fewer at its end.
+pub(super) async fn read_up_to(source: &mut (impl AsyncRead + Unpin), length: usize) -> Result<Bytes> {
+    let (mut chunk, mut source) = (BytesMut::with_capacity(length), source.take(length as u64));
+    let unreadable = |error| Error::Io(format!("cannot read the input: {error}"));
+    while chunk.len() < length && source.read_buf(&mut chunk).await.map_err(unreadable)? > 0 {}
+    Ok(chunk.freeze())
+}
+
+/// Keeps all of `source` in a file in `folder`, which is removed when the result is dropped.
+pub(super) async fn spool(
+    workers: &Workers,
+    mut source: impl AsyncRead + Unpin,
+    folder: &Path,
+) -> Result<TempPath> {
+    let failed = |error| Error::Io(format!("cannot keep the input in {}: {error}", folder.display()));
+    let (spool, name) = NamedTempFile::with_prefix_in("cadmus-import-", folder).map_err(failed)?.into_parts();
+    let (spool, mut offset) = (Arc::new(spool), 0);
+    loop {
+        let (chunk, file) = (read_up_to(&mut source, CHUNK as usize).await?, spool.clone());
+        let length = chunk.len() as u64;
+        workers.run(move || file.write_all_at(&chunk, offset)).await?.map_err(failed)?;
+        offset += length;
+        if length < CHUNK {
+            return Ok(name);
+        }
+    }
+}
