@@ -1,1 +1,25 @@
 //! A striped video server whose admitted streams do not stall.
+//!
+//! A program reaches a cluster through a [`Client`], made from a [`config::ClientFile`]:
+//!
+//! ```no_run
+//! use cadmus::{Client, config::ClientFile};
+//!
+//! # async fn list() -> Result<(), Box<dyn std::error::Error>> {
+//! let client = Client::connect(ClientFile::find(None)?.client).await?;
+//! for entry in client.list(&"/".parse()?).await? {
+//!     println!("{}", entry.path);
+//! }
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! With [`runtime`] and the messages in
+//! [`protocol`], a program can also speak to any actor itself.
+
+pub mod config;
+
+pub use cadmus_client::*;
+pub use cadmus_protocol as protocol;
+pub use cadmus_protocol::{Entry, Error, ObjectPath, Result};
+pub use cadmus_runtime as runtime;
