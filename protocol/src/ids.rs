@@ -41,6 +41,20 @@ id!(
     ActorId(u64), "actor-{:x}"
 );
 
+impl ObjectId {
+    const SERIAL_BITS: u32 = 36;
+
+    /// The object numbered `serial` of the catalog with this `epoch`.
+    pub fn new(epoch: u64, serial: u64) -> Self {
+        Self(epoch << Self::SERIAL_BITS | serial)
+    }
+
+    /// Tells which catalog made the object. Each draws its epoch at random when it is founded.
+    pub fn epoch(self) -> u64 {
+        self.0 >> Self::SERIAL_BITS
+    }
+}
+
 impl ActorId {
     /// The id of an actor of which a process has only one.
     pub const SOLE: Self = Self(0);

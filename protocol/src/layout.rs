@@ -59,6 +59,8 @@ enum LayoutFields {
 impl Layout {
     /// The most servers in a striping group.
     pub const MAX_GROUP: usize = 64;
+    /// The most servers that a file server chooses. More would share in more failures and spread load little better.
+    pub const USUAL_GROUP: usize = 8;
 
     /// One copy, with block 0 on the first of `servers`.
     pub fn single(servers: Vec<ServerId>) -> Result<Self> {

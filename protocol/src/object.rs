@@ -129,6 +129,15 @@ impl StoredFile {
         std::iter::once(&self.data).chain(self.index())
     }
 
+    /// The data object and then the index object, to be changed.
+    pub fn objects_mut(&mut self) -> impl Iterator<Item = &mut StripedObject> {
+        let index = self.media.as_mut().and_then(|media| match &mut media.timing {
+            Timing::Indexed { index, .. } => Some(index),
+            Timing::Constant(_) => None,
+        });
+        std::iter::once(&mut self.data).chain(index)
+    }
+
     /// The health of the worse of its objects.
     pub fn health(&self, is_up: impl Fn(ServerId) -> bool) -> Health {
         self.objects().map(|object| object.health(&is_up)).max().unwrap_or(Health::Ok)

@@ -1,0 +1,206 @@
+//! A node's side of membership: it reports to every name server and keeps the map that they answer with.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use cadmus_protocol::messages::names::Heartbeat;
+use cadmus_protocol::{ActorRef, ClusterMap, CycleLength, Error, NodeId, NodeInfo, NodeState, Peer, Result};
+use cadmus_runtime::{Place, Runtime};
+use futures_util::future::join_all;
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep_until};
+
+use crate::lock;
+
+const INTERVAL: Duration = Duration::from_millis(500);
+/// A node that has just started reports this often until it has seen a leader, for at most [`HURRY`].
+const HURRIED_INTERVAL: Duration = Duration::from_millis(50);
+const HURRY: Duration = Duration::from_secs(3);
+const REPLY_TIME: Duration = Duration::from_millis(1500);
+const FAREWELL_TIME: Duration = Duration::from_millis(500);
+/// How long a name server's map is preferred to that of a lesser source.
+const FRESH: Duration = Duration::from_millis(1200);
+
+/// Keeps a node in the cluster, and its runtime told of the others' addresses and of revoked certificates.
+#[derive(Clone)]
+pub struct Membership(Arc<Shared>);
+
+struct Shared {
+    runtime: Runtime,
+    cycle: CycleLength,
+    report: Box<dyn Fn() -> NodeInfo + Send + Sync>,
+    configured: BTreeSet<NodeId>,
+    map: watch::Sender<Arc<ClusterMap>>,
+    leaving: AtomicBool,
+    replies: Mutex<Replies>,
+}
+
+#[derive(Default)]
+struct Replies {
+    /// The name servers that are being reported to, each with its last verdict on this node.
+    verdicts: BTreeMap<NodeId, Option<Result<()>>>,
+    /// Whether a majority of them has ever accepted it.
+    accepted: bool,
+    /// Where the map came from, and when.
+    source: Option<(NodeId, Rank, Instant)>,
+}
+
+/// How much a name server's map is worth.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Rank {
+    Leaderless,
+    Follower,
+    Leader,
+}
+
+impl Replies {
+    fn is_majority(&self, verdict: fn(&Result<()>) -> bool) -> bool {
+        2 * self.verdicts.values().flatten().filter(|each| verdict(each)).count() > self.verdicts.len()
+    }
+
+    /// Whether to take a map from `server`. Keeping to one source stops the map from flickering between views.
+    fn prefers(&mut self, server: NodeId, rank: Rank, now: Instant) -> bool {
+        let is_better = self
+            .source
+            .is_none_or(|(source, best, heard)| source == server || rank > best || now - heard > FRESH);
+        if is_better {
+            self.source = Some((server, rank, now));
+        }
+        is_better
+    }
+}
+
+impl Membership {
+    /// Starts to send what `report` gives to `name_servers`, and to any others that join them.
+    pub fn start(
+        runtime: &Runtime,
+        name_servers: Vec<NodeId>,
+        cycle: CycleLength,
+        report: impl Fn() -> NodeInfo + Send + Sync + 'static,
+    ) -> Self {
+        let own = Some(report()).filter(|own| own.services.names).map(|own| own.id);
+        let membership = Self(Arc::new(Shared {
+            runtime: runtime.clone(),
+            cycle,
+            report: Box::new(report),
+            configured: name_servers.into_iter().chain(own).collect(),
+            map: watch::Sender::new(Arc::new(ClusterMap { cycle, ..ClusterMap::default() })),
+            leaving: AtomicBool::new(false),
+            replies: Mutex::default(),
+        }));
+        membership.report_to(membership.0.configured.iter().copied());
+        membership
+    }
+
+    /// The cluster's map, which is empty until a name server has answered.
+    pub fn map(&self) -> watch::Receiver<Arc<ClusterMap>> {
+        self.0.map.subscribe()
+    }
+
+    /// Why the cluster will not have this node, if that is so.
+    pub fn fault(&self) -> Option<Error> {
+        let replies = lock(&self.0.replies);
+        let is_refused = !replies.accepted && replies.is_majority(Result::is_err);
+        replies.verdicts.values().flatten().find_map(|verdict| verdict.clone().err()).filter(|_| is_refused)
+    }
+
+    /// Stops reporting, and tells the name servers that this node is down.
+    pub async fn leave(&self) {
+        self.0.leaving.store(true, Ordering::SeqCst);
+        let servers: Vec<NodeId> = lock(&self.0.replies).verdicts.keys().copied().collect();
+        join_all(servers.into_iter().map(|server| self.send(server, FAREWELL_TIME))).await;
+    }
+
+    fn send(&self, server: NodeId, within: Duration) -> impl Future<Output = Result<ClusterMap>> + use<> {
+        let mut node = (self.0.report)();
+        if self.is_leaving() {
+            node.state = NodeState::Down;
+        }
+        self.0
+            .runtime
+            .address(ActorRef::on(server))
+            .within(within)
+            .send(Heartbeat { node, cycle: self.0.cycle })
+    }
+
+    /// Gives each of these a task of its own if it has none, so that a frozen one delays no other.
+    fn report_to(&self, servers: impl Iterator<Item = NodeId>) {
+        let mut replies = lock(&self.0.replies);
+        for server in servers {
+            replies.verdicts.entry(server).or_insert_with(|| {
+                let membership = self.clone();
+                self.0.runtime.spawn(Place::Control, move || membership.keep_reporting(server));
+                None
+            });
+        }
+    }
+
+    async fn keep_reporting(self, server: NodeId) {
+        let hurry_until = Instant::now() + HURRY;
+        while !self.is_leaving() && self.is_name_server(server) {
+            let sent = Instant::now();
+            let reply = self.send(server, REPLY_TIME).await;
+            if self.is_leaving() {
+                // That report may have overtaken the farewell.
+                let _ = self.send(server, FAREWELL_TIME).await;
+                return;
+            }
+            let is_settled = reply.as_ref().is_ok_and(|map| map.leader.is_some());
+            self.take(server, reply);
+            sleep_until(sent + if is_settled || sent > hurry_until { INTERVAL } else { HURRIED_INTERVAL })
+                .await;
+        }
+        lock(&self.0.replies).verdicts.remove(&server);
+    }
+
+    fn is_leaving(&self) -> bool {
+        self.0.leaving.load(Ordering::SeqCst)
+    }
+
+    fn is_name_server(&self, node: NodeId) -> bool {
+        self.0.configured.contains(&node)
+            || self.0.map.borrow().node(node).is_some_and(|node| node.services.names)
+    }
+
+    fn take(&self, server: NodeId, reply: Result<ClusterMap>) {
+        let mut replies = lock(&self.0.replies);
+        let verdict = reply.as_ref().map(drop).map_err(Error::clone);
+        replies.verdicts.insert(
+            server,
+            Some(verdict).filter(|verdict| !verdict.as_ref().is_err_and(Error::is_transport)),
+        );
+        replies.accepted |= replies.is_majority(Result::is_ok);
+        let Ok(map) = reply else { return };
+        let rank = map
+            .leader
+            .map_or(Rank::Leaderless, |leader| if leader == server { Rank::Leader } else { Rank::Follower });
+        if replies.prefers(server, rank, Instant::now()) {
+            drop(replies);
+            self.adopt(map);
+        }
+    }
+
+    fn adopt(&self, map: ClusterMap) {
+        let (runtime, old) = (&self.0.runtime, self.0.map.borrow().clone());
+        if *old == map {
+            return;
+        }
+        for node in map.nodes.iter().filter(|node| runtime.peer() != Peer::Node(node.id)) {
+            runtime.learn(node.id, node.address);
+        }
+        if old.revoked != map.revoked {
+            runtime.revoke(map.revoked.clone());
+        }
+        let map = Arc::new(map);
+        self.0.map.send_replace(map.clone());
+        self.report_to(map.nodes.iter().filter(|node| node.services.names).map(|node| node.id));
+    }
+}
+
+impl std::fmt::Debug for Membership {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Membership").field(&self.0.runtime.peer()).finish()
+    }
+}

@@ -1,0 +1,216 @@
+//! One name server's view of the catalog: the agreed state, who is up, and who leads.
+
+use std::collections::BTreeSet;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use cadmus_protocol::messages::names::Heartbeat;
+use cadmus_protocol::{ClusterMap, CycleLength, Error, NodeId, Result};
+use cadmus_runtime::Runtime;
+use serde::{Deserialize, Serialize};
+use tokio::sync::Notify;
+use tokio::time::Instant;
+
+use super::steward::Leases;
+use crate::raft::election::Standing;
+use crate::raft::{Applied, Raft, Voter};
+use crate::roster::Roster;
+use crate::state::{Command, Outcome, Proposal, State};
+use crate::{CatalogConfig, lock};
+
+/// A follower that hears nothing from its leader for this long has none.
+const FOLLOWER_PATIENCE: Duration = Duration::from_secs(1);
+/// A leader whose own disk holds it up for this long no longer claims to lead.
+const LEADER_PATIENCE: Duration = Duration::from_secs(3);
+
+/// A name server's answer to something that is the leader's business.
+#[derive(Serialize, Deserialize)]
+pub(crate) enum Routed<T> {
+    Here(Result<T>),
+    /// This is the leader, or one is being chosen.
+    Elsewhere(Option<NodeId>),
+    /// It cannot reach enough others to have a leader.
+    NoMajority,
+}
+
+pub(crate) struct Replica {
+    pub(super) runtime: Runtime,
+    pub(super) voter: Voter,
+    pub(super) founders: BTreeSet<NodeId>,
+    pub(super) raft: Raft,
+    cycle: CycleLength,
+    applied: Arc<Applied>,
+    pub(super) roster: Mutex<Roster>,
+    pub(super) leases: Mutex<Leases>,
+    pub(super) contact: Mutex<Contact>,
+    /// Wakes the steward when a node has something to be agreed.
+    pub(super) news: Notify,
+}
+
+/// How this server stands with the others.
+#[derive(Default)]
+pub(super) struct Contact {
+    /// The leader, and until when it is believed in.
+    leader: Option<(NodeId, Instant)>,
+    /// When it last gave its vote.
+    pub(super) voted: Option<Instant>,
+    /// The number of canvasses in a row that too few servers answered.
+    pub(super) failed_canvasses: u32,
+    /// Whether the node is shutting down.
+    pub(super) retiring: bool,
+}
+
+impl Replica {
+    pub(super) fn new(
+        runtime: Runtime,
+        config: &CatalogConfig,
+        voter: Voter,
+        raft: Raft,
+        applied: Arc<Applied>,
+    ) -> Self {
+        Self {
+            runtime,
+            voter,
+            founders: config.voters.iter().copied().collect(),
+            raft,
+            cycle: config.cycle,
+            applied,
+            roster: Mutex::new(Roster::new(Instant::now())),
+            leases: Mutex::default(),
+            contact: Mutex::default(),
+            news: Notify::new(),
+        }
+    }
+
+    pub(super) fn node(&self) -> NodeId {
+        self.voter.node()
+    }
+
+    /// Looks at this server's copy of the catalog, and at who is up.
+    pub(super) fn view<T>(&self, look: impl FnOnce(&State, &mut Roster) -> T) -> T {
+        look(&self.applied.lock().state, &mut lock(&self.roster))
+    }
+
+    pub(super) fn leader(&self) -> Option<NodeId> {
+        lock(&self.contact).leader.filter(|(_, until)| Instant::now() < *until).map(|(leader, _)| leader)
+    }
+
+    pub(super) fn leads(&self) -> bool {
+        self.leader() == Some(self.node())
+    }
+
+    /// Notes that `leader`, which may be this server, is at work.
+    pub(super) fn follow(&self, leader: NodeId) {
+        let is_own = leader == self.node();
+        let mut contact = lock(&self.contact);
+        if !(is_own && contact.retiring) {
+            contact.leader =
+                Some((leader, Instant::now() + if is_own { LEADER_PATIENCE } else { FOLLOWER_PATIENCE }));
+            contact.failed_canvasses = 0;
+        }
+    }
+
+    pub(super) fn step_down(&self) {
+        lock(&self.contact)
+            .leader
+            .iter_mut()
+            .filter(|(leader, _)| *leader == self.node())
+            .for_each(|(_, until)| *until = Instant::now());
+    }
+
+    /// One failed canvass may only mean that connections were still being made.
+    fn lacks_majority(&self) -> bool {
+        lock(&self.contact).failed_canvasses >= 2
+    }
+
+    /// Whether its copy has caught up as far as its own admission as a voter.
+    fn has_copy(&self) -> bool {
+        self.applied.lock().group.voter_ids().any(|voter| voter == self.voter)
+    }
+
+    pub(crate) fn is_ready(&self) -> bool {
+        let has_had_leader = lock(&self.contact).leader.is_some();
+        has_had_leader
+            && !self.lacks_majority()
+            && self.raft.metrics().borrow().running_state.is_ok()
+            && self.view(|state, _| state.members.nodes.contains_key(&self.node()))
+    }
+
+    pub(super) fn standing(&self) -> Standing {
+        let last_log = self.raft.data_metrics().borrow().last_log;
+        Standing { voter: self.voter, cycle: self.cycle, last_log, leader: self.leader() }
+    }
+
+    pub(super) fn hear(&self, Heartbeat { node, cycle }: Heartbeat) -> Result<()> {
+        if cycle != self.cycle {
+            return Err(Error::Invalid(format!(
+                "{} has a cycle of {cycle} and the running cluster one of {}: to change it, restart all nodes together",
+                node.id, self.cycle
+            )));
+        }
+        if self.view(|state, roster| roster.hear(node, &state.members, Instant::now())) {
+            self.news.notify_one();
+        }
+        Ok(())
+    }
+
+    pub(super) fn map(&self) -> ClusterMap {
+        let leader = self.leader();
+        self.view(|state, roster| ClusterMap {
+            cycle: self.cycle,
+            nodes: roster.nodes(&state.members),
+            leader,
+            draining: state.members.draining.clone(),
+            revoked: state.revoked().clone(),
+        })
+    }
+
+    /// Has a majority confirm that this server leads, and returns the log index that a read must see.
+    async fn confirm_lead(&self) -> Option<Option<u64>> {
+        if !self.leads() {
+            return None;
+        }
+        let (committed, _) = self.raft.get_read_log_id().await.ok()?;
+        // A leader that restarts within its term may have forgotten how much of its log was committed.
+        Some(self.raft.metrics().borrow().last_log_index.max(committed.map(|id| id.index)))
+    }
+
+    fn redirect<T>(&self) -> Routed<T> {
+        if self.lacks_majority() {
+            Routed::NoMajority
+        } else {
+            Routed::Elsewhere(self.leader().filter(|leader| *leader != self.node()))
+        }
+    }
+
+    /// Answers from a copy that has every acknowledged write or, if that may be, from this one for want of a majority.
+    pub(super) async fn read<T>(
+        &self,
+        may_be_stale: bool,
+        answer: impl Future<Output = Result<T>>,
+    ) -> Routed<T> {
+        match self.confirm_lead().await {
+            Some(index) => self.applied.reach(index).await,
+            None if may_be_stale && self.lacks_majority() && self.has_copy() => {}
+            None => return self.redirect(),
+        }
+        Routed::Here(answer.await)
+    }
+
+    pub(super) async fn write(&self, proposal: Proposal) -> Routed<Outcome> {
+        // Without this, a leader in a minority would log a write that it reports as failed, and commit it later.
+        if self.confirm_lead().await.is_none() {
+            return self.redirect();
+        }
+        self.raft
+            .client_write(proposal)
+            .await
+            .map_or_else(|_| self.redirect(), |written| Routed::Here(written.data))
+    }
+
+    /// Commits one of the leader's own commands. Whatever called for it is still there if this fails.
+    pub(super) async fn commit(&self, command: Command) {
+        let proposal = Proposal { now: self.runtime.wall_time(), random: self.runtime.random(), command };
+        let _ = tokio::time::timeout(LEADER_PATIENCE, self.write(proposal)).await;
+    }
+}

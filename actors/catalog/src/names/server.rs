@@ -1,0 +1,177 @@
+//! The name server's actor.
+
+use std::sync::Arc;
+
+use actix::fut::wrap_future;
+use actix::{Actor, AsyncContext, Context, Handler, ResponseFuture};
+use cadmus_protocol::messages::directory::{List, Lookup, Search, Summarise};
+use cadmus_protocol::messages::files::KeepDraft;
+use cadmus_protocol::messages::names::{GetClusterMap, Heartbeat, NameServer};
+use cadmus_protocol::messages::repair::{FindOwner, FindStrays, GetEdits, ListRecords};
+use cadmus_protocol::{ActorId, Error, Message, Peer, Result, message};
+use cadmus_runtime::{Call, Caller, Place};
+use openraft::raft::AppendEntriesResponse;
+use serde::{Deserialize, Serialize};
+use tokio::time::Instant;
+
+use super::{Ask, CheckForgettable, GetCandidates, Query, Replica, Routed, collector, keeper, steward};
+use crate::lock;
+use crate::raft::network::{AppendEntries, Canvass, InstallSnapshot, Join, RequestVote, TakeOver};
+use crate::raft::{Voter, stopped};
+use crate::state::{Outcome, Proposal};
+
+/// Asks the leader to commit a transaction.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Submit(pub(crate) Proposal);
+message!(910: Submit => NameServer, Routed<Outcome>, NODES);
+
+/// Large, since requests that wait for a majority must not crowd out the messages that would give one.
+const CAPACITY: usize = 16_384;
+
+pub(super) fn start(replica: &Arc<Replica>) -> Result<()> {
+    let own = replica.clone();
+    let actor = replica.runtime.supervise(Place::Control, move |_| NameActor(own.clone()));
+    (replica.runtime.expose(ActorId::SOLE, &actor).capacity(CAPACITY))
+        .takes::<Heartbeat>()
+        .takes::<GetClusterMap>()
+        .takes::<AppendEntries>()
+        .takes::<RequestVote>()
+        .takes::<InstallSnapshot>()
+        .takes::<Canvass>()
+        .takes::<Join>()
+        .takes::<TakeOver>()
+        .takes::<Submit>()
+        .takes::<Ask<Lookup>>()
+        .takes::<Ask<List>>()
+        .takes::<Ask<Search>>()
+        .takes::<Ask<Summarise>>()
+        .takes::<Ask<KeepDraft>>()
+        .takes::<Ask<GetCandidates>>()
+        .takes::<Ask<CheckForgettable>>()
+        .takes::<Ask<ListRecords>>()
+        .takes::<Ask<FindOwner>>()
+        .takes::<Ask<FindStrays>>()
+        .takes::<Ask<GetEdits>>()
+        .register()?
+        .keep();
+    Ok(())
+}
+
+struct NameActor(Arc<Replica>);
+
+impl Actor for NameActor {
+    type Context = Context<Self>;
+
+    fn started(&mut self, context: &mut Context<Self>) {
+        context.spawn(wrap_future(keeper::watch(self.0.clone())));
+        context.spawn(wrap_future(keeper::seek_leader(self.0.clone())));
+        context.spawn(wrap_future(steward::run(self.0.clone())));
+        context.spawn(wrap_future(collector::run(self.0.clone())));
+    }
+}
+
+trait Request: Message<To = NameServer> {
+    fn serve(self, replica: &Replica, from: Caller) -> impl Future<Output = Result<Self::Reply>>;
+}
+
+impl<M: Request> Handler<Call<M>> for NameActor {
+    type Result = ResponseFuture<Result<M::Reply>>;
+
+    fn handle(&mut self, call: Call<M>, _: &mut Context<Self>) -> Self::Result {
+        let replica = self.0.clone();
+        call.answer(async move |request, from| request.serve(&replica, from).await)
+    }
+}
+
+impl Request for Heartbeat {
+    async fn serve(self, replica: &Replica, from: Caller) -> Result<Self::Reply> {
+        if from.peer != Peer::Node(self.node.id) {
+            return Err(Error::Invalid(format!("{} cannot report for {}", from.peer, self.node.id)));
+        }
+        let (node, address) = (self.node.id, self.node.address);
+        replica.hear(self)?;
+        replica.runtime.learn(node, address);
+        Ok(replica.map())
+    }
+}
+
+impl Request for GetClusterMap {
+    async fn serve(self, replica: &Replica, _: Caller) -> Result<Self::Reply> {
+        Ok(replica.map())
+    }
+}
+
+impl Request for Submit {
+    async fn serve(self, replica: &Replica, _: Caller) -> Result<Self::Reply> {
+        Ok(replica.write(self.0).await)
+    }
+}
+
+impl<Q: Query> Request for Ask<Q> {
+    async fn serve(self, replica: &Replica, _: Caller) -> Result<Self::Reply> {
+        Ok(replica.read(Q::MAY_BE_STALE, self.0.answer(replica)).await)
+    }
+}
+
+/// Refuses what was meant for a store that this node no longer has.
+fn check_addressee(replica: &Replica, to: Voter) -> Result<()> {
+    if to != replica.voter {
+        return Err(Error::Unavailable(format!("{} has lost the log of the voter {to}", replica.node())));
+    }
+    Ok(())
+}
+
+impl Request for AppendEntries {
+    async fn serve(self, replica: &Replica, _: Caller) -> Result<Self::Reply> {
+        check_addressee(replica, self.0)?;
+        let leader = self.1.vote.leader_id.node_id.node();
+        let reply = replica.raft.append_entries(self.1).await.map_err(stopped)?;
+        if !matches!(reply, AppendEntriesResponse::HigherVote(_)) {
+            replica.follow(leader);
+        }
+        Ok(reply)
+    }
+}
+
+impl Request for RequestVote {
+    async fn serve(self, replica: &Replica, _: Caller) -> Result<Self::Reply> {
+        check_addressee(replica, self.0)?;
+        let reply = replica.raft.vote(self.1).await.map_err(stopped)?;
+        if reply.vote_granted {
+            lock(&replica.contact).voted = Some(Instant::now());
+        }
+        Ok(reply)
+    }
+}
+
+impl Request for InstallSnapshot {
+    async fn serve(self, replica: &Replica, _: Caller) -> Result<Self::Reply> {
+        check_addressee(replica, self.0)?;
+        Ok(replica.raft.install_snapshot(self.1).await)
+    }
+}
+
+impl Request for Canvass {
+    async fn serve(self, replica: &Replica, _: Caller) -> Result<Self::Reply> {
+        replica.raft.metrics().borrow().running_state.clone().map_err(stopped)?;
+        Ok(replica.standing())
+    }
+}
+
+impl Request for Join {
+    async fn serve(self, replica: &Replica, from: Caller) -> Result<()> {
+        if from.peer != Peer::Node(self.0.node()) {
+            return Err(Error::Invalid(format!("{} cannot join as {}", from.peer, self.0.node())));
+        }
+        steward::admit(replica, self.0).await
+    }
+}
+
+impl Request for TakeOver {
+    async fn serve(self, replica: &Replica, _: Caller) -> Result<()> {
+        if lock(&replica.contact).retiring {
+            return Err(Error::Unavailable(format!("{} is shutting down too", replica.node())));
+        }
+        replica.raft.trigger().elect().await.map_err(stopped)
+    }
+}

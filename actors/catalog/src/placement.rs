@@ -1,0 +1,206 @@
+//! Choosing a new file's striping group.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
+
+use cadmus_protocol::{ByteSize, Copies, Error, Layout, NodeId, Result, ServerId};
+use serde::{Deserialize, Serialize};
+
+use crate::state::Placement;
+
+const GROUP_SIZE: usize = Layout::USUAL_GROUP;
+/// The most nodes that are considered for one file, however large the cluster is.
+pub(crate) const NODES_CONSIDERED: usize = 2 * GROUP_SIZE;
+const MAX_DEGREE: usize = 4;
+
+/// Some of the cluster's storage servers.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Candidates {
+    /// Those that can be written, with their free space.
+    pub(crate) up: Vec<(ServerId, ByteSize)>,
+    /// Others, which matter only if those that are up do not span two nodes.
+    pub(crate) down: Vec<ServerId>,
+    /// Rises by one for each file.
+    pub(crate) turn: usize,
+}
+
+/// Places a file of about `size`. Without `copies` it gets two where there are two failure domains.
+pub(crate) fn place(
+    candidates: &Candidates,
+    size: ByteSize,
+    copies: Option<Copies>,
+    mut random: impl FnMut() -> u64,
+) -> Result<Placement> {
+    let Candidates { up, down, turn } = candidates;
+    if up.is_empty() {
+        return Err(Error::Unavailable("no storage server is up".to_owned()));
+    }
+    let all = || up.iter().map(|(server, _)| *server).chain(down.iter().copied());
+    let copies = match (copies, all().count()) {
+        (Some(Copies::Two), 1) => {
+            return Err(Error::invalid("two copies need two nodes, or two disks on a single node"));
+        }
+        (None, 1) => Copies::One,
+        (copies, _) => copies.unwrap_or(Copies::Two),
+    };
+    let many_nodes = nodes(all()) > 1;
+    let suffices = |group: &[ServerId]| match copies {
+        Copies::One => !group.is_empty(),
+        Copies::Two if many_nodes => nodes(group.iter().copied()) > 1,
+        Copies::Two => group.len() > 1,
+    };
+
+    let ranked = rank(up, &mut random);
+    let stored = ByteSize(size.0.saturating_mul(copies.count().into()));
+    // Free space is only as fresh as a heartbeat, so it is for the servers themselves to say that they are full.
+    let mut group = with_room(&ranked, stored, suffices).unwrap_or_else(|| choose(ranked.iter()));
+    let mut missing = Vec::new();
+    if !suffices(&group) {
+        let others = down.iter().filter(|server| !many_nodes || server.node != group[0].node);
+        // Those of a single failure domain, so that every block has a copy on a server that is up.
+        let first = others.clone().next().copied();
+        let same_domain = |server: &&ServerId| {
+            first.is_some_and(|first| many_nodes && first.node == server.node || first == **server)
+        };
+        missing.extend(others.filter(same_domain).take(GROUP_SIZE / 2));
+        group.truncate(GROUP_SIZE - missing.len());
+        group.extend(&missing);
+    }
+
+    group.sort();
+    let group = interleave(group);
+    let mut layout = |turn: usize| {
+        let mut servers = group.clone();
+        servers.rotate_left(turn % group.len());
+        if copies == Copies::One {
+            return Layout::single(servers);
+        }
+        let outside = |own: &ServerId| {
+            group
+                .iter()
+                .filter(|other| if many_nodes { other.node != own.node } else { *other != own })
+                .count()
+        };
+        let degree = group.iter().map(outside).max().unwrap_or(1).clamp(1, MAX_DEGREE) as u8;
+        Layout::declustered(servers, degree, 1 + (random() % u64::from(degree)) as u8)
+    };
+    Ok(Placement { data: layout(*turn)?, index: layout(turn.wrapping_add(1))?, missing })
+}
+
+fn nodes(servers: impl Iterator<Item = ServerId>) -> usize {
+    servers.map(|server| server.node).collect::<BTreeSet<_>>().len()
+}
+
+/// Orders servers by free space, blurred so that files made at one time do not all choose the same.
+fn rank(up: &[(ServerId, ByteSize)], random: &mut impl FnMut() -> u64) -> Vec<(ServerId, ByteSize)> {
+    let mut ranked = up.to_vec();
+    ranked.sort_by_cached_key(|(_, free)| Reverse(u128::from(free.0) * u128::from(100 + random() % 100)));
+    ranked
+}
+
+/// A group in which each server has room for its share of `stored`, leaving out the fullest as need be.
+fn with_room(
+    ranked: &[(ServerId, ByteSize)],
+    stored: ByteSize,
+    suffices: impl Fn(&[ServerId]) -> bool,
+) -> Option<Vec<ServerId>> {
+    (1..=GROUP_SIZE.min(ranked.len())).rev().find_map(|width| {
+        let share = stored.0.div_ceil(width as u64).max(1);
+        let group = choose(ranked.iter().filter(|(_, free)| free.0 >= share));
+        (group.len() >= width && suffices(&group)).then_some(group)
+    })
+}
+
+fn choose<'a>(ranked: impl Iterator<Item = &'a (ServerId, ByteSize)>) -> Vec<ServerId> {
+    let mut group = interleave(ranked.map(|(server, _)| *server).collect());
+    group.truncate(GROUP_SIZE);
+    group
+}
+
+/// Puts each node's first server before any node's second, and so on.
+fn interleave(servers: Vec<ServerId>) -> Vec<ServerId> {
+    let mut seen = BTreeMap::<NodeId, usize>::new();
+    let round =
+        |server: ServerId| (*seen.entry(server.node).and_modify(|count| *count += 1).or_default(), server);
+    let mut rounds: Vec<_> = servers.into_iter().map(round).collect();
+    rounds.sort_by_key(|(round, _)| *round);
+    rounds.into_iter().map(|(_, server)| server).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use cadmus_protocol::BlockNo;
+
+    use super::*;
+
+    fn cluster(nodes: u32, disks: u16) -> Candidates {
+        let servers = (1..=nodes).flat_map(|node| (1..=disks).map(move |disk| ServerId::new(node, disk)));
+        Candidates {
+            up: servers.map(|server| (server, ByteSize::mib(1000))).collect(),
+            ..Candidates::default()
+        }
+    }
+
+    fn without(mut candidates: Candidates, is_down: impl Fn(&ServerId) -> bool) -> Candidates {
+        candidates.down = candidates.up.iter().map(|(server, _)| *server).filter(&is_down).collect();
+        candidates.up.retain(|(server, _)| !is_down(server));
+        candidates
+    }
+
+    fn placed(candidates: &Candidates, mib: u64, copies: Option<Copies>) -> Result<Placement> {
+        place(candidates, ByteSize::mib(mib), copies, || 0)
+    }
+
+    fn nodes_of(layout: &Layout) -> Vec<u32> {
+        layout.servers().iter().map(|server| server.node.0).collect()
+    }
+
+    #[test]
+    fn a_group_has_at_most_eight_servers_interleaved_by_node() {
+        assert_eq!(nodes_of(&placed(&cluster(3, 4), 1, None).unwrap().data), [1, 2, 3, 1, 2, 3, 1, 2]);
+        assert_eq!(placed(&cluster(16, 4), 1, None).unwrap().data.nodes().len(), 8);
+    }
+
+    #[test]
+    fn objects_start_on_each_server_in_turn_with_any_first_stride() {
+        let starts = (0..4)
+            .map(|turn| nodes_of(&placed(&Candidates { turn, ..cluster(4, 1) }, 1, None).unwrap().data)[0]);
+        assert_eq!(starts.collect::<Vec<_>>(), [1, 2, 3, 4]);
+        let first_backup =
+            |chance| place(&cluster(8, 1), ByteSize(1), None, || chance).unwrap().data.backup(BlockNo(0));
+        let backups: BTreeSet<u32> = (0..20).map(|chance| first_backup(chance).unwrap().node.0).collect();
+        assert_eq!(backups, BTreeSet::from([2, 3, 4, 5]));
+    }
+
+    #[test]
+    fn copies_follow_the_failure_domains() {
+        assert_eq!(placed(&cluster(1, 1), 1, None).unwrap().data.copies(), Copies::One);
+        assert_eq!(placed(&cluster(1, 2), 1, None).unwrap().data.copies(), Copies::Two);
+        let refusal = placed(&cluster(1, 1), 1, Some(Copies::Two)).unwrap_err();
+        assert_eq!(refusal.to_string(), "two copies need two nodes, or two disks on a single node");
+    }
+
+    #[test]
+    fn servers_that_are_down_are_used_only_for_want_of_a_second_domain() {
+        let three_left = placed(&without(cluster(4, 1), |server| server.node.0 == 2), 1, None).unwrap();
+        assert_eq!((nodes_of(&three_left.data), three_left.missing), (vec![1, 3, 4], vec![]));
+
+        let one_left = without(cluster(3, 2), |server| server.node.0 != 1);
+        let degraded = placed(&one_left, 1, None).unwrap();
+        assert_eq!(nodes_of(&degraded.data), [1, 2, 1, 2]);
+        assert_eq!(degraded.missing, [ServerId::new(2, 1), ServerId::new(2, 2)]);
+        assert_eq!(nodes_of(&placed(&one_left, 1, Some(Copies::One)).unwrap().data), [1, 1]);
+
+        let one_disk_left = placed(&without(cluster(1, 3), |server| server.disk.0 != 1), 1, None).unwrap();
+        assert_eq!(one_disk_left.missing, [ServerId::new(1, 2)]);
+        assert!(matches!(placed(&without(cluster(2, 1), |_| true), 1, None), Err(Error::Unavailable(_))));
+    }
+
+    #[test]
+    fn a_disk_without_room_for_its_share_is_left_out() {
+        let mut candidates = cluster(4, 1);
+        candidates.up[2].1 = ByteSize::mib(60);
+        assert_eq!(nodes_of(&placed(&candidates, 100, None).unwrap().data), [1, 2, 3, 4]);
+        assert_eq!(nodes_of(&placed(&candidates, 200, None).unwrap().data), [1, 2, 4]);
+    }
+}

@@ -1,0 +1,103 @@
+//! Agreement among the name servers: openraft, with its storage, network and elections.
+
+pub(crate) mod election;
+mod executor;
+mod log;
+mod machine;
+pub(crate) mod network;
+mod store;
+#[cfg(test)]
+mod tests;
+
+use std::fmt;
+use std::io::Cursor;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use cadmus_protocol::{Error, NodeId, Result};
+use cadmus_runtime::Runtime;
+use openraft::{Config, EmptyNode, SnapshotPolicy};
+use serde::{Deserialize, Serialize};
+
+use self::executor::LocalExecutor;
+use self::log::Log;
+pub(crate) use self::machine::Applied;
+use self::machine::Machine;
+use self::network::Network;
+use self::store::Store;
+use crate::state::{Outcome, Proposal};
+
+/// For this long after it last heard from a leader, openraft refuses its vote to anyone else.
+pub(crate) const LEASE: Duration = Duration::from_millis(150);
+/// The number of log entries between snapshots.
+pub(crate) const SNAPSHOT_EVERY: u64 = if cfg!(test) { 50 } else { 5000 };
+
+openraft::declare_raft_types!(
+    pub(crate) Types:
+        D = Proposal,
+        R = Result<Outcome>,
+        NodeId = Voter,
+        Node = EmptyNode,
+        AsyncRuntime = LocalExecutor,
+);
+
+pub(crate) type Raft = openraft::Raft<Types>;
+pub(crate) type LogId = openraft::LogId<Voter>;
+
+/// A member of the Raft group: one store on one node.
+///
+/// A node that has lost its store is therefore a stranger, which cannot take back the votes that it gave.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct Voter {
+    node: u32,
+    store: u64,
+}
+
+impl Voter {
+    pub(crate) fn node(self) -> NodeId {
+        NodeId(self.node)
+    }
+}
+
+impl fmt::Display for Voter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}:{:016x}", self.node(), self.store)
+    }
+}
+
+/// Opens or makes the store in `dir` and starts Raft on the calling thread.
+pub(crate) async fn start(
+    runtime: &Runtime,
+    node: NodeId,
+    dir: &Path,
+) -> Result<(Voter, Raft, Arc<Applied>)> {
+    let fresh = Voter { node: node.0, store: runtime.random() };
+    let (store, voter) = Store::open(dir, fresh, runtime.workers("catalog", 2)).await?;
+    let machine = Machine::load(store.clone()).await?;
+    let applied = machine.applied();
+    let config = Config {
+        heartbeat_interval: 100,
+        // Elections are called by `election`, so these two only set the lease.
+        enable_elect: false,
+        election_timeout_min: LEASE.as_millis() as u64 - 1,
+        election_timeout_max: LEASE.as_millis() as u64,
+        install_snapshot_timeout: network::SNAPSHOT_PATIENCE.as_millis() as u64,
+        max_payload_entries: 64,
+        snapshot_policy: SnapshotPolicy::LogsSinceLast(SNAPSHOT_EVERY),
+        snapshot_max_chunk_size: 256 << 10,
+        max_in_snapshot_log_to_keep: SNAPSHOT_EVERY / 5,
+        ..Config::default()
+    };
+    let raft = Raft::new(voter, Arc::new(config), Network(runtime.clone()), Log(store), machine)
+        .await
+        .map_err(stopped)?;
+    // Its metrics say nothing of the stored log until it has answered once.
+    raft.is_initialized().await.map_err(stopped)?;
+    Ok((voter, raft, applied))
+}
+
+/// The error for a Raft that has given up, as it does when its disk fails.
+pub(crate) fn stopped(cause: impl fmt::Display) -> Error {
+    Error::Unavailable(format!("the name server has stopped: {cause}"))
+}

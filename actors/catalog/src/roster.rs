@@ -1,0 +1,168 @@
+//! Who is up, as one name server has heard it. None of this is replicated.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use cadmus_protocol::{DiskState, NodeId, NodeInfo, NodeState, ServerId};
+use tokio::time::Instant;
+
+use crate::placement::{Candidates, NODES_CONSIDERED};
+use crate::state::Members;
+
+/// A node that is silent for this long is down.
+const SILENCE: Duration = Duration::from_millis(2500);
+/// Of a longer gap between two looks at the time, the rest was this server's own stall.
+const LONGEST_STEP: Duration = Duration::from_millis(500);
+
+pub(crate) struct Roster {
+    /// How long this server has been listening. Silence is measured on this clock, which stops while the
+    /// server is frozen and starts with it, so that neither makes the others look dead.
+    listened: Duration,
+    last_look: Instant,
+    reports: BTreeMap<NodeId, (Duration, NodeInfo)>,
+    files_placed: usize,
+    /// The nodes whose reports may differ from what is agreed.
+    news: BTreeSet<NodeId>,
+}
+
+impl Roster {
+    pub(crate) fn new(now: Instant) -> Self {
+        Self {
+            listened: Duration::ZERO,
+            last_look: now,
+            reports: BTreeMap::new(),
+            files_placed: 0,
+            news: BTreeSet::new(),
+        }
+    }
+
+    /// Must be called a few times a second.
+    pub(crate) fn advance(&mut self, now: Instant) {
+        self.listened += now.saturating_duration_since(self.last_look).min(LONGEST_STEP);
+        self.last_look = now;
+    }
+
+    /// Takes a report, and tells whether it says something that has yet to be agreed.
+    pub(crate) fn hear(&mut self, report: NodeInfo, members: &Members, now: Instant) -> bool {
+        self.advance(now);
+        let is_news = !members.agree_with(&report);
+        if is_news {
+            self.news.insert(report.id);
+        }
+        self.reports.insert(report.id, (self.listened, report));
+        is_news
+    }
+
+    pub(crate) fn is_up(&self, node: NodeId) -> bool {
+        match self.reports.get(&node) {
+            Some((heard, report)) => report.state == NodeState::Up && self.listened - *heard < SILENCE,
+            None => self.listened < SILENCE,
+        }
+    }
+
+    /// The reports of nodes that are up and say something that has yet to be agreed.
+    pub(crate) fn news(&mut self, members: &Members) -> Vec<NodeInfo> {
+        let reports =
+            self.news.iter().filter(|node| self.is_up(**node)).filter_map(|node| self.reports.get(node));
+        let news: Vec<_> =
+            reports.map(|(_, report)| report).filter(|report| !members.agree_with(report)).cloned().collect();
+        self.news = news.iter().map(|report| report.id).collect();
+        news
+    }
+
+    /// The latest that is known of a member.
+    fn latest<'a>(&'a self, member: &'a NodeInfo) -> &'a NodeInfo {
+        self.reports.get(&member.id).map_or(member, |(_, report)| report)
+    }
+
+    /// Every member, and every node that is up and waits to become one.
+    pub(crate) fn nodes(&self, members: &Members) -> Vec<NodeInfo> {
+        let heard = self.reports.values().map(|(_, report)| report).filter(|report| self.is_up(report.id));
+        let known = members.nodes.values().map(|member| self.latest(member));
+        let all: BTreeMap<NodeId, &NodeInfo> = known.chain(heard).map(|node| (node.id, node)).collect();
+        let state = |node| if self.is_up(node) { NodeState::Up } else { NodeState::Down };
+        all.into_values().map(|node| NodeInfo { state: state(node.id), ..node.clone() }).collect()
+    }
+
+    /// Whether a storage server can be read.
+    pub(crate) fn serves(&self, server: ServerId, members: &Members) -> bool {
+        let Some(member) = members.nodes.get(&server.node) else { return false };
+        self.is_up(server.node)
+            && self.latest(member).servers().any(|(id, disk)| id == server && disk.state != DiskState::Failed)
+    }
+
+    /// The servers of a run of members that starts at a random one.
+    pub(crate) fn candidates(&mut self, members: &Members, random: u64) -> Candidates {
+        self.files_placed = self.files_placed.wrapping_add(1);
+        let mut candidates = Candidates { turn: self.files_placed, ..Candidates::default() };
+        let last = members.nodes.last_key_value().map_or(0, |(id, _)| id.0);
+        let start = NodeId((random % (u64::from(last) + 1)) as u32);
+        let mut nodes_up = 0;
+        for (_, member) in members.nodes.range(start..).chain(members.nodes.range(..start)) {
+            let before = candidates.up.len();
+            for (server, disk) in
+                self.latest(member).servers().filter(|(id, _)| !members.draining.contains(id))
+            {
+                if self.is_up(member.id) && disk.state != DiskState::Failed {
+                    candidates.up.push((server, disk.free));
+                } else if nodes_up < 2 {
+                    candidates.down.push(server);
+                }
+            }
+            nodes_up += usize::from(candidates.up.len() > before);
+            if nodes_up == NODES_CONSIDERED {
+                break;
+            }
+        }
+        candidates
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::tests::report;
+
+    fn members(count: u32) -> Members {
+        let mut members = Members::default();
+        (1..=count).for_each(|node| drop(members.enrol(report(node))));
+        members
+    }
+
+    fn listen(roster: &mut Roster, millis: u64) {
+        (0..millis / 100).for_each(|_| roster.advance(roster.last_look + Duration::from_millis(100)));
+    }
+
+    #[test]
+    fn a_node_is_down_after_silence_or_on_leaving_and_stays_listed() {
+        let (members, mut roster) = (members(3), Roster::new(Instant::now()));
+        let states = |roster: &Roster| {
+            roster.nodes(&members).iter().map(|node| node.state.to_string()).collect::<Vec<_>>()
+        };
+        assert_eq!(states(&roster), ["up", "up", "up"]);
+        listen(&mut roster, 1000);
+        roster.hear(report(1), &members, roster.last_look);
+        roster.hear(NodeInfo { state: NodeState::Down, ..report(2) }, &members, roster.last_look);
+        assert_eq!(states(&roster), ["up", "down", "up"]);
+        listen(&mut roster, 2400);
+        assert_eq!(states(&roster), ["up", "down", "down"]);
+        listen(&mut roster, 100);
+        assert_eq!(states(&roster), ["down", "down", "down"]);
+    }
+
+    #[test]
+    fn a_thawed_server_does_not_blame_the_others_for_its_own_silence() {
+        let (members, mut roster) = (members(2), Roster::new(Instant::now()));
+        listen(&mut roster, 5000);
+        roster.hear(report(1), &members, roster.last_look);
+        roster.advance(roster.last_look + Duration::from_secs(600));
+        assert!(roster.is_up(NodeId(1)) && !roster.is_up(NodeId(2)));
+    }
+
+    #[test]
+    fn placement_looks_at_sixteen_nodes_of_a_thousand() {
+        let candidates = Roster::new(Instant::now()).candidates(&members(1000), 995);
+        let nodes: Vec<u32> = candidates.up.iter().map(|(server, _)| server.node.0).collect();
+        assert_eq!(nodes, (995..=1000).chain(1..=10).collect::<Vec<_>>());
+    }
+}

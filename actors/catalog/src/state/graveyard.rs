@@ -1,0 +1,63 @@
+//! Objects that nothing names any more and whose pieces are still to be erased.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+
+use cadmus_protocol::{ObjectId, ServerId, StripedObject};
+use serde::{Deserialize, Serialize};
+
+/// The remains of one file.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Grave {
+    /// The data object and then any index object, each with the servers that may still have a piece.
+    pub(crate) objects: Vec<(ObjectId, Vec<ServerId>)>,
+    /// Whether the file lives on elsewhere, so that those who are reading it should be given time.
+    pub(crate) lingers: bool,
+}
+
+impl Grave {
+    pub(super) fn of<'a>(objects: impl IntoIterator<Item = &'a StripedObject>) -> Self {
+        let objects = objects.into_iter().map(|object| (object.id, object.layout.servers().to_vec()));
+        Self { objects: objects.collect(), lingers: false }
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Graveyard {
+    /// By their first object.
+    graves: BTreeMap<ObjectId, Grave>,
+    /// The grave of each dead object.
+    plots: BTreeMap<ObjectId, ObjectId>,
+}
+
+impl Graveyard {
+    pub(super) fn bury(&mut self, grave: Grave) {
+        let Some(&(first, _)) = grave.objects.first() else { return };
+        self.plots.extend(grave.objects.iter().map(|(object, _)| (*object, first)));
+        self.graves.insert(first, grave);
+    }
+
+    pub(super) fn holds(&self, object: ObjectId) -> bool {
+        self.plots.contains_key(&object)
+    }
+
+    pub(super) fn erased(&mut self, (object, server): (ObjectId, ServerId)) {
+        let Some(&first) = self.plots.get(&object) else { return };
+        let Some(grave) = self.graves.get_mut(&first) else { return };
+        for (_, servers) in grave.objects.iter_mut().filter(|(id, _)| *id == object) {
+            servers.retain(|other| *other != server);
+        }
+        if grave.objects.iter().all(|(_, servers)| servers.is_empty()) {
+            for (object, _) in &grave.objects {
+                self.plots.remove(object);
+            }
+            self.graves.remove(&first);
+        }
+    }
+
+    /// The graves after `after`, each with its first object.
+    pub(crate) fn graves(&self, after: Option<ObjectId>) -> impl Iterator<Item = (ObjectId, &Grave)> {
+        let range = (after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
+        self.graves.range(range).map(|(first, grave)| (*first, grave))
+    }
+}
