@@ -7,22 +7,27 @@ use actix::{Actor, Context, Handler, ResponseFuture};
 use cadmus_protocol::messages::names::NameServer;
 use cadmus_protocol::{ActorRef, Error, Message, NodeId, Result};
 use cadmus_runtime::{Call, Runtime};
-use tokio::time::{Instant, sleep};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use crate::lock;
 use crate::names::{Ask, Query, Routed, Submit};
+use crate::raft::election::Standing;
+use crate::raft::network::Canvass;
 use crate::state::{Command, FromOutcome, Proposal};
 
 /// Outlasts an election, and ends before the client's own deadline.
 const DEADLINE: Duration = Duration::from_millis(4200);
 /// How long one name server is waited for. Trying again is always safe.
 const ATTEMPT: Duration = Duration::from_millis(1500);
-const PAUSE: Duration = Duration::from_millis(40);
+/// How long the other name servers are waited for once one has answered.
+const STRAGGLE: Duration = Duration::from_millis(100);
+const PAUSE: Duration = Duration::from_millis(20);
 
 #[derive(Clone)]
 pub(crate) struct Link {
     pub(crate) runtime: Runtime,
-    /// This node's own name server comes first.
     servers: Arc<[NodeId]>,
     leader: Arc<Mutex<Option<NodeId>>>,
 }
@@ -46,42 +51,54 @@ impl Link {
         &self,
         message: M,
     ) -> Result<T> {
-        let deadline = Instant::now() + DEADLINE;
-        let mut guides = self.servers.iter().copied().cycle().peekable();
-        let mut leader = *lock(&self.leader);
         let mut failure = "no name server answers, so the catalog is out of reach";
-        while let Some(left) = deadline.checked_duration_since(Instant::now()).filter(|left| !left.is_zero())
-            && let Some(target) = leader.or(guides.peek().copied())
-        {
-            let address = self.runtime.address(ActorRef::on(target)).within(left.min(ATTEMPT));
-            // A guide is kept for as long as it expects a leader.
-            let (next, is_lost) = match address.send(message.clone()).await {
-                Ok(Routed::Here(answer)) => {
-                    *lock(&self.leader) = Some(target);
-                    return answer;
+        let attempts = async {
+            let mut next = *lock(&self.leader);
+            loop {
+                let target = match next.take() {
+                    Some(leader) => leader,
+                    None => self.locate().await,
+                };
+                match self.runtime.address(ActorRef::on(target)).within(ATTEMPT).send(message.clone()).await {
+                    Ok(Routed::Here(answer)) => {
+                        *lock(&self.leader) = Some(target);
+                        return answer;
+                    }
+                    Ok(Routed::Elsewhere(leader)) => {
+                        failure = "the catalog has no leader: a majority of the name servers must be up and in touch";
+                        next = leader;
+                    }
+                    Err(error) if !error.is_transport() => return Err(error),
+                    Err(_) => {}
                 }
-                Ok(Routed::Elsewhere(next)) => {
-                    failure =
-                        "the catalog has no leader: a majority of the name servers must be up and in touch";
-                    (next, false)
-                }
-                Ok(Routed::NoMajority) => {
-                    failure = "the catalog has no majority: more than half of the name servers must be up and in touch";
-                    (None, true)
-                }
-                Err(error) if error.is_transport() => (None, true),
-                Err(error) => return Err(error),
-            };
-            if is_lost && leader.is_none() {
-                guides.next();
-            }
-            if next.is_none() || leader.is_some() {
+                *lock(&self.leader) = next;
                 sleep(PAUSE).await;
             }
-            leader = next;
-            *lock(&self.leader) = next;
+        };
+        let outcome = timeout(DEADLINE, attempts).await;
+        outcome.unwrap_or_else(|_| Err(Error::Unavailable(failure.to_owned())))
+    }
+
+    /// Waits for a name server that leads or, failing that, the one with the longest log of those that answer.
+    async fn locate(&self) -> NodeId {
+        loop {
+            let ask =
+                |server: &NodeId| self.runtime.address(ActorRef::on(*server)).within(ATTEMPT).send(Canvass);
+            let mut asked: FuturesUnordered<_> = self.servers.iter().map(ask).collect();
+            let (mut best, mut deadline) = (None, Instant::now() + ATTEMPT);
+            while let Ok(Some(answer)) = timeout_at(deadline, asked.next()).await {
+                let Ok(Standing { voter, leader, last_log, .. }) = answer else { continue };
+                if leader == Some(voter.node()) {
+                    return voter.node();
+                }
+                best = best.max(Some((last_log, voter.node())));
+                deadline = deadline.min(Instant::now() + STRAGGLE);
+            }
+            match best {
+                Some((_, server)) => return server,
+                None => sleep(PAUSE).await,
+            }
         }
-        Err(Error::Unavailable(failure.to_owned()))
     }
 }
 

@@ -9,7 +9,7 @@ use cadmus_protocol::{ClusterMap, CycleLength, Error, NodeId, Result};
 use cadmus_runtime::Runtime;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 use super::steward::Leases;
 use crate::raft::election::Standing;
@@ -27,10 +27,8 @@ const LEADER_PATIENCE: Duration = Duration::from_secs(3);
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Routed<T> {
     Here(Result<T>),
-    /// This is the leader, or one is being chosen.
+    /// It names the leader, if it knows one.
     Elsewhere(Option<NodeId>),
-    /// It cannot reach enough others to have a leader.
-    NoMajority,
 }
 
 pub(crate) struct Replica {
@@ -170,17 +168,13 @@ impl Replica {
         if !self.leads() {
             return None;
         }
-        let (committed, _) = self.raft.get_read_log_id().await.ok()?;
+        let (committed, _) = timeout(FOLLOWER_PATIENCE, self.raft.get_read_log_id()).await.ok()?.ok()?;
         // A leader that restarts within its term may have forgotten how much of its log was committed.
         Some(self.raft.metrics().borrow().last_log_index.max(committed.map(|id| id.index)))
     }
 
     fn redirect<T>(&self) -> Routed<T> {
-        if self.lacks_majority() {
-            Routed::NoMajority
-        } else {
-            Routed::Elsewhere(self.leader().filter(|leader| *leader != self.node()))
-        }
+        Routed::Elsewhere(self.leader().filter(|leader| *leader != self.node()))
     }
 
     /// Answers from a copy that has every acknowledged write or, if that may be, from this one for want of a majority.
@@ -211,6 +205,6 @@ impl Replica {
     /// Commits one of the leader's own commands. Whatever called for it is still there if this fails.
     pub(super) async fn commit(&self, command: Command) {
         let proposal = Proposal { now: self.runtime.wall_time(), random: self.runtime.random(), command };
-        let _ = tokio::time::timeout(LEADER_PATIENCE, self.write(proposal)).await;
+        let _ = timeout(LEADER_PATIENCE, self.write(proposal)).await;
     }
 }

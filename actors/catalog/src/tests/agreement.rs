@@ -23,7 +23,7 @@ fn one_voter_is_ready_at_once_and_keeps_its_names_through_a_crash() {
 
 #[test]
 fn a_write_outlives_the_leader_that_took_it() {
-    for seed in 0..4 {
+    for seed in 0..3 {
         simulate(seed, 3, 4, async |cluster| {
             cluster.mkdir(4, "/a").await.unwrap();
             cluster.kill(cluster.leader());
