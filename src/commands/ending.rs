@@ -1,0 +1,68 @@
+//! How a command ends: its exit status, and the one line that says why.
+
+use cadmus_protocol::Error;
+
+use super::output::printable;
+
+/// An end that is not a failure of the cluster or of a file.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum Stop {
+    /// The arguments make no sense together.
+    #[error("{0}")]
+    Usage(&'static str),
+    /// This signal came.
+    #[error("interrupted")]
+    Signal(i32),
+    /// Whatever read the output has all that it wants.
+    #[error("the output was closed")]
+    OutputClosed,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Ending {
+    pub(crate) status: i32,
+    pub(crate) message: Option<String>,
+}
+
+impl From<anyhow::Result<()>> for Ending {
+    fn from(result: anyhow::Result<()>) -> Self {
+        let Err(error) = result else { return Self { status: 0, message: None } };
+        let refused = error.chain().any(|cause| matches!(cause.downcast_ref(), Some(Error::Refused(_))));
+        let status = match error.downcast_ref() {
+            Some(Stop::OutputClosed) => return Self { status: 0, message: None },
+            Some(Stop::Signal(number)) => return Self { status: 128 + number, message: None },
+            Some(Stop::Usage(_)) => 2,
+            None if refused => 3,
+            None => 1,
+        };
+        Self { status, message: Some(one_line(&error)) }
+    }
+}
+
+/// An error and its causes, leaving out those that an outer message already quotes.
+pub(super) fn one_line(error: &anyhow::Error) -> String {
+    let mut line = error.to_string();
+    for cause in error.chain().skip(1).map(ToString::to_string) {
+        if !line.contains(&cause) {
+            line = format!("{line}: {cause}");
+        }
+    }
+    printable(&line)
+}
+
+#[cfg(test)]
+mod tests {
+    use anyhow::Context;
+    use cadmus_protocol::{NodeId, Refusal, Resource};
+
+    use super::*;
+
+    #[test]
+    fn a_refusal_is_status_3_whatever_is_said_around_it() {
+        let refusal =
+            Refusal { node: NodeId(2), resource: Resource::Cpu, retry_after: None, contended: false };
+        let ending = Ending::from(Err(Error::Refused(refusal)).context("two\nlines"));
+        assert_eq!(ending.status, 3);
+        assert!(ending.message.unwrap().starts_with(r"two\nlines: refused: this title needs more CPU"));
+    }
+}

@@ -1,0 +1,84 @@
+//! The command line: one module for each command or family of commands.
+
+mod ending;
+mod get;
+mod names;
+mod output;
+mod put;
+mod session;
+mod status;
+
+use clap::{Parser, Subcommand};
+pub(crate) use ending::Ending;
+use session::Session;
+
+const AFTER_HELP: &str = "\
+Start with `cadmus serve FILE`, and open the address that it prints.
+
+Times are written 250ms, 90s, 1h30m or 1:30:00; rates 800kbit or 4Mbit; sizes 512KiB or 4GB.
+Exit status: 0 done, 1 failed, 2 wrong usage, 3 refused by admission control.
+Logs go to standard error; set CADMUS_LOG=debug for more.";
+
+/// A striped video server whose admitted streams do not stall
+#[derive(Parser)]
+#[command(name = "cadmus", version, after_help = AFTER_HELP, max_term_width = 110)]
+pub(crate) struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    session: Session,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Import a file, a folder or standard input
+    Put(put::Args),
+    /// Copy a stored file out, as fast as admitted streams allow
+    Get(get::Args),
+    /// List a directory
+    Ls(names::List),
+    /// Show what is known of a file or directory
+    Stat(names::Stat),
+    /// Make directories, with any parents that they lack
+    Mkdir(names::MakeDirectory),
+    /// Move or rename a file or directory
+    Mv(names::Move),
+    /// Remove files or directories
+    Rm(names::Remove),
+    /// Show nodes, disks, streams, headroom and repair
+    Status,
+}
+
+impl Cli {
+    /// Whether the command runs a node, which logs more than a client does.
+    pub(crate) fn runs_a_server(&self) -> bool {
+        false
+    }
+
+    pub(crate) async fn run(self) -> anyhow::Result<()> {
+        let Self { command, session } = self;
+        let format = session.format();
+        match command {
+            Command::Put(args) => session.run(async |client| put::run(client, args, format).await).await,
+            Command::Get(args) => session.run(async |client| get::run(client, args).await).await,
+            Command::Ls(args) => session.run(async |client| args.run(client, format).await).await,
+            Command::Stat(args) => session.run(async |client| args.run(client, format).await).await,
+            Command::Mkdir(args) => session.run(async |client| args.run(client).await).await,
+            Command::Mv(args) => session.run(async |client| args.run(client).await).await,
+            Command::Rm(args) => session.run(async |client| args.run(client).await).await,
+            Command::Status => session.run(async |client| status::run(client, format).await).await,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    use super::*;
+
+    #[test]
+    fn the_arguments_of_every_command_are_consistent() {
+        Cli::command().debug_assert();
+    }
+}

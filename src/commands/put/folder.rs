@@ -1,0 +1,164 @@
+//! Importing a folder, in a way that can be run again to finish.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail};
+use cadmus::report::EntryReport;
+use cadmus::{Client, Imported, PutOptions};
+use cadmus_protocol::{ByteSize, Error, ObjectPath};
+use futures_util::{StreamExt, stream};
+use serde::Serialize;
+
+use super::{advise, inside, summary, warn};
+use crate::commands::ending::one_line;
+use crate::commands::names::{ensure_directory, find};
+use crate::commands::output::{Format, Meter, counted, note, print};
+
+/// Small files spend most of their time waiting for syncs, which overlap well.
+const AT_ONCE: usize = 4;
+
+#[derive(Default, Serialize)]
+struct Report {
+    stored: Vec<EntryReport>,
+    /// The paths that already had a file of the same size.
+    skipped: Vec<String>,
+    failed: Vec<Failure>,
+}
+
+#[derive(Serialize)]
+struct Failure {
+    source: String,
+    error: String,
+}
+
+impl Failure {
+    fn new(source: &Path, error: &anyhow::Error) -> Self {
+        Self { source: source.display().to_string(), error: one_line(error) }
+    }
+}
+
+/// A file, or a folder with nothing in it. Other folders come into being with their files.
+struct Item {
+    local: PathBuf,
+    path: ObjectPath,
+    size: Option<ByteSize>,
+}
+
+enum Outcome {
+    Stored(Box<Imported>),
+    Skipped,
+    Directory,
+}
+
+pub(super) async fn import(
+    client: &Client,
+    folder: &Path,
+    path: ObjectPath,
+    options: PutOptions,
+    format: Format,
+) -> anyhow::Result<()> {
+    let mut walk = Walk::default();
+    walk.visit(folder, path)?;
+    let mut report = Report { failed: walk.failed, ..Report::default() };
+    let meter = Meter::new(Some(walk.items.iter().filter_map(|item| item.size).sum()));
+    let mut outcomes = stream::iter(&walk.items)
+        .map(async |item| {
+            let options = PutOptions { progress: Some(meter.follow()), ..options.clone() };
+            (item, import_item(client, item, options).await)
+        })
+        .buffer_unordered(AT_ONCE);
+    while let Some((item, outcome)) = outcomes.next().await {
+        match outcome {
+            Ok(Outcome::Stored(imported)) => {
+                meter.aside(|| warn(&imported));
+                if format == Format::Text {
+                    meter.aside(|| print(&summary(&imported.entry)))?;
+                }
+                report.stored.push(EntryReport::from(&imported.entry));
+                continue;
+            }
+            Ok(Outcome::Skipped) => report.skipped.push(item.path.as_str().to_owned()),
+            Ok(Outcome::Directory) => {}
+            // Every other file would fail in the same way.
+            Err(error @ (Error::Unavailable(_) | Error::Forbidden { .. })) => return Err(error.into()),
+            Err(error) => report.failed.push(Failure::new(&item.local, &advise(error))),
+        }
+        meter.leave_out(item.size.unwrap_or_default());
+    }
+    drop(outcomes);
+    drop(meter);
+    conclude(&report, format)
+}
+
+async fn import_item(client: &Client, item: &Item, options: PutOptions) -> Result<Outcome, Error> {
+    let Some(size) = item.size else {
+        return ensure_directory(client, &item.path).await.map(|()| Outcome::Directory);
+    };
+    if !options.replace
+        && let Some(file) = find(client, &item.path).await?.and_then(|entry| entry.file)
+        && file.data.size == size
+    {
+        return Ok(Outcome::Skipped);
+    }
+    Ok(Outcome::Stored(Box::new(client.put_file(&item.local, &item.path, options).await?)))
+}
+
+fn conclude(report: &Report, format: Format) -> anyhow::Result<()> {
+    let files = |count: usize| counted(count as u64, "file");
+    format.print(report, || match report.skipped.len() {
+        0 => format!("stored {}", files(report.stored.len())),
+        skipped => format!("stored {}; {skipped} already there", files(report.stored.len())),
+    })?;
+    for Failure { source, error } in &report.failed {
+        note(format_args!("failed: {source}: {error}"));
+    }
+    if !report.failed.is_empty() {
+        bail!(
+            "{} could not be stored; the same command takes up what is missing",
+            files(report.failed.len())
+        );
+    }
+    Ok(())
+}
+
+/// All that lies below a folder, in order of name. Links are followed.
+#[derive(Default)]
+struct Walk {
+    items: Vec<Item>,
+    failed: Vec<Failure>,
+    /// The real paths of the folders that are being visited.
+    above: Vec<PathBuf>,
+}
+
+impl Walk {
+    fn visit(&mut self, local: &Path, path: ObjectPath) -> anyhow::Result<()> {
+        let metadata = fs::metadata(local)?;
+        if metadata.is_file() {
+            self.items.push(Item { local: local.to_owned(), path, size: Some(ByteSize(metadata.len())) });
+            return Ok(());
+        } else if !metadata.is_dir() {
+            bail!("it is not a regular file");
+        }
+        let real = local.canonicalize()?;
+        if self.above.contains(&real) {
+            bail!("it links to a folder that holds it");
+        }
+        let listing =
+            fs::read_dir(local).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
+        let mut children: Vec<PathBuf> =
+            listing.with_context(|| format!("cannot read {}", local.display()))?;
+        children.sort();
+        self.above.push(real);
+        for child in &children {
+            if let Err(error) = inside(&path, child).and_then(|path| self.visit(child, path)) {
+                self.failed.push(Failure::new(child, &error));
+            }
+        }
+        self.above.pop();
+        if children.is_empty() {
+            self.items.push(Item { local: local.to_owned(), path, size: None });
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,97 @@
+//! `put`.
+
+mod folder;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, anyhow, bail};
+use cadmus::report::EntryReport;
+use cadmus::{Client, Imported, PutOptions};
+use cadmus_protocol::{BitRate, ByteSize, Copies, Entry, Error, ObjectPath, TimeSpan};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+
+use super::ending::Stop;
+use super::names::Target;
+use super::output::{Format, Meter, note};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// A file, a folder, or - for standard input
+    source: PathBuf,
+    /// Where to store it. If this ends in /, or is a directory and the source a file, it goes inside under its own
+    /// name
+    #[arg(default_value = "/")]
+    path: Target,
+    /// Declare the bytes a constant-rate stream, such as 4Mbit
+    #[arg(long)]
+    rate: Option<BitRate>,
+    /// How many times to store each block [default: 2 where there are two nodes or disks]
+    #[arg(long, value_parser = PossibleValuesParser::new(["1", "2"]).map(copies))]
+    copies: Option<Copies>,
+    /// Replace a file that has the name
+    #[arg(short, long)]
+    force: bool,
+}
+
+fn copies(count: String) -> Copies {
+    if count == "1" { Copies::One } else { Copies::Two }
+}
+
+pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::Result<()> {
+    let Args { source, path: target, rate, copies, force } = args;
+    let mut options = PutOptions { rate, copies, replace: force, ..PutOptions::default() };
+    let imported = if source.as_os_str() == "-" {
+        if target.ends_in_slash {
+            bail!(Stop::Usage("standard input has no name, so give a path to store it at"));
+        }
+        let meter = Meter::new(None);
+        options.progress = Some(meter.follow());
+        client.put_reader(tokio::io::stdin(), &target.path, options).await
+    } else {
+        let metadata = source.metadata().with_context(|| format!("cannot read {}", source.display()))?;
+        if metadata.is_dir() {
+            // Whether the path exists does not matter, so that a second run fills the same directory.
+            let path = if target.ends_in_slash { inside(&target.path, &source)? } else { target.path };
+            return folder::import(client, &source, path, options, format).await;
+        }
+        let path =
+            if target.is_directory(client).await? { inside(&target.path, &source)? } else { target.path };
+        let meter = Meter::new(metadata.is_file().then_some(ByteSize(metadata.len())));
+        options.progress = Some(meter.follow());
+        client.put_file(&source, &path, options).await
+    };
+    let imported = imported.map_err(advise)?;
+    warn(&imported);
+    format.print(&EntryReport::from(&imported.entry), || summary(&imported.entry))
+}
+
+/// The path that `local` has in `directory`.
+fn inside(directory: &ObjectPath, local: &Path) -> anyhow::Result<ObjectPath> {
+    let named = if local.file_name().is_some() { local.to_owned() } else { local.canonicalize()? };
+    let name = named.file_name().unwrap_or_default().to_str();
+    Ok(directory.join(name.with_context(|| format!("the name of {} is not UTF-8", local.display()))?)?)
+}
+
+fn advise(error: Error) -> anyhow::Error {
+    match error {
+        Error::AlreadyExists(_) => anyhow!("{error}; --force replaces it"),
+        _ => error.into(),
+    }
+}
+
+fn warn(Imported { entry, warnings }: &Imported) {
+    warnings.iter().for_each(|warning| note(format_args!("warning: {}: {warning}", entry.path)));
+}
+
+fn summary(entry: &Entry) -> String {
+    let Some(file) = &entry.file else { return entry.path.to_string() };
+    let kind = match &file.media {
+        Some(media) => format!("{} at {}", TimeSpan(media.duration), media.rates.mean),
+        None => "plain file".to_owned(),
+    };
+    let copies = match file.data.layout.copies() {
+        Copies::One => "one copy",
+        Copies::Two => "two copies",
+    };
+    format!("stored {}: {}, {kind}, {copies}", entry.path, file.data.size)
+}
