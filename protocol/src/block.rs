@@ -63,7 +63,7 @@ impl BlockSize {
     }
 
     /// The size in bytes.
-    pub fn get(self) -> u32 {
+    pub const fn get(self) -> u32 {
         self.0
     }
 

@@ -1,0 +1,330 @@
+//! The actor that keeps a node's ledger and tells its storage servers what to play.
+//!
+//! It runs apart from the cycle's thread, so that admitting a long title never holds up a cycle.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use actix::{Actor, ActorFutureExt, Addr, Context, Handler, ResponseActFuture, WrapFuture};
+use cadmus_protocol::messages::admission::{
+    self, Abort, Commit, GetUsage, Hold, MoveStart, NodeUsage, Prepare, Release, RenewLeases, ReportLate,
+};
+use cadmus_protocol::{
+    ActorId, BlockNo, ByteSize, ClusterTime, DiskNo, DiskState, Error, NodeId, Resource, Result, Role,
+    ServerId, StartSet, StreamId,
+};
+use cadmus_runtime::{Call, CycleClock, Phase, Place, Runtime, Tick};
+use rustix::time::{ClockId, clock_gettime};
+
+use super::cost::{CostModel, DiskWorkload, Extents, Workload};
+use super::demand::{size_amount, time_amount};
+use super::ledger::{Application, Ledger};
+use crate::meters::{DiskReading, Meters, Readings};
+use crate::server::{Assignment, Directive, StorageServer};
+use crate::{Piece, Volume};
+
+/// How many cycles a usage report covers.
+const REPORTED_CYCLES: u64 = 60;
+
+/// A disk of this node.
+#[derive(Clone)]
+pub(crate) struct LocalDisk {
+    pub(crate) volume: Volume,
+    pub(crate) server: Addr<StorageServer>,
+}
+
+/// What a controller is made of.
+#[derive(Clone)]
+pub(crate) struct ControllerParts {
+    pub(crate) runtime: Runtime,
+    pub(crate) node: NodeId,
+    pub(crate) model: Arc<CostModel>,
+    pub(crate) disks: BTreeMap<DiskNo, LocalDisk>,
+    pub(crate) meters: Meters,
+    pub(crate) pause_timeout: Duration,
+    pub(crate) overbook: f64,
+}
+
+pub(crate) struct AdmissionController {
+    parts: ControllerParts,
+    ledger: Ledger<BTreeMap<DiskNo, Assignment>>,
+    cpu_used: Duration,
+}
+
+impl Extents for Piece {
+    fn extent(&self, block: BlockNo) -> Option<(u64, ByteSize)> {
+        self.locate(block).map(|location| (location.offset, location.size))
+    }
+}
+
+impl AdmissionController {
+    pub(crate) fn start(parts: ControllerParts, clock: &CycleClock) -> Result<()> {
+        let runtime = parts.runtime.clone();
+        let controller = runtime.supervise(Place::Control, move |_| {
+            let mut controller = Self {
+                ledger: Ledger::new(parts.node, parts.model.clone()),
+                parts: parts.clone(),
+                cpu_used: process_cpu(),
+            };
+            controller.follow_measurements();
+            controller
+        });
+        clock.subscribe(controller.clone().recipient());
+        let exposure =
+            runtime.expose::<admission::AdmissionController, _>(ActorId::SOLE, &controller).capacity(8192);
+        let phases = exposure.takes::<Prepare>().takes::<MoveStart>().takes::<Commit>().takes::<Abort>();
+        phases
+            .takes::<Hold>()
+            .takes::<Release>()
+            .takes::<RenewLeases>()
+            .takes::<ReportLate>()
+            .takes::<GetUsage>()
+            .register()?
+            .keep();
+        Ok(())
+    }
+
+    fn now(&self) -> ClusterTime {
+        self.parts.runtime.clock().now()
+    }
+
+    /// The disks that a request names, if the node is fit to take it.
+    fn disks_for(&self, request: &Prepare) -> Result<Vec<Volume>> {
+        let ControllerParts { runtime, node, model, disks, meters, .. } = &self.parts;
+        let mut readings = meters.lock();
+        if readings.retiring || !runtime.clock().is_synchronised() {
+            return Err(Error::Unavailable(format!("{node} is starting or shutting down")));
+        }
+        if request.pacing.cycle != model.cycle {
+            return Err(Error::Unavailable(format!(
+                "{node} runs cycles of {}, not {}",
+                model.cycle, request.pacing.cycle
+            )));
+        }
+        let volume = |(number, _): &(DiskNo, _)| match disks.get(number) {
+            Some(disk) if readings.disk(*number).state != DiskState::Failed => Ok(disk.volume.clone()),
+            _ => Err(Error::Disk {
+                server: ServerId { node: *node, disk: *number },
+                cause: "it does not answer".to_owned(),
+            }),
+        };
+        request.tables.iter().map(volume).collect()
+    }
+
+    fn prepare(&mut self, request: Prepare, pieces: Vec<Arc<Piece>>) -> Result<StartSet> {
+        let Prepare { stream, attempt, sink, object, pacing, tables, relay, candidates, opening } = request;
+        let (mut disks, mut assignments) = (Vec::new(), BTreeMap::new());
+        for ((disk, table), piece) in tables.into_iter().zip(pieces) {
+            let table = Arc::new(table);
+            disks.push(DiskWorkload { disk, table: table.clone(), extents: piece.clone() });
+            assignments.insert(disk, Assignment { stream, sink, pacing, piece, table });
+        }
+        let workload = Workload { pacing, disks, remote: sink.peer != self.parts.runtime.peer(), relay };
+        let application = Application {
+            stream,
+            attempt,
+            client: sink.peer,
+            workload,
+            candidates,
+            opening,
+            on_commit: assignments,
+        };
+        let outcome =
+            self.ledger.prepare(application, self.now(), |server| Error::MissingPiece { server, object });
+        if let Err(Error::Refused(refusal)) = &outcome {
+            tracing::debug!(%stream, "{refusal}");
+            self.parts.meters.lock().counters.refused += 1;
+        }
+        outcome
+    }
+
+    fn direct_all(&self, directive: &Directive) {
+        self.parts.disks.values().for_each(|disk| disk.server.do_send(directive.clone()));
+    }
+
+    /// Lets a device that has slowed down admit that much less.
+    fn follow_measurements(&mut self) {
+        let ControllerParts { model, meters, overbook, .. } = &self.parts;
+        let readings = meters.lock().clone();
+        self.ledger.scale_budgets(|resource| match resource {
+            Resource::Disk(device) => {
+                overbook / on_device(model, &readings, device).map(|disk| disk.slowdown).fold(1.0, f64::max)
+            }
+            _ => *overbook,
+        });
+    }
+}
+
+fn on_device<'a>(
+    model: &'a CostModel,
+    readings: &'a Readings,
+    device: DiskNo,
+) -> impl Iterator<Item = &'a DiskReading> {
+    model
+        .disks
+        .iter()
+        .filter(move |(_, disk)| disk.device == device)
+        .filter_map(|(number, _)| readings.disks.get(number))
+}
+
+fn process_cpu() -> Duration {
+    Duration::try_from(clock_gettime(ClockId::ProcessCPUTime)).unwrap_or_default()
+}
+
+impl Actor for AdmissionController {
+    type Context = Context<Self>;
+}
+
+impl Handler<Tick> for AdmissionController {
+    type Result = ();
+
+    fn handle(&mut self, tick: Tick, _: &mut Context<Self>) {
+        if tick.phase != Phase::Close {
+            return;
+        }
+        for stream in self.ledger.expire(self.now()) {
+            tracing::debug!(%stream, "its lease has ended");
+            self.direct_all(&Directive::Close(stream));
+        }
+        self.follow_measurements();
+        let before = std::mem::replace(&mut self.cpu_used, process_cpu());
+        self.parts.meters.lock().cpu_busy.record(self.cpu_used.saturating_sub(before));
+    }
+}
+
+impl Handler<Call<Prepare>> for AdmissionController {
+    type Result = ResponseActFuture<Self, Result<StartSet>>;
+
+    fn handle(&mut self, call: Call<Prepare>, _: &mut Context<Self>) -> Self::Result {
+        let (volumes, object) = (self.disks_for(&call.message), call.message.object);
+        let pieces = async move {
+            let mut pieces = Vec::new();
+            for volume in volumes? {
+                pieces.push(volume.piece(object).await?);
+            }
+            Ok(pieces)
+        };
+        Box::pin(pieces.into_actor(self).map(move |pieces: Result<_>, controller, _| {
+            if call.ticket().is_abandoned() {
+                return Err(Error::UnknownStream(call.message.stream));
+            }
+            controller.prepare(call.message, pieces?)
+        }))
+    }
+}
+
+impl Handler<Call<MoveStart>> for AdmissionController {
+    type Result = Result<()>;
+
+    fn handle(&mut self, call: Call<MoveStart>, _: &mut Context<Self>) -> Result<()> {
+        let MoveStart { stream, attempt, start } = call.message;
+        self.ledger.move_start(stream, attempt, start, self.now())
+    }
+}
+
+impl Handler<Call<Commit>> for AdmissionController {
+    type Result = Result<()>;
+
+    fn handle(&mut self, call: Call<Commit>, _: &mut Context<Self>) -> Result<()> {
+        let Commit { stream, attempt } = call.message;
+        let (mut assignments, at) = self.ledger.commit(stream, attempt, self.now())?;
+        for (number, disk) in &self.parts.disks {
+            disk.server.do_send(match assignments.remove(number) {
+                Some(assignment) => Directive::Play { assignment, start: at.start, opening: at.opening },
+                None => Directive::Close(stream),
+            });
+        }
+        self.parts.meters.lock().counters.admitted += 1;
+        Ok(())
+    }
+}
+
+impl Handler<Call<Abort>> for AdmissionController {
+    type Result = Result<()>;
+
+    fn handle(&mut self, call: Call<Abort>, _: &mut Context<Self>) -> Result<()> {
+        self.ledger.abort(call.message.stream, call.message.attempt);
+        Ok(())
+    }
+}
+
+impl Handler<Call<Hold>> for AdmissionController {
+    type Result = Result<()>;
+
+    fn handle(&mut self, call: Call<Hold>, _: &mut Context<Self>) -> Result<()> {
+        let Hold { stream, attempt } = call.message;
+        if self.ledger.hold(stream, attempt, self.now() + self.parts.pause_timeout) {
+            self.direct_all(&Directive::Suspend(stream));
+        }
+        Ok(())
+    }
+}
+
+impl Handler<Call<Release>> for AdmissionController {
+    type Result = Result<()>;
+
+    fn handle(&mut self, call: Call<Release>, _: &mut Context<Self>) -> Result<()> {
+        let stream = call.message.stream;
+        if call.from.role != Role::Node
+            && self.ledger.client_of(stream).is_some_and(|client| client != call.from.peer)
+        {
+            return Err(Error::UnknownStream(stream));
+        }
+        self.ledger.release(stream);
+        self.direct_all(&Directive::Close(stream));
+        Ok(())
+    }
+}
+
+impl Handler<Call<RenewLeases>> for AdmissionController {
+    type Result = Result<Vec<StreamId>>;
+
+    fn handle(&mut self, call: Call<RenewLeases>, _: &mut Context<Self>) -> Self::Result {
+        let (now, mut unknown, mut needs) = (self.now(), Vec::new(), Vec::new());
+        for lease in call.message.leases {
+            if !self.ledger.renew(lease, call.from.peer, now) {
+                unknown.push(lease.stream);
+            } else if self.ledger.attempt_of(lease.stream) == Some(lease.attempt) {
+                needs.push((lease.stream, lease.needs));
+            }
+        }
+        self.direct_all(&Directive::Skip(needs.into()));
+        Ok(unknown)
+    }
+}
+
+impl Handler<Call<ReportLate>> for AdmissionController {
+    type Result = Result<()>;
+
+    fn handle(&mut self, call: Call<ReportLate>, _: &mut Context<Self>) -> Result<()> {
+        self.parts.meters.lock().counters.late_blocks += u64::from(call.message.blocks);
+        Ok(())
+    }
+}
+
+impl Handler<Call<GetUsage>> for AdmissionController {
+    type Result = Result<NodeUsage>;
+
+    fn handle(&mut self, _: Call<GetUsage>, _: &mut Context<Self>) -> Self::Result {
+        let (model, readings) = (&self.parts.model, self.parts.meters.lock().clone());
+        let first = model.cycle.cycle_at(self.now()) + 1;
+        let resources = self.ledger.usage(first, REPORTED_CYCLES, |resource| match resource {
+            Resource::Disk(device) => {
+                Some(time_amount(on_device(model, &readings, device).map(|disk| disk.busy.0).sum()))
+            }
+            Resource::Buffer(disk) => {
+                Some(size_amount(readings.disks.get(&disk).map_or(ByteSize(0), |disk| disk.buffer_peak)))
+            }
+            Resource::Cpu => Some(time_amount(readings.cpu_busy.0)),
+            Resource::Network => Some(time_amount(readings.link_busy.0)),
+            Resource::NetworkIn | Resource::GatewayBuffer => None,
+        });
+        Ok(NodeUsage {
+            streams: self.ledger.streams(),
+            cycles: first..first + REPORTED_CYCLES,
+            resources,
+            counters: readings.counters,
+        })
+    }
+}

@@ -1,0 +1,230 @@
+//! The cost model: what a node has in each cycle, and what a stream's blocks take of it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use cadmus_protocol::messages::admission::Relay;
+use cadmus_protocol::{
+    BitRate, BlockNo, ByteSize, CycleLength, DiskNo, FailureDomain, Pacing, Read, ReadTable, Resource,
+};
+use serde::{Deserialize, Serialize};
+
+use super::demand::{Amount, Demand, add_at, size_amount, time_amount};
+use crate::DiskProfile;
+
+/// The processor time that moving data takes on a node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CpuProfile {
+    /// To read a gigabyte from disk.
+    pub read_per_gb: Duration,
+    /// To send a gigabyte over QUIC.
+    pub send_per_gb: Duration,
+    /// To receive a gigabyte over QUIC.
+    pub receive_per_gb: Duration,
+    /// To check a gigabyte and send it over HTTP.
+    pub http_per_gb: Duration,
+    /// For each block, whatever its size.
+    pub per_block: Duration,
+}
+
+impl Default for CpuProfile {
+    fn default() -> Self {
+        Self {
+            read_per_gb: Duration::from_millis(150),
+            send_per_gb: Duration::from_millis(1500),
+            receive_per_gb: Duration::from_millis(1500),
+            http_per_gb: Duration::from_millis(800),
+            per_block: Duration::from_micros(100),
+        }
+    }
+}
+
+/// The shares of each cycle that streams may not reserve.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Reserves {
+    /// Of every resource, for the change from one cycle to the next.
+    pub boundary: f64,
+    /// Of a disk, as the floor for work with no deadline.
+    pub disk: f64,
+    /// Of the CPU, for control messages, admission and the catalog.
+    pub cpu: f64,
+    /// Of the link, as the floor for work with no deadline.
+    pub network: f64,
+}
+
+impl Default for Reserves {
+    fn default() -> Self {
+        Self { boundary: 0.02, disk: 0.05, cpu: 0.13, network: 0.03 }
+    }
+}
+
+/// What admission knows of one disk.
+#[derive(Clone, Debug)]
+pub(crate) struct DiskCosts {
+    /// The first of the node's disks on the same physical device, whose time they share.
+    pub(crate) device: DiskNo,
+    pub(crate) profile: DiskProfile,
+    pub(crate) k_buffer: ByteSize,
+    /// The share of the device that is this node's.
+    pub(crate) share: f64,
+}
+
+/// Where the blocks of a piece lie.
+pub(super) trait Extents: Send + Sync {
+    /// The offset and length of `block`.
+    fn extent(&self, block: BlockNo) -> Option<(u64, ByteSize)>;
+}
+
+/// What one disk does for a stream.
+#[derive(Clone)]
+pub(super) struct DiskWorkload {
+    pub(super) disk: DiskNo,
+    pub(super) table: Arc<ReadTable>,
+    pub(super) extents: Arc<dyn Extents>,
+}
+
+/// What a node does for a stream. It is kept in place of the far larger [`Demand`], which follows from it.
+#[derive(Clone)]
+pub(super) struct Workload {
+    pub(super) pacing: Pacing,
+    pub(super) disks: Vec<DiskWorkload>,
+    /// Whether the blocks leave the node over QUIC.
+    pub(super) remote: bool,
+    pub(super) relay: Option<Relay>,
+}
+
+/// A node's budgets, and the cost of each activity.
+#[derive(Clone, Debug)]
+pub(crate) struct CostModel {
+    pub(crate) cycle: CycleLength,
+    /// The raw speed of the link, unless only the CPU limits it.
+    pub(crate) link: Option<BitRate>,
+    pub(crate) cpu: CpuProfile,
+    pub(crate) cores: f64,
+    pub(crate) reserves: Reserves,
+    pub(crate) gateway_buffer: ByteSize,
+    pub(crate) disks: BTreeMap<DiskNo, DiskCosts>,
+}
+
+impl CostModel {
+    /// The share of a link's raw speed that is left for blocks by Ethernet, IP, QUIC and acknowledgements.
+    const LINK_EFFICIENCY: f64 = 0.91;
+
+    /// How long the link takes to carry `size`.
+    pub(crate) fn link_time(&self, size: ByteSize) -> Duration {
+        self.link.map_or(Duration::ZERO, |raw| {
+            BitRate((raw.0 as f64 * Self::LINK_EFFICIENCY) as u64).time_for(size)
+        })
+    }
+
+    /// The processor time to send a block over QUIC.
+    pub(crate) fn send_cpu(&self, size: ByteSize) -> Duration {
+        self.cpu.per_block + for_size(self.cpu.send_per_gb, size)
+    }
+
+    /// The processor time to pass a block on over HTTP.
+    pub(crate) fn relay_cpu(&self, size: ByteSize) -> Duration {
+        self.cpu.per_block + for_size(self.cpu.http_per_gb, size)
+    }
+
+    /// Every resource, with what streams may reserve of it in one cycle.
+    pub(super) fn budgets(&self) -> BTreeMap<Resource, Amount> {
+        let cycle_less = |reserve: f64, scale: f64| {
+            self.cycle.get().mul_f64((1.0 - self.reserves.boundary - reserve).max(0.0) * scale)
+        };
+        let mut budgets = BTreeMap::from([
+            (Resource::Cpu, time_amount(cycle_less(self.reserves.cpu, self.cores))),
+            (Resource::GatewayBuffer, size_amount(self.gateway_buffer)),
+        ]);
+        if self.link.is_some() {
+            let link = time_amount(cycle_less(self.reserves.network, 1.0));
+            budgets.extend([(Resource::Network, link), (Resource::NetworkIn, link)]);
+        }
+        for (number, disk) in &self.disks {
+            // Each request pays for its own access; the sweep's travel is paid once in a cycle.
+            let time = cycle_less(self.reserves.disk, disk.share).saturating_sub(disk.profile.stroke);
+            budgets.entry(Resource::Disk(disk.device)).or_insert(time_amount(time));
+            budgets.insert(Resource::Buffer(*number), size_amount(disk.k_buffer));
+        }
+        budgets
+    }
+
+    /// What `workload` takes in each cycle. The error is a disk that is unknown or lacks a block.
+    pub(super) fn demand(&self, workload: &Workload) -> Result<Demand, DiskNo> {
+        let mut demand = Demand::default();
+        for disk in &workload.disks {
+            self.add_reads(&mut demand, workload, disk, None, &disk.table.primary).ok_or(disk.disk)?;
+            for (domain, reads) in &disk.table.backups {
+                self.add_reads(&mut demand, workload, disk, Some(*domain), reads).ok_or(disk.disk)?;
+            }
+        }
+        if let Some(relay) = &workload.relay {
+            self.add_relay(&mut demand, workload, relay);
+        }
+        Ok(demand)
+    }
+
+    fn add_reads(
+        &self,
+        demand: &mut Demand,
+        workload: &Workload,
+        disk: &DiskWorkload,
+        lost: Option<FailureDomain>,
+        reads: &[Read],
+    ) -> Option<()> {
+        let costs = self.disks.get(&disk.disk)?;
+        let delay = lost.map_or(0, |_| workload.pacing.backup_delay() as usize);
+        let resources =
+            [Resource::Disk(costs.device), Resource::Buffer(disk.disk), Resource::Cpu, Resource::Network];
+        let [mut time, mut buffer, mut cpu, mut network] =
+            resources.map(|resource| std::mem::take(demand.of(resource).column(lost)));
+        let mut by_size = (ByteSize(0), [0; 4]);
+        for read in reads {
+            let (offset, size) = disk.extents.extent(read.block)?;
+            if by_size.0 != size {
+                let times = [for_size(self.cpu.read_per_gb, size), self.send_cpu(size), self.link_time(size)]
+                    .map(time_amount);
+                by_size = (size, [size_amount(size), times[0], times[1], times[2]]);
+            }
+            let (cycle, [space, read_cpu, send_cpu, send_time]) = (read.slot as usize + delay, by_size.1);
+            add_at(&mut time, cycle, time_amount(costs.profile.read_time(offset, size)));
+            add_at(&mut buffer, cycle, space);
+            add_at(&mut cpu, cycle, read_cpu);
+            if workload.remote {
+                add_at(&mut cpu, cycle + 1, send_cpu);
+                add_at(&mut network, cycle + 1, send_time);
+            }
+        }
+        for (resource, column) in resources.into_iter().zip([time, buffer, cpu, network]) {
+            *demand.of(resource).column(lost) = column;
+        }
+        Some(())
+    }
+
+    fn add_relay(&self, demand: &mut Demand, workload: &Workload, relay: &Relay) {
+        let size = relay.block_size.size();
+        let mut add = |resource, delay: u64, each: Duration, counts: &[u32]| {
+            let (column, each) = (demand.of(resource).column(None), time_amount(each));
+            for (slot, count) in counts.iter().enumerate() {
+                add_at(column, slot + delay as usize, each.saturating_mul(*count));
+            }
+        };
+        add(Resource::Cpu, workload.pacing.relay_delay(), self.relay_cpu(size), &relay.read);
+        add(Resource::Network, workload.pacing.relay_delay(), self.link_time(size), &relay.read);
+
+        let mut incoming = relay.read.clone();
+        for read in workload.disks.iter().flat_map(|disk| &disk.table.primary) {
+            if let Some(count) = incoming.get_mut(read.slot as usize) {
+                *count = count.saturating_sub(1);
+            }
+        }
+        add(Resource::Cpu, 1, for_size(self.cpu.receive_per_gb, size), &incoming);
+        add(Resource::NetworkIn, 1, self.link_time(size), &incoming);
+        demand.of(Resource::GatewayBuffer).constant = size_amount(relay.buffer);
+    }
+}
+
+fn for_size(per_gb: Duration, size: ByteSize) -> Duration {
+    per_gb.mul_f64(size.0 as f64 / 1e9)
+}

@@ -1,0 +1,238 @@
+//! One resource's reservations in every coming cycle.
+
+use std::collections::BTreeMap;
+
+use cadmus_protocol::{Cycle, FailureDomain, StartSet};
+
+use super::demand::{Amount, Load, Placement};
+
+/// What is reserved of one resource in each cycle, normally and if each failure domain is lost.
+#[derive(Debug, Default)]
+pub(super) struct CycleTable {
+    /// The cycle of index 0 in every column.
+    base: Cycle,
+    /// The sum of all loads. Columns end at their last amount above zero.
+    reserved: Load,
+}
+
+impl CycleTable {
+    /// Forgets the cycles before `present`.
+    pub(super) fn advance(&mut self, present: Cycle) {
+        let gone = usize::try_from(present.since(self.base)).unwrap_or(usize::MAX);
+        // Shifting costs the length of the table, so it waits until a good part of that is gone.
+        if gone > self.reserved.len() / 8 {
+            self.base = present;
+            self.for_each_column(|column| drop(column.drain(..gone.min(column.len()))));
+        }
+    }
+
+    pub(super) fn add(&mut self, load: &Load, at: Placement) {
+        self.combine(load, at, Amount::saturating_add);
+    }
+
+    pub(super) fn remove(&mut self, load: &Load, at: Placement) {
+        self.combine(load, at, Amount::saturating_sub);
+    }
+
+    fn combine(&mut self, load: &Load, at: Placement, operation: impl Fn(Amount, Amount) -> Amount) {
+        self.reserved.constant = operation(self.reserved.constant, load.constant);
+        let takeovers = load.takeover.iter().map(|(domain, column)| (Some(*domain), column));
+        for (lost, column) in takeovers.chain([(None, &load.normal)]).filter(|(_, column)| !column.is_empty())
+        {
+            let (first, head, tail) = at.lay(column);
+            let (index, forgotten) = (first.since(self.base) as usize, self.base.since(first) as usize);
+            let target = self.reserved.column(lost);
+            target.resize(target.len().max(index + 1 + tail.len()), 0);
+            for (total, amount) in target[index..].iter_mut().zip([head].iter().chain(tail).skip(forgotten)) {
+                *total = operation(*total, *amount);
+            }
+        }
+        self.for_each_column(|column| {
+            column.truncate(column.iter().rposition(|amount| *amount > 0).map_or(0, |last| last + 1))
+        });
+    }
+
+    fn for_each_column(&mut self, change: impl Fn(&mut Vec<Amount>)) {
+        for column in self.reserved.takeover.values_mut().chain([&mut self.reserved.normal]) {
+            change(column);
+            column.shrink_to(2 * column.len());
+        }
+        self.reserved.takeover.retain(|_, column| !column.is_empty());
+    }
+
+    /// What streams have reserved in `cycle`, without the fault reserve.
+    pub(super) fn normal(&self, cycle: Cycle) -> Amount {
+        self.at(&self.reserved.normal, cycle).saturating_add(self.reserved.constant)
+    }
+
+    /// What must be kept free in `cycle` to cover a failure.
+    ///
+    /// Only one domain is assumed to fail, so this is the largest takeover and not their sum.
+    pub(super) fn fault_reserve(&self, cycle: Cycle) -> Amount {
+        self.reserved.takeover.values().map(|column| self.at(column, cycle)).max().unwrap_or(0)
+    }
+
+    fn at(&self, column: &[Amount], cycle: Cycle) -> Amount {
+        column.get(cycle.since(self.base) as usize).copied().unwrap_or(0)
+    }
+
+    /// Those of `candidates` from which `load` stays within `budget` in every cycle that it adds to.
+    pub(super) fn start_set(
+        &self,
+        load: &Load,
+        candidates: StartSet,
+        opening: Cycle,
+        budget: Amount,
+    ) -> StartSet {
+        let Some(last) = candidates.iter().last() else { return candidates };
+        let Some(budget) = budget.checked_sub(self.reserved.constant.saturating_add(load.constant)) else {
+            return candidates.filter(|_| false);
+        };
+        let opening = opening.max(self.base);
+        let room = Room::new(self, load, opening, last.since(opening) as usize + load.len() + 1, budget);
+        candidates.filter(|start| room.takes(load, Placement { start, opening }))
+    }
+}
+
+/// What is free in each cycle from the opening on, worked out once for all candidates.
+struct Room {
+    /// For normal load, beside the present fault reserve.
+    normal: Vec<Amount>,
+    /// For normal load and one domain's takeover together.
+    with_takeover: BTreeMap<FailureDomain, Vec<Amount>>,
+}
+
+impl Room {
+    fn new(table: &CycleTable, load: &Load, opening: Cycle, cycles: usize, budget: Amount) -> Self {
+        let from = opening.since(table.base) as usize;
+        let less = |free: &[Amount], column: &[Amount]| {
+            let mut free = free.to_vec();
+            for (free, taken) in free.iter_mut().zip(column.get(from..).unwrap_or_default()) {
+                *free = free.saturating_sub(*taken);
+            }
+            free
+        };
+        let unreserved = less(&vec![budget; cycles], &table.reserved.normal);
+        let mut normal = unreserved.clone();
+        let mut with_takeover: BTreeMap<_, _> =
+            load.takeover.keys().map(|domain| (*domain, unreserved.clone())).collect();
+        for (domain, column) in &table.reserved.takeover {
+            let free = less(&unreserved, column);
+            normal.iter_mut().zip(&free).for_each(|(least, free)| *least = (*least).min(*free));
+            with_takeover.entry(*domain).and_modify(|room| *room = free);
+        }
+        Self { normal, with_takeover }
+    }
+
+    fn takes(&self, load: &Load, at: Placement) -> bool {
+        let (first, normal_head, normal_tail) = at.lay(&load.normal);
+        let index = first.since(at.opening) as usize;
+        let fits = |room: &[Amount], takeover: &[Amount]| {
+            let (_, head, tail) = at.lay(takeover);
+            let (room, both) = (&room[index..], tail.len().min(normal_tail.len()));
+            // Folding without an early exit lets the comparison vectorise.
+            let together = room[1..].iter().zip(normal_tail.iter().zip(tail));
+            let alone = room[1 + both..].iter().zip(if tail.len() > both {
+                &tail[both..]
+            } else {
+                &normal_tail[both..]
+            });
+            head.saturating_add(normal_head) <= room[0]
+                && together.fold(true, |fits, (room, (normal, takeover))| {
+                    fits & (normal.saturating_add(*takeover) <= *room)
+                })
+                && alone.fold(true, |fits, (room, amount)| fits & (amount <= room))
+        };
+        fits(&self.normal, &[])
+            && load
+                .takeover
+                .values()
+                .zip(self.with_takeover.values())
+                .all(|(column, room)| fits(room, column))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use cadmus_protocol::NodeId;
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    const NOW: Cycle = Cycle(100);
+
+    fn table() -> CycleTable {
+        let mut table = CycleTable::default();
+        table.advance(NOW);
+        table
+    }
+
+    fn at(start: u64) -> Placement {
+        Placement { start: Cycle(start), opening: NOW }
+    }
+
+    fn load(normal: &[Amount], takeovers: &[(u32, &[Amount])]) -> Load {
+        let takeover =
+            takeovers.iter().map(|(node, column)| (FailureDomain::Node(NodeId(*node)), column.to_vec()));
+        Load { normal: normal.to_vec(), takeover: takeover.collect(), constant: 0 }
+    }
+
+    #[test]
+    fn fault_reserve_is_the_largest_takeover_and_not_their_sum() {
+        let mut table = table();
+        table.add(&load(&[1], &[(1, &[3]), (2, &[4])]), at(100));
+        table.add(&load(&[1], &[(1, &[3])]), at(100));
+        assert_eq!((table.normal(NOW), table.fault_reserve(NOW)), (2, 6));
+    }
+
+    #[test]
+    fn reads_before_the_opening_are_reserved_in_it() {
+        let mut table = table();
+        table.add(&load(&[1, 2, 4, 8], &[]), at(98));
+        assert_eq!([100, 101, 102].map(|cycle| table.normal(Cycle(cycle))), [7, 8, 0]);
+    }
+
+    fn any_load() -> impl Strategy<Value = (Load, u64)> {
+        let column = || proptest::collection::vec(0..4u32, 0..12);
+        (column(), column(), column(), 1..3u32, 0..2u32, 96..106u64).prop_map(
+            |(normal, first, second, node, constant, start)| {
+                (Load { constant, ..load(&normal, &[(node, &first), (node + 1, &second)]) }, start)
+            },
+        )
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+        #[test]
+        fn start_set_holds_exactly_the_starts_that_keep_every_cycle_in_budget(loads in proptest::collection::vec(any_load(), 1..12)) {
+            const BUDGET: Amount = 16;
+            let mut table = table();
+            for (mut load, start) in loads {
+                load.constant = 0;
+                let starts = table.start_set(&load, StartSet::consecutive(Cycle(96), 10), NOW, BUDGET);
+                for candidate in 96..106 {
+                    table.add(&load, at(candidate));
+                    let within = (100..130).map(Cycle).all(|cycle| table.normal(cycle) + table.fault_reserve(cycle) <= BUDGET);
+                    prop_assert_eq!(starts.iter().any(|cycle| cycle.0 == candidate), within);
+                    table.remove(&load, at(candidate));
+                }
+                if starts.iter().any(|cycle| cycle.0 == start) {
+                    table.add(&load, at(start));
+                }
+            }
+        }
+
+        #[test]
+        fn removing_every_load_leaves_nothing_however_time_moves(loads in proptest::collection::vec(any_load(), 1..12)) {
+            let mut table = table();
+            loads.iter().for_each(|(load, start)| table.add(load, at(*start)));
+            for (step, (load, start)) in (0..).zip(&loads) {
+                table.advance(NOW + step);
+                table.remove(load, at(*start));
+            }
+            prop_assert_eq!(table.reserved, Load::default());
+        }
+    }
+}

@@ -1,0 +1,215 @@
+use cadmus_protocol::messages::admission::Relay;
+use cadmus_protocol::{
+    BitRate, BlockNo, ByteSize, ClientId, Copies, CycleLength, DiskNo, Pacing, Read, ReadTable,
+};
+
+use super::super::cost::{DiskWorkload, Extents};
+use super::*;
+use crate::admission::DiskCosts;
+use crate::{CpuProfile, DiskProfile, Reserves};
+
+const NOW: ClusterTime = ClusterTime(1_000_000_000_000);
+const OPENING: Cycle = Cycle(1001);
+const CLIENT: Peer = Peer::Client(ClientId(1));
+const BLOCK: ByteSize = ByteSize::kib(132);
+const DISK: DiskNo = DiskNo(1);
+const AMPLE: ByteSize = ByteSize::mib(1024);
+
+/// The paper's megabit is 2^20 bits.
+fn paper_rate(mbps: f64) -> BitRate {
+    BitRate((mbps * 1_048_576.0) as u64)
+}
+
+/// The storage node of the paper's section 8.4 and Table 8.2.
+fn paper_node(k_buffer: ByteSize) -> CostModel {
+    let per_gb = |mbps| paper_rate(mbps).time_for(ByteSize(1_000_000_000));
+    let profile = DiskProfile::uniform(
+        Duration::from_micros(6588 + 8334),
+        Duration::from_micros(13_911),
+        paper_rate(27.84),
+    );
+    CostModel {
+        cycle: CycleLength::default(),
+        link: Some(paper_rate(36.42 / 0.91)),
+        cpu: CpuProfile {
+            read_per_gb: per_gb(27.84),
+            send_per_gb: per_gb(36.42),
+            per_block: Duration::ZERO,
+            ..CpuProfile::default()
+        },
+        cores: 1.0,
+        reserves: Reserves { boundary: 0.02, disk: 0.05, cpu: 0.13, network: 0.06 },
+        gateway_buffer: ByteSize::mib(10),
+        disks: [(DISK, DiskCosts { device: DISK, profile, k_buffer, share: 1.0 })].into(),
+    }
+}
+
+struct Contiguous;
+
+impl Extents for Contiguous {
+    fn extent(&self, block: BlockNo) -> Option<(u64, ByteSize)> {
+        Some((u64::from(block.0) * BLOCK.0, BLOCK))
+    }
+}
+
+/// One block from `disk` in each of 60 cycles.
+fn workload(disk: DiskNo) -> Workload {
+    let primary = (0..60).map(|slot| Read { slot, block: BlockNo(slot) }).collect();
+    let table = Arc::new(ReadTable { primary, backups: BTreeMap::new() });
+    Workload {
+        pacing: Pacing { cycle: CycleLength::default(), copies: Copies::One, relayed: false },
+        disks: vec![DiskWorkload { disk, table, extents: Arc::new(Contiguous) }],
+        remote: true,
+        relay: None,
+    }
+}
+
+fn ledger(model: CostModel) -> Ledger<()> {
+    Ledger::new(NodeId(1), Arc::new(model))
+}
+
+fn prepare(ledger: &mut Ledger<()>, stream: u64, attempt: u32, workload: Workload) -> Result<StartSet> {
+    let candidates = StartSet::consecutive(OPENING, 4);
+    let application = Application {
+        stream: StreamId(stream),
+        attempt: Attempt(attempt),
+        client: CLIENT,
+        workload,
+        candidates,
+        opening: OPENING,
+        on_commit: (),
+    };
+    ledger.prepare(application, NOW, Error::DiskFull)
+}
+
+fn admit(ledger: &mut Ledger<()>, stream: u64, workload: Workload) -> Result<()> {
+    prepare(ledger, stream, 0, workload)?;
+    ledger.commit(StreamId(stream), Attempt(0), NOW).map(drop)
+}
+
+/// Admits streams numbered from 0 until one is refused.
+fn fill(ledger: &mut Ledger<()>, workload: impl Fn(u64) -> Workload) -> (u64, Refusal) {
+    let refused = |stream| match admit(ledger, stream, workload(stream)) {
+        Err(Error::Refused(refusal)) => Some((stream, refusal)),
+        other => other.map(|()| None).unwrap(),
+    };
+    (0..1000).find_map(refused).expect("the node never filled")
+}
+
+fn full_node() -> Ledger<()> {
+    let mut ledger = ledger(paper_node(ByteSize::kib(1056)));
+    fill(&mut ledger, |_| workload(DISK));
+    ledger
+}
+
+#[test]
+fn streams_in_a_cycle_are_those_of_section_8_4() {
+    let model = paper_node(ByteSize::kib(1056));
+    let (budgets, demand) = (model.budgets(), model.demand(&workload(DISK)).unwrap());
+    let expected = [
+        (Resource::Network, 32.5),
+        (Resource::Disk(DISK), 17.63),
+        (Resource::Cpu, 13.0),
+        (Resource::Buffer(DISK), 8.0),
+    ];
+    for (resource, streams) in expected {
+        let found = f64::from(budgets[&resource]) / f64::from(demand.0[&resource].normal[30]);
+        assert!((found - streams).abs() < 0.011, "{resource}: {found}");
+    }
+}
+
+#[test]
+fn refusal_names_the_resource_that_ran_out() {
+    for (k_buffer, streams, resource) in
+        [(ByteSize::kib(1056), 8, Resource::Buffer(DISK)), (AMPLE, 13, Resource::Cpu)]
+    {
+        let (admitted, refusal) = fill(&mut ledger(paper_node(k_buffer)), |_| workload(DISK));
+        assert_eq!((admitted, refusal.resource, refusal.contended), (streams, resource, false));
+        assert!(refusal.retry_after.is_some());
+    }
+}
+
+#[test]
+fn a_title_too_fast_for_an_idle_node_is_not_told_to_try_again() {
+    let (admitted, refusal) = fill(&mut ledger(paper_node(ByteSize::kib(100))), |_| workload(DISK));
+    assert_eq!((admitted, refusal.resource, refusal.retry_after), (0, Resource::Buffer(DISK), None));
+}
+
+#[test]
+fn two_folders_on_one_device_share_its_time() {
+    for (device, streams) in [(DISK, 17), (DiskNo(2), 34)] {
+        let mut model = CostModel { cores: 100.0, link: None, ..paper_node(AMPLE) };
+        model.disks.insert(DiskNo(2), DiskCosts { device, ..model.disks[&DISK].clone() });
+        assert_eq!(fill(&mut ledger(model), |stream| workload(DiskNo(1 + stream as u16 % 2))).0, streams);
+    }
+}
+
+#[test]
+fn a_disk_at_half_speed_admits_half_as_many() {
+    let mut ledger = ledger(CostModel { cores: 100.0, ..paper_node(AMPLE) });
+    ledger.scale_budgets(|resource| if resource == Resource::Disk(DISK) { 0.5 } else { 1.0 });
+    assert_eq!(fill(&mut ledger, |_| workload(DISK)).0, 8);
+}
+
+#[test]
+fn a_gateway_admits_its_own_link_and_memory() {
+    let relayed = |buffer| Workload {
+        disks: Vec::new(),
+        relay: Some(Relay { read: vec![1; 60], block_size: BLOCK.try_into().unwrap(), buffer }),
+        ..workload(DISK)
+    };
+    let (admitted, refusal) = fill(&mut ledger(paper_node(AMPLE)), |_| relayed(ByteSize::mib(2)));
+    assert_eq!((admitted, refusal.resource), (5, Resource::GatewayBuffer));
+    let (admitted, refusal) = fill(&mut ledger(paper_node(AMPLE)), |_| relayed(BLOCK));
+    assert_eq!((admitted, refusal.resource.kind()), (32, "network"));
+}
+
+#[test]
+fn a_prepared_reservation_holds_the_last_slot_until_it_is_aborted_or_expires() {
+    let mut ledger = full_node();
+    ledger.release(StreamId(0));
+    prepare(&mut ledger, 100, 0, workload(DISK)).unwrap();
+    assert!(matches!(
+        prepare(&mut ledger, 101, 0, workload(DISK)),
+        Err(Error::Refused(Refusal { contended: true, .. }))
+    ));
+    ledger.abort(StreamId(100), Attempt(0));
+    prepare(&mut ledger, 101, 0, workload(DISK)).unwrap();
+
+    assert_eq!(ledger.expire(NOW + Prepare::EXPIRY), []);
+    assert_eq!(
+        ledger.commit(StreamId(101), Attempt(0), NOW).unwrap_err(),
+        Error::UnknownStream(StreamId(101))
+    );
+    admit(&mut ledger, 102, workload(DISK)).unwrap();
+}
+
+#[test]
+fn a_lease_that_is_not_renewed_frees_its_slot() {
+    let mut ledger = full_node();
+    let lease = |stream| Lease { stream: StreamId(stream), attempt: Attempt(0), needs: BlockNo(0) };
+    assert!((1..8).all(|stream| ledger.renew(lease(stream), CLIENT, NOW + Lease::RENEWAL)));
+    assert!(!ledger.renew(lease(0), Peer::Client(ClientId(2)), NOW + Lease::RENEWAL));
+    assert_eq!(ledger.expire(NOW + Lease::TERM), [StreamId(0)]);
+    admit(&mut ledger, 100, workload(DISK)).unwrap();
+}
+
+#[test]
+fn a_seek_on_a_full_node_is_judged_without_the_reservation_that_it_replaces() {
+    let mut ledger = full_node();
+    prepare(&mut ledger, 3, 1, workload(DISK)).unwrap();
+    ledger.commit(StreamId(3), Attempt(1), NOW).unwrap();
+    assert!(admit(&mut ledger, 100, workload(DISK)).is_err());
+    (0..8).for_each(|stream| ledger.release(StreamId(stream)));
+    assert_eq!(fill(&mut ledger, |_| workload(DISK)).0, 8);
+}
+
+#[test]
+fn a_paused_stream_holds_its_slot_until_the_time_out() {
+    let mut ledger = full_node();
+    let until = NOW + Duration::from_secs(1);
+    assert!(ledger.hold(StreamId(0), Attempt(0), until));
+    assert!(admit(&mut ledger, 100, workload(DISK)).is_err());
+    ledger.expire(until);
+    admit(&mut ledger, 100, workload(DISK)).unwrap();
+}

@@ -1,0 +1,11 @@
+//! Admission control: what each stream costs, what each cycle has left, and who holds what.
+
+mod controller;
+mod cost;
+mod cycle_table;
+mod demand;
+mod ledger;
+
+pub(crate) use controller::{AdmissionController, ControllerParts, LocalDisk};
+pub(crate) use cost::{CostModel, DiskCosts};
+pub use cost::{CpuProfile, Reserves};

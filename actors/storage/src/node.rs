@@ -1,0 +1,144 @@
+//! Starts and connects the actors of a node's storage side.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use cadmus_protocol::{BitRate, ByteSize, CycleLength, DiskInfo, Error, Pacing, Peer, Result};
+use cadmus_runtime::{CycleClock, Runtime};
+
+use crate::admission::{AdmissionController, ControllerParts, CostModel, DiskCosts, LocalDisk};
+use crate::meters::Meters;
+use crate::schedule::{DiskQueue, DiskScheduler, LinkScheduler};
+use crate::server::{ServerParts, StorageServer};
+use crate::{CpuProfile, DiskProfile, Reserves, Volume};
+
+/// What a node has to give to streams.
+#[derive(Clone)]
+pub struct NodeConfig {
+    /// The cluster's cycle length.
+    pub cycle: CycleLength,
+    /// The raw speed of the node's link. Without one, only the CPU limits what it sends.
+    pub link: Option<BitRate>,
+    /// What moving data costs the CPU.
+    pub cpu: CpuProfile,
+    /// How many cores the node may count on.
+    pub cores: f64,
+    /// What is kept from streams.
+    pub reserves: Reserves,
+    /// The memory for the viewers of the node's gateway.
+    pub gateway_buffer: ByteSize,
+    /// How long a paused stream holds its mean rate.
+    pub pause_timeout: Duration,
+    /// Multiplies every budget. Above 1 the node admits more than it can carry, which tests use to make blocks late.
+    pub overbook: f64,
+    /// The disks.
+    pub disks: Vec<DiskConfig>,
+}
+
+/// One disk of a node.
+#[derive(Clone)]
+pub struct DiskConfig {
+    /// The volume on it.
+    pub volume: Volume,
+    /// How fast it is.
+    pub profile: DiskProfile,
+    /// The size of each of its storage server's two K-buffers.
+    pub k_buffer: ByteSize,
+    /// The share of the device that this node may reserve: 1 unless other nodes use it too.
+    pub share: f64,
+}
+
+/// A node's admission controller, link scheduler and storage servers, running.
+#[derive(Clone)]
+pub struct StorageNode {
+    volumes: Vec<Volume>,
+    meters: Meters,
+    cycle: CycleLength,
+}
+
+impl StorageNode {
+    /// Starts the actors. A node without disks needs them too, for its gateway's link and memory.
+    pub fn start(runtime: &Runtime, clock: &CycleClock, config: NodeConfig) -> Result<Self> {
+        let Peer::Node(node) = runtime.peer() else {
+            return Err(Error::invalid("storage runs only under a node's certificate"));
+        };
+        let (model, meters) = (Arc::new(cost_model(&config)), Meters::default());
+        let link = LinkScheduler::start(runtime, clock, &model, &meters)?;
+        let (mut schedulers, mut disks) = (BTreeMap::new(), BTreeMap::new());
+        for DiskConfig { volume, profile, .. } in &config.disks {
+            let number = volume.server().disk;
+            let device = model.disks[&number].device;
+            let scheduler = schedulers
+                .entry(device)
+                .or_insert_with(|| DiskScheduler::start(runtime, clock, profile, config.reserves, &meters));
+            let disk = DiskQueue::new(scheduler.clone(), volume.clone(), profile.clone());
+            let parts =
+                ServerParts { runtime: runtime.clone(), disk, link: link.clone(), meters: meters.clone() };
+            disks.insert(
+                number,
+                LocalDisk { volume: volume.clone(), server: StorageServer::start(parts, clock)? },
+            );
+        }
+        let NodeConfig { pause_timeout, overbook, cycle, .. } = config;
+        let volumes = disks.values().map(|disk| disk.volume.clone()).collect();
+        let parts = ControllerParts {
+            runtime: runtime.clone(),
+            node,
+            model,
+            disks,
+            meters: meters.clone(),
+            pause_timeout,
+            overbook,
+        };
+        AdmissionController::start(parts, clock)?;
+        Ok(Self { volumes, meters, cycle })
+    }
+
+    /// The disks as they are now, for the node's heartbeat.
+    pub fn disks(&self) -> Vec<DiskInfo> {
+        let report = |volume: &Volume| {
+            let (number, space) = (volume.server().disk, volume.space());
+            let state = self.meters.lock().disk(number).state;
+            DiskInfo { number, volume: Some(volume.id()), state, used: space.used, free: space.free }
+        };
+        self.volumes.iter().map(report).collect()
+    }
+
+    /// Admits and reads no more, and returns once what has been read is sent, or after five seconds at most.
+    pub async fn hand_over(&self) {
+        self.meters.lock().retiring = true;
+        let drained = async {
+            while self.meters.lock().disks.values().any(|disk| disk.buffered.0 > 0) {
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+        };
+        // Clients get whatever is left from its backup.
+        let _ =
+            tokio::time::timeout((self.cycle.times(2) + Pacing::MARGIN).min(Duration::from_secs(5)), drained)
+                .await;
+    }
+}
+
+fn cost_model(config: &NodeConfig) -> CostModel {
+    let costs = |disk: &DiskConfig| {
+        let shares_device = |other: &&DiskConfig| {
+            disk.volume.device().is_some() && other.volume.device() == disk.volume.device()
+        };
+        let device = config.disks.iter().find(shares_device).unwrap_or(disk).volume.server().disk;
+        (
+            disk.volume.server().disk,
+            DiskCosts { device, profile: disk.profile.clone(), k_buffer: disk.k_buffer, share: disk.share },
+        )
+    };
+    let NodeConfig { cycle, link, cpu, cores, reserves, gateway_buffer, .. } = *config;
+    CostModel {
+        cycle,
+        link,
+        cpu,
+        cores,
+        reserves,
+        gateway_buffer,
+        disks: config.disks.iter().map(costs).collect(),
+    }
+}

@@ -1,0 +1,262 @@
+//! The actor that gives out turns on one physical device, and the queue through which a server asks for them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use actix::{Actor, Addr, AsyncContext, Context, Handler};
+use cadmus_protocol::messages::link::Claim;
+use cadmus_protocol::messages::storage::Urgency;
+use cadmus_protocol::{Block, BlockNo, ByteSize, ClusterTime, CycleLength, DiskNo, Error, Peer, Result};
+use cadmus_runtime::{Clock, CycleClock, Phase, Place, Runtime, Tick};
+use tokio::sync::oneshot;
+
+use super::pace::Pace;
+use super::timeline::{Job, Limits, Timeline};
+use crate::meters::Meters;
+use crate::{DiskProfile, Piece, Reserves, Volume};
+
+/// One volume's way to its device. All reads and writes of a running node go through it.
+#[derive(Clone)]
+pub(crate) struct DiskQueue {
+    scheduler: Addr<DiskScheduler>,
+    volume: Volume,
+    profile: Arc<DiskProfile>,
+}
+
+impl DiskQueue {
+    /// What a change to the tables is expected to cost, in writes of this size.
+    const TABLE_WRITES: (u32, ByteSize) = (4, ByteSize::kib(16));
+
+    pub(crate) fn new(scheduler: Addr<DiskScheduler>, volume: Volume, profile: DiskProfile) -> Self {
+        Self { scheduler, volume, profile: Arc::new(profile) }
+    }
+
+    pub(crate) fn volume(&self) -> &Volume {
+        &self.volume
+    }
+
+    /// Waits for a turn to read `block`.
+    pub(crate) async fn turn_to_read(
+        &self,
+        piece: &Piece,
+        block: BlockNo,
+        claim: Claim,
+        user: Peer,
+    ) -> Result<Turn> {
+        let missing = Error::MissingPiece { server: self.volume.server(), object: piece.object() };
+        let location = piece.locate(block).ok_or(missing)?;
+        self.turn(claim, self.profile.read_time(location.offset, location.size), location.offset, user).await
+    }
+
+    /// Reads `block` in `turn`. The time that it takes goes into the disk's pace.
+    pub(crate) async fn read(&self, mut turn: Turn, piece: &Arc<Piece>, block: BlockNo) -> Result<Block> {
+        let outcome = self.volume.read(piece, block).await;
+        turn.read_failed = Some(outcome.is_err());
+        outcome
+    }
+
+    /// Waits for slack in which to write `size` at about `offset`.
+    pub(crate) async fn turn_to_write(&self, offset: u64, size: ByteSize, user: Peer) -> Result<Turn> {
+        self.turn(Claim::Slack(Urgency::Bulk), self.profile.write_time(offset, size), offset, user).await
+    }
+
+    /// Waits for slack in which to change the volume's tables.
+    pub(crate) async fn turn_for_tables(&self, user: Peer) -> Result<Turn> {
+        let (writes, size) = Self::TABLE_WRITES;
+        self.turn(Claim::Slack(Urgency::Bulk), self.profile.write_time(0, size) * writes, 0, user).await
+    }
+
+    async fn turn(&self, claim: Claim, cost: Duration, offset: u64, user: Peer) -> Result<Turn> {
+        let (server, (grant, granted)) = (self.volume.server(), oneshot::channel());
+        // Volumes that share a device are swept one after the other.
+        let position = u64::from(server.disk.0) << 48 | offset;
+        self.scheduler.do_send(Submit(Job {
+            claim,
+            cost,
+            position,
+            user,
+            work: Waiter { disk: server.disk, grant },
+        }));
+        granted.await.map_err(|_| Error::Unavailable(format!("{server} had no time for it in its cycle")))
+    }
+}
+
+/// The use of a device, until it is dropped.
+pub(crate) struct Turn {
+    scheduler: Addr<DiskScheduler>,
+    id: u64,
+    /// How the read in this turn ended, if there was one.
+    read_failed: Option<bool>,
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        self.scheduler.do_send(Finished { id: self.id, read_failed: self.read_failed });
+    }
+}
+
+struct Waiter {
+    disk: DiskNo,
+    grant: oneshot::Sender<Turn>,
+}
+
+struct Running {
+    disk: DiskNo,
+    cost: Duration,
+    since: ClusterTime,
+}
+
+#[derive(Default)]
+struct Record {
+    pace: Pace,
+    busy: Duration,
+}
+
+/// Runs one device's timeline, and measures how well the device keeps to it.
+pub(crate) struct DiskScheduler {
+    clock: Clock,
+    cycle: CycleLength,
+    meters: Meters,
+    timeline: Timeline<Waiter>,
+    depth: usize,
+    running: BTreeMap<u64, Running>,
+    next_id: u64,
+    last_finish: ClusterTime,
+    records: BTreeMap<DiskNo, Record>,
+    slowdown: f64,
+}
+
+impl DiskScheduler {
+    pub(crate) fn start(
+        runtime: &Runtime,
+        cycles: &CycleClock,
+        profile: &DiskProfile,
+        reserves: Reserves,
+        meters: &Meters,
+    ) -> Addr<Self> {
+        let (clock, cycle, meters, depth) =
+            (runtime.clock().clone(), cycles.length(), meters.clone(), profile.queue_depth.max(1));
+        let limits = Limits::new(cycle, reserves.boundary, reserves.disk, profile.stroke);
+        let scheduler = runtime.supervise(Place::Cycle, move |_| Self {
+            clock: clock.clone(),
+            cycle,
+            meters: meters.clone(),
+            timeline: Timeline::new(limits),
+            depth,
+            running: BTreeMap::new(),
+            next_id: 0,
+            last_finish: ClusterTime::default(),
+            records: BTreeMap::new(),
+            slowdown: 1.0,
+        });
+        cycles.subscribe(scheduler.clone().recipient());
+        scheduler
+    }
+
+    fn dispatch(&mut self, context: &Context<Self>) {
+        let now = self.clock.now();
+        while self.running.len() < self.depth {
+            let backlog: Duration = self.running.values().map(|running| running.cost).sum();
+            let free_at = self.busy_since().unwrap_or(now) + backlog.mul_f64(self.slowdown);
+            let Some(Job { cost, work: Waiter { disk, grant }, .. }) =
+                self.timeline.poll(now, free_at, self.slowdown)
+            else {
+                return;
+            };
+            if !grant.is_closed() {
+                self.next_id += 1;
+                self.running.insert(self.next_id, Running { disk, cost, since: now });
+                // A turn that is not taken is dropped, which ends it.
+                let _ =
+                    grant.send(Turn { scheduler: context.address(), id: self.next_id, read_failed: None });
+            }
+        }
+    }
+
+    /// Since when the device has worked without finishing anything.
+    fn busy_since(&self) -> Option<ClusterTime> {
+        self.running.values().next().map(|oldest| oldest.since.max(self.last_finish))
+    }
+
+    fn publish(&mut self, overloaded: bool) {
+        let (now, mut readings) = (self.clock.now(), self.meters.lock());
+        readings.counters.overloaded_cycles += u64::from(overloaded);
+        for (disk, record) in &mut self.records {
+            let oldest = self.running.values().find(|running| running.disk == *disk);
+            let reading = readings.disk(*disk);
+            let state = record.pace.state(
+                oldest.map_or(Duration::ZERO, |running| now.since(running.since.max(self.last_finish))),
+            );
+            if state != std::mem::replace(&mut reading.state, state) {
+                tracing::warn!("{disk} is now {state}");
+            }
+            reading.slowdown = record.pace.slowdown();
+            reading.busy.record(std::mem::take(&mut record.busy));
+            record.pace.age(self.cycle.get());
+        }
+        self.slowdown = self.records.values().map(|record| record.pace.slowdown()).fold(1.0, f64::max);
+    }
+}
+
+impl Actor for DiskScheduler {
+    type Context = Context<Self>;
+}
+
+struct Submit(Job<Waiter>);
+
+impl actix::Message for Submit {
+    type Result = ();
+}
+
+impl Handler<Submit> for DiskScheduler {
+    type Result = ();
+
+    fn handle(&mut self, Submit(job): Submit, context: &mut Context<Self>) {
+        self.records.entry(job.work.disk).or_default();
+        self.timeline.submit(job);
+        self.dispatch(context);
+    }
+}
+
+struct Finished {
+    id: u64,
+    read_failed: Option<bool>,
+}
+
+impl actix::Message for Finished {
+    type Result = ();
+}
+
+impl Handler<Finished> for DiskScheduler {
+    type Result = ();
+
+    fn handle(&mut self, finished: Finished, context: &mut Context<Self>) {
+        let now = self.clock.now();
+        // The time since the last request ended is this one's, so overlapping requests are not counted twice.
+        let took = self.busy_since().map_or(Duration::ZERO, |since| now.since(since));
+        let Some(running) = self.running.remove(&finished.id) else { return };
+        let record = self.records.entry(running.disk).or_default();
+        record.busy += took;
+        if let Some(failed) = finished.read_failed {
+            record.pace.record(running.cost, took, failed);
+        }
+        self.last_finish = now;
+        self.dispatch(context);
+    }
+}
+
+impl Handler<Tick> for DiskScheduler {
+    type Result = ();
+
+    fn handle(&mut self, tick: Tick, context: &mut Context<Self>) {
+        match tick.phase {
+            Phase::Close => {
+                let overloaded = self.timeline.close(tick.cycle, |job| !job.work.grant.is_closed());
+                self.publish(overloaded);
+            }
+            Phase::Run => self.dispatch(context),
+            Phase::Plan => {}
+        }
+    }
+}

@@ -1,0 +1,92 @@
+//! How a disk's real speed compares with its profile.
+
+use std::time::Duration;
+
+use cadmus_protocol::DiskState;
+
+/// Compares the time that recent reads took with the time that they were expected to take.
+#[derive(Debug, Default)]
+pub(super) struct Pace {
+    expected: Duration,
+    actual: Duration,
+    failures_in_a_row: u32,
+}
+
+impl Pace {
+    /// Counted as read at the expected speed, so that a few short reads that were held up prove nothing.
+    const PRIOR: Duration = Duration::from_millis(400);
+    /// What is left of a measurement after a second.
+    const MEMORY: f64 = 0.75;
+    /// From this multiple of the expected time a disk is reported as slow.
+    const SLOW: f64 = 2.0;
+    /// A disk that finishes nothing for this long has failed.
+    const STUCK: Duration = Duration::from_secs(5);
+    const FAILURES: u32 = 8;
+
+    pub(super) fn record(&mut self, expected: Duration, actual: Duration, failed: bool) {
+        self.expected += expected;
+        self.actual += actual;
+        self.failures_in_a_row = if failed { self.failures_in_a_row.saturating_add(1) } else { 0 };
+    }
+
+    /// Lets the past count for less, so that a disk that is no longer used gets another chance.
+    pub(super) fn age(&mut self, elapsed: Duration) {
+        let kept = Self::MEMORY.powf(elapsed.as_secs_f64());
+        self.expected = self.expected.mul_f64(kept);
+        self.actual = self.actual.mul_f64(kept);
+        self.failures_in_a_row = self.failures_in_a_row.saturating_sub(1);
+    }
+
+    /// How many times as long as expected reads take. A disk that beats its worst case is not trusted to.
+    pub(super) fn slowdown(&self) -> f64 {
+        (self.actual + Self::PRIOR).div_duration_f64(self.expected + Self::PRIOR).max(1.0)
+    }
+
+    /// The disk's state, given how long its running reads have gone without one finishing.
+    pub(super) fn state(&self, silent_for: Duration) -> DiskState {
+        if silent_for >= Self::STUCK || self.failures_in_a_row >= Self::FAILURES {
+            DiskState::Failed
+        } else if self.slowdown() >= Self::SLOW {
+            DiskState::Slow
+        } else {
+            DiskState::Ok
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    #[test]
+    fn a_busy_disk_that_slows_down_is_noticed_and_later_forgiven() {
+        let mut pace = Pace::default();
+        for _ in 0..10 {
+            pace.record(SECOND / 4, SECOND, false);
+            pace.age(SECOND);
+        }
+        assert!((2.8..4.0).contains(&pace.slowdown()), "{}", pace.slowdown());
+        assert_eq!(pace.state(Duration::ZERO), DiskState::Slow);
+        pace.age(30 * SECOND);
+        assert!(pace.slowdown() < 1.01);
+    }
+
+    #[test]
+    fn one_short_read_that_was_held_up_proves_little() {
+        let mut pace = Pace::default();
+        pace.record(Duration::from_micros(300), Duration::from_millis(30), false);
+        assert!(pace.slowdown() < 1.1);
+    }
+
+    #[test]
+    fn a_disk_that_hangs_or_keeps_failing_has_failed() {
+        let mut pace = Pace::default();
+        assert_eq!(pace.state(5 * SECOND), DiskState::Failed);
+        (0..8).for_each(|_| pace.record(SECOND, SECOND, true));
+        assert_eq!(pace.state(Duration::ZERO), DiskState::Failed);
+        pace.record(SECOND, SECOND, false);
+        assert_eq!(pace.state(Duration::ZERO), DiskState::Ok);
+    }
+}

@@ -1,0 +1,223 @@
+//! The decision that disks and links share: which waiting job goes next.
+//!
+//! In order of precedence:
+//!
+//! 1. work left over from earlier cycles, as far as it does not make this cycle's late;
+//! 2. work with no deadline that has been starved of its floor;
+//! 3. openings and prompt requests, if this cycle's work still ends in time (the *current* level);
+//! 4. this cycle's reserved work: openings, then one sweep in order of position, then backups;
+//! 5. the rest of what is left over;
+//! 6. work with no deadline that ends in this cycle, or in what the *next* has to spare. Otherwise it is *delayed*.
+//!
+//! Nothing waits for a reservation that is not used, so the fault reserve and paused streams' holds are slack.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use cadmus_protocol::messages::link::Claim;
+use cadmus_protocol::messages::storage::Urgency;
+use cadmus_protocol::{ClusterTime, Cycle, CycleLength, Pacing, Peer};
+
+use super::fair_queue::FairQueue;
+
+/// Work that waits for a device.
+#[derive(Debug)]
+pub(super) struct Job<T> {
+    pub(super) claim: Claim,
+    /// How long the device is expected to take.
+    pub(super) cost: Duration,
+    /// Where on the device it lies. Equal positions keep their order of arrival.
+    pub(super) position: u64,
+    pub(super) user: Peer,
+    pub(super) work: T,
+}
+
+/// How a device's cycle is divided.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Limits {
+    pub(super) cycle: CycleLength,
+    /// Kept free at the end of each cycle.
+    pub(super) boundary: Duration,
+    /// What work with no deadline gets in each cycle, however busy the device is.
+    pub(super) floor: Duration,
+    /// What a job costs in addition when it is done out of the sweep's order.
+    pub(super) detour: Duration,
+}
+
+impl Limits {
+    /// The limits for reserves that are given as shares of a cycle.
+    pub(super) fn new(cycle: CycleLength, boundary: f64, floor: f64, detour: Duration) -> Self {
+        Self { cycle, boundary: cycle.get().mul_f64(boundary), floor: cycle.get().mul_f64(floor), detour }
+    }
+}
+
+type Ticket = u64;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Rank {
+    Opening { slot: u32, position: u64 },
+    Sweep(u64),
+    Backup(u64),
+}
+
+#[derive(Debug, Default)]
+struct CyclePlan {
+    order: BTreeSet<(Rank, Ticket)>,
+    /// The cost of the jobs that still wait.
+    waiting: Duration,
+    /// The cost of all jobs that the cycle has been given.
+    given: Duration,
+}
+
+/// The waiting work of one device.
+#[derive(Debug)]
+pub(super) struct Timeline<T> {
+    limits: Limits,
+    jobs: BTreeMap<Ticket, Job<T>>,
+    next_ticket: Ticket,
+    plans: BTreeMap<Cycle, CyclePlan>,
+    prompt: FairQueue<Ticket>,
+    bulk: FairQueue<Ticket>,
+    /// The floor that waiting work has been owed.
+    credit: Duration,
+}
+
+impl<T> Timeline<T> {
+    /// How far left-over work may push a cycle past its end. The rest of the margin is for the network.
+    const OVERRUN: Duration = Duration::from_millis(Pacing::MARGIN.as_millis() as u64 * 3 / 5);
+
+    pub(super) fn new(limits: Limits) -> Self {
+        Self {
+            limits,
+            jobs: BTreeMap::new(),
+            next_ticket: 0,
+            plans: BTreeMap::new(),
+            prompt: FairQueue::default(),
+            bulk: FairQueue::default(),
+            credit: Duration::ZERO,
+        }
+    }
+
+    pub(super) fn submit(&mut self, mut job: Job<T>) {
+        // Backups beyond the reserve mean that two domains are missing. They must not cost other streams their time.
+        if let Claim::Backup(cycle) = job.claim
+            && self.plans.get(&cycle).is_some_and(|plan| plan.given + job.cost > self.usable())
+        {
+            job.claim = Claim::Slack(Urgency::Prompt);
+        }
+        let ticket = self.next_ticket;
+        self.next_ticket += 1;
+        if let Some((cycle, rank)) = place(&job) {
+            let plan = self.plans.entry(cycle).or_default();
+            plan.order.insert((rank, ticket));
+            plan.waiting += job.cost;
+            plan.given += job.cost;
+        }
+        match job.claim {
+            Claim::Slack(Urgency::Prompt) => self.prompt.push(job.user, ticket),
+            Claim::Slack(Urgency::Bulk) | Claim::Early(_) => self.bulk.push(job.user, ticket),
+            Claim::Reserved(_) | Claim::Opening { .. } | Claim::Backup(_) => {}
+        }
+        self.jobs.insert(ticket, job);
+    }
+
+    /// Closes `cycle`, and drops the jobs that are too old to be of use or no longer `wanted`.
+    /// Returns whether the cycle was overloaded, which is to say that reserved work is left.
+    pub(super) fn close(&mut self, cycle: Cycle, wanted: impl Fn(&Job<T>) -> bool) -> bool {
+        let oldest = cycle - self.limits.cycle.to_cover(Pacing::MARGIN);
+        let stale = |job: &Job<T>| !wanted(job) || place(job).is_some_and(|(cycle, _)| cycle < oldest);
+        let dropped: Vec<Ticket> =
+            self.jobs.iter().filter(|(_, job)| stale(job)).map(|(ticket, _)| *ticket).collect();
+        for ticket in dropped {
+            self.take(ticket);
+        }
+        self.plans.retain(|planned, plan| *planned > cycle || !plan.order.is_empty());
+        let waiting = self.next_prompt().or(self.next_bulk()).is_some();
+        self.credit = if waiting { self.credit + self.limits.floor } else { Duration::ZERO };
+        self.plans.range(..=cycle).next().is_some()
+    }
+
+    /// The job to start at `now`, on a device that is done with its running jobs at `free_at` and takes `pace`
+    /// times as long as expected. Nothing means that the device should idle until a job or a cycle arrives.
+    pub(super) fn poll(&mut self, now: ClusterTime, free_at: ClusterTime, pace: f64) -> Option<Job<T>> {
+        let present = self.limits.cycle.cycle_at(now);
+        let (prompt, bulk) = (self.next_prompt(), self.next_bulk());
+        let first = |plan: &CyclePlan| plan.order.first().copied();
+        let left_over =
+            self.plans.range(..present).find_map(|(_, plan)| first(plan)).map(|(_, ticket)| ticket);
+        let due = self.plans.get(&present).and_then(first);
+        let openings = self.plans.range(present + 1..=present + 3).filter_map(|(_, plan)| first(plan));
+        let opening = openings.filter(|(rank, _)| matches!(rank, Rank::Opening { .. })).min();
+        // An opening that is due needs no room, so it is not overtaken by one that could as well wait.
+        let opening =
+            opening.filter(|(rank, _)| due.is_none_or(|(due, _)| *rank < due)).map(|(_, ticket)| ticket);
+
+        let waiting =
+            |cycle| self.plans.get(&cycle).map_or(Duration::ZERO, |plan| plan.waiting.mul_f64(pace));
+        let cost = |ticket: &Ticket| self.jobs.get(ticket).map_or(Duration::ZERO, |job| job.cost);
+        let ends = |ticket: &Ticket| free_at.max(now) + (cost(ticket) + self.limits.detour).mul_f64(pace);
+        let cycle_end = self.limits.cycle.end_of(present) - self.limits.boundary;
+        let spare_in_next = self.usable().saturating_sub(waiting(present + 1));
+
+        let ticket = None
+            .or(left_over.filter(|job| ends(job) + waiting(present) <= cycle_end + Self::OVERRUN))
+            .or([bulk, prompt].into_iter().flatten().find(|job| self.credit >= cost(job) + self.limits.floor))
+            .or([opening, prompt]
+                .into_iter()
+                .flatten()
+                .find(|job| ends(job) + waiting(present) + self.limits.floor <= cycle_end))
+            .or(due.map(|(_, ticket)| ticket))
+            .or(left_over)
+            // An opening that runs into the next cycle takes time that is reserved for it there.
+            .or(opening)
+            .or(prompt.or(bulk).filter(|job| ends(job) <= cycle_end + spare_in_next))?;
+        if Some(ticket) == bulk
+            || (Some(ticket) == prompt
+                && (bulk.is_none() || self.credit >= cost(&ticket) + self.limits.floor))
+        {
+            self.credit = self.credit.saturating_sub(cost(&ticket));
+        }
+        self.take(ticket)
+    }
+
+    fn take(&mut self, ticket: Ticket) -> Option<Job<T>> {
+        let job = self.jobs.remove(&ticket)?;
+        if let Some((cycle, rank)) = place(&job)
+            && let Some(plan) = self.plans.get_mut(&cycle)
+        {
+            plan.order.remove(&(rank, ticket));
+            plan.waiting = plan.waiting.saturating_sub(job.cost);
+            // Reading far ahead must not leave a plan behind for each cycle of the title.
+            if matches!(job.claim, Claim::Early(_)) && plan.order.is_empty() && plan.given == job.cost {
+                self.plans.remove(&cycle);
+            }
+        }
+        Some(job)
+    }
+
+    fn next_prompt(&mut self) -> Option<Ticket> {
+        self.prompt.peek(|ticket| self.jobs.contains_key(ticket)).copied()
+    }
+
+    fn next_bulk(&mut self) -> Option<Ticket> {
+        self.bulk.peek(|ticket| self.jobs.contains_key(ticket)).copied()
+    }
+
+    fn usable(&self) -> Duration {
+        self.limits.cycle.get().saturating_sub(self.limits.boundary)
+    }
+}
+
+/// The cycle in which a job is reserved, and its rank there. Sweeps go outwards and inwards in turn (SCAN).
+fn place<T>(job: &Job<T>) -> Option<(Cycle, Rank)> {
+    let along = |cycle: Cycle| if cycle.0.is_multiple_of(2) { job.position } else { u64::MAX - job.position };
+    match job.claim {
+        Claim::Opening { cycle, slot } => Some((cycle, Rank::Opening { slot, position: job.position })),
+        Claim::Reserved(cycle) | Claim::Early(cycle) => Some((cycle, Rank::Sweep(along(cycle)))),
+        Claim::Backup(cycle) => Some((cycle, Rank::Backup(along(cycle + 1)))),
+        Claim::Slack(_) => None,
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,268 @@
+//! The storage server: the actor for one disk, which opens and closes its physical objects.
+
+mod buffers;
+mod playback_object;
+mod transfer_object;
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use actix::{Actor, Addr, Context, Handler, ResponseFuture};
+use cadmus_protocol::messages::storage::{
+    self, ErasePiece, InspectPiece, ListPieces, OpenPiece, PieceSummary, ReadBlock, SendBackups, SyncPiece,
+    VerifyBlock, WriteBlock,
+};
+use cadmus_protocol::{
+    ActorRef, BlockNo, ClusterTime, Cycle, Error, Message, ObjectId, Peer, Result, StreamId,
+};
+use cadmus_runtime::{Call, CycleClock, Phase, Place, Runtime, Tick};
+
+use self::buffers::{KBuffers, TransferBuffers};
+pub(crate) use self::playback_object::Assignment;
+use self::playback_object::Playing;
+use self::transfer_object::{Discard, TransferObject};
+use crate::meters::Meters;
+use crate::schedule::{DiskQueue, LinkQueue};
+
+/// How long an object stays open after it was last read, which also puts off its erasure.
+const READER_IDLE: Duration = Duration::from_secs(1);
+/// How long a piece that is being written waits for its writer before what was not synced is dropped.
+const WRITER_IDLE: Duration = Duration::from_secs(1800);
+const PIECES_IN_A_PAGE: usize = 256;
+
+/// What a server is made of.
+#[derive(Clone)]
+pub(crate) struct ServerParts {
+    pub(crate) runtime: Runtime,
+    pub(crate) disk: DiskQueue,
+    pub(crate) link: LinkQueue,
+    pub(crate) meters: Meters,
+}
+
+/// What a server lends to its physical objects.
+struct Facilities {
+    parts: ServerParts,
+    k_buffers: KBuffers,
+    transfer_buffers: TransferBuffers,
+}
+
+impl Facilities {
+    fn now(&self) -> ClusterTime {
+        self.parts.runtime.clock().now()
+    }
+}
+
+/// An object that a stream has open. A paused stream keeps it open with nothing playing.
+struct OpenStream {
+    object: ObjectId,
+    client: Peer,
+    playing: Option<Playing>,
+}
+
+/// An object that is open for work with no deadline.
+struct OpenTransfer {
+    actor: Addr<TransferObject>,
+    /// Each request in progress holds a clone.
+    requests: Rc<()>,
+    last_used: ClusterTime,
+    writing: bool,
+}
+
+pub(crate) struct StorageServer {
+    facilities: Rc<Facilities>,
+    streams: BTreeMap<StreamId, OpenStream>,
+    transfers: BTreeMap<ObjectId, OpenTransfer>,
+}
+
+impl StorageServer {
+    pub(crate) fn start(parts: ServerParts, clock: &CycleClock) -> Result<Addr<Self>> {
+        let (runtime, id) = (parts.runtime.clone(), parts.disk.volume().server());
+        let server = runtime.supervise(Place::Cycle, move |_| {
+            let k_buffers = KBuffers::new(parts.meters.clone(), id.disk);
+            let facilities =
+                Facilities { parts: parts.clone(), k_buffers, transfer_buffers: TransferBuffers::default() };
+            Self { facilities: Rc::new(facilities), streams: BTreeMap::new(), transfers: BTreeMap::new() }
+        });
+        clock.subscribe(server.clone().recipient());
+        let exposure =
+            runtime.expose::<storage::StorageServer, _>(ActorRef::from(id).actor, &server).capacity(4096);
+        let writes =
+            exposure.takes::<OpenPiece>().takes::<WriteBlock>().takes::<SyncPiece>().takes::<ErasePiece>();
+        writes
+            .takes::<ReadBlock>()
+            .takes::<VerifyBlock>()
+            .takes::<InspectPiece>()
+            .takes::<ListPieces>()
+            .takes::<SendBackups>()
+            .register()?
+            .keep();
+        Ok(server)
+    }
+
+    /// Opens `object` if need be and hands it `call`.
+    fn transfer<M: Message>(
+        &mut self,
+        object: ObjectId,
+        writing: Option<bool>,
+        call: Call<M>,
+    ) -> ResponseFuture<Result<M::Reply>>
+    where
+        TransferObject: Handler<Call<M>> + Actor<Context = Context<TransferObject>>,
+    {
+        let (now, peer) = (self.facilities.now(), self.facilities.parts.runtime.peer());
+        let open = self.transfers.entry(object).or_insert_with(|| {
+            let actor = TransferObject::new(self.facilities.clone(), object).start();
+            OpenTransfer { actor, requests: Rc::default(), last_used: now, writing: false }
+        });
+        open.last_used = now;
+        open.writing = writing.unwrap_or(open.writing);
+        // A fresh clone of an address never waits for the mailbox, which keeps writes in order.
+        let (reply, in_progress) = (open.actor.clone().send(call), open.requests.clone());
+        Box::pin(async move {
+            let reply = reply.await;
+            drop(in_progress);
+            reply.unwrap_or_else(|_| Err(Error::NoSuchActor { peer, message: M::NAME.to_owned() }))
+        })
+    }
+
+    fn close_idle_transfers(&mut self) {
+        let now = self.facilities.now();
+        self.transfers.retain(|_, open| {
+            let idle = Rc::strong_count(&open.requests) == 1
+                && now.since(open.last_used) >= if open.writing { WRITER_IDLE } else { READER_IDLE };
+            if idle && open.writing {
+                open.actor.do_send(Discard);
+            }
+            !idle
+        });
+    }
+}
+
+impl Actor for StorageServer {
+    type Context = Context<Self>;
+}
+
+/// What the admission controller has decided.
+#[derive(Clone)]
+pub(crate) enum Directive {
+    /// Play this in place of whatever the stream was playing.
+    Play { assignment: Assignment, start: Cycle, opening: Cycle },
+    /// Stop playing, but keep the object open.
+    Suspend(StreamId),
+    /// Stop playing and close the object.
+    Close(StreamId),
+    /// These streams need no block before the one given.
+    Skip(Arc<[(StreamId, BlockNo)]>),
+}
+
+impl actix::Message for Directive {
+    type Result = ();
+}
+
+impl Handler<Directive> for StorageServer {
+    type Result = ();
+
+    fn handle(&mut self, directive: Directive, _: &mut Context<Self>) {
+        match directive {
+            Directive::Play { assignment, start, opening } => {
+                let (stream, object, client) =
+                    (assignment.stream, assignment.piece.object(), assignment.sink.peer);
+                let playing = Some(Playing::start(self.facilities.clone(), assignment, start, opening));
+                self.streams.insert(stream, OpenStream { object, client, playing });
+            }
+            Directive::Suspend(stream) => {
+                drop(self.streams.get_mut(&stream).and_then(|open| open.playing.take()))
+            }
+            Directive::Close(stream) => drop(self.streams.remove(&stream)),
+            Directive::Skip(needs) => {
+                for (stream, block) in needs.iter() {
+                    self.streams
+                        .get(stream)
+                        .iter()
+                        .flat_map(|open| &open.playing)
+                        .for_each(|playing| playing.skip_to(*block));
+                }
+            }
+        }
+    }
+}
+
+impl Handler<Tick> for StorageServer {
+    type Result = ();
+
+    fn handle(&mut self, tick: Tick, _: &mut Context<Self>) {
+        match tick.phase {
+            Phase::Close => {
+                self.facilities.k_buffers.close_cycle();
+                self.close_idle_transfers();
+            }
+            Phase::Run => {}
+            Phase::Plan => self
+                .streams
+                .values()
+                .flat_map(|open| &open.playing)
+                .for_each(|playing| playing.plan_through(tick.cycle)),
+        }
+    }
+}
+
+impl Handler<Call<SendBackups>> for StorageServer {
+    type Result = Result<()>;
+
+    fn handle(&mut self, call: Call<SendBackups>, _: &mut Context<Self>) -> Result<()> {
+        let SendBackups { stream, blocks } = call.message;
+        let own = self.streams.get(&stream).filter(|open| open.client == call.from.peer);
+        own.and_then(|open| open.playing.as_ref()).ok_or(Error::UnknownStream(stream))?.send_backups(&blocks);
+        Ok(())
+    }
+}
+
+impl Handler<Call<ErasePiece>> for StorageServer {
+    type Result = ResponseFuture<Result<()>>;
+
+    fn handle(&mut self, call: Call<ErasePiece>, _: &mut Context<Self>) -> Self::Result {
+        let (object, disk, now) =
+            (call.message.object, self.facilities.parts.disk.clone(), self.facilities.now());
+        let being_read = self
+            .transfers
+            .get(&object)
+            .is_some_and(|open| !open.writing && now.since(open.last_used) < READER_IDLE);
+        if being_read || self.streams.values().any(|open| open.object == object) {
+            return Box::pin(std::future::ready(Err(Error::InUse(object))));
+        }
+        self.transfers.remove(&object);
+        Box::pin(async move {
+            let _turn = disk.turn_for_tables(call.from.peer).await?;
+            disk.volume().erase(object).await
+        })
+    }
+}
+
+impl Handler<Call<ListPieces>> for StorageServer {
+    type Result = ResponseFuture<Result<Vec<PieceSummary>>>;
+
+    fn handle(&mut self, call: Call<ListPieces>, _: &mut Context<Self>) -> Self::Result {
+        let disk = self.facilities.parts.disk.clone();
+        call.answer(|request, from| async move {
+            let _turn = disk.turn_for_tables(from.peer).await?;
+            disk.volume().list(request.after, PIECES_IN_A_PAGE).await
+        })
+    }
+}
+
+/// Hands each of these messages to the physical object that it names, and notes whether that is now being written.
+macro_rules! transfers {
+    ($($message:ty => $writing:expr),* $(,)?) => {$(
+        impl Handler<Call<$message>> for StorageServer {
+            type Result = ResponseFuture<Result<<$message as Message>::Reply>>;
+
+            fn handle(&mut self, call: Call<$message>, _: &mut Context<Self>) -> Self::Result {
+                self.transfer(call.message.object, $writing, call)
+            }
+        }
+    )*};
+}
+
+transfers!(OpenPiece => Some(true), SyncPiece => Some(false), WriteBlock => None, ReadBlock => None, VerifyBlock => None, InspectPiece => None);

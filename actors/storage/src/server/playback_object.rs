@@ -1,0 +1,200 @@
+//! A physical object that is open for playback: one stream's read table on one server, and its port to the client.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use actix::{Actor, ActorContext, Addr, AsyncContext, Context, Handler, WrapFuture};
+use cadmus_protocol::messages::link::{AwaitLink, Claim};
+use cadmus_protocol::messages::stream::{ClientPart, Deliver};
+use cadmus_protocol::{ActorRef, BlockNo, Cycle, Pacing, Read, ReadTable, Result, StreamId};
+
+use super::Facilities;
+use crate::Piece;
+
+/// How many cycles ahead of the present reads are handed to the disk's schedule.
+const PLANNED_AHEAD: u64 = 2;
+
+/// What one server is to play for one stream.
+#[derive(Clone)]
+pub(crate) struct Assignment {
+    pub(crate) stream: StreamId,
+    pub(crate) sink: ActorRef<ClientPart>,
+    pub(crate) pacing: Pacing,
+    pub(crate) piece: Arc<Piece>,
+    pub(crate) table: Arc<ReadTable>,
+}
+
+/// The server's hold on a playback object. Dropping it cancels every read and send.
+pub(super) struct Playing {
+    actor: Addr<PlaybackObject>,
+    port: Rc<Port>,
+    /// The backups that have been asked for lately, so that each is sent once.
+    backups: RefCell<BTreeSet<(u32, BlockNo)>>,
+}
+
+impl Playing {
+    pub(super) fn start(
+        facilities: Rc<Facilities>,
+        assignment: Assignment,
+        start: Cycle,
+        opening: Cycle,
+    ) -> Self {
+        let port = Rc::new(Port { facilities, assignment, start, opening, needs: Cell::default() });
+        let playing = Self {
+            actor: PlaybackObject { port: port.clone(), planned: 0 }.start(),
+            port,
+            backups: RefCell::default(),
+        };
+        playing.plan_through(playing.port.present() + PLANNED_AHEAD);
+        playing
+    }
+
+    pub(super) fn plan_through(&self, cycle: Cycle) {
+        self.actor.do_send(Order::PlanThrough(cycle));
+    }
+
+    pub(super) fn skip_to(&self, block: BlockNo) {
+        self.port.needs.set(block);
+    }
+
+    /// Schedules those of `blocks` whose reserved cycle is near.
+    pub(super) fn send_backups(&self, blocks: &[BlockNo]) {
+        let (port, mut asked) = (&self.port, self.backups.borrow_mut());
+        let (present, delay) = (port.present(), port.assignment.pacing.backup_delay());
+        let is_near = |slot: u32| {
+            let cycle = port.start + u64::from(slot) + delay;
+            !port.is_stale(cycle) && cycle <= present + delay + PLANNED_AHEAD
+        };
+        asked.retain(|(slot, _)| is_near(*slot));
+        for read in blocks.iter().filter_map(|block| port.assignment.table.backup_of(*block)) {
+            if is_near(read.slot) && asked.insert((read.slot, read.block)) {
+                self.actor.do_send(Order::SendBackup(read));
+            }
+        }
+    }
+}
+
+impl Drop for Playing {
+    fn drop(&mut self) {
+        self.actor.do_send(Order::Stop);
+    }
+}
+
+struct PlaybackObject {
+    port: Rc<Port>,
+    /// How many of the table's primary reads have been handed to the disk's schedule.
+    planned: usize,
+}
+
+impl Actor for PlaybackObject {
+    type Context = Context<Self>;
+}
+
+enum Order {
+    PlanThrough(Cycle),
+    SendBackup(Read),
+    Stop,
+}
+
+impl actix::Message for Order {
+    type Result = ();
+}
+
+impl Handler<Order> for PlaybackObject {
+    type Result = ();
+
+    fn handle(&mut self, order: Order, context: &mut Context<Self>) {
+        match order {
+            Order::PlanThrough(last) => {
+                let primary = &self.port.assignment.table.primary[self.planned..];
+                let count = primary.partition_point(|read| self.port.start + u64::from(read.slot) <= last);
+                for read in &primary[..count] {
+                    context.spawn(self.port.clone().push(*read, false).into_actor(self));
+                }
+                self.planned += count;
+            }
+            Order::SendBackup(read) => {
+                context.spawn(self.port.clone().push(read, true).into_actor(self));
+            }
+            Order::Stop => context.stop(),
+        }
+    }
+}
+
+/// The way of one stream's blocks from the disk to the client part.
+struct Port {
+    facilities: Rc<Facilities>,
+    assignment: Assignment,
+    start: Cycle,
+    opening: Cycle,
+    /// The first block that the client still needs.
+    needs: Cell<BlockNo>,
+}
+
+impl Port {
+    fn present(&self) -> Cycle {
+        self.assignment.pacing.cycle.cycle_at(self.facilities.now())
+    }
+
+    /// Whether a read that was reserved for `cycle` is too old to be of use.
+    fn is_stale(&self, cycle: Cycle) -> bool {
+        self.assignment.pacing.cycle.end_of(cycle.max(self.opening) + 1) + Pacing::MARGIN
+            < self.facilities.now()
+    }
+
+    fn is_wanted(&self, block: BlockNo) -> bool {
+        block >= self.needs.get() && !self.facilities.parts.meters.lock().retiring
+    }
+
+    /// The claim on the disk or the link of work that the read table puts in `cycle`.
+    fn claim(&self, cycle: Cycle, in_opening: bool, read: Read, backup: bool) -> Claim {
+        let present = self.present();
+        match (in_opening, backup) {
+            (true, false) => Claim::Opening { cycle: self.opening, slot: read.slot },
+            (true, true) if present < self.opening => Claim::Opening { cycle: self.opening, slot: read.slot },
+            (_, true) => Claim::Backup(cycle.max(present)),
+            (false, false) => Claim::Reserved(cycle),
+        }
+    }
+
+    /// Reads a block in its cycle and sends it in the next. The client part makes up for one that does not come.
+    async fn push(self: Rc<Self>, read: Read, backup: bool) {
+        if let Err(error) = self.try_push(read, backup).await {
+            tracing::debug!(stream = %self.assignment.stream, block = %read.block, backup, "not delivered: {error}");
+        }
+    }
+
+    async fn try_push(&self, read: Read, backup: bool) -> Result<()> {
+        let (Assignment { stream, sink, pacing, piece, .. }, parts) =
+            (&self.assignment, &self.facilities.parts);
+        let cycle = self.start + u64::from(read.slot) + if backup { pacing.backup_delay() } else { 0 };
+        let in_opening = cycle < self.opening;
+        if self.is_stale(cycle) || !self.is_wanted(read.block) {
+            return Ok(());
+        }
+        let turn = parts
+            .disk
+            .turn_to_read(piece, read.block, self.claim(cycle, in_opening, read, backup), sink.peer)
+            .await?;
+        if !self.is_wanted(read.block) {
+            return Ok(());
+        }
+        let _room = self.facilities.k_buffers.occupy(cycle.max(self.opening), piece.block_size().size());
+        let block = parts.disk.read(turn, piece, read.block).await?;
+
+        let (size, claim) = (block.size(), self.claim(cycle + 1, in_opening, read, backup));
+        parts.link.turn(AwaitLink { size, claim, user: sink.peer }).await?;
+        // At the deadline the QUIC stream is reset, so a receiver that stands still cannot hold the buffer.
+        let deadline = pacing.cycle.end_of((cycle + 1).max(self.present())) + 2 * Pacing::MARGIN;
+        let port = parts.runtime.address(*sink).within(deadline.since(self.facilities.now()));
+        port.send(Deliver { stream: *stream, block, backup }).await?;
+
+        let counters = &mut parts.meters.lock().counters;
+        counters.sent_blocks += 1;
+        counters.sent += size;
+        counters.backup_blocks += u64::from(backup);
+        Ok(())
+    }
+}

@@ -1,0 +1,163 @@
+//! A physical object that is open for work with no deadline: imports, reads, repair.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use actix::{Actor, Context, Handler, ResponseFuture};
+use cadmus_protocol::messages::link::{AwaitLink, Claim};
+use cadmus_protocol::messages::storage::{
+    InspectPiece, OpenPiece, ReadBlock, SyncPiece, Urgency, VerifyBlock, WriteBlock,
+};
+use cadmus_protocol::{Block, BlockNo, Checksum, Error, ObjectId, Peer, Result};
+use cadmus_runtime::Call;
+use tokio::sync::OnceCell;
+
+use super::Facilities;
+use crate::Piece;
+
+pub(super) struct TransferObject(Rc<Open>);
+
+struct Open {
+    facilities: Rc<Facilities>,
+    object: ObjectId,
+    /// The extents, loaded by the first read. Reads that wait for them go on in their order of arrival.
+    piece: RefCell<Rc<OnceCell<Arc<Piece>>>>,
+}
+
+impl TransferObject {
+    pub(super) fn new(facilities: Rc<Facilities>, object: ObjectId) -> Self {
+        Self(Rc::new(Open { facilities, object, piece: RefCell::default() }))
+    }
+}
+
+impl Open {
+    async fn piece(&self) -> Result<Arc<Piece>> {
+        let piece = self.piece.borrow().clone();
+        piece.get_or_try_init(|| self.facilities.parts.disk.volume().piece(self.object)).await.cloned()
+    }
+
+    async fn read(
+        &self,
+        piece: &Arc<Piece>,
+        block: BlockNo,
+        urgency: Urgency,
+        reader: Peer,
+    ) -> Result<Block> {
+        let disk = &self.facilities.parts.disk;
+        disk.read(disk.turn_to_read(piece, block, Claim::Slack(urgency), reader).await?, piece, block).await
+    }
+
+    fn check(&self, block: &Block) -> Result<()> {
+        let server = self.facilities.parts.disk.volume().server();
+        block.is_intact().then_some(()).ok_or(Error::CorruptBlock { server, block: block.number })
+    }
+}
+
+impl Actor for TransferObject {
+    type Context = Context<Self>;
+}
+
+impl Handler<Call<ReadBlock>> for TransferObject {
+    type Result = ResponseFuture<Result<Block>>;
+
+    fn handle(&mut self, call: Call<ReadBlock>, _: &mut Context<Self>) -> Self::Result {
+        let open = self.0.clone();
+        call.answer(|ReadBlock { block, urgency, .. }, from| async move {
+            let piece = open.piece().await?;
+            let _room = open.facilities.transfer_buffers.occupy(from.peer, urgency, piece.block_size()).await;
+            let block = open.read(&piece, block, urgency, from.peer).await?;
+            open.facilities
+                .parts
+                .link
+                .turn(AwaitLink { size: block.size(), claim: Claim::Slack(urgency), user: from.peer })
+                .await?;
+            Ok(block)
+        })
+    }
+}
+
+impl Handler<Call<VerifyBlock>> for TransferObject {
+    type Result = ResponseFuture<Result<()>>;
+
+    fn handle(&mut self, call: Call<VerifyBlock>, _: &mut Context<Self>) -> Self::Result {
+        let open = self.0.clone();
+        call.answer(|request, from| async move {
+            open.check(&open.read(&open.piece().await?, request.block, Urgency::Bulk, from.peer).await?)
+        })
+    }
+}
+
+impl Handler<Call<InspectPiece>> for TransferObject {
+    type Result = ResponseFuture<Result<Vec<(BlockNo, Checksum)>>>;
+
+    fn handle(&mut self, call: Call<InspectPiece>, _: &mut Context<Self>) -> Self::Result {
+        let open = self.0.clone();
+        call.answer(|_, _| async move {
+            Ok(open.piece().await?.blocks().map(|(block, location)| (block, location.checksum)).collect())
+        })
+    }
+}
+
+impl Handler<Call<OpenPiece>> for TransferObject {
+    type Result = ResponseFuture<Result<()>>;
+
+    fn handle(&mut self, call: Call<OpenPiece>, _: &mut Context<Self>) -> Self::Result {
+        let disk = self.0.facilities.parts.disk.clone();
+        call.answer(|OpenPiece { object, block_size, expected }, _| async move {
+            disk.volume().open_piece(object, block_size, expected).await
+        })
+    }
+}
+
+impl Handler<Call<WriteBlock>> for TransferObject {
+    type Result = ResponseFuture<Result<()>>;
+
+    fn handle(&mut self, call: Call<WriteBlock>, _: &mut Context<Self>) -> Self::Result {
+        let open = self.0.clone();
+        call.answer(|WriteBlock { object, block }, from| async move {
+            let (parts, size) = (&open.facilities.parts, block.size());
+            // The block is here already. Holding back the reply until the link had room for it is what regulates
+            // receiving, since a writer sends the next block only then.
+            parts.link.turn(AwaitLink { size, claim: Claim::Slack(Urgency::Bulk), user: from.peer }).await?;
+            let _turn = parts
+                .disk
+                .turn_to_write(parts.disk.volume().next_write_offset(object), size, from.peer)
+                .await?;
+            open.check(&block)?;
+            parts.disk.volume().write(object, block).await
+        })
+    }
+}
+
+impl Handler<Call<SyncPiece>> for TransferObject {
+    type Result = ResponseFuture<Result<u32>>;
+
+    fn handle(&mut self, call: Call<SyncPiece>, _: &mut Context<Self>) -> Self::Result {
+        let open = self.0.clone();
+        // A sync runs to its end even if the sender gives up, so that the extents held here are never stale.
+        Box::pin(async move {
+            let disk = &open.facilities.parts.disk;
+            let _turn = disk.turn_for_tables(call.from.peer).await?;
+            let blocks = disk.volume().sync_piece(open.object, call.message.label).await;
+            open.piece.take();
+            blocks
+        })
+    }
+}
+
+/// The writer has gone: what it did not sync is dropped.
+pub(super) struct Discard;
+
+impl actix::Message for Discard {
+    type Result = ();
+}
+
+impl Handler<Discard> for TransferObject {
+    type Result = ResponseFuture<()>;
+
+    fn handle(&mut self, _: Discard, _: &mut Context<Self>) -> Self::Result {
+        let open = self.0.clone();
+        Box::pin(async move { open.facilities.parts.disk.volume().discard_unsynced(open.object).await })
+    }
+}
