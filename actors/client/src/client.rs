@@ -40,6 +40,7 @@ pub(crate) struct Shared {
     runtime: Runtime,
     pub(crate) members: Members,
     pub(crate) titles: Titles,
+    pub(crate) leases: OnceLock<actix::Addr<crate::playback::LeaseKeeper>>,
     workers: OnceLock<Workers>,
     /// Each [`Errand`] holds a receiver.
     errands: watch::Sender<()>,
@@ -97,6 +98,7 @@ impl Client {
             runtime: runtime.clone(),
             members: Members::default(),
             titles: Titles::default(),
+            leases: OnceLock::new(),
             workers: OnceLock::new(),
             errands: watch::Sender::new(()),
             thread,

@@ -8,6 +8,7 @@ mod client;
 mod hedge;
 mod members;
 mod owned;
+mod playback;
 mod read;
 pub mod report;
 mod status;
@@ -17,6 +18,7 @@ mod window;
 mod write;
 
 pub use client::{Client, ClientConfig};
+pub use playback::{PlayOptions, PlayReport, Playback};
 pub use read::{CopyError, Download, File};
 pub use status::ClusterStatus;
 pub use unit::Progress;

@@ -1,0 +1,249 @@
+//! The steps by which a stream is admitted, paused, resumed, mended and ended.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use actix::Addr;
+use cadmus_protocol::messages::admission::{Attempt, Release};
+use cadmus_protocol::messages::stream::{Admit, ClientPart, Deliver, OpenStream, Pause, Rejoin, Start};
+use cadmus_protocol::{ActorRef, BlockNo, ClusterTime, NodeId, Peer, Result, StoredFile, StreamId};
+use cadmus_runtime::Registration;
+use futures_util::future::join_all;
+
+use super::PlayOptions;
+use super::agent::AgentLink;
+use super::course::Course;
+use super::gathering::Gathering;
+use super::leases::{Keep, Leased};
+use super::part::{Follow, Notice, SinkPart, With};
+use super::unit::PlaybackUnit;
+use crate::Client;
+use crate::client::closed;
+use crate::owned::Owned;
+
+/// How long a node is waited for when the stream can go on without its answer.
+const BRIEFLY: Duration = Duration::from_millis(500);
+/// How long after a refusal a resume or a rejoin is tried again.
+const RETRY: Duration = Duration::from_millis(1500);
+
+pub(super) struct Control {
+    client: Client,
+    stream: StreamId,
+    title: StoredFile,
+    options: PlayOptions,
+    unit: Addr<PlaybackUnit>,
+    notice: Arc<Notice>,
+    agent: AgentLink,
+    part: Option<(Owned<SinkPart>, Registration)>,
+    attempts: u32,
+    /// The admission that the part follows.
+    current: Attempt,
+    /// Whether the nodes are sending it.
+    playing: bool,
+    rejoined_at: BTreeMap<NodeId, ClusterTime>,
+}
+
+impl Control {
+    pub(super) fn new(
+        client: Client,
+        title: StoredFile,
+        options: PlayOptions,
+        unit: Addr<PlaybackUnit>,
+        notice: Arc<Notice>,
+    ) -> Self {
+        let stream = StreamId(client.runtime().random());
+        let agent = AgentLink::new(
+            client.clone(),
+            OpenStream { stream, title: title.clone(), relayed: client.relayed },
+        );
+        Self {
+            client,
+            stream,
+            title,
+            options,
+            unit,
+            notice,
+            agent,
+            part: None,
+            attempts: 0,
+            current: Attempt(0),
+            playing: false,
+            rejoined_at: BTreeMap::new(),
+        }
+    }
+
+    /// Admits and starts the stream. Returns its client part.
+    pub(super) async fn open(&mut self) -> Result<Addr<SinkPart>> {
+        let (runtime, offset) = (self.client.runtime().clone(), self.options.offset);
+        // Servers push over the connections that the client has made, so those are made while the agent works.
+        let map = self.client.map();
+        for node in self.nodes().into_iter().filter(|node| map.is_up(*node)) {
+            let runtime = runtime.clone();
+            actix_rt::spawn(async move { drop(runtime.connect(node).await) });
+        }
+        let course = self.admit(self.title.data.block_size.block_at(offset), None).await?;
+        let attempt = course.attempt;
+        let gathering = Gathering::new(self.title.data.clone(), course, offset, self.options.read_ahead);
+        let part = SinkPart::new(
+            self.client.clone(),
+            self.stream,
+            self.title.data.clone(),
+            gathering,
+            self.unit.clone().recipient(),
+            self.notice.clone(),
+        );
+        self.part = None;
+        let part = Owned::start(&runtime, part);
+        let registration = runtime
+            .expose::<ClientPart, _>(self.stream.into(), &part.address)
+            .takes::<Deliver>()
+            .register()?;
+        let address = part.address.clone();
+        self.part = Some((part, registration));
+        self.start(attempt).await.map(|()| address)
+    }
+
+    /// Moves the stream to `offset`. If that is refused, it goes on as it was.
+    pub(super) async fn seek(&mut self, offset: u64) -> Result<()> {
+        if self.playing && self.with(move |gathering, _| gathering.reaches(offset)).await? {
+            return Ok(());
+        }
+        let course = self.admit(self.title.data.block_size.block_at(offset), None).await?;
+        self.follow(course, Some(offset)).await
+    }
+
+    pub(super) async fn pause(&mut self) -> Result<()> {
+        if std::mem::take(&mut self.playing) {
+            self.with(|gathering, now| {
+                if gathering.is_playing() {
+                    gathering.pause(now)
+                }
+            })
+            .await?;
+            // Without an agent the servers go on sending, and the part drops what it has no room for.
+            let _ = self.agent.ask(Pause { attempt: self.current }).await;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn resume(&mut self) -> Result<()> {
+        let (from, origin) = self.with(|gathering, now| gathering.resume_point(now)).await?;
+        if self.playing || from.0 >= self.title.data.block_count() {
+            return Ok(());
+        }
+        match self.admit(from, Some(origin)).await {
+            Ok(course) => self.follow(course, None).await,
+            Err(error) => self.try_later().await.and(Err(error)),
+        }
+    }
+
+    /// Reserves the rest of the stream on a node that has no reservation for it.
+    pub(super) async fn rejoin(&mut self, node: NodeId) -> Result<()> {
+        let now = self.client.runtime().clock().now();
+        if !self.playing || self.rejoined_at.get(&node).is_some_and(|last| now < *last + RETRY) {
+            return Ok(());
+        }
+        let uncover = move |gathering: &mut Gathering, _| {
+            gathering.set_cover(node, None, &[]);
+            (gathering.course().from, gathering.course().start)
+        };
+        let (from, start) = self.with(uncover).await?;
+        let rejoined = self
+            .agent
+            .ask(Rejoin { attempt: self.current, from, speed: self.options.speed, start, node })
+            .await;
+        self.rejoined_at.insert(node, self.client.runtime().clock().now());
+        let rejoined = rejoined?;
+        self.with(move |gathering, _| gathering.set_cover(node, Some(rejoined.from_slot), &rejoined.absent))
+            .await
+    }
+
+    /// Frees the reservation, straight on the nodes so that it does not depend on the agent. A seek admits it again.
+    pub(super) async fn release(&mut self) {
+        self.client.lease_keeper().do_send(Keep(self.stream, None));
+        self.playing = false;
+        if self.with(|gathering, now| gathering.pause(now)).await.is_ok() {
+            let release = |node| {
+                self.client
+                    .runtime()
+                    .address(ActorRef::on(node))
+                    .within(BRIEFLY)
+                    .send(Release { stream: self.stream })
+            };
+            // A node that does not hear of it lets the lease run out.
+            join_all(self.nodes().into_iter().map(release)).await;
+        }
+    }
+
+    pub(super) async fn close(&mut self) {
+        self.release().await;
+        self.part = None;
+        self.agent.dismiss().await;
+    }
+
+    /// Whether a request that was made for `attempt` still applies.
+    pub(super) fn is_current(&self, attempt: Attempt) -> bool {
+        self.part.is_some() && attempt == self.current
+    }
+
+    async fn admit(&mut self, from: BlockNo, origin: Option<ClusterTime>) -> Result<Course> {
+        self.attempts += 1;
+        let attempt = Attempt(self.attempts);
+        let plan = self.agent.ask(Admit { attempt, from, speed: self.options.speed, origin }).await?;
+        let runtime = self.client.runtime();
+        let present = self.title.data.layout.servers().iter().filter(|server| !plan.absent.contains(server));
+        let connections = present
+            .map(|server| server.node)
+            .collect::<BTreeSet<_>>()
+            .into_iter()
+            .map(|node| runtime.connect(node));
+        // What a node cannot push is missed, and comes from its backup.
+        let _ = tokio::time::timeout(BRIEFLY, join_all(connections)).await;
+        Ok(Course::new(attempt, plan, origin))
+    }
+
+    /// Has the part follow an admission, and commits it. A commit that fails leaves the stream to resume by itself.
+    async fn follow(&mut self, course: Course, offset: Option<u64>) -> Result<()> {
+        let attempt = course.attempt;
+        self.part()?.do_send(Follow { course, offset });
+        match self.start(attempt).await {
+            Ok(()) => Ok(()),
+            Err(_) => self.try_later().await,
+        }
+    }
+
+    async fn start(&mut self, attempt: Attempt) -> Result<()> {
+        (self.current, self.playing) = (attempt, false);
+        let dropped = self.agent.ask(Start { attempt }).await?;
+        self.playing = true;
+        let leased =
+            Leased { nodes: self.nodes(), notice: self.notice.clone(), unit: self.unit.clone().recipient() };
+        self.client.lease_keeper().do_send(Keep(self.stream, Some(leased)));
+        self.with(move |gathering, now| gathering.started(&dropped, now)).await
+    }
+
+    async fn try_later(&self) -> Result<()> {
+        self.with(|gathering, now| gathering.pause(now + RETRY)).await
+    }
+
+    async fn with<T: Send + 'static>(
+        &self,
+        change: impl FnOnce(&mut Gathering, ClusterTime) -> T + Send + 'static,
+    ) -> Result<T> {
+        self.part()?.send(With(change)).await.map_err(|_| closed())
+    }
+
+    fn part(&self) -> Result<&Addr<SinkPart>> {
+        self.part.as_ref().map(|(part, _)| &part.address).ok_or_else(closed)
+    }
+
+    /// The nodes that may hold a reservation: those of the striping group, and a gateway's own.
+    fn nodes(&self) -> BTreeSet<NodeId> {
+        let mut nodes = self.title.data.layout.nodes();
+        if let (true, Peer::Node(own)) = (self.client.relayed, self.client.runtime().peer()) {
+            nodes.insert(own);
+        }
+        nodes
+    }
+}

@@ -1,0 +1,126 @@
+//! One admission of a stream, seen from its client: when each block should come, from where, and when it is due.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use cadmus_protocol::messages::admission::Attempt;
+use cadmus_protocol::{BlockNo, ClusterTime, Cycle, Pacing, ServerId, StreamPlan};
+
+/// Play begins once this much, and at least two cycles, has come. The rest of the opening is then sure to be in time.
+const LEAD_IN: Duration = Duration::from_millis(200);
+/// How long an opening may take before any of it counts as missing.
+const OPENING_PATIENCE: Duration = Duration::from_millis(300);
+
+#[derive(Debug)]
+pub(super) struct Course {
+    pub(super) attempt: Attempt,
+    pub(super) pacing: Pacing,
+    pub(super) start: Cycle,
+    pub(super) opening: Cycle,
+    pub(super) from: BlockNo,
+    /// How many blocks the client holds at most.
+    pub(super) capacity: u32,
+    /// For each cycle, the first block that is displayed after it.
+    displayed_until: Vec<u32>,
+    /// For each slot, the first block that is read after it.
+    read_until: Vec<u32>,
+    /// For servers that have not reserved all of the stream, the first slot that they have.
+    covered_from: BTreeMap<ServerId, u32>,
+    not_before: ClusterTime,
+    /// When the reservation was committed.
+    pub(super) begun: ClusterTime,
+    /// The moment at which the first block plays, once that is known.
+    pub(super) origin: Option<ClusterTime>,
+}
+
+impl Course {
+    pub(super) fn new(attempt: Attempt, plan: StreamPlan, wanted: Option<ClusterTime>) -> Self {
+        let StreamPlan { pacing, start, opening, from, displayed, read, absent } = plan;
+        let capacity = pacing.buffer_blocks(&displayed, &read);
+        let running_total = |mut counts: Vec<u32>| {
+            let mut total = from.0;
+            for count in &mut counts {
+                total = total.saturating_add(*count);
+                *count = total;
+            }
+            counts
+        };
+        Self {
+            attempt,
+            pacing,
+            start,
+            opening,
+            from,
+            capacity,
+            displayed_until: running_total(displayed),
+            read_until: running_total(read),
+            covered_from: absent.into_iter().map(|server| (server, u32::MAX)).collect(),
+            not_before: pacing.earliest_origin(start).max(wanted.unwrap_or_default()),
+            begun: ClusterTime::default(),
+            origin: None,
+        }
+    }
+
+    /// The position of `block` in the read set.
+    pub(super) fn slot(&self, block: BlockNo) -> u32 {
+        self.read_until.partition_point(|until| *until <= block.0) as u32
+    }
+
+    /// The cycle in which the read table has `block`. For the opening that is in the past.
+    pub(super) fn read_cycle(&self, block: BlockNo) -> Cycle {
+        self.start + u64::from(self.slot(block))
+    }
+
+    /// How long after the origin `block` is due.
+    pub(super) fn offset(&self, block: BlockNo) -> Duration {
+        self.pacing.cycle.times(self.displayed_until.partition_point(|until| *until <= block.0) as u64)
+    }
+
+    /// When `block` is due, once play has begun.
+    pub(super) fn due(&self, block: BlockNo) -> Option<ClusterTime> {
+        Some(self.origin? + self.offset(block)).filter(|_| block >= self.from)
+    }
+
+    /// The first block that play can begin without.
+    pub(super) fn lead_in_end(&self) -> BlockNo {
+        let until =
+            |totals: &[u32], count: u64| totals.iter().take(count as usize).next_back().copied().unwrap_or(0);
+        let shown_first = until(&self.displayed_until, self.pacing.cycle.to_cover(LEAD_IN).max(2));
+        BlockNo(shown_first.min(until(&self.read_until, self.opening.since(self.start))))
+            .max(self.from.next())
+    }
+
+    /// Fixes the origin, now that the lead-in has come.
+    pub(super) fn begin_play(&mut self, now: ClusterTime) {
+        self.origin.get_or_insert(now.max(self.not_before));
+    }
+
+    /// Whether `server` has reserved its part in `block`.
+    pub(super) fn covers(&self, server: ServerId, block: BlockNo) -> bool {
+        block >= self.from && self.covered_from.get(&server).is_none_or(|first| *first <= self.slot(block))
+    }
+
+    /// Notes that `server` has reserved the slots from `first` on, or none.
+    pub(super) fn set_cover(&mut self, server: ServerId, first: Option<u32>) {
+        self.covered_from.insert(server, first.unwrap_or(u32::MAX));
+    }
+
+    /// When `block` must be asked of its backup for that to arrive in time.
+    pub(super) fn ask_backup_at(&self, block: BlockNo) -> ClusterTime {
+        let backup_read = (self.read_cycle(block) + self.pacing.backup_delay()).max(self.opening);
+        let missed = self
+            .pacing
+            .cycle
+            .start_of(backup_read)
+            .max(self.pacing.cycle.end_of(self.read_cycle(block) + 1) + Pacing::GRACE);
+        missed
+            .max(self.pacing.cycle.start_of(self.opening) + Pacing::GRACE)
+            .max(self.begun + OPENING_PATIENCE)
+    }
+
+    /// When a block that is read `delay` cycles after the primary of `block` counts as missing.
+    pub(super) fn missed_at(&self, block: BlockNo, delay: u64) -> ClusterTime {
+        let sent = (self.read_cycle(block) + delay + 1).max(self.opening);
+        (self.pacing.cycle.end_of(sent) + Pacing::GRACE).max(self.begun + OPENING_PATIENCE)
+    }
+}

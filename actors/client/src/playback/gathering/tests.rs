@@ -1,0 +1,169 @@
+use std::time::Duration;
+
+use cadmus_protocol::{BlockSize, ByteSize, Copies, CycleLength, Layout, ObjectId, Pacing, StreamPlan};
+
+use super::*;
+
+const BLOCKS: u32 = 60;
+const BLOCK: u64 = 4096;
+
+fn at(millis: u64) -> ClusterTime {
+    ClusterTime::default() + Duration::from_millis(millis)
+}
+
+fn block(number: u32) -> Block {
+    Block::new(BlockNo(number), vec![number as u8; BLOCK as usize].into())
+}
+
+/// A stream of one block a second on four nodes, admitted at 100.6 s. Blocks 0 to 4 are its opening; block 5 is read
+/// in cycle 101 and sent in cycle 102.
+fn gathering(absent: &[u32], read_ahead: bool) -> Gathering {
+    let layout = Layout::declustered((0..4).map(|node| ServerId::new(node, 1)).collect(), 3, 1).unwrap();
+    let block_size = BlockSize::try_from(ByteSize(BLOCK)).unwrap();
+    let object = StripedObject {
+        id: ObjectId(1),
+        size: ByteSize(BLOCK * u64::from(BLOCKS)),
+        block_size,
+        layout,
+        missing: Vec::new(),
+    };
+    let plan = StreamPlan {
+        pacing: Pacing { cycle: CycleLength::default(), copies: Copies::Two, relayed: false },
+        start: Cycle(96),
+        opening: Cycle(101),
+        from: BlockNo(0),
+        displayed: vec![1; BLOCKS as usize],
+        read: vec![1; BLOCKS as usize],
+        absent: absent.iter().map(|node| ServerId::new(*node, 1)).collect(),
+    };
+    let mut gathering = Gathering::new(object, Course::new(Attempt(0), plan, None), 0, read_ahead);
+    gathering.started(&[], at(100_600));
+    gathering
+}
+
+/// The stream with its opening in at 100.7 s, which makes that its origin.
+fn opened(read_ahead: bool) -> Gathering {
+    let mut gathering = gathering(&[], read_ahead);
+    (0..5).for_each(|number| gathering.arrive(block(number), Source::Primary, at(100_700)));
+    assert_eq!(gathering.poll(at(100_700)).0, []);
+    gathering
+}
+
+fn read(gathering: &mut Gathering, number: u32, millis: u64) -> Option<Result<Chunk>> {
+    gathering.want(u64::from(number) * BLOCK);
+    gathering.take(at(millis))
+}
+
+#[test]
+fn play_begins_when_the_first_two_cycles_have_come() {
+    let mut gathering = gathering(&[], false);
+    gathering.arrive(block(0), Source::Primary, at(100_610));
+    assert!(read(&mut gathering, 0, 100_610).is_none());
+    gathering.arrive(block(1), Source::Primary, at(100_620));
+    assert_eq!(read(&mut gathering, 0, 100_620).unwrap().unwrap().data, block(0).data);
+}
+
+#[test]
+fn a_missing_block_is_asked_of_its_backup_and_then_of_any_copy() {
+    let mut gathering = opened(false);
+    assert_eq!(gathering.poll(at(103_000)), (vec![], at(103_100)));
+    // Block 5 lies on node 1, and in the second round its backup is two nodes on.
+    assert_eq!(gathering.poll(at(103_100)).0, [Need::Backup(ServerId::new(3, 1), BlockNo(5))]);
+    (6..8).for_each(|number| gathering.arrive(block(number), Source::Primary, at(104_000)));
+    assert_eq!(gathering.poll(at(105_100)).0, [Need::Fetch(BlockNo(5), Urgency::Prompt)]);
+    gathering.arrive(block(5), Source::Fetched, at(105_700));
+    assert_eq!(gathering.mishaps.late, 0);
+}
+
+#[test]
+fn a_block_that_comes_after_it_is_due_is_counted_once() {
+    let mut gathering = opened(false);
+    gathering.poll(at(105_701));
+    gathering.arrive(block(5), Source::Backup, at(105_800));
+    assert_eq!(gathering.mishaps, Mishaps { late: 1, from_backup: 1, corrupt: 0 });
+}
+
+#[test]
+fn a_damaged_block_never_reaches_the_reader_and_its_backup_is_asked_for_at_once() {
+    let mut gathering = opened(false);
+    gathering.arrive(Block { data: block(6).data, ..block(5) }, Source::Primary, at(102_100));
+    assert!(read(&mut gathering, 5, 102_100).is_none());
+    assert_eq!(gathering.poll(at(102_100)).0, [Need::Backup(ServerId::new(3, 1), BlockNo(5))]);
+    assert_eq!(gathering.mishaps.corrupt, 1);
+}
+
+#[test]
+fn blocks_of_an_absent_server_are_asked_for_without_waiting() {
+    let needs = gathering(&[0], false).poll(at(100_600)).0;
+    assert_eq!(
+        needs,
+        [Need::Backup(ServerId::new(1, 1), BlockNo(0)), Need::Backup(ServerId::new(2, 1), BlockNo(4))]
+    );
+}
+
+#[test]
+fn a_block_with_no_copy_in_reach_ends_in_an_error_at_its_place() {
+    let mut gathering = opened(false);
+    gathering.poll(at(105_100));
+    let lost = || Error::Unavailable("lost".to_owned());
+    gathering.fetch_failed(BlockNo(5), lost(), at(105_100));
+    assert!(read(&mut gathering, 4, 105_100).unwrap().is_ok());
+    gathering.fetch_failed(BlockNo(5), lost(), at(111_100));
+    assert!(read(&mut gathering, 4, 111_100).unwrap().is_ok());
+    assert_eq!(read(&mut gathering, 5, 111_100).unwrap().unwrap_err(), lost());
+}
+
+/// Delivers each block as its cycle begins, to a reader that takes block `n` at `pace(n)`. Returns what was needed.
+fn play(gathering: &mut Gathering, until: u32, pace: impl Fn(u32) -> u64) -> Vec<(u64, Need)> {
+    let (mut needs, mut taken) = (Vec::new(), 0);
+    for millis in (101_000..(u64::from(until) + 97) * 1000).step_by(100) {
+        if millis % 1000 == 0 && gathering.is_playing() {
+            gathering.arrive(block((millis / 1000 - 97) as u32), Source::Primary, at(millis));
+        }
+        while pace(taken) <= millis && read(gathering, taken, millis).is_some() {
+            taken += 1;
+        }
+        needs.extend(gathering.poll(at(millis)).0.into_iter().map(|need| (millis, need)));
+    }
+    needs
+}
+
+#[test]
+fn a_reader_that_keeps_pace_is_never_paused() {
+    let mut gathering = opened(false);
+    assert_eq!(play(&mut gathering, BLOCKS, |block| 100_700 + u64::from(block) * 1000), []);
+    assert_eq!(gathering.mishaps, Mishaps::default());
+}
+
+#[test]
+fn a_reader_that_stops_pauses_the_stream_with_a_full_buffer_and_resumes_it_by_reading() {
+    let mut gathering = opened(false);
+    let needs = play(&mut gathering, 40, |block| 125_000 + u64::from(block) * 1000);
+    assert_eq!(needs[0], (107_000, Need::Pause(Attempt(0))));
+    assert_eq!(needs[1], (128_000, Need::Resume(Attempt(0))));
+    assert_eq!(gathering.mishaps, Mishaps::default());
+}
+
+#[test]
+fn only_a_reader_that_asked_to_is_fed_ahead_of_the_schedule() {
+    for (read_ahead, expected) in [(false, 0), (true, MAX_FETCHES)] {
+        let mut gathering = opened(read_ahead);
+        (0..=5).for_each(|number| drop(read(&mut gathering, number, 100_700)));
+        let needs = gathering.poll(at(100_700)).0;
+        assert_eq!(
+            needs,
+            (5..)
+                .take(expected)
+                .map(|number| Need::Fetch(BlockNo(number), Urgency::Bulk))
+                .collect::<Vec<_>>()
+        );
+    }
+}
+
+#[test]
+fn a_viewer_that_lags_cannot_spend_its_unused_turns_at_once() {
+    let mut gathering = opened(false);
+    let claims: Vec<Claim> =
+        (1..4).map(|number| read(&mut gathering, number, 104_000).unwrap().unwrap().claim).collect();
+    assert_eq!(claims, [Claim::Early(Cycle(104)), Claim::Early(Cycle(105)), Claim::Early(Cycle(105))]);
+}

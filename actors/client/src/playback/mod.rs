@@ -1,0 +1,252 @@
+//! Admitted playback: a real-time client part, the unit that controls it, and the handle that a program reads from.
+
+mod agent;
+mod chase;
+mod control;
+mod course;
+mod gathering;
+mod leases;
+mod part;
+mod unit;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use actix::{Addr, AsyncContext};
+use bytes::Bytes;
+use cadmus_protocol::messages::link::{AwaitLink, Claim};
+use cadmus_protocol::messages::storage::Urgency;
+use cadmus_protocol::{ActorId, ActorRef, ByteSize, Entry, Error, ObjectPath, Refusal, Result, Speed};
+use cadmus_runtime::Place;
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use serde::Serialize;
+use tokio::sync::oneshot;
+use tokio::time::{Instant, sleep};
+
+use self::control::Control;
+use self::gathering::Chunk;
+pub(crate) use self::leases::LeaseKeeper;
+use self::part::{Notice, SinkPart, Take};
+use self::unit::{Open, Order, PlaybackUnit};
+use crate::Client;
+use crate::client::closed;
+
+/// How often a stream that waits for a slot asks again.
+const QUEUE_POLL: Duration = Duration::from_millis(400);
+/// How long a gateway waits for its link before it asks again, in the slack.
+const LINK_DEADLINE: Duration = Duration::from_secs(600);
+
+/// How to play a title.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct PlayOptions {
+    /// The byte to start at.
+    pub offset: u64,
+    /// How fast the bytes come.
+    pub speed: Speed,
+    /// How long to wait for a slot if there is none.
+    pub wait: Duration,
+    /// Whether a reader that is faster than the title is fed ahead of the schedule, as far as there is slack.
+    pub read_ahead: bool,
+}
+
+/// How a playback has gone so far.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+pub struct PlayReport {
+    /// What the reader has been given.
+    pub bytes: u64,
+    /// In how many blocks.
+    pub blocks: u64,
+    /// Blocks that came after they were due, so that a player would have stalled.
+    pub late_blocks: u64,
+    /// Blocks that came from their second copy.
+    pub backup_blocks: u64,
+    /// Blocks that came damaged and were fetched again.
+    pub corrupt_blocks: u64,
+    /// The time from the request to the first bytes.
+    pub startup_ms: f64,
+}
+
+impl Client {
+    /// Plays the title at `path`. If the cluster cannot carry it, the error is [`Error::Refused`].
+    pub async fn play(&self, path: &ObjectPath, options: PlayOptions) -> Result<Playback> {
+        let asked = Instant::now();
+        let playback = self.play_entry(&self.stat(path).await?, options).await;
+        playback.map(|playback| Playback { asked, ..playback })
+    }
+
+    /// Plays a title that has been looked up.
+    pub async fn play_entry(&self, entry: &Entry, options: PlayOptions) -> Result<Playback> {
+        let (asked, path) = (Instant::now(), &entry.path);
+        let title = entry.file.clone().ok_or_else(|| Error::IsADirectory(path.clone()))?;
+        let size = title.data.size.0;
+        if title.media.is_none() {
+            return Err(Error::NotPlayable(format!(
+                "{path} is a plain file; get it, or import it with a rate"
+            )));
+        }
+        if options.offset > size {
+            return Err(Error::Invalid(format!("{path} ends before byte {}", options.offset)));
+        }
+        let (client, notice) = (self.clone(), Arc::<Notice>::default());
+        let (shared_notice, errand) = (notice.clone(), self.errand());
+        let unit = Unit(self.runtime().start_actor(Place::Data, move |context| {
+            PlaybackUnit::new(Control::new(client, title, options, context.address(), shared_notice), errand)
+        }));
+        let part = loop {
+            let left = options.wait.saturating_sub(asked.elapsed());
+            match unit.0.send(Open).await.map_err(|_| closed())? {
+                Err(Error::Refused(Refusal { retry_after: Some(_), .. })) if !left.is_zero() => {
+                    let jitter = Duration::from_millis(self.runtime().random() % 200);
+                    sleep(left.min(QUEUE_POLL + jitter)).await;
+                }
+                outcome => break outcome.map_err(|error| naming(path, error))?,
+            }
+        };
+        let (client, path, position) = (self.clone(), path.clone(), options.offset);
+        Ok(Playback {
+            client,
+            path,
+            unit,
+            part,
+            notice,
+            size,
+            position,
+            pending: None,
+            asked,
+            report: PlayReport::default(),
+        })
+    }
+}
+
+/// Adds the title to an error that would not say which it is about.
+fn naming(path: &ObjectPath, error: Error) -> Error {
+    match error {
+        Error::Unavailable(cause) => Error::Unavailable(format!("{path}: {cause}")),
+        Error::NotPlayable(cause) => Error::NotPlayable(format!("{path}: {cause}")),
+        other => other,
+    }
+}
+
+/// Closes the stream when dropped.
+struct Unit(Addr<PlaybackUnit>);
+
+impl Drop for Unit {
+    fn drop(&mut self) {
+        self.0.do_send(Order::Close);
+    }
+}
+
+/// An admitted stream. Dropping it frees the reservation.
+pub struct Playback {
+    client: Client,
+    path: ObjectPath,
+    unit: Unit,
+    part: Addr<SinkPart>,
+    notice: Arc<Notice>,
+    size: u64,
+    position: u64,
+    /// The wait for the next bytes, which keeps its place in the queues if `next` is cancelled. The lock is never
+    /// contended; it only makes the handle `Sync`.
+    pending: Option<tokio::sync::Mutex<BoxFuture<'static, Result<Passed>>>>,
+    asked: Instant,
+    report: PlayReport,
+}
+
+/// Bytes that are ready for the reader.
+struct Passed {
+    data: Bytes,
+    /// Whether they came in time and the gateway's link made them late.
+    held_up: bool,
+}
+
+impl Playback {
+    /// The next of the stored bytes, or nothing at the end. It is safe to cancel.
+    ///
+    /// A reader that falls a whole buffer behind pauses the stream, and resumes it by reading on.
+    pub async fn next(&mut self) -> Result<Option<Bytes>> {
+        if self.position >= self.size {
+            return self.order(Order::Release).await.map(|()| None);
+        }
+        let pending = self.pending.get_or_insert_with(|| {
+            pass(self.client.clone(), self.part.clone(), self.position).boxed().into()
+        });
+        let outcome = pending.get_mut().await;
+        self.pending = None;
+        let Passed { data, held_up } = outcome.map_err(|error| naming(&self.path, error))?;
+        if self.report.blocks == 0 {
+            self.report.startup_ms = (self.asked.elapsed().as_secs_f64() * 1e4).round() / 10.0;
+        }
+        self.client.report_late(held_up.into());
+        self.report.late_blocks += u64::from(held_up);
+        self.report.blocks += 1;
+        self.report.bytes += data.len() as u64;
+        self.position += data.len() as u64;
+        Ok(Some(data))
+    }
+
+    /// The offset of the bytes that [`next`](Self::next) gives.
+    pub fn position(&self) -> u64 {
+        self.position
+    }
+
+    /// Goes on from `offset` under the same reservation. If that is refused, the stream carries on as it was.
+    ///
+    /// If this future is dropped before it ends, seek again before reading.
+    pub async fn seek(&mut self, offset: u64) -> Result<()> {
+        if offset < self.size {
+            self.order(Order::Seek(offset)).await?;
+        }
+        (self.position, self.pending) = (offset.min(self.size), None);
+        Ok(())
+    }
+
+    /// Stops the blocks, and holds the stream's mean rate against new streams for a time. Reading on resumes it.
+    pub async fn pause(&mut self) -> Result<()> {
+        self.order(Order::Pause).await
+    }
+
+    /// Admits a paused stream again.
+    pub async fn resume(&mut self) -> Result<()> {
+        self.order(Order::Resume).await
+    }
+
+    /// How it has gone so far.
+    pub fn report(&self) -> PlayReport {
+        let (mishaps, _) = self.notice.get();
+        PlayReport {
+            late_blocks: self.report.late_blocks + mishaps.late,
+            backup_blocks: mishaps.from_backup,
+            corrupt_blocks: mishaps.corrupt,
+            ..self.report
+        }
+    }
+
+    /// Ends the stream, and returns when its slot is free.
+    pub async fn close(self) {
+        // A unit that has gone has closed already.
+        let _ = self.order(Order::Close).await;
+    }
+
+    async fn order(&self, order: Order) -> Result<()> {
+        self.unit.0.send(order).await.map_err(|_| closed())?.map_err(|error| naming(&self.path, error))
+    }
+}
+
+/// Waits for the bytes at `offset` and, in a gateway, for their turn on the link.
+async fn pass(client: Client, part: Addr<SinkPart>, offset: u64) -> Result<Passed> {
+    let (reply, chunk) = oneshot::channel();
+    part.do_send(Take { offset, reply });
+    let Chunk { data, claim, due } = chunk.await.map_err(|_| closed())??;
+    if !client.relayed {
+        return Ok(Passed { data, held_up: false });
+    }
+    let (runtime, size) = (client.runtime(), ByteSize(data.len() as u64));
+    let link = runtime.address(ActorRef::new(runtime.peer(), ActorId::SOLE)).within(LINK_DEADLINE);
+    let turn = |claim| link.send(AwaitLink { size, claim, user: runtime.peer() });
+    if turn(claim).await.is_err() {
+        turn(Claim::Slack(Urgency::Prompt)).await?;
+    }
+    let is_opening = matches!(claim, Claim::Opening { .. });
+    Ok(Passed { data, held_up: !is_opening && due.is_some_and(|due| runtime.clock().now() > due) })
+}

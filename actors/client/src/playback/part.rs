@@ -1,0 +1,226 @@
+//! The real-time client part: the actor to which storage servers push a stream's blocks.
+
+use std::sync::{Arc, Mutex, PoisonError};
+
+use actix::{
+    Actor, ActorFutureExt, AsyncContext, Context, Handler, MessageResult, Recipient, SpawnHandle, WrapFuture,
+};
+use cadmus_protocol::messages::admission::{Attempt, Lease};
+use cadmus_protocol::messages::storage::{SendBackups, Urgency};
+use cadmus_protocol::messages::stream::Deliver;
+use cadmus_protocol::{BlockNo, ClusterTime, Pacing, Result, StreamId, StripedObject};
+use cadmus_runtime::Call;
+use tokio::sync::oneshot;
+
+use super::course::Course;
+use super::gathering::{Chunk, Gathering, Mishaps, Need, Source};
+use crate::Client;
+
+/// How long one try at reading a missing block may take.
+const FETCH_DEADLINE: std::time::Duration = std::time::Duration::from_secs(5);
+
+/// What a part shows to its handle and to the keeper of its lease without being asked.
+#[derive(Debug, Default)]
+pub(super) struct Notice(Mutex<(Mishaps, Option<Lease>)>);
+
+impl Notice {
+    pub(super) fn get(&self) -> (Mishaps, Option<Lease>) {
+        *self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn set(&self, mishaps: Mishaps, lease: Option<Lease>) {
+        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = (mishaps, lease);
+    }
+}
+
+/// What a part asks of its unit, for the admission named.
+#[derive(Debug)]
+pub(super) enum Wish {
+    Pause(Attempt),
+    Resume(Attempt),
+}
+
+impl actix::Message for Wish {
+    type Result = ();
+}
+
+pub(super) struct SinkPart {
+    client: Client,
+    stream: StreamId,
+    object: StripedObject,
+    gathering: Gathering,
+    unit: Recipient<Wish>,
+    notice: Arc<Notice>,
+    reader: Option<oneshot::Sender<Result<Chunk>>>,
+    timer: Option<(ClusterTime, SpawnHandle)>,
+}
+
+impl SinkPart {
+    pub(super) fn new(
+        client: Client,
+        stream: StreamId,
+        object: StripedObject,
+        gathering: Gathering,
+        unit: Recipient<Wish>,
+        notice: Arc<Notice>,
+    ) -> Self {
+        Self { client, stream, object, gathering, unit, notice, reader: None, timer: None }
+    }
+
+    fn now(&self) -> ClusterTime {
+        self.client.runtime().clock().now()
+    }
+
+    /// Does whatever the gathering needs after a change.
+    fn settle(&mut self, context: &mut Context<Self>) {
+        let now = self.now();
+        if let Some(reader) = self.reader.take() {
+            match self.gathering.take(now) {
+                Some(outcome) => drop(reader.send(outcome)),
+                None => self.reader = Some(reader),
+            }
+        }
+        let (needs, wake) = self.gathering.poll(now);
+        needs.into_iter().for_each(|need| self.meet(need, context));
+        self.publish();
+        if self.timer.is_none_or(|(at, _)| wake < at) {
+            self.timer.take().map(|(_, timer)| context.cancel_future(timer));
+            let timer = context.run_later(wake.since(now), |part, context| {
+                part.timer = None;
+                part.settle(context);
+            });
+            self.timer = Some((wake, timer));
+        }
+    }
+
+    fn meet(&self, need: Need, context: &mut Context<Self>) {
+        match need {
+            Need::Pause(attempt) => self.unit.do_send(Wish::Pause(attempt)),
+            Need::Resume(attempt) => self.unit.do_send(Wish::Resume(attempt)),
+            Need::Backup(server, block) => {
+                let server = self.client.runtime().address(server).within(2 * Pacing::MARGIN);
+                let asked = server.send(SendBackups { stream: self.stream, blocks: vec![block] });
+                context.spawn(asked.into_actor(self).map(move |outcome, part, context| {
+                    if outcome.is_err() {
+                        part.gathering.backup_failed(block);
+                        part.settle(context);
+                    }
+                }));
+            }
+            Need::Fetch(block, urgency) => self.fetch(block, urgency, context),
+        }
+    }
+
+    fn fetch(&self, block: BlockNo, urgency: Urgency, context: &mut Context<Self>) {
+        let (client, object) = (self.client.clone(), self.object.clone());
+        let read = async move {
+            tokio::time::timeout(FETCH_DEADLINE, client.read_block(&object, block, urgency))
+                .await
+                .unwrap_or_else(|_| {
+                    let holders: Vec<String> =
+                        object.layout.holders(block).map(|server| server.to_string()).collect();
+                    Err(cadmus_protocol::Error::Unavailable(format!(
+                        "block {block} does not come from {}",
+                        holders.join(" or ")
+                    )))
+                })
+        };
+        context.spawn(read.into_actor(self).map(move |outcome, part, context| {
+            let now = part.now();
+            match (outcome, urgency) {
+                (Ok(block), Urgency::Prompt) => part.gathering.arrive(block, Source::Fetched, now),
+                (Ok(block), Urgency::Bulk) => part.gathering.arrive(block, Source::ReadAhead, now),
+                (Err(error), Urgency::Prompt) => part.gathering.fetch_failed(block, error, now),
+                // The block is still to come on schedule.
+                (Err(_), Urgency::Bulk) => {}
+            }
+            part.settle(context);
+        }));
+    }
+
+    fn publish(&self) {
+        let ((before, lease), mishaps) = (self.notice.get(), self.gathering.mishaps);
+        self.client.report_late(mishaps.late - before.late);
+        // Until a new admission is committed, the nodes know only the one before.
+        let playing = Lease {
+            stream: self.stream,
+            attempt: self.gathering.course().attempt,
+            needs: self.gathering.first_missing(),
+        };
+        self.notice.set(mishaps, if self.gathering.is_playing() { Some(playing) } else { lease });
+    }
+}
+
+impl Actor for SinkPart {
+    type Context = Context<Self>;
+}
+
+impl Handler<Call<Deliver>> for SinkPart {
+    type Result = Result<()>;
+
+    fn handle(&mut self, call: Call<Deliver>, context: &mut Context<Self>) -> Result<()> {
+        let source = if call.message.backup { Source::Backup } else { Source::Primary };
+        self.gathering.arrive(call.message.block, source, self.now());
+        self.settle(context);
+        Ok(())
+    }
+}
+
+/// The reader has consumed all before `offset` and waits for more. Asking twice gives the same bytes.
+pub(super) struct Take {
+    pub(super) offset: u64,
+    pub(super) reply: oneshot::Sender<Result<Chunk>>,
+}
+
+impl actix::Message for Take {
+    type Result = ();
+}
+
+impl Handler<Take> for SinkPart {
+    type Result = ();
+
+    fn handle(&mut self, Take { offset, reply }: Take, context: &mut Context<Self>) {
+        self.gathering.want(offset);
+        self.reader = Some(reply);
+        self.settle(context);
+    }
+}
+
+/// Follows a new admission: a seek to `offset`, or with none a resume.
+pub(super) struct Follow {
+    pub(super) course: Course,
+    pub(super) offset: Option<u64>,
+}
+
+impl actix::Message for Follow {
+    type Result = ();
+}
+
+impl Handler<Follow> for SinkPart {
+    type Result = ();
+
+    fn handle(&mut self, Follow { course, offset }: Follow, context: &mut Context<Self>) {
+        // A reader that waits for the old position must not be given the new one.
+        self.reader.take_if(|_| offset.is_some());
+        self.gathering.follow(course, offset);
+        self.settle(context);
+    }
+}
+
+/// Looks at or changes the gathering, given the time.
+pub(super) struct With<F>(pub(super) F);
+
+impl<T: 'static, F: FnOnce(&mut Gathering, ClusterTime) -> T> actix::Message for With<F> {
+    type Result = T;
+}
+
+impl<T: 'static, F: FnOnce(&mut Gathering, ClusterTime) -> T> Handler<With<F>> for SinkPart {
+    type Result = MessageResult<With<F>>;
+
+    fn handle(&mut self, With(change): With<F>, context: &mut Context<Self>) -> Self::Result {
+        let now = self.now();
+        let outcome = change(&mut self.gathering, now);
+        self.settle(context);
+        MessageResult(outcome)
+    }
+}
