@@ -1,1 +1,11 @@
-//! Stream control agents and smoothing for Cadmus.
+//! Stream control: a factory that makes an agent for each stream, and the smoothing and two-phase admission that
+//! the agents do. No block passes through them.
+
+mod agent;
+mod factory;
+mod itinerary;
+mod negotiation;
+mod smoothing;
+
+pub use factory::start_factory;
+pub use smoothing::{BufferTooSmall, Smoothing};

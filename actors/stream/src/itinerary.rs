@@ -1,0 +1,123 @@
+//! What one admission of a stream asks of each node.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use cadmus_protocol::messages::admission::Relay;
+use cadmus_protocol::{
+    BlockNo, BlockSize, ByteSize, ClusterTime, Cycle, DiskNo, Error, NodeId, Pacing, ReadTable, Result,
+    ServerId, Speed, StartSet, StripedObject, Timetable,
+};
+
+use crate::Smoothing;
+
+/// A title from some block on, smoothed and split among its servers.
+#[derive(Debug)]
+pub(crate) struct Itinerary {
+    pub(crate) displayed: Vec<u32>,
+    pub(crate) read: Vec<u32>,
+    tables: BTreeMap<ServerId, ReadTable>,
+    block_size: BlockSize,
+    buffer: ByteSize,
+}
+
+impl Itinerary {
+    /// The most that one stream may ask its client to hold.
+    const MAX_BUFFER: ByteSize = ByteSize::mib(1024);
+
+    pub(crate) fn new(
+        object: &StripedObject,
+        timetable: &Timetable,
+        from: BlockNo,
+        speed: Speed,
+        pacing: Pacing,
+    ) -> Result<Self> {
+        if timetable.block_count() != object.block_count() {
+            return Err(Error::NotPlayable("its index does not match its blocks".to_owned()));
+        }
+        let displayed = timetable.displayed_set(from, speed, pacing.cycle)?;
+        let read = Smoothing::for_displayed(&displayed).read_set(&displayed).map_err(Error::invalid)?;
+        let buffer =
+            ByteSize(u64::from(pacing.buffer_blocks(&displayed, &read)) * object.block_size.size().0);
+        let tables = ReadTable::split(&read, from, &object.layout);
+        let itinerary = Self { displayed, read, tables, block_size: object.block_size, buffer };
+        if buffer > Self::MAX_BUFFER {
+            let too_fast = || Error::NotPlayable(format!("its player would have to hold {buffer} at once"));
+            return Err(itinerary.badly_interleaved().unwrap_or_else(too_fast));
+        }
+        Ok(itinerary)
+    }
+
+    /// The advice for a title of which a large part is due at once, as when its tracks lie one after the other.
+    pub(crate) fn badly_interleaved(&self) -> Option<Error> {
+        let total: u64 = self.displayed.iter().copied().map(u64::from).sum();
+        let peak = u64::from(*self.displayed.iter().max()?);
+        (peak > 16 && peak * self.displayed.len() as u64 > 16 * total).then(|| {
+            Error::NotPlayable(format!(
+                "{} of it is due at once, as when tracks are stored one after the other; remux it with `ffmpeg -i IN -map 0 -c copy OUT`",
+                ByteSize(peak * self.block_size.size().0)
+            ))
+        })
+    }
+
+    /// Leaves out all that is read before `slot`.
+    pub(crate) fn skip_to(&mut self, slot: u32) {
+        self.read.iter_mut().take(slot as usize).for_each(|count| *count = 0);
+        for table in self.tables.values_mut() {
+            for reads in table.backups.values_mut().chain([&mut table.primary]) {
+                reads.retain(|read| read.slot >= slot);
+            }
+        }
+    }
+
+    /// The read tables of a node's servers, without those that are `absent`.
+    pub(crate) fn tables_of(&self, node: NodeId, absent: &BTreeSet<ServerId>) -> Vec<(DiskNo, ReadTable)> {
+        let present =
+            self.tables.iter().filter(|(server, _)| server.node == node && !absent.contains(server));
+        present.map(|(server, table)| (server.disk, table.clone())).collect()
+    }
+
+    /// What a gateway that receives the stream must reserve.
+    pub(crate) fn relay(&self) -> Relay {
+        Relay { read: self.read.clone(), block_size: self.block_size, buffer: self.buffer }
+    }
+}
+
+/// The first cycle that a reservation made at `now` can count on, allowing for the messages still to be sent.
+pub(crate) fn opening_cycle(pacing: Pacing, now: ClusterTime) -> Cycle {
+    pacing.cycle.cycle_at(now + Duration::from_millis(20)) + 1
+}
+
+/// The start cycles worth trying for a stream that is wanted at `origin`: first those that need an opening, and
+/// then enough that need none to try each phase of the striping group.
+pub(crate) fn candidates(pacing: Pacing, origin: ClusterTime, opening: Cycle) -> StartSet {
+    const WITHOUT_OPENING: u64 = 8;
+    let earliest = pacing.start_for(origin);
+    StartSet::consecutive(earliest, opening.since(earliest) + WITHOUT_OPENING)
+}
+
+#[cfg(test)]
+mod tests {
+    use cadmus_protocol::{Copies, CycleLength, Layout, ObjectId, TimedBytes};
+
+    use super::*;
+
+    #[test]
+    fn tracks_stored_one_after_the_other_get_advice_to_remux() {
+        let (size, block_size) = (ByteSize::mib(4096), BlockSize::MAX);
+        let layout = Layout::single(vec![ServerId::new(1, 1)]).unwrap();
+        let object = StripedObject { id: ObjectId(1), size, block_size, layout, missing: Vec::new() };
+        let runs = (0..2048).map(|block| TimedBytes {
+            offset: block << 21,
+            size: block_size.size(),
+            due: Duration::from_secs(block % 1024),
+        });
+        let timetable = Timetable::from_runs(runs, size, block_size).unwrap();
+        let pacing = Pacing { cycle: CycleLength::default(), copies: Copies::One, relayed: false };
+        let error = Itinerary::new(&object, &timetable, BlockNo(0), Speed::NORMAL, pacing).unwrap_err();
+        assert!(
+            error.to_string().contains("2 GiB of it is due at once") && error.to_string().contains("remux"),
+            "{error}"
+        );
+    }
+}

@@ -1,0 +1,290 @@
+//! Two-phase admission of one stream across its nodes.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use cadmus_client::Client;
+use cadmus_protocol::messages::admission::{
+    Abort, AdmissionController, Attempt, Commit, Hold, MoveStart, Prepare, Release,
+};
+use cadmus_protocol::messages::stream::{Admit, ClientPart, Rejoin, Rejoined};
+use cadmus_protocol::{
+    ActorRef, BlockNo, ClusterMap, Cycle, DiskState, Error, Health, Message, NodeId, Pacing, Peer, Refusal,
+    Resource, Result, ServerId, Speed, StartSet, StoredFile, StreamId, StreamPlan, StripedObject,
+};
+use cadmus_runtime::Address;
+use futures_util::future::join_all;
+
+use crate::itinerary::{Itinerary, candidates, opening_cycle};
+
+/// How long a node may take to answer when the stream can do without it.
+const BRIEFLY: Duration = Duration::from_millis(600);
+/// How long a node may take to answer when the stream needs it.
+const PATIENTLY: Duration = Duration::from_millis(2500);
+/// How often a refusal is tried again because others were being admitted at the same moment.
+const CONTENDED_RETRIES: u32 = 4;
+/// How far in the future a stream may be wanted.
+const MAX_NOTICE: Duration = Duration::from_secs(600);
+
+/// One stream, as its agent knows it.
+pub(crate) struct Negotiator {
+    pub(crate) client: Client,
+    pub(crate) stream: StreamId,
+    pub(crate) title: StoredFile,
+    pub(crate) sink: ActorRef<ClientPart>,
+    pub(crate) pacing: Pacing,
+}
+
+/// One pass over the nodes.
+struct Round<'a> {
+    itinerary: &'a Itinerary,
+    attempt: Attempt,
+    absent: &'a BTreeSet<ServerId>,
+    opening: Cycle,
+    patience: Duration,
+}
+
+impl Negotiator {
+    /// Phase one. Returns the plan and the nodes that hold a prepared reservation for it.
+    pub(crate) async fn prepare(&self, request: Admit) -> Result<(StreamPlan, Vec<NodeId>)> {
+        let itinerary = self.itinerary(request.from, request.speed).await?;
+        let (object, map) = (&self.title.data, self.client.map());
+        let mut absent = unserved(object, &map);
+        // The map may be out of date, so servers that the title cannot do without are asked all the same.
+        if !is_readable(object, &absent) {
+            absent.clear();
+        }
+        let mut retries = 0;
+        loop {
+            let now = self.client.runtime().clock().now();
+            let origin = request.origin.map_or(now, |origin| origin.clamp(now, now + MAX_NOTICE));
+            let patience =
+                if absent.is_empty() && self.pacing.backup_delay() > 0 { BRIEFLY } else { PATIENTLY };
+            let round = Round {
+                itinerary: &itinerary,
+                attempt: request.attempt,
+                absent: &absent,
+                opening: opening_cycle(self.pacing, now),
+                patience,
+            };
+            let nodes = self.nodes(&absent);
+            let (node, error) =
+                match self.agree(&round, &nodes, candidates(self.pacing, origin, round.opening)).await {
+                    Ok(start) => {
+                        let (opening, Itinerary { displayed, read, .. }) = (round.opening, itinerary);
+                        let absent = absent.into_iter().collect();
+                        return Ok((
+                            StreamPlan {
+                                pacing: self.pacing,
+                                start,
+                                opening,
+                                from: request.from,
+                                displayed,
+                                read,
+                                absent,
+                            },
+                            nodes,
+                        ));
+                    }
+                    Err(failure) => failure,
+                };
+            let others: Vec<NodeId> = nodes.into_iter().filter(|other| *other != node).collect();
+            self.tell(&others, Abort { stream: self.stream, attempt: request.attempt }).await;
+            match self.excused(&error, node, &absent, &map) {
+                Some(lost) => absent.extend(lost),
+                None if matches!(
+                    error,
+                    Error::Refused(Refusal { contended: true, .. }) | Error::UnknownStream(_)
+                ) && retries < CONTENDED_RETRIES =>
+                {
+                    retries += 1;
+                    let spread = 5_000 << retries;
+                    tokio::time::sleep(Duration::from_micros(self.client.runtime().random() % spread)).await;
+                }
+                None if matches!(error, Error::Refused(Refusal { retry_after: None, .. })) => {
+                    return Err(itinerary.badly_interleaved().unwrap_or(error));
+                }
+                None => return Err(error),
+            }
+            if !is_readable(object, &absent) {
+                let servers: Vec<String> = absent.iter().map(ServerId::to_string).collect();
+                return Err(Error::Unavailable(format!(
+                    "some blocks have no copy outside {} ({error})",
+                    servers.join(" and ")
+                )));
+            }
+        }
+    }
+
+    /// Finds the earliest start cycle that suits every node, and leaves it held on each.
+    ///
+    /// All agents ask the nodes in the same order, so of two that want the last slot one is turned away at the
+    /// first node that they share, before it can block the other anywhere else.
+    async fn agree(
+        &self,
+        round: &Round<'_>,
+        nodes: &[NodeId],
+        mut starts: StartSet,
+    ) -> Result<Cycle, (NodeId, Error)> {
+        let mut held = Vec::new();
+        for &node in nodes {
+            starts = self.prepare_on(node, round, starts).await.map_err(|error| (node, error))?;
+            held.push((node, starts.earliest()));
+        }
+        let start = starts.earliest().unwrap_or(round.opening);
+        for (node, _) in held.into_iter().filter(|(_, cycle)| *cycle != Some(start)) {
+            let request = MoveStart { stream: self.stream, attempt: round.attempt, start };
+            self.controller(node, round.patience).send(request).await.map_err(|error| match error {
+                Error::Refused(refusal) => (node, Error::Refused(Refusal { contended: true, ..refusal })),
+                other => (node, other),
+            })?;
+        }
+        Ok(start)
+    }
+
+    async fn prepare_on(&self, node: NodeId, round: &Round<'_>, candidates: StartSet) -> Result<StartSet> {
+        let is_gateway = self.gateway() == Some(node);
+        let request = Prepare {
+            stream: self.stream,
+            attempt: round.attempt,
+            sink: self.sink,
+            object: self.title.data.id,
+            pacing: self.pacing,
+            tables: round.itinerary.tables_of(node, round.absent),
+            relay: is_gateway.then(|| round.itinerary.relay()),
+            candidates,
+            opening: round.opening,
+        };
+        self.controller(node, if is_gateway { PATIENTLY } else { round.patience }).send(request).await
+    }
+
+    /// The servers that `error` from `node` shows to be of no use to this stream, if it is that kind of error.
+    fn excused(
+        &self,
+        error: &Error,
+        node: NodeId,
+        absent: &BTreeSet<ServerId>,
+        map: &ClusterMap,
+    ) -> Option<Vec<ServerId>> {
+        let is_slow = |number| {
+            map.node(node).is_some_and(|node| {
+                node.disks.iter().any(|disk| disk.number == number && disk.state == DiskState::Slow)
+            })
+        };
+        let lost = match error {
+            Error::MissingPiece { server, .. } | Error::Disk { server, .. } => vec![*server],
+            Error::Refused(Refusal { resource: Resource::Disk(disk), .. })
+                if is_slow(*disk) && absent.is_empty() && self.pacing.backup_delay() > 0 =>
+            {
+                vec![ServerId { node, disk: *disk }]
+            }
+            _ if (error.is_transport() || matches!(error, Error::Unavailable(_)))
+                && self.gateway() != Some(node) =>
+            {
+                self.title
+                    .data
+                    .layout
+                    .servers()
+                    .iter()
+                    .copied()
+                    .filter(|server| server.node == node)
+                    .collect()
+            }
+            _ => return None,
+        };
+        let is_news =
+            |server: &ServerId| !absent.contains(server) && self.title.data.layout.servers().contains(server);
+        lost.iter().any(is_news).then_some(lost)
+    }
+
+    /// Phase two. Returns the nodes that did not commit, whose blocks the client gets elsewhere.
+    pub(crate) async fn commit(&self, attempt: Attempt, nodes: &[NodeId]) -> Result<Vec<NodeId>> {
+        let outcomes = self.tell(nodes, Commit { stream: self.stream, attempt }).await;
+        let failures: Vec<(NodeId, Error)> =
+            nodes.iter().zip(outcomes).filter_map(|(node, outcome)| Some((*node, outcome.err()?))).collect();
+        match failures.first() {
+            Some((_, error)) if failures.len() == nodes.len() => Err(error.clone()),
+            _ => Ok(failures.into_iter().map(|(node, _)| node).collect()),
+        }
+    }
+
+    /// Reserves what is left of a playing stream on one node.
+    pub(crate) async fn rejoin(&self, request: Rejoin) -> Result<Rejoined> {
+        let Rejoin { attempt, from, speed, start, node } = request;
+        let mut itinerary = self.itinerary(from, speed).await?;
+        let now = self.client.runtime().clock().now();
+        if start > self.pacing.cycle.cycle_at(now + 2 * MAX_NOTICE) {
+            return Err(Error::invalid("that start cycle is too far in the future"));
+        }
+        let opening = opening_cycle(self.pacing, now);
+        let from_slot = u32::try_from(opening.since(start)).unwrap_or(u32::MAX);
+        itinerary.skip_to(from_slot);
+        let (map, mut absent) = (self.client.map(), BTreeSet::new());
+        loop {
+            let round = Round { itinerary: &itinerary, attempt, absent: &absent, opening, patience: BRIEFLY };
+            let Err(error) = self.prepare_on(node, &round, StartSet::consecutive(start, 1)).await else {
+                break;
+            };
+            absent.extend(self.excused(&error, node, &absent, &map).ok_or(error.clone())?);
+            if !self.nodes(&absent).contains(&node) {
+                return Err(error);
+            }
+        }
+        self.commit(attempt, &[node]).await?;
+        Ok(Rejoined { from_slot, absent: absent.into_iter().collect() })
+    }
+
+    /// Pauses the stream. A node that does not hear of it goes on sending, and the client drops the blocks.
+    pub(crate) async fn hold(&self, attempt: Attempt) {
+        self.tell(
+            &self.nodes(&unserved(&self.title.data, &self.client.map())),
+            Hold { stream: self.stream, attempt },
+        )
+        .await;
+    }
+
+    /// Frees the stream. A node that does not hear of it lets the lease run out.
+    pub(crate) async fn release(&self) {
+        self.tell(&self.nodes(&BTreeSet::new()), Release { stream: self.stream }).await;
+    }
+
+    async fn itinerary(&self, from: BlockNo, speed: Speed) -> Result<Itinerary> {
+        let timetable = self.client.timetable(&self.title).await?;
+        Itinerary::new(&self.title.data, &timetable, from, speed, self.pacing)
+    }
+
+    /// The nodes that take part, in order of id.
+    fn nodes(&self, absent: &BTreeSet<ServerId>) -> Vec<NodeId> {
+        let present = self.title.data.layout.servers().iter().filter(|server| !absent.contains(server));
+        present.map(|server| server.node).chain(self.gateway()).collect::<BTreeSet<_>>().into_iter().collect()
+    }
+
+    fn gateway(&self) -> Option<NodeId> {
+        match self.sink.peer {
+            Peer::Node(node) if self.pacing.relayed => Some(node),
+            _ => None,
+        }
+    }
+
+    async fn tell<M: Message<To = AdmissionController, Reply = ()> + Clone>(
+        &self,
+        nodes: &[NodeId],
+        message: M,
+    ) -> Vec<Result<()>> {
+        join_all(nodes.iter().map(|node| self.controller(*node, PATIENTLY / 2).send(message.clone()))).await
+    }
+
+    fn controller(&self, node: NodeId, patience: Duration) -> Address<AdmissionController> {
+        self.client.runtime().address(ActorRef::on(node)).within(patience)
+    }
+}
+
+fn unserved(object: &StripedObject, map: &ClusterMap) -> BTreeSet<ServerId> {
+    object.layout.servers().iter().copied().filter(|server| !map.serves(*server)).collect()
+}
+
+/// Whether every block has a copy on a server that takes part. Pieces that were missing may have been repaired.
+fn is_readable(object: &StripedObject, absent: &BTreeSet<ServerId>) -> bool {
+    let whole = StripedObject { missing: Vec::new(), ..object.clone() };
+    whole.health(|server| !absent.contains(&server)) != Health::Unavailable
+}
