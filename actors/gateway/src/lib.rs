@@ -1,1 +1,19 @@
-//! The HTTP gateway and web page of Cadmus.
+//! The HTTP gateway: stored bytes and HLS for ordinary players, uploads, the web page and metrics.
+//!
+//! Browsers, VLC and ffmpeg pull, probe, stop reading and reconnect, so admission attaches to a *viewing* and not
+//! to a request. Probes and container headers are read in the slack. A long read of a title is an admitted
+//! stream, or is refused with 503 before any of it is sent.
+
+mod access;
+mod body;
+mod exchange;
+mod http;
+mod link;
+mod metrics;
+mod routes;
+mod server;
+mod state;
+mod viewing;
+
+pub use link::{SignedLink, media_address, signed_link};
+pub use server::{Gateway, GatewayConfig, GatewayError, check_tls};

@@ -1,0 +1,217 @@
+//! A response body that is made from stored bytes, which pass through without being copied.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::{Buf, Bytes};
+use cadmus_client::Download;
+use cadmus_media::Part;
+use cadmus_protocol::messages::storage::Urgency;
+use cadmus_protocol::{Entry, Error, Result};
+use futures_util::{Stream, StreamExt, stream};
+use tokio::sync::OwnedSemaphorePermit;
+
+use crate::state::{State, UNPACED};
+use crate::viewing::{Lease, Parting};
+
+/// Sends the parts of a recipe in order, from a viewing's stream where it can and from the slack otherwise.
+pub(crate) struct Body {
+    state: Arc<State>,
+    entry: Arc<Entry>,
+    parts: VecDeque<Part>,
+    urgency: Urgency,
+    /// The viewing, and what sending the last part means for it.
+    viewing: Option<(Lease, Parting)>,
+    /// A read in the slack, and what it has yet to deliver.
+    slack: Option<(Download, Range<u64>)>,
+    /// The stored bytes last received, and their offset.
+    block: (u64, Bytes),
+    position: u64,
+    unpaced: u64,
+    _permit: Option<OwnedSemaphorePermit>,
+}
+
+impl Body {
+    /// A body that someone is waiting for and that holds no reservation.
+    pub(crate) fn new(state: &Arc<State>, entry: &Arc<Entry>, parts: Vec<Part>) -> Self {
+        Self {
+            state: state.clone(),
+            entry: entry.clone(),
+            parts: parts.into_iter().filter(|part| part.size().0 > 0).collect(),
+            urgency: Urgency::Prompt,
+            viewing: None,
+            slack: None,
+            block: (0, Bytes::new()),
+            position: 0,
+            unpaced: 0,
+            _permit: None,
+        }
+    }
+
+    /// Makes it a download, which takes only what all other work leaves.
+    pub(crate) fn in_bulk(self, permit: OwnedSemaphorePermit) -> Self {
+        Self { urgency: Urgency::Bulk, _permit: Some(permit), ..self }
+    }
+
+    /// Feeds it from a viewing's stream.
+    pub(crate) fn on_viewing(self, lease: Lease, when_sent: Parting) -> Self {
+        Self { viewing: Some((lease, when_sent)), ..self }
+    }
+
+    /// Reads the first stored bytes before any header goes out, so that a failure can still have its status.
+    pub(crate) async fn primed(mut self) -> Result<Self> {
+        let first = stored(self.parts.iter()).next();
+        if let Some(first) = first {
+            self.load(first.start).await?;
+        }
+        Ok(self)
+    }
+
+    pub(crate) fn into_stream(self) -> impl Stream<Item = Result<Bytes>> {
+        stream::try_unfold(self, |mut body| async { Ok(body.next().await?.map(|bytes| (bytes, body))) })
+            .fuse()
+    }
+
+    async fn next(&mut self) -> Result<Option<Bytes>> {
+        let (bytes, paced) = match self.parts.pop_front() {
+            None => return Ok(None),
+            Some(Part::Literal(bytes)) => (bytes, false),
+            Some(Part::Stored(range)) => {
+                self.parts.push_front(Part::Stored(range.clone()));
+                self.load(range.start).await?;
+                let wanted = usize::try_from(range.end - range.start).unwrap_or(usize::MAX);
+                let bytes = self.block.1.slice(..wanted.min(self.block.1.len()));
+                self.position = range.start + bytes.len() as u64;
+                self.parts.pop_front();
+                if self.position < range.end {
+                    self.parts.push_front(Part::Stored(self.position..range.end));
+                }
+                (bytes, self.slack.is_some())
+            }
+        };
+        if !paced {
+            self.pace(bytes.len() as u64).await?;
+        }
+        // The player may hang up as soon as it has the last byte, and then this is not polled again.
+        if self.parts.is_empty()
+            && let Some((lease, parting)) = self.viewing.take()
+        {
+            lease.part(self.position, parting);
+        }
+        Ok(Some(bytes))
+    }
+
+    async fn pace(&mut self, size: u64) -> Result<()> {
+        self.unpaced += self.viewing.as_ref().map_or(size, |(lease, _)| lease.spend(size));
+        if self.unpaced >= UNPACED {
+            self.state.pace(std::mem::take(&mut self.unpaced)).await?;
+        }
+        Ok(())
+    }
+
+    /// Makes `block` start at `offset`, with at least one byte.
+    async fn load(&mut self, offset: u64) -> Result<()> {
+        loop {
+            let (start, bytes) = &mut self.block;
+            if let Some(skip) = offset.checked_sub(*start).filter(|skip| *skip < bytes.len() as u64) {
+                bytes.advance(skip as usize);
+                *start = offset;
+                return Ok(());
+            }
+            self.block = self.receive(offset).await?;
+        }
+    }
+
+    /// The next stored bytes on the way to `offset`.
+    async fn receive(&mut self, offset: u64) -> Result<(u64, Bytes)> {
+        let (mut download, mut rest) = match self.slack.take().filter(|(_, rest)| rest.contains(&offset)) {
+            Some(slack) => slack,
+            None => {
+                if let Some((lease, _)) = &mut self.viewing
+                    && let Some(bytes) = lease.fetch(offset).await?
+                {
+                    return Ok((offset, bytes));
+                }
+                let block_size = self.entry.file.as_ref().map_or(0, |file| file.data.block_size.size().0);
+                let run = offset..run_end(stored(self.parts.iter()), offset, block_size);
+                (self.state.client.read(&self.entry, run.clone(), self.urgency)?, run)
+            }
+        };
+        let cut_short = || Error::Malformed(format!("{} is shorter than its index says", self.entry.path));
+        let (start, bytes) = (rest.start, download.next().await?.ok_or_else(cut_short)?);
+        rest.start += bytes.len() as u64;
+        self.slack = Some((download, rest));
+        Ok((start, bytes))
+    }
+}
+
+pub(crate) fn length(parts: &[Part]) -> u64 {
+    parts.iter().map(|part| part.size().0).sum()
+}
+
+/// The parts that make up `range` of all that `parts` make.
+pub(crate) fn slice(parts: &[Part], range: &Range<u64>) -> Vec<Part> {
+    let mut offset = 0;
+    let cut = |part: &Part| {
+        let (start, size) = (offset, part.size().0);
+        offset += size;
+        let [from, to] = [range.start, range.end].map(|edge| edge.saturating_sub(start).min(size));
+        (from < to).then(|| match part {
+            Part::Literal(bytes) => Part::Literal(bytes.slice(from as usize..to as usize)),
+            Part::Stored(stored) => Part::Stored(stored.start + from..stored.start + to),
+        })
+    };
+    parts.iter().filter_map(cut).collect()
+}
+
+fn stored<'a>(parts: impl Iterator<Item = &'a Part>) -> impl Iterator<Item = Range<u64>> {
+    parts.filter_map(|part| match part {
+        Part::Literal(_) => None,
+        Part::Stored(range) => Some(range.clone()),
+    })
+}
+
+/// How far one read from `start` goes: over every range that follows within `gap` of the one before.
+fn run_end(ranges: impl Iterator<Item = Range<u64>>, start: u64, gap: u64) -> u64 {
+    let mut end = start;
+    for range in ranges {
+        if !(end..=end + gap).contains(&range.start) {
+            break;
+        }
+        end = range.end;
+    }
+    end
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// What `parts` make of a file whose bytes are their own offsets.
+    fn made(parts: &[Part]) -> Vec<u8> {
+        let bytes = |part: &Part| match part {
+            Part::Literal(bytes) => bytes.to_vec(),
+            Part::Stored(range) => range.clone().map(|offset| offset as u8).collect(),
+        };
+        parts.iter().flat_map(bytes).collect()
+    }
+
+    #[test]
+    fn every_slice_of_a_recipe_makes_that_slice_of_its_bytes() {
+        let literal = |text: &'static str| Part::Literal(text.into());
+        let parts = [literal("moof"), Part::Stored(10..13), Part::Stored(2..4), literal(""), literal("end")];
+        let whole = b"moof\x0a\x0b\x0c\x02\x03end";
+        for start in 0..whole.len() {
+            for end in start..=whole.len() {
+                assert_eq!(made(&slice(&parts, &(start as u64..end as u64))), whole[start..end]);
+            }
+        }
+    }
+
+    #[test]
+    fn one_read_covers_close_ranges_and_stops_at_a_gap_or_a_step_back() {
+        assert_eq!(run_end([5..10, 15..20, 100..110].into_iter(), 5, 10), 20);
+        assert_eq!(run_end([5..10, 0..5, 10..20].into_iter(), 5, 10), 10);
+    }
+}

@@ -1,0 +1,18 @@
+//! The parts of HTTP that need no cluster: targets, ranges, conditions and failures.
+
+pub(crate) mod conditions;
+pub(crate) mod failure;
+pub(crate) mod range;
+pub(crate) mod target;
+
+use actix_web::http::header::{AsHeaderName, HeaderMap};
+
+/// The first value of a header, if it is text.
+pub(crate) fn header(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&str> {
+    headers.get(name)?.to_str().ok()
+}
+
+#[cfg(test)]
+pub(crate) fn headers(pairs: &[(&str, &str)]) -> HeaderMap {
+    pairs.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect()
+}

@@ -1,0 +1,101 @@
+//! The routes, and who may use each.
+
+mod api;
+mod media;
+mod page;
+mod representation;
+mod upload;
+
+use actix_web::http::header::ALLOW;
+use actix_web::http::{Method, StatusCode};
+use actix_web::{HttpResponse, web};
+use cadmus_protocol::ObjectPath;
+
+use crate::exchange::Exchange;
+use crate::http::failure::{Failure, Outcome};
+use crate::http::target::decode_path;
+use crate::metrics::Metrics;
+
+pub(crate) enum Route {
+    Health,
+    Metrics,
+    Page(&'static page::Asset),
+    Api(api::Call),
+    Media(ObjectPath),
+}
+
+impl Route {
+    /// Reads the path of a request, still escaped.
+    pub(crate) fn parse(target: &str) -> Outcome<Self> {
+        let route = match target.strip_prefix('/').and_then(|rest| rest.split_once('/')) {
+            Some(("media", path)) => Some(Self::Media(decode_path(path)?)),
+            Some(("api", call)) => api::Call::parse(call)?.map(Self::Api),
+            _ if target == "/healthz" => Some(Self::Health),
+            _ if target == "/metrics" => Some(Self::Metrics),
+            _ => page::Asset::find(target).map(Self::Page),
+        };
+        let hint = "no such route; files are at /media/<path> and /hls/<path>/master.m3u8";
+        route.ok_or_else(|| Failure::new(StatusCode::NOT_FOUND, hint))
+    }
+
+    /// Its name in metrics.
+    pub(crate) fn label(&self) -> &'static str {
+        match self {
+            Self::Health => "healthz",
+            Self::Metrics => "metrics",
+            Self::Page(_) => "page",
+            Self::Api(_) => "api",
+            Self::Media(_) => "media",
+        }
+    }
+
+    pub(crate) async fn answer(self, exchange: &mut Exchange, payload: web::Payload) -> Outcome {
+        let methods = match self {
+            Self::Media(_) => "GET, HEAD, PUT, DELETE, OPTIONS",
+            _ => "GET, HEAD, OPTIONS",
+        };
+        match (exchange.request.method().clone(), self) {
+            (Method::GET | Method::HEAD, route) => route.read(exchange).await,
+            (Method::PUT, Self::Media(path)) => upload::put(exchange, &path, payload).await,
+            (Method::DELETE, Self::Media(path)) => upload::delete(exchange, &path).await,
+            (Method::OPTIONS, _) => Ok(HttpResponse::NoContent().insert_header((ALLOW, methods)).finish()),
+            _ => {
+                let reason = format!("this route takes only {methods}");
+                Err(Failure::new(StatusCode::METHOD_NOT_ALLOWED, reason).with(ALLOW, methods))
+            }
+        }
+    }
+
+    async fn read(self, exchange: &mut Exchange) -> Outcome {
+        let (policy, headers) = (&exchange.state.policy, exchange.headers());
+        exchange.grant = match &self {
+            Self::Health | Self::Page(_) => None,
+            Self::Api(api::Call::Access) => policy.read(headers).ok(),
+            Self::Metrics | Self::Api(_) => Some(policy.read(headers)?),
+            Self::Media(path) => {
+                let now = exchange.state.client.runtime().wall_time();
+                Some(policy.read_file(headers, path, &exchange.query, now)?)
+            }
+        };
+        match self {
+            Self::Health => health(exchange),
+            Self::Metrics => metrics(exchange).await,
+            Self::Page(asset) => Ok(asset.response()),
+            Self::Api(call) => call.answer(exchange).await,
+            Self::Media(path) => media::get(exchange, &path).await,
+        }
+    }
+}
+
+fn health(exchange: &Exchange) -> Outcome {
+    (exchange.state.ready)().map_err(Failure::unavailable)?;
+    Ok(HttpResponse::Ok().content_type("text/plain; charset=utf-8").body("ok\n"))
+}
+
+async fn metrics(exchange: &Exchange) -> Outcome {
+    let state = &exchange.state;
+    let status = state.status().await.ok();
+    let rendered = state.metrics.render(state.node, state.viewings.count(), status.as_deref());
+    let rendered = rendered.map_err(|error| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
+    Ok(HttpResponse::Ok().content_type(Metrics::CONTENT_TYPE).body(rendered))
+}

@@ -1,0 +1,59 @@
+//! The web page, which is built into the binary.
+
+use actix_web::HttpResponse;
+use actix_web::http::header::CONTENT_SECURITY_POLICY;
+
+/// The page runs only its own files, and no text can become markup in it.
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; \
+    connect-src 'self'; media-src 'self' blob:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
+    require-trusted-types-for 'script'";
+
+pub(crate) struct Asset {
+    name: &'static str,
+    text: &'static str,
+}
+
+macro_rules! assets {
+    ($($name:literal),*) => {
+        [$(Asset { name: $name, text: include_str!(concat!("../../web/", $name)) }),*]
+    };
+}
+
+static ASSETS: &[Asset] = &assets![
+    "index.html",
+    "icon.svg",
+    "style.css",
+    "app.js",
+    "api.js",
+    "charts.js",
+    "cluster.js",
+    "dom.js",
+    "format.js",
+    "library.js",
+    "player.js",
+    "segments.js",
+    "uploads.js",
+    "watch.js"
+];
+
+impl Asset {
+    pub(super) fn find(target: &str) -> Option<&'static Self> {
+        let name = match target {
+            "/" => "index.html",
+            "/favicon.ico" => "icon.svg",
+            _ => target.strip_prefix("/web/")?,
+        };
+        ASSETS.iter().find(|asset| asset.name == name)
+    }
+
+    pub(super) fn response(&self) -> HttpResponse {
+        let content_type = match self.name.rsplit('.').next() {
+            Some("html") => "text/html; charset=utf-8",
+            Some("css") => "text/css; charset=utf-8",
+            Some("svg") => "image/svg+xml",
+            _ => "text/javascript; charset=utf-8",
+        };
+        let mut response = HttpResponse::Ok();
+        response.content_type(content_type).insert_header((CONTENT_SECURITY_POLICY, POLICY)).body(self.text)
+    }
+}

@@ -1,0 +1,93 @@
+//! Conditions and ranges, applied to anything that is made from a stored file.
+
+use actix_web::body::SizedStream;
+use actix_web::http::StatusCode;
+use actix_web::http::header::{ACCEPT_RANGES, CONTENT_RANGE, CONTENT_SECURITY_POLICY, ETAG, LAST_MODIFIED};
+use actix_web::{HttpResponse, HttpResponseBuilder};
+use bytes::Bytes;
+use cadmus_media::Part;
+use cadmus_protocol::Result;
+use futures_util::{Stream, stream};
+
+use crate::body::{length, slice};
+use crate::exchange::Exchange;
+use crate::http::conditions::{Validators, Verdict};
+use crate::http::failure::{Failure, Outcome};
+use crate::http::range::{Selection, content_range};
+
+/// A browser shows audio and video in a page of its own making, which a sandbox would cut off from the file.
+const PLAYER_PAGE: &str =
+    "default-src 'none'; media-src 'self'; style-src 'unsafe-inline'; frame-ancestors 'none'";
+
+/// How a request is to be answered.
+pub(super) enum Answer {
+    /// With no body.
+    Done(HttpResponse),
+    /// With this head, and then these parts.
+    Send(Head, Vec<Part>),
+}
+
+pub(super) struct Head {
+    builder: HttpResponseBuilder,
+    size: u64,
+}
+
+impl Head {
+    pub(super) fn with(mut self, body: impl Stream<Item = Result<Bytes>> + 'static) -> HttpResponse {
+        self.builder.body(SizedStream::new(self.size, body))
+    }
+}
+
+/// Works out what a GET or a HEAD wants of the representation that `parts` make.
+pub(super) fn select(
+    exchange: &Exchange,
+    validators: &Validators,
+    content_type: &str,
+    parts: Vec<Part>,
+) -> Outcome<Answer> {
+    let mut builder = HttpResponse::Ok();
+    builder.insert_header((ETAG, validators.tag.as_str()));
+    if content_type.starts_with("video/") || content_type.starts_with("audio/") {
+        builder.insert_header((CONTENT_SECURITY_POLICY, PLAYER_PAGE));
+    }
+    match validators.judge_read(exchange.headers()) {
+        Verdict::Proceed => {}
+        Verdict::Unchanged => return Ok(Answer::Done(builder.status(StatusCode::NOT_MODIFIED).finish())),
+        Verdict::Failed => return Err(Failure::precondition()),
+    }
+    builder.insert_header((LAST_MODIFIED, validators.modified)).insert_header((ACCEPT_RANGES, "bytes"));
+    builder.content_type(content_type);
+    let size = length(&parts);
+    if exchange.is_head() {
+        return Ok(Answer::Done(Head { builder, size }.with(stream::empty())));
+    }
+    let parts = match Selection::of(validators.range(exchange.headers()), size) {
+        Selection::Whole => parts,
+        Selection::One(range) => {
+            builder.status(StatusCode::PARTIAL_CONTENT);
+            builder.insert_header((CONTENT_RANGE, content_range(&range, size)));
+            slice(&parts, &range)
+        }
+        Selection::Several(ranges) => {
+            let boundary = format!("{:016x}", exchange.state.client.runtime().random());
+            builder.status(StatusCode::PARTIAL_CONTENT);
+            builder.content_type(format!("multipart/byteranges; boundary={boundary}"));
+            let text = |text: String| Part::Literal(text.into());
+            let mut multipart = Vec::new();
+            for range in &ranges {
+                let place = content_range(range, size);
+                let fields = format!("Content-Type: {content_type}\r\nContent-Range: {place}\r\n");
+                multipart.push(text(format!("\r\n--{boundary}\r\n{fields}\r\n")));
+                multipart.extend(slice(&parts, range));
+            }
+            multipart.push(text(format!("\r\n--{boundary}--\r\n")));
+            multipart
+        }
+        Selection::Unsatisfiable => {
+            let reason = format!("the range is malformed or lies past the end, which is at byte {size}");
+            let failure = Failure::new(StatusCode::RANGE_NOT_SATISFIABLE, reason);
+            return Err(failure.with(CONTENT_RANGE, format!("bytes */{size}")));
+        }
+    };
+    Ok(Answer::Send(Head { builder, size: length(&parts) }, parts))
+}

@@ -1,0 +1,145 @@
+//! `PUT` and `DELETE /media/<path>`.
+
+use std::io;
+use std::time::Duration;
+
+use actix_web::http::StatusCode;
+use actix_web::http::header::{CONTENT_LENGTH, CONTENT_RANGE, ETAG, IF_NONE_MATCH, LOCATION};
+use actix_web::{HttpResponse, web};
+use bytes::Bytes;
+use cadmus_client::PutOptions;
+use cadmus_client::report::EntryReport;
+use cadmus_protocol::{BitRate, ByteSize, Copies, Entry, Error, ObjectPath};
+use futures_util::{StreamExt, TryStreamExt, stream};
+use serde::Serialize;
+use tokio::time::{Instant, timeout_at};
+use tokio_util::io::StreamReader;
+
+use crate::exchange::Exchange;
+use crate::http::conditions::Validators;
+use crate::http::failure::{Failure, Outcome};
+use crate::http::header;
+use crate::link::media_address;
+
+/// How long an upload may stand still, or lag behind [`SLOWEST`].
+const PATIENCE: Duration = Duration::from_secs(30);
+const SLOWEST: BitRate = BitRate(32_000);
+
+#[derive(Serialize)]
+struct Stored {
+    #[serde(flatten)]
+    entry: EntryReport,
+    warnings: Vec<String>,
+}
+
+pub(super) async fn put(exchange: &Exchange, path: &ObjectPath, payload: web::Payload) -> Outcome {
+    let (state, headers) = (&exchange.state, exchange.headers());
+    state.policy.write(headers)?;
+    if headers.contains_key(CONTENT_RANGE) {
+        return Err(Failure::bad_request("a file is uploaded whole, without `Content-Range`"));
+    }
+    let copies = match exchange.query.text("copies") {
+        None => None,
+        Some("1") => Some(Copies::One),
+        Some("2") => Some(Copies::Two),
+        Some(_) => return Err(Failure::bad_request("bad `copies`: it is 1 or 2")),
+    };
+    let replace = header(headers, IF_NONE_MATCH) != Some("*");
+    let (rate, spool_dir) = (exchange.query.get("rate")?, Some(state.spool_dir.clone()));
+    let options = PutOptions { rate, copies, replace, spool_dir, ..PutOptions::default() };
+    let before = current(exchange, path).await?;
+    if before.as_ref().is_some_and(|entry| entry.file.is_none()) {
+        return Err(Error::IsADirectory(path.clone()).into());
+    }
+    let _permit = state
+        .uploads
+        .try_acquire()
+        .map_err(|_| Failure::unavailable("this gateway has too many uploads running"))?;
+
+    let mut fault = None;
+    let chunks = stream::try_unfold(Incoming::new(exchange, path, payload)?, Incoming::next).fuse().map_err(
+        |failure| {
+            fault = Some(failure);
+            io::Error::from(io::ErrorKind::ConnectionAborted)
+        },
+    );
+    let imported = state.client.put_reader(StreamReader::new(Box::pin(chunks)), path, options).await;
+    let imported = imported.map_err(|error| match error {
+        Error::AlreadyExists(_) if !replace => Failure::precondition(),
+        error => fault.unwrap_or_else(|| error.into()),
+    })?;
+    let mut response = if before.is_some() { HttpResponse::Ok() } else { HttpResponse::Created() };
+    response.insert_header((LOCATION, media_address(path)));
+    if let Some(validators) = validators(&imported.entry) {
+        response.insert_header((ETAG, validators.tag));
+    }
+    Ok(response.json(Stored { entry: EntryReport::from(&imported.entry), warnings: imported.warnings }))
+}
+
+pub(super) async fn delete(exchange: &Exchange, path: &ObjectPath) -> Outcome {
+    exchange.state.policy.write(exchange.headers())?;
+    current(exchange, path).await?;
+    exchange.state.client.remove(path, false).await?;
+    Ok(HttpResponse::NoContent().finish())
+}
+
+/// What `path` holds, provided that it meets the request's preconditions.
+async fn current(exchange: &Exchange, path: &ObjectPath) -> Outcome<Option<Entry>> {
+    let entry = match exchange.state.client.stat(path).await {
+        Ok(entry) => Some(entry),
+        Err(Error::NotFound(_)) => None,
+        Err(error) => return Err(error.into()),
+    };
+    let allowed = Validators::allow_write(entry.as_ref().and_then(validators).as_ref(), exchange.headers());
+    if allowed { Ok(entry) } else { Err(Failure::precondition()) }
+}
+
+fn validators(entry: &Entry) -> Option<Validators> {
+    entry.file.as_ref().map(|file| Validators::new(file.revision, entry.modified))
+}
+
+/// The body of an upload, held to its limits.
+struct Incoming<'a> {
+    exchange: &'a Exchange,
+    path: &'a ObjectPath,
+    payload: web::Payload,
+    received: ByteSize,
+    room: ByteSize,
+    /// How much longer it may keep the gateway waiting. Each byte earns a little back.
+    patience: Duration,
+}
+
+impl<'a> Incoming<'a> {
+    fn new(exchange: &'a Exchange, path: &'a ObjectPath, payload: web::Payload) -> Outcome<Self> {
+        let map = exchange.state.client.map();
+        let room = map.nodes.iter().flat_map(|node| &node.disks).map(|disk| disk.free).sum();
+        let incoming = Self { exchange, path, payload, received: ByteSize(0), room, patience: PATIENCE };
+        let announced = header(exchange.headers(), CONTENT_LENGTH).and_then(|length| length.parse().ok());
+        incoming.fits(ByteSize(announced.unwrap_or(0))).map(|()| incoming)
+    }
+
+    fn fits(&self, size: ByteSize) -> Outcome<()> {
+        if size <= self.room {
+            return Ok(());
+        }
+        let reason = format!("the file is larger than the {} that the cluster has free", self.room);
+        Err(Failure::new(StatusCode::PAYLOAD_TOO_LARGE, reason))
+    }
+
+    async fn next(mut self) -> Outcome<Option<(Bytes, Self)>> {
+        let deadline = Instant::now() + self.patience;
+        let stalled =
+            |_| Failure::new(StatusCode::REQUEST_TIMEOUT, "the upload is too slow; nothing was stored");
+        let Some(chunk) = timeout_at(deadline, self.payload.next()).await.map_err(stalled)? else {
+            // An upload takes long enough for the file to have changed since the preconditions were checked.
+            return current(self.exchange, self.path).await.map(|_| None);
+        };
+        let chunk = chunk.map_err(|_| Failure::bad_request("the upload broke off; nothing was stored"))?;
+        let size = ByteSize(chunk.len() as u64);
+        self.received += size;
+        self.fits(self.received)?;
+        self.patience =
+            PATIENCE.min(deadline.saturating_duration_since(Instant::now()) + SLOWEST.time_for(size));
+        Ok(Some((chunk, self)))
+    }
+}

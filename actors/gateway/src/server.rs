@@ -1,0 +1,171 @@
+//! The listener, its threads and its limits.
+
+use std::net::TcpListener;
+use std::path::PathBuf;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+use std::{fmt, io, thread};
+
+use actix_web::dev::ServerHandle;
+use actix_web::{App, HttpServer, web};
+use cadmus_client::Client;
+use cadmus_protocol::Peer;
+use rustls::ServerConfig;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use socket2::SockRef;
+use tokio::time::Instant;
+
+use crate::exchange;
+use crate::state::State;
+use crate::viewing::SILENCE;
+
+/// Further connections wait in the listen queue.
+const MAX_CONNECTIONS: usize = 16_384;
+const MAX_THREADS: usize = 8;
+/// How long a TLS handshake may take, and then the head of each request.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
+const KEEP_ALIVE: Duration = Duration::from_secs(30);
+/// How much the kernel may hold unsent for one connection. With more, it would hide that a player has paused,
+/// and a seek would throw away what had been read for it.
+const UNSENT: u32 = 128 << 10;
+const SWEEP: Duration = Duration::from_millis(200);
+
+/// How a gateway is set up.
+#[derive(Clone)]
+pub struct GatewayConfig {
+    /// The bearer token, which is also the key of signed links. White space around it does not count.
+    pub token: String,
+    /// A certificate chain and its key, in PEM, with which to speak HTTPS.
+    pub tls: Option<(String, String)>,
+    /// Whether reading needs no token even on a listener that is not loopback.
+    pub public: bool,
+    /// The origins of other sites that may use the library, or `*` for all.
+    pub cors_origins: Vec<String>,
+    /// The host names, beside addresses and `localhost`, under which it may be read without a token, or `*`.
+    pub allowed_hosts: Vec<String>,
+    /// The folder in which an upload is kept until it has been imported.
+    pub spool_dir: PathBuf,
+    /// Tells `/healthz` whether the node can store and play, and if not, why.
+    pub ready: Arc<dyn Fn() -> cadmus_protocol::Result<()> + Send + Sync>,
+}
+
+/// Why a gateway could not start.
+#[derive(Debug, thiserror::Error)]
+pub enum GatewayError {
+    /// Anyone could write with an empty token.
+    #[error("the HTTP token is empty")]
+    EmptyToken,
+    /// Only a node has a link on which streams can be admitted.
+    #[error("a gateway runs only on a node")]
+    NotOnANode,
+    /// The certificate or its key is not usable.
+    #[error("cannot use the HTTPS certificate: {0}")]
+    Certificate(String),
+    /// The listener could not be set up.
+    #[error("cannot listen for HTTP: {0}")]
+    Listen(#[from] io::Error),
+}
+
+/// A running gateway.
+pub struct Gateway {
+    server: ServerHandle,
+}
+
+impl Gateway {
+    /// Serves HTTP on `listener`, on threads of its own. It must be called inside an actix system.
+    pub fn start(client: Client, listener: TcpListener, config: GatewayConfig) -> Result<Self, GatewayError> {
+        let Peer::Node(node) = client.runtime().peer() else { return Err(GatewayError::NotOnANode) };
+        if config.token.trim().is_empty() {
+            return Err(GatewayError::EmptyToken);
+        }
+        let tls = config.tls.as_ref().map(|(chain, key)| tls_config(chain, key)).transpose()?;
+        if let Err(error) = limit_connections(&SockRef::from(&listener)) {
+            tracing::warn!(%error, "cannot limit what the kernel holds for slow HTTP readers");
+        }
+        let loopback = listener.local_addr()?.ip().to_canonical().is_loopback();
+        let state = Arc::new(State::new(&client, node, config, loopback));
+        actix_web::rt::spawn(sweep(Arc::downgrade(&state)));
+
+        let threads = thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_THREADS));
+        let app = move || {
+            App::new().app_data(web::Data::from(state.clone())).default_service(web::to(exchange::answer))
+        };
+        let server = HttpServer::new(app)
+            .workers(threads)
+            .max_connections(MAX_CONNECTIONS / threads)
+            .tls_handshake_timeout(HEAD_TIMEOUT)
+            .client_request_timeout(HEAD_TIMEOUT)
+            .keep_alive(KEEP_ALIVE)
+            // Otherwise a player that hangs up is not noticed until its next block is written.
+            .h1_allow_half_closed(false)
+            .tcp_nodelay(true)
+            .disable_signals();
+        let running = match tls {
+            Some(tls) => server.listen_rustls_0_23(listener, tls)?.run(),
+            None => server.listen(listener)?.run(),
+        };
+        let server = running.handle();
+        actix_web::rt::spawn(async {
+            if let Err(error) = running.await {
+                tracing::error!(%error, "the gateway has stopped");
+            }
+        });
+        Ok(Self { server })
+    }
+
+    /// Closes the listener and every connection, and frees the reservations of all viewings.
+    pub async fn stop(self) {
+        self.server.stop(false).await;
+    }
+}
+
+impl fmt::Debug for Gateway {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Gateway").finish_non_exhaustive()
+    }
+}
+
+async fn sweep(state: Weak<State>) {
+    while let Some(viewings) = state.upgrade().map(|state| state.viewings.clone()) {
+        viewings.expire(Instant::now());
+        tokio::time::sleep(SWEEP).await;
+    }
+}
+
+/// Connections inherit these from their listener.
+#[cfg(target_os = "linux")]
+fn limit_connections(listener: &SockRef<'_>) -> io::Result<()> {
+    listener.set_tcp_notsent_lowat(UNSENT)?;
+    listener.set_tcp_user_timeout(Some(SILENCE))
+}
+
+/// Connections inherit these from their listener. The send buffer also holds what is in flight.
+#[cfg(not(target_os = "linux"))]
+fn limit_connections(listener: &SockRef<'_>) -> io::Result<()> {
+    listener.set_send_buffer_size(4 * UNSENT as usize)?;
+    listener.set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(SILENCE))
+}
+
+/// Checks that a certificate chain and its key, in PEM, can serve HTTPS.
+pub fn check_tls(chain: &str, key: &str) -> Result<(), GatewayError> {
+    tls_config(chain, key).map(drop)
+}
+
+fn tls_config(chain: &str, key: &str) -> Result<ServerConfig, GatewayError> {
+    let unusable = |cause: &dyn fmt::Display| GatewayError::Certificate(cause.to_string());
+    let chain: Vec<_> = CertificateDer::pem_slice_iter(chain.as_bytes())
+        .collect::<Result<_, _>>()
+        .ok()
+        .filter(|chain: &Vec<_>| !chain.is_empty())
+        .ok_or_else(|| unusable(&"its file holds no certificate in PEM form"))?;
+    let key = PrivateKeyDer::from_pem_slice(key.as_bytes())
+        .map_err(|_| unusable(&"the key's file holds no unencrypted private key in PEM form"))?;
+    ServerConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()))
+        .with_safe_default_protocol_versions()
+        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
+        .map_err(|error| match error {
+            rustls::Error::InconsistentKeys(_) => unusable(&"the key is not the certificate's"),
+            error => unusable(&error),
+        })
+}

@@ -1,0 +1,80 @@
+//! What the gateway's threads share.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use cadmus_client::{Client, ClusterStatus};
+use cadmus_protocol::messages::link::{AwaitLink, Claim, LinkScheduler};
+use cadmus_protocol::messages::storage::Urgency;
+use cadmus_protocol::{ActorRef, ByteSize, NodeId, Peer, Result};
+use tokio::sync::{Mutex, Semaphore};
+use tokio::time::Instant;
+
+use crate::GatewayConfig;
+use crate::access::Policy;
+use crate::metrics::Metrics;
+use crate::viewing::Viewings;
+
+/// The most long reads without a reservation, each of which holds a few blocks.
+const MAX_DOWNLOADS: usize = 128;
+const MAX_UPLOADS: usize = 16;
+/// How long one answer about the cluster serves all who ask.
+const STATUS_LIFE: Duration = Duration::from_millis(250);
+/// Less than this is sent without waiting for the link, out of the share that admission keeps back.
+pub(crate) const UNPACED: u64 = 64 << 10;
+const LINK_WAIT: Duration = Duration::from_secs(30);
+
+pub(crate) struct State {
+    /// A relaying client: all that it reads has had its turn on this node's link.
+    pub(crate) client: Client,
+    pub(crate) node: NodeId,
+    pub(crate) policy: Policy,
+    pub(crate) viewings: Arc<Viewings>,
+    pub(crate) metrics: Metrics,
+    pub(crate) downloads: Arc<Semaphore>,
+    pub(crate) uploads: Semaphore,
+    pub(crate) spool_dir: PathBuf,
+    pub(crate) ready: Arc<dyn Fn() -> Result<()> + Send + Sync>,
+    status: Mutex<Option<(Instant, Result<Arc<ClusterStatus>>)>>,
+}
+
+impl State {
+    pub(crate) fn new(client: &Client, node: NodeId, config: GatewayConfig, loopback: bool) -> Self {
+        let client = client.relaying();
+        Self {
+            policy: Policy::new(&config, loopback),
+            viewings: Arc::new(Viewings::new(client.clone(), node)),
+            metrics: Metrics::default(),
+            downloads: Arc::new(Semaphore::new(MAX_DOWNLOADS)),
+            uploads: Semaphore::new(MAX_UPLOADS),
+            spool_dir: config.spool_dir,
+            ready: config.ready,
+            status: Mutex::new(None),
+            client,
+            node,
+        }
+    }
+
+    /// Waits until `size` bytes that no reservation covers can be sent at no cost to admitted streams.
+    pub(crate) async fn pace(&self, size: u64) -> Result<()> {
+        if size < UNPACED {
+            return Ok(());
+        }
+        let user = Peer::Node(self.node);
+        let link = self.client.runtime().address::<LinkScheduler>(ActorRef::on(self.node));
+        let turn = AwaitLink { size: ByteSize(size), claim: Claim::Slack(Urgency::Prompt), user };
+        link.within(LINK_WAIT).send(turn).await
+    }
+
+    /// The state of the cluster. However many ask, the nodes are asked a few times a second at most.
+    pub(crate) async fn status(&self) -> Result<Arc<ClusterStatus>> {
+        let mut latest = self.status.lock().await;
+        if let Some((_, status)) = latest.as_ref().filter(|(taken, _)| taken.elapsed() < STATUS_LIFE) {
+            return status.clone();
+        }
+        let status = self.client.status().await.map(Arc::new);
+        *latest = Some((Instant::now(), status.clone()));
+        status
+    }
+}

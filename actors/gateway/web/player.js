@@ -1,0 +1,88 @@
+// The video element, and what is said over it when it cannot play.
+
+import { Failure, request } from "./api.js";
+import { html, notice, show, sleep } from "./dom.js";
+import { count, sentence } from "./format.js";
+import { playSegments } from "./segments.js";
+
+/** A wait longer than this is left to the viewer. */
+const LONGEST_WAIT = 30;
+const ELSEWHERE = "Copy the link and open it in VLC or mpv.";
+
+const hasNativeHls = () => html("video").canPlayType("application/vnd.apple.mpegurl") !== "";
+const isTransportStream = (entry) => entry.content_type === "video/mp2t";
+
+/** The way that most likely works for this title in this browser. */
+export const preferredWay = (entry) => (isTransportStream(entry) ? "hls" : "media");
+
+/** A video element does not say why it failed, so the same request is made again to hear the gateway's answer. */
+async function diagnose(url, signal) {
+  const response = await request(url, { signal, cache: "no-store" });
+  await response.body.cancel();
+  throw new Failure(415, "this browser cannot play the title this way");
+}
+
+async function attempt(video, entry, way, url, signal) {
+  const failed = new Promise((resolve) => video.addEventListener("error", resolve, { signal }));
+  if (way === "hls" && window.MediaSource && !isTransportStream(entry)) {
+    await Promise.race([playSegments(video, url, signal), failed]);
+    throw new Failure(415, "this browser cannot decode the title");
+  }
+  if (way === "hls" && !hasNativeHls()) throw new Failure(415, "this browser cannot play transport streams");
+  video.src = url;
+  await failed;
+  await diagnose(url, signal);
+}
+
+/** Says what went wrong, and resolves when it is time to try again. */
+function explain(overlay, error, signal) {
+  return new Promise((resolve) => {
+    const again = html("button", { onclick: resolve }, "Try again");
+    const countdown = html("span", { "aria-hidden": "true" });
+    const reason = sentence(error.message.replace(/^refused: /, "").replace(/; try again in .*/, ""));
+    const promise = "Cadmus starts a stream only if it can carry it without a stall, so those who are watching are not disturbed.";
+    show(overlay, error.isRefusal
+      ? notice("There is no room for another stream", reason, promise, [again, countdown])
+      : notice("This cannot be played", reason, error.status === 415 && ELSEWHERE, [again, countdown]));
+    const tick = async () => {
+      for (let left = Math.min(error.retryAfter, LONGEST_WAIT); left > 0; left--) {
+        countdown.textContent = ` Trying again in ${count(left, "second")}`;
+        await sleep(1, signal);
+      }
+    };
+    if (error.status === 503 || error.status === 0) tick().then(resolve, resolve);
+  });
+}
+
+export function player(entry, leaving) {
+  const video = html("video", { controls: true, autoplay: true, playsinline: true, "aria-label": entry.name });
+  const overlay = html("div", { class: "overlay" });
+  const isSound = entry.content_type.startsWith("audio/");
+  let switching = new AbortController();
+  let position = 0;
+  video.addEventListener("loadedmetadata", () => {
+    if (position > 0) video.currentTime = position;
+  });
+  const unload = () => {
+    if (video.readyState > 0) position = video.currentTime;
+    video.removeAttribute("src");
+    video.load();
+  };
+  // Hanging up gives the reservation back.
+  leaving.addEventListener("abort", unload);
+
+  /** Plays over `media` or `hls`, from where the title was. */
+  async function play(way, url) {
+    switching.abort();
+    const signal = AbortSignal.any([leaving, (switching = new AbortController()).signal]);
+    while (!signal.aborted) {
+      unload();
+      show(overlay);
+      const trying = new AbortController();
+      const error = await attempt(video, entry, way, url, AbortSignal.any([signal, trying.signal])).catch((error) => error);
+      trying.abort();
+      if (!signal.aborted) await explain(overlay, error, signal);
+    }
+  }
+  return { video, play, element: html("div", { class: isSound ? "stage sound" : "stage" }, video, overlay) };
+}

@@ -1,0 +1,120 @@
+// A small HLS player on Media Source Extensions, for the fragmented MP4 that this gateway packages.
+
+import { Failure, request } from "./api.js";
+import { sleep } from "./dom.js";
+
+/** How many seconds are fetched ahead of the playhead, and kept behind it. */
+const AHEAD = 30;
+const BEHIND = 30;
+const VIDEO_CODEC = /^(avc|hvc|hev|av01|vp0)/;
+
+const attributes = (line = "") =>
+  Object.fromEntries([...line.matchAll(/([A-Z-]+)=(?:"([^"]*)"|([^,]*))/g)].map(([, name, quoted, bare]) => [name, quoted ?? bare]));
+
+const once = (target, event, signal) => new Promise((resolve) => target.addEventListener(event, resolve, { once: true, signal }));
+
+async function lines(url, signal) {
+  return (await (await request(url, { signal })).text()).split("\n").filter(Boolean);
+}
+
+/** The media type and the playlist of the first variant, and of its audio if that is apart. */
+async function renditions(url, signal) {
+  const master = await lines(url, signal);
+  const at = master.findIndex((line) => line.startsWith("#EXT-X-STREAM-INF:"));
+  const variant = attributes(master[at]);
+  const codecs = variant.CODECS.split(",");
+  const [video, audio] = [codecs.find((codec) => VIDEO_CODEC.test(codec)), codecs.find((codec) => !VIDEO_CODEC.test(codec))];
+  const group = master.filter((line) => line.startsWith("#EXT-X-MEDIA:")).map(attributes).filter((media) => media["GROUP-ID"] === variant.AUDIO);
+  const sound = group.find((media) => media.DEFAULT === "YES") ?? group[0];
+  const audioType = `audio/mp4; codecs="${audio}"`;
+  if (!video) return [{ type: audioType, url: new URL(master[at + 1], url) }];
+  const picture = { type: `video/mp4; codecs="${video}"`, url: new URL(master[at + 1], url) };
+  return sound?.URI ? [picture, { type: audioType, url: new URL(sound.URI, url) }] : [picture];
+}
+
+async function playlist(url, signal) {
+  const track = { segments: [], duration: 0 };
+  let length = 0;
+  for (const line of await lines(url, signal)) {
+    if (line.startsWith("#EXT-X-MAP:")) track.header = new URL(attributes(line).URI, url);
+    else if (line.startsWith("#EXTINF:")) length = parseFloat(line.slice("#EXTINF:".length));
+    else if (!line.startsWith("#")) track.segments.push({ url: new URL(line, url), start: track.duration, end: (track.duration += length) });
+  }
+  return track;
+}
+
+async function append(buffer, url, signal) {
+  const bytes = await (await request(url, { signal })).arrayBuffer();
+  signal.throwIfAborted();
+  buffer.appendBuffer(bytes);
+  await once(buffer, "updateend");
+}
+
+/** The end of the buffered stretch that holds `time`, or `time` if there is none. */
+function bufferedTo({ buffered }, time) {
+  for (let range = 0; range < buffered.length; range++) {
+    if (buffered.start(range) <= time && time < buffered.end(range)) return buffered.end(range);
+  }
+  return time;
+}
+
+/** Appends a track's segments from the playhead to the end. */
+async function feed(video, { buffer, segments }, signal) {
+  // A tenth of a second less, since a segment's last frames may lie a little before its stated end.
+  const from = Math.max(video.currentTime, bufferedTo(buffer, video.currentTime) + 0.1) - 0.1;
+  const wanted = segments.filter((segment) => segment.end > from || segment === segments.at(-1));
+  let ahead = AHEAD;
+  while (wanted.length) {
+    while (wanted[0].start > video.currentTime + ahead) await sleep(0.25, signal);
+    const played = segments.findLast((segment) => segment.start < video.currentTime - Math.min(BEHIND, ahead));
+    if (played?.start > 0) {
+      buffer.remove(0, played.start);
+      await once(buffer, "updateend");
+    }
+    try {
+      await append(buffer, wanted[0].url, signal);
+      wanted.shift();
+    } catch (error) {
+      // The browser's buffer is smaller than this many seconds of the title.
+      if (error.name !== "QuotaExceededError" || ahead < 1) throw error;
+      ahead /= 2;
+    }
+    skipGap(video);
+  }
+}
+
+/** A title's first frame, or its sound, may come a moment after zero. */
+function skipGap(video) {
+  const start = video.buffered.length ? video.buffered.start(0) : 0;
+  if (video.currentTime < start && start < video.currentTime + 2) video.currentTime = start;
+}
+
+/** Plays the presentation at `url` until `signal` aborts. It rejects if that cannot go on. */
+export async function playSegments(video, url, signal) {
+  const tracks = await renditions(url, signal);
+  const unknown = tracks.find(({ type }) => !MediaSource.isTypeSupported(type));
+  if (unknown) throw new Failure(415, `this browser cannot decode ${unknown.type}`);
+  await Promise.all(tracks.map(async (track) => Object.assign(track, await playlist(track.url, signal))));
+
+  const source = new MediaSource();
+  video.src = URL.createObjectURL(source);
+  await once(source, "sourceopen", signal);
+  URL.revokeObjectURL(video.src);
+  source.duration = Math.max(...tracks.map((track) => track.duration));
+  for (const track of tracks) track.buffer = source.addSourceBuffer(track.type);
+  await Promise.all(tracks.map((track) => append(track.buffer, track.header, signal)));
+
+  while (!signal.aborted) {
+    const seek = new AbortController();
+    const stretch = AbortSignal.any([signal, seek.signal]);
+    const moved = once(video, "seeking", signal).then(() => seek.abort());
+    const feeds = tracks.map((track) => feed(video, track, stretch));
+    try {
+      await Promise.all(feeds);
+      if (source.readyState === "open") source.endOfStream();
+    } catch (error) {
+      if (!stretch.aborted) throw error;
+    }
+    await Promise.allSettled([moved, ...feeds]);
+  }
+}
