@@ -116,7 +116,7 @@ mod tests {
         let pacing = Pacing { cycle: CycleLength::default(), copies: Copies::One, relayed: false };
         let error = Itinerary::new(&object, &timetable, BlockNo(0), Speed::NORMAL, pacing).unwrap_err();
         assert!(
-            error.to_string().contains("2 GiB of it is due at once") && error.to_string().contains("remux"),
+            error.to_string().contains("2.0 GiB of it is due at once") && error.to_string().contains("remux"),
             "{error}"
         );
     }

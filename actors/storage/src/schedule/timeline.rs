@@ -2,7 +2,7 @@
 //!
 //! In order of precedence:
 //!
-//! 1. work left over from earlier cycles, as far as it does not make this cycle's late;
+//! 1. work left over from earlier cycles, newest first, as far as it does not make this cycle's late;
 //! 2. work with no deadline that has been starved of its floor;
 //! 3. openings and prompt requests, if this cycle's work still ends in time (the *current* level);
 //! 4. this cycle's reserved work: openings, then one sweep in order of position, then backups;
@@ -144,7 +144,7 @@ impl<T> Timeline<T> {
         let (prompt, bulk) = (self.next_prompt(), self.next_bulk());
         let first = |plan: &CyclePlan| plan.order.first().copied();
         let left_over =
-            self.plans.range(..present).find_map(|(_, plan)| first(plan)).map(|(_, ticket)| ticket);
+            self.plans.range(..present).rev().find_map(|(_, plan)| first(plan)).map(|(_, ticket)| ticket);
         let due = self.plans.get(&present).and_then(first);
         let openings = self.plans.range(present + 1..=present + 3).filter_map(|(_, plan)| first(plan));
         let opening = openings.filter(|(rank, _)| matches!(rank, Rank::Opening { .. })).min();
