@@ -2,8 +2,10 @@
 
 mod ending;
 mod get;
+mod load;
 mod names;
 mod output;
+mod plan;
 mod put;
 mod session;
 mod status;
@@ -47,6 +49,11 @@ enum Command {
     Rm(names::Remove),
     /// Show nodes, disks, streams, headroom and repair
     Status,
+    /// Open many streams, and check every block and its deadline
+    Load(load::Args),
+    /// Work things out without a cluster
+    #[command(subcommand)]
+    Plan(plan::Command),
 }
 
 impl Cli {
@@ -67,6 +74,8 @@ impl Cli {
             Command::Mv(args) => session.run(async |client| args.run(client).await).await,
             Command::Rm(args) => session.run(async |client| args.run(client).await).await,
             Command::Status => session.run(async |client| status::run(client, format).await).await,
+            Command::Load(args) => session.run(async |client| load::run(client, args, format).await).await,
+            Command::Plan(command) => command.run(format),
         }
     }
 }

@@ -16,7 +16,7 @@ const PATIENCE: Duration = Duration::from_millis(500);
 /// How long each server has to answer.
 const DEADLINE: Duration = Duration::from_secs(10);
 /// How long the servers are asked again after all have failed, which is enough to elect a leader.
-const PERSISTENCE: Duration = Duration::from_secs(5);
+const PERSISTENCE: Duration = Duration::from_secs(4);
 const PAUSE: Duration = Duration::from_millis(200);
 
 impl Client {
@@ -70,7 +70,16 @@ impl Client {
 
     /// Sends `message`, which must be safe to repeat, to one node after another until one gives a verdict.
     pub(crate) async fn ask_catalog<M: Message + Clone + Sync>(&self, message: M) -> Result<M::Reply> {
-        let give_up = Instant::now() + PERSISTENCE;
+        self.ask_catalog_for(PERSISTENCE, message).await
+    }
+
+    /// The same, starting on the nodes again until `persistence` has passed.
+    pub(crate) async fn ask_catalog_for<M: Message + Clone + Sync>(
+        &self,
+        persistence: Duration,
+        message: M,
+    ) -> Result<M::Reply> {
+        let give_up = Instant::now() + persistence;
         let ask = |node| {
             let reply = self.runtime().address(ActorRef::on(node)).within(DEADLINE).send(message.clone());
             async move {

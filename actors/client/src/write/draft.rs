@@ -38,7 +38,8 @@ impl DraftLease {
 
     /// Gives `file`, whose blocks are all durable, the draft's name.
     pub(super) async fn publish(self, file: StoredFile) -> Result<Entry> {
-        let entry = self.client.ask_catalog(Publish { draft: self.id, file }).await?;
+        // Giving up would waste the whole transfer, so this waits out a longer outage than other requests do.
+        let entry = self.client.ask_catalog_for(DraftId::LEASE, Publish { draft: self.id, file }).await?;
         let _ = self.published.send(());
         Ok(entry)
     }

@@ -1,0 +1,265 @@
+//! `load`.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use anyhow::bail;
+use cadmus::{Client, PlayOptions, PlayReport};
+use cadmus_protocol::{BitRate, ByteSize, Entry, Error, ObjectPath, TimeSpan};
+use futures_util::future::{join, join_all};
+use serde::Serialize;
+use tokio::sync::{Semaphore, mpsc, watch};
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::names::entries_at;
+use super::output::{Format, counted, fields};
+
+/// More would measure how admissions get in each other's way, not how long one takes.
+const OPENING_AT_ONCE: usize = 4;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The titles, or directories of them, over which the streams are spread
+    #[arg(required = true, value_name = "PATH")]
+    paths: Vec<ObjectPath>,
+    /// How many streams to ask for. One that reaches the end of its title is not started again
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=100_000))]
+    streams: u32,
+    /// How long to play once the last stream has been asked for
+    #[arg(long, value_name = "TIME")]
+    duration: TimeSpan,
+    /// Spread the requests evenly over this time
+    #[arg(long, value_name = "TIME", default_value = "0s")]
+    ramp: TimeSpan,
+    /// Start each stream at a random place that leaves it enough to play
+    #[arg(long)]
+    random_start: bool,
+}
+
+pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::Result<()> {
+    let titles = titles(client, &args.paths).await?;
+    let (openings, (stop, stopped)) = (Semaphore::new(OPENING_AT_ONCE), watch::channel(()));
+    // Each stream holds a sender until it has been answered.
+    let (unanswered, mut all_answered) = mpsc::channel::<()>(1);
+    let began = Instant::now();
+    let streams = join_all((0..args.streams).zip(titles.iter().cycle()).map(|(number, title)| {
+        let (unanswered, stopped, args, openings) = (unanswered.clone(), stopped.clone(), &args, &openings);
+        async move {
+            sleep_until(began + args.ramp.0.mul_f64(f64::from(number) / f64::from(args.streams))).await;
+            let offset = if args.random_start { random_offset(client, title, args).await? } else { 0 };
+            let turn = openings.acquire().await;
+            play(client, title, offset, (turn, unanswered), stopped).await
+        }
+    }));
+    drop(unanswered);
+    let timer = async {
+        all_answered.recv().await;
+        drop(stopped);
+        // The wait ends early if every stream has.
+        tokio::select! {
+            biased;
+            () = stop.closed() => {}
+            () = sleep(args.duration.0) => drop(stop.send(())),
+        }
+    };
+    let (outcomes, ()) = join(streams, timer).await;
+    let report = Report::new(outcomes, began.elapsed());
+    format.print(&report, || report.text())?;
+    report.verdict()
+}
+
+async fn titles(client: &Client, paths: &[ObjectPath]) -> anyhow::Result<Vec<Entry>> {
+    let mut titles = Vec::new();
+    for path in paths {
+        let mut entries = entries_at(client, path).await?;
+        entries.retain(|entry| entry.file.as_ref().is_some_and(|file| file.media.is_some()));
+        if entries.is_empty() {
+            bail!("there is no title at {path}: only video, audio and files put with --rate can be played");
+        }
+        titles.extend(entries);
+    }
+    Ok(titles)
+}
+
+async fn random_offset(client: &Client, title: &Entry, args: &Args) -> Result<u64, Error> {
+    let Some((file, media)) = title.file.as_ref().and_then(|file| Some((file, file.media.as_ref()?))) else {
+        return Ok(0);
+    };
+    let latest = media.duration.saturating_sub(args.duration.0.saturating_add(args.ramp.0));
+    let time = latest.mul_f64(client.runtime().random() as f64 / u64::MAX as f64);
+    Ok(file.data.span(client.timetable(file).await?.block_at(time)).start)
+}
+
+/// What came of a stream that was admitted.
+struct Played {
+    report: PlayReport,
+    /// From the request to the first bytes.
+    startup: Option<Duration>,
+    failure: Option<Error>,
+}
+
+/// `opening` is held until admission has answered.
+async fn play(
+    client: &Client,
+    title: &Entry,
+    offset: u64,
+    opening: impl Sized,
+    mut stopped: watch::Receiver<()>,
+) -> Result<Played, Error> {
+    let asked = Instant::now();
+    let options = PlayOptions { offset, read_ahead: false, ..PlayOptions::default() };
+    let mut playback = client.play_entry(title, options).await?;
+    drop(opening);
+    let mut startup = None;
+    let failure = loop {
+        let next = tokio::select! {
+            biased;
+            _ = stopped.changed() => break None,
+            next = playback.next() => next,
+        };
+        match next {
+            Ok(Some(_)) => drop(startup.get_or_insert_with(|| asked.elapsed())),
+            end => break end.err(),
+        }
+    };
+    let report = playback.report();
+    playback.close().await;
+    Ok(Played { report, startup, failure })
+}
+
+#[derive(Default, Serialize)]
+struct Report {
+    requested: u64,
+    admitted: u64,
+    refused: u64,
+    /// The refusals by kind of resource.
+    refused_by: BTreeMap<&'static str, u64>,
+    /// The streams that met an error other than a refusal at their start.
+    failed: u64,
+    /// The first of those errors.
+    error: Option<String>,
+    blocks: u64,
+    late_blocks: u64,
+    corrupt_blocks: u64,
+    backup_blocks: u64,
+    bytes: u64,
+    startup_ms: Percentiles,
+    duration_s: f64,
+}
+
+#[derive(Default, Serialize)]
+struct Percentiles {
+    p50: Option<f64>,
+    p99: Option<f64>,
+    max: Option<f64>,
+}
+
+impl Percentiles {
+    /// By nearest rank, in milliseconds.
+    fn of(mut times: Vec<Duration>) -> Self {
+        times.sort();
+        let at = |percent: usize| {
+            let time = times.get((times.len() * percent).div_ceil(100).checked_sub(1)?)?;
+            Some(time.as_micros() as f64 / 1000.0)
+        };
+        Self { p50: at(50), p99: at(99), max: at(100) }
+    }
+}
+
+impl Report {
+    fn new(outcomes: Vec<Result<Played, Error>>, duration: Duration) -> Self {
+        let mut report = Self { duration_s: duration.as_millis() as f64 / 1000.0, ..Self::default() };
+        let mut startups = Vec::new();
+        for outcome in outcomes {
+            report.requested += 1;
+            let failure = match outcome {
+                Ok(Played { report: stream, startup, failure }) => {
+                    report.admitted += 1;
+                    report.blocks += stream.blocks;
+                    report.late_blocks += stream.late_blocks;
+                    report.corrupt_blocks += stream.corrupt_blocks;
+                    report.backup_blocks += stream.backup_blocks;
+                    report.bytes += stream.bytes;
+                    startups.extend(startup);
+                    failure
+                }
+                Err(Error::Refused(refusal)) => {
+                    report.refused += 1;
+                    *report.refused_by.entry(refusal.resource.kind()).or_default() += 1;
+                    None
+                }
+                Err(error) => Some(error),
+            };
+            if let Some(error) = failure {
+                report.failed += 1;
+                report.error.get_or_insert_with(|| error.to_string());
+            }
+        }
+        Self { startup_ms: Percentiles::of(startups), ..report }
+    }
+
+    fn text(&self) -> String {
+        let causes: Vec<String> =
+            self.refused_by.iter().map(|(kind, count)| format!("{count} for {kind}")).collect();
+        let (received, time) = (ByteSize(self.bytes), Duration::from_secs_f64(self.duration_s));
+        let startup = match self.startup_ms {
+            Percentiles { p50: Some(p50), p99: Some(p99), .. } => {
+                format!("{p50:.0} ms median, {p99:.0} ms at 99%")
+            }
+            _ => "-".to_owned(),
+        };
+        let Self { blocks, late_blocks, corrupt_blocks, backup_blocks, .. } = self;
+        fields([
+            ("admitted", format!("{} of {}", self.admitted, self.requested)),
+            ("refused", if causes.is_empty() { "0".to_owned() } else { causes.join(", ") }),
+            (
+                "blocks",
+                format!(
+                    "{blocks}: {late_blocks} late, {corrupt_blocks} corrupt, {backup_blocks} from backups"
+                ),
+            ),
+            ("received", format!("{received} in {}, {}", TimeSpan(time), BitRate::of(received, time))),
+            ("startup", startup),
+        ])
+    }
+
+    /// A refusal keeps the promise, so it is no failure.
+    fn verdict(&self) -> anyhow::Result<()> {
+        if let Some(error) = &self.error {
+            bail!("{} failed, the first with: {error}", counted(self.failed, "stream"));
+        } else if self.late_blocks + self.corrupt_blocks > 0 {
+            bail!("{} and {} corrupt", counted(self.late_blocks, "late block"), self.corrupt_blocks);
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use cadmus_protocol::{NodeId, Refusal, Resource};
+
+    use super::*;
+
+    fn played(startup: u64, late_blocks: u64) -> Result<Played, Error> {
+        let report = PlayReport { late_blocks, ..PlayReport::default() };
+        Ok(Played { report, startup: Some(Duration::from_millis(startup)), failure: None })
+    }
+
+    #[test]
+    fn a_late_block_fails_the_run_and_a_refusal_does_not() {
+        let refusal =
+            Refusal { node: NodeId(1), resource: Resource::NetworkIn, retry_after: None, contended: false };
+        let refused = Report::new(vec![played(1, 0), Err(Error::Refused(refusal))], Duration::ZERO);
+        assert_eq!((refused.admitted, &refused.refused_by), (1, &[("network", 1)].into()));
+        assert!(refused.verdict().is_ok());
+        assert!(Report::new(vec![played(1, 1)], Duration::ZERO).verdict().is_err());
+        assert!(Report::new(vec![Err(Error::invalid("broken"))], Duration::ZERO).verdict().is_err());
+    }
+
+    #[test]
+    fn percentiles_go_by_nearest_rank() {
+        let startup =
+            Report::new((1..=200).rev().map(|ms| played(ms, 0)).collect(), Duration::ZERO).startup_ms;
+        assert_eq!((startup.p50, startup.p99, startup.max), (Some(100.0), Some(198.0), Some(200.0)));
+    }
+}
