@@ -118,3 +118,56 @@ impl Estimator {
 fn nanos(span: Duration) -> i128 {
     span.as_nanos() as i128
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const fn ms(count: u64) -> Duration {
+        Duration::from_millis(count)
+    }
+
+    /// A probe, sent at `sent`, of a clock that is `ahead` of the local one. All are in milliseconds.
+    fn observe(estimator: &mut Estimator, sent: u64, (out, back): (u64, u64), ahead: u64) -> Correction {
+        let (reading, received) = (ClusterTime(0) + ms(sent + out + ahead), ms(sent + out + back));
+        estimator.observe(Probe { sent: ms(sent), reading, received }, received)
+    }
+
+    fn ahead_at(estimator: &Estimator, now: u64) -> Duration {
+        estimator.time_at(ms(now)).since(ClusterTime(0)) - ms(now)
+    }
+
+    fn following(ahead: u64) -> Estimator {
+        let mut estimator = Estimator::new(ms(0), ms(123));
+        assert!(matches!(observe(&mut estimator, 0, (1, 1), ahead), Correction::Stepped { .. }));
+        estimator
+    }
+
+    #[test]
+    fn probes_delayed_one_way_do_not_outweigh_a_quick_one() {
+        let mut estimator = following(5000);
+        for second in 1..20 {
+            assert_eq!(observe(&mut estimator, second * 1000, (1, 400), 5000), Correction::Slewing);
+        }
+        assert_eq!(ahead_at(&estimator, 30_000), ms(5000));
+    }
+
+    #[test]
+    fn a_small_error_is_slewed_at_one_per_cent_and_time_never_runs_backwards() {
+        let mut estimator = following(5000);
+        assert_eq!(observe(&mut estimator, 998, (1, 1), 4950), Correction::Slewing);
+        let ahead = [1000, 2000, 6000, 9000].map(|now| ahead_at(&estimator, now));
+        assert_eq!(ahead, [5000, 4990, 4950, 4950].map(ms));
+        assert!((0..7000).all(|now| estimator.time_at(ms(now)) < estimator.time_at(ms(now + 1))));
+    }
+
+    #[test]
+    fn a_large_error_is_stepped_only_if_the_round_trip_cannot_explain_it() {
+        let mut estimator = Estimator::new(ms(0), ms(5000));
+        estimator.found();
+        assert_eq!(observe(&mut estimator, 1000, (900, 2), 5000), Correction::Slewing);
+        let mut estimator = following(5000);
+        assert_eq!(observe(&mut estimator, 1000, (1, 1), 4800), Correction::Stepped { nanos: -200_000_000 });
+        assert_eq!(ahead_at(&estimator, 1002), ms(4800));
+    }
+}

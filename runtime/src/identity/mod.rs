@@ -79,3 +79,70 @@ fn parse<'a>(der: &'a [u8], what: &'static str) -> Result<X509Certificate<'a>, I
 pub(crate) fn server_name(node: NodeId) -> String {
     format!("{node}.cadmus.invalid")
 }
+
+#[cfg(test)]
+mod tests {
+    use std::time::{Duration, SystemTime};
+
+    use rustls::pki_types::pem::PemObject;
+    use rustls::pki_types::{CertificateDer, UnixTime};
+
+    use super::*;
+
+    fn load(
+        authority: &Credentials,
+        certificate: &Credentials,
+        key: &Credentials,
+    ) -> Result<Credentials, IdentityError> {
+        Credentials::from_pem(authority.authority_pem(), certificate.certificate_pem(), key.key_pem())
+    }
+
+    #[test]
+    fn role_node_and_cluster_survive_saving() {
+        let first = Authority::generate().unwrap();
+        let saved = Authority::from_pem(first.certificate_pem(), first.key_pem()).unwrap();
+        let node = first.issue_node(NodeId(12)).unwrap();
+        let loaded = load(&node, &node, &node).unwrap();
+        assert_eq!(
+            (loaded.role(), loaded.node(), loaded.serial()),
+            (Role::Node, Some(NodeId(12)), node.serial())
+        );
+        let client = saved.issue_client("Zoë, OU=node", Role::Writer).unwrap();
+        assert_eq!((client.role(), client.node(), client.cluster()), (Role::Writer, None, node.cluster()));
+        assert_ne!(client.serial(), node.serial());
+    }
+
+    #[test]
+    fn a_client_cannot_pass_for_a_node() {
+        let authority = Authority::generate().unwrap();
+        assert_eq!(authority.issue_client("node-1", Role::Admin).unwrap().node(), None);
+        assert_eq!(authority.issue_client("node-1", Role::Node).unwrap_err(), IdentityError::ClientAsNode);
+    }
+
+    #[test]
+    fn parts_that_do_not_belong_together_are_refused_by_name() {
+        let authorities = [(); 2].map(|()| Authority::generate().unwrap());
+        let [ours, theirs] = authorities.each_ref().map(|authority| authority.issue_node(NodeId(1)).unwrap());
+        assert_ne!(ours.cluster(), theirs.cluster());
+        assert_eq!(load(&theirs, &ours, &ours).unwrap_err(), IdentityError::OtherCluster);
+        assert_eq!(load(&ours, &ours, &theirs).unwrap_err(), IdentityError::WrongKey);
+        let swapped = Credentials::from_pem(ours.authority_pem(), ours.key_pem(), ours.certificate_pem());
+        assert_eq!(swapped.unwrap_err(), IdentityError::Unreadable("certificate"));
+        let crossed = Authority::from_pem(authorities[0].certificate_pem(), authorities[1].key_pem());
+        assert_eq!(crossed.unwrap_err(), IdentityError::WrongKey);
+    }
+
+    #[test]
+    fn a_certificate_holds_on_a_clock_that_is_years_off_and_expires_after_ten() {
+        let node = Authority::generate().unwrap().issue_node(NodeId(1)).unwrap();
+        let certificate = CertificateDer::from_pem_slice(node.certificate_pem().as_bytes()).unwrap();
+        let holds = |time| {
+            node.keys()
+                .verifier
+                .verify_client_cert(&certificate, &[], UnixTime::since_unix_epoch(time))
+                .is_ok()
+        };
+        let (now, year) = (SystemTime::UNIX_EPOCH.elapsed().unwrap(), Duration::from_secs(365 * 24 * 3600));
+        assert_eq!([Duration::ZERO, now + year * 9, now + year * 11].map(holds), [true, true, false]);
+    }
+}

@@ -1,5 +1,8 @@
 //! What a sender sees, which is the same in one process as between two.
 
+use std::io::{Read, pipe};
+use std::sync::Arc;
+
 use actix::Actor;
 use bytes::Bytes;
 use cadmus_protocol::{ActorId, ActorRef, BitRate, Error, Role, Traffic};
@@ -129,11 +132,15 @@ fn urgent_traffic_overtakes_queued_bulk() {
     sim::run(1, async |world| {
         let cluster = Cluster::new(&world, 2);
         let (one, two) = (cluster.node(1).await, cluster.node(2).await);
+        // Ranks hold within a connection, and two nodes that start together have two for a moment.
+        sleep(ms(100)).await;
         one.machine.set_link(BitRate(100_000_000));
         let address = one.to(&two).within(secs(10));
         let bulk = actix_rt::spawn(join_all((0..30).map(|_| address.send(push(Traffic::Bulk, 1 << 20)))));
         sleep(ms(500)).await;
         // The bulk has two seconds to go. The block needs 80 ms, and the link's queue holds 50 ms.
+        let (reply, time) = timed(address.send(Act::Now)).await;
+        assert!(reply.is_ok() && time < ms(70), "took {time:?}");
         let (reply, time) = timed(address.send(push(Traffic::RealTime, 1_000_000))).await;
         assert!(reply.is_ok() && time < ms(250), "took {time:?}");
         assert!(bulk.await.unwrap().iter().all(Result::is_ok));
@@ -146,13 +153,41 @@ fn nothing_more_is_sent_of_a_request_or_reply_after_its_deadline() {
         sim::run(1, async |world| {
             let cluster = Cluster::new(&world, 2);
             let nodes = [cluster.node(1).await, cluster.node(2).await];
-            nodes[slow_side].machine.set_link(BitRate(4_000_000));
+            let slow = &nodes[slow_side].machine;
             let message = Echo { text: String::new(), data: vec![0; 2 << 20].into() };
-            assert!(nodes[0].to(&nodes[1]).within(secs(1)).send(message).await.is_err());
+            // The reply is held back until the link has been slowed, which for the second node is after the request.
+            nodes[0].to(&nodes[1]).send(Act::Block(ms(100))).await.unwrap();
+            let reply = actix_rt::spawn(nodes[0].to(&nodes[1]).within(secs(1)).send(message));
+            if slow_side == 1 {
+                sleep(ms(90)).await;
+            }
+            slow.set_link(BitRate(4_000_000));
+            let before = slow.sent().0;
+            assert!(reply.await.unwrap().is_err());
             sleep(secs(10)).await;
             // Half a megabyte fits in the second, and a quarter in the link's queue.
-            let sent = nodes[slow_side].machine.sent().0;
+            let sent = slow.sent().0 - before;
             assert!((400_000..900_000).contains(&sent), "sent {sent}");
         });
     }
+}
+
+#[test]
+fn the_receiving_node_logs_in_a_span_that_names_the_stream() {
+    let (mut reader, writer) = pipe().unwrap();
+    let logger = tracing_subscriber::fmt().with_env_filter("cadmus_runtime::route=trace").with_ansi(false);
+    // With only one subscriber alive, tracing would let other tests' threads decide what is enabled.
+    let _second = tracing::Dispatch::new(tracing_subscriber::registry());
+    tracing::subscriber::with_default(logger.with_writer(Arc::new(writer)).finish(), || {
+        sim::run(1, async |world| {
+            let cluster = Cluster::new(&world, 2);
+            let (one, two) = (cluster.node(1).await, cluster.node(2).await);
+            two.to(&one).send(push(Traffic::RealTime, 1)).await.unwrap();
+            tracing::error!(target: "cadmus_runtime::route", "the end");
+        });
+    });
+    let mut log = [0; 4096];
+    let length = reader.read(&mut log).unwrap();
+    let log = String::from_utf8_lossy(&log[..length]);
+    assert!(log.contains(r#"call{name="Push" stream=stream-0000000000000abc from=node-2}"#), "{log}");
 }

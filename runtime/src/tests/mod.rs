@@ -1,5 +1,9 @@
-//! Tests of whole runtimes. They are inside the crate because some write raw frames.
+//! Tests of whole runtimes. They run on virtual time.
 
-mod bench;
+pub(crate) mod bench;
+mod bounds;
+mod connections;
 mod messages;
 mod simulation;
+mod supervision;
+mod time;

@@ -36,10 +36,10 @@ impl Output {
         &mut self,
         frame: Frame,
         target: Option<(Tag, ActorId)>,
-        traffic: Traffic,
+        priority: i32,
     ) -> Result<(), WriteError> {
         let stream = &mut self.0;
-        stream.set_priority(traffic as i32)?;
+        stream.set_priority(priority)?;
         stream.write_all_chunks(&mut frame.into_chunks(target)).await?;
         Ok(stream.finish()?)
     }
@@ -64,7 +64,7 @@ impl Transport {
         self.network.spawn(async move {
             let exchange = async {
                 let link = transport.link(peer).await?;
-                Ok((ask(&link, request).await?, link))
+                Ok((transport.ask(&link, request).await?, link))
             };
             tokio::select! {
                 biased;
@@ -120,7 +120,9 @@ impl Transport {
                     Ok(Err(ReadError::Broken(_))) | Err(_) => return,
                 };
             let frame = frame.check(self.own.role).map_or_else(Frame::failure, |()| frame);
-            if let Ok(Ok(())) = timeout(TRANSFER_DEADLINE, output.write(frame, None, traffic)).await {
+            if let Ok(Ok(())) =
+                timeout(TRANSFER_DEADLINE, output.write(frame, None, link.priority(traffic))).await
+            {
                 // Until the reply is acknowledged, the requester can still give up and have it discarded.
                 drop(ticket);
                 sleep(TRANSFER_DEADLINE).await;
@@ -147,9 +149,7 @@ impl Transport {
             let missing = || Error::NoSuchActor { peer: self.own.peer, message: tag.to_string() };
             let route = self.registry.route(tag, actor).ok_or_else(missing)?;
             route.allow(from.role)?;
-            let size = lengths.encoded + lengths.payload;
-            let take = || self.memory.take(from.peer, size).ok_or(Error::Overloaded(self.own.peer));
-            Ok((route, (size > SMALL_FRAME).then(take).transpose()?))
+            Ok((route, self.reserve(from.peer, lengths)?))
         };
         let (route, memory) = match admitted() {
             Ok(admitted) => admitted,
@@ -164,27 +164,37 @@ impl Transport {
             served => Ok(served.map(|serving| (serving, memory))),
         }
     }
-}
 
-async fn ask(link: &Link, request: Request) -> Result<Frame> {
-    let peer = link.remote.peer;
-    let opened = link.connection.open_bi().await;
-    let (output, mut input) = opened.map_err(|error| Error::Unreachable { peer, cause: explain(&error) })?;
-    let mut output = Output(output);
-    // A receiver that refuses a request stops reading it and still replies. Any other failure shows in the read.
-    let _ = output.write(request.frame, Some((request.tag, request.actor)), request.traffic).await;
-    let reply = async {
-        let lengths = Lengths::read(&mut input, link.remote.role).await?;
-        Frame::read(&mut input, lengths).await
-    };
-    reply.await.map_err(|error| match error {
-        ReadError::Malformed(error) => {
-            link.reject(&error);
-            error
-        }
-        ReadError::Broken(error) => Error::Unreachable {
-            peer,
-            cause: cause_of_loss(&link.connection).unwrap_or_else(|| error.to_string()),
-        },
-    })
+    /// Counts a frame against its sender's memory before any is allocated for it.
+    fn reserve(&self, sender: Peer, lengths: Lengths) -> Result<Option<Permit>> {
+        let size = lengths.encoded + lengths.payload;
+        (size > SMALL_FRAME)
+            .then(|| self.memory.take(sender, size).ok_or(Error::Overloaded(self.own.peer)))
+            .transpose()
+    }
+
+    async fn ask(&self, link: &Link, request: Request) -> Result<Frame> {
+        let peer = link.remote.peer;
+        let unreachable = |cause| Error::Unreachable { peer, cause };
+        let failed = |error| match error {
+            ReadError::Malformed(error) => {
+                link.reject(&error);
+                error
+            }
+            ReadError::Broken(error) => {
+                unreachable(cause_of_loss(&link.connection).unwrap_or_else(|| error.to_string()))
+            }
+        };
+        let (output, mut input) =
+            link.connection.open_bi().await.map_err(|error| unreachable(explain(&error)))?;
+        let mut output = Output(output);
+        // A receiver that refuses a request stops reading it and still replies. Any other failure shows in the read.
+        let _ = output
+            .write(request.frame, Some((request.tag, request.actor)), link.priority(request.traffic))
+            .await;
+        let lengths = Lengths::read(&mut input, link.remote.role).await.map_err(failed)?;
+        let _memory =
+            self.reserve(peer, lengths).map_err(|_| unreachable("there is no room for its reply".into()))?;
+        Frame::read(&mut input, lengths).await.map_err(failed)
+    }
 }

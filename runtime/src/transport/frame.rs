@@ -156,3 +156,89 @@ fn attach(place: Option<&mut Bytes>, payload: Bytes) -> Result<()> {
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use cadmus_protocol::messages::stream::Deliver;
+    use cadmus_protocol::{Block, BlockNo, Checksum, StreamId};
+    use futures_util::FutureExt;
+    use rand::rngs::StdRng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    /// Worked out from the module's grammar and bincode's specification.
+    const GOLDEN: &[u8] = &[
+        0xd0, 0x02, // tag 720
+        9, 0, 0, 0, 0, 0, 0, 0, // actor
+        10, 0, 0, 0, 3, 0, 0, 0, // lengths
+        9, 251, 0x2c, 0x01, 252, 0xef, 0xbe, 0xad, 0xde, 1, // stream, block 300, checksum, backup
+        b'a', b'b', b'c',
+    ];
+
+    fn encode(actor: ActorId, message: Deliver) -> Vec<u8> {
+        Frame::request(message).unwrap().into_chunks(Some((Deliver::TAG, actor))).concat()
+    }
+
+    fn decode(mut bytes: &[u8]) -> Result<(ActorId, Deliver), ReadError> {
+        let reading = async {
+            let (_, actor) = read_target(&mut bytes).await?;
+            let lengths = Lengths::read(&mut bytes, Role::Viewer).await?;
+            let frame = Frame::read(&mut bytes, lengths).await?;
+            Ok((actor, frame.into_request().map_err(ReadError::Malformed)?))
+        };
+        reading.now_or_never().unwrap()
+    }
+
+    #[test]
+    fn a_block_has_the_documented_bytes() {
+        let block = Block { number: BlockNo(300), checksum: Checksum(0xdead_beef), data: "abc".into() };
+        let message = Deliver { stream: StreamId(9), block: block.clone(), backup: true };
+        assert_eq!(encode(ActorId(9), message), GOLDEN);
+        assert_eq!(decode(GOLDEN).unwrap().1.block, block);
+    }
+
+    #[test]
+    fn a_payload_is_written_from_where_it_lies() {
+        let block = Block::new(BlockNo(0), vec![1; 4096].into());
+        let place = block.data.as_ptr();
+        let frame = Frame::request(Deliver { stream: StreamId(9), block, backup: false }).unwrap();
+        assert_eq!(frame.into_chunks(None)[2].as_ptr(), place);
+    }
+
+    #[test]
+    fn a_frame_cut_anywhere_is_malformed() {
+        for length in 0..GOLDEN.len() {
+            assert!(matches!(decode(&GOLDEN[..length]), Err(ReadError::Malformed(_))), "{length} bytes");
+        }
+    }
+
+    #[test]
+    fn a_mutated_frame_is_malformed_or_decodes_to_a_whole_message() {
+        let mut random = StdRng::seed_from_u64(1);
+        let (mut refused, mut taken) = (0, 0);
+        for _ in 0..20_000 {
+            let mut bytes = GOLDEN.to_vec();
+            for _ in 0..random.random_range(1..4) {
+                let at = random.random_range(0..bytes.len());
+                match random.random_range(0..5) {
+                    0 => bytes.insert(at, random.random()),
+                    1 => drop(bytes.remove(at)),
+                    2 => bytes[at] ^= 1 << random.random_range(0..8),
+                    3 => bytes[at] = random.random_range(250..=255),
+                    _ => bytes[at] = random.random(),
+                }
+            }
+            match decode(&bytes) {
+                Ok((actor, message)) => {
+                    assert!(bytes.ends_with(&message.block.data));
+                    assert_eq!(decode(&encode(actor, message.clone())).unwrap().1.block, message.block);
+                    taken += 1;
+                }
+                Err(ReadError::Malformed(_)) => refused += 1,
+                Err(ReadError::Broken(error)) => panic!("{error}"),
+            }
+        }
+        assert!(refused > 1000 && taken > 1000, "{refused} refused, {taken} taken");
+    }
+}

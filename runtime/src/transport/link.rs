@@ -4,9 +4,10 @@
 //! drew when it started (`u64`). A client's number is its id. A node's tells that it has restarted.
 
 use std::fmt::Display;
+use std::sync::atomic::{AtomicU32, Ordering};
 
 use cadmus_protocol::codec::WIRE_VERSION;
-use cadmus_protocol::{ClientId, Peer};
+use cadmus_protocol::{ClientId, Peer, Traffic};
 use quinn::{Connection, ConnectionError, RecvStream, SendStream, TransportErrorCode, VarInt};
 use rustls::AlertDescription;
 use rustls::pki_types::CertificateDer;
@@ -38,6 +39,7 @@ pub(crate) struct Link {
     pub(super) serial: u64,
     pub(super) instance: u64,
     pub(super) made: Instant,
+    frames: AtomicU32,
 }
 
 impl Link {
@@ -53,7 +55,24 @@ impl Link {
         let certificate = chain.as_ref().and_then(|chain| chain.first()).ok_or("no certificate was shown")?;
         let Identity { role, node, serial } = Identity::of(certificate).map_err(|error| error.to_string())?;
         let remote = Caller { peer: node.map_or(Peer::Client(ClientId(instance)), Peer::Node), role };
-        Ok(Self { connection: connection.clone(), remote, serial, instance, made: Instant::now() })
+        Ok(Self {
+            connection: connection.clone(),
+            remote,
+            serial,
+            instance,
+            made: Instant::now(),
+            frames: AtomicU32::new(0),
+        })
+    }
+
+    /// The priority of the next frame: by its traffic, and then oldest first.
+    ///
+    /// At equal priorities quinn either interleaves blocks, so that all of them finish last, or will not
+    /// interrupt one even for a control message. When the count wraps, a few frames go out of turn.
+    pub(super) fn priority(&self, traffic: Traffic) -> i32 {
+        const TURNS: u32 = 1 << 29;
+        let turn = self.frames.fetch_add(1, Ordering::Relaxed) % TURNS;
+        (traffic as u32 * TURNS) as i32 - turn as i32
     }
 
     pub(super) fn is_open(&self) -> bool {

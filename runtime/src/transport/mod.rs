@@ -6,6 +6,8 @@ mod frame;
 mod link;
 mod pace;
 mod peers;
+#[cfg(test)]
+mod tests;
 mod tuning;
 
 use std::collections::BTreeSet;
@@ -29,8 +31,8 @@ use crate::quota::Quota;
 use crate::registry::Registry;
 use crate::{Caller, Host, RuntimeConfig, StartError, lock};
 
-/// The bytes of requests that may be arriving or unanswered, from nodes and again from clients.
-const REQUEST_MEMORY: usize = 512 << 20;
+/// The bytes of frames that may be arriving or unanswered, from nodes and again from clients.
+const FRAME_MEMORY: usize = 512 << 20;
 /// Time for the farewells to leave. Nothing waits for them to be acknowledged.
 const FAREWELL_WAIT: Duration = Duration::from_millis(20);
 const SHUT_DOWN: &str = "this process has shut down";
@@ -78,7 +80,7 @@ impl Transport {
             endpoint: Mutex::new(Some(endpoint.clone())),
             peers: Mutex::new(peers),
             changed: Notify::new(),
-            memory: Quota::new(REQUEST_MEMORY),
+            memory: Quota::new(FRAME_MEMORY),
             client_pace: Pace::new(pace::TOTAL_RATE),
         });
         transport.network.spawn(Arc::clone(&transport).listen(endpoint));

@@ -104,8 +104,6 @@ fn transport() -> Arc<TransportConfig> {
         .receive_window(STRANGER.window.into())
         .stream_receive_window(STREAM_WINDOW.into())
         .send_window(SEND_WINDOW)
-        // Blocks of one rank go one after another. Interleaved, all of them would finish last.
-        .send_fairness(false)
         .keep_alive_interval(Some(KEEP_ALIVE))
         .max_idle_timeout(Some(VarInt::from_u32(IDLE_TIMEOUT_MS).into()))
         .initial_rtt(INITIAL_ROUND_TRIP)
