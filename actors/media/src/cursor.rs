@@ -36,6 +36,14 @@ impl<'a> Cursor<'a> {
         self.array().map(u64::from_be_bytes)
     }
 
+    pub(crate) fn u16_le(&mut self) -> Option<u16> {
+        self.array().map(u16::from_le_bytes)
+    }
+
+    pub(crate) fn u32_le(&mut self) -> Option<u32> {
+        self.array().map(u32::from_le_bytes)
+    }
+
     /// A field of 64 bits if `wide`, and of 32 otherwise.
     pub(crate) fn word(&mut self, wide: bool) -> Option<u64> {
         if wide { self.u64() } else { self.u32().map(u64::from) }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use cadmus_protocol::index::{Codec, Container, Sample, TitleTime, Track, VideoIndex};
 
 use crate::source::{Fault, Result, Source, broken};
-use crate::{mp4, sniff, transport};
+use crate::{elementary, flac, matroska, mp4, ogg, probe, sniff, transport, wave};
 
 /// The command that rewrites nearly any file as one that plays well, for warnings.
 pub(crate) const REMUX_HINT: &str = "`ffmpeg -i FILE -c copy NEW.mkv`";
@@ -32,7 +32,8 @@ pub fn inspect(source: &mut (impl Read + Seek), local_path: Option<&Path>) -> io
 }
 
 fn inspect_source(mut source: Source, local_path: Option<&Path>) -> io::Result<Inspection> {
-    let head = source.peek(0, sniff::HEAD)?;
+    let start = elementary::after_tags(&mut source)?;
+    let head = source.peek(start, sniff::HEAD)?;
     let Some(container) = sniff::container(head) else {
         return Ok(Inspection {
             content_type: sniff::plain_type(head).to_owned(),
@@ -40,7 +41,7 @@ fn inspect_source(mut source: Source, local_path: Option<&Path>) -> io::Result<I
             warnings: Vec::new(),
         });
     };
-    let index = match read(&mut source, container, local_path).and_then(settle) {
+    let index = match read(&mut source, container, start, local_path).and_then(settle) {
         Ok(index) => Some(index),
         Err(Fault::Io(error)) => return Err(error),
         Err(Fault::Broken(cause)) => {
@@ -64,10 +65,21 @@ fn inspect_source(mut source: Source, local_path: Option<&Path>) -> io::Result<I
     Ok(Inspection { content_type: content_type.to_owned(), index, warnings: source.warnings })
 }
 
-fn read(source: &mut Source, container: Container, _local_path: Option<&Path>) -> Result<VideoIndex> {
+fn read(
+    source: &mut Source,
+    container: Container,
+    start: u64,
+    local_path: Option<&Path>,
+) -> Result<VideoIndex> {
     match container {
         Container::Transport | Container::TimedTransport => transport::index(source, container),
-        _ => mp4::index(source, container),
+        Container::Mp4 | Container::QuickTime => mp4::index(source, container),
+        Container::Matroska | Container::WebM => matroska::index(source, container),
+        Container::Elementary => elementary::index(source, start),
+        Container::Flac => flac::index(source, start),
+        Container::Ogg => ogg::index(source, start),
+        Container::Wave => wave::index(source, start),
+        Container::Avi | Container::Flv | Container::Program => probe::index(source, container, local_path),
     }
 }
 

@@ -6,13 +6,22 @@
 
 mod codec;
 mod cursor;
+mod elementary;
+mod excerpt;
+mod flac;
+pub mod hls;
 mod inspect;
+mod matroska;
 mod mp4;
+mod ogg;
+mod probe;
 mod recipe;
+pub mod remux;
 mod sniff;
 mod source;
 pub mod synthetic;
 mod transport;
+mod wave;
 
 pub use inspect::{Inspection, inspect};
 pub use recipe::{Part, Recipe};

@@ -2,7 +2,7 @@
 
 use cadmus_protocol::index::Container;
 
-use crate::transport;
+use crate::{elementary, transport};
 
 /// How much of a file is looked at.
 pub(crate) const HEAD: usize = 16 << 10;
@@ -23,8 +23,23 @@ pub(crate) fn container(head: &[u8]) -> Option<Container> {
         Some(Container::QuickTime)
     } else if is_text(head) {
         None
+    } else if at(0, b"\x1a\x45\xdf\xa3") {
+        let is_webm = head.windows(4).take(64).any(|name| name == b"webm");
+        Some(if is_webm { Container::WebM } else { Container::Matroska })
+    } else if at(0, b"fLaC") {
+        Some(Container::Flac)
+    } else if at(0, b"OggS") {
+        Some(Container::Ogg)
+    } else if (at(0, b"RIFF") || at(0, b"RF64")) && at(8, b"WAVE") {
+        Some(Container::Wave)
+    } else if at(0, b"RIFF") && at(8, b"AVI ") {
+        Some(Container::Avi)
+    } else if at(0, b"FLV\x01") {
+        Some(Container::Flv)
+    } else if at(0, b"\0\0\x01\xba") {
+        Some(Container::Program)
     } else {
-        transport::recognise(head)
+        transport::recognise(head).or_else(|| elementary::recognise(head).then_some(Container::Elementary))
     }
 }
 

@@ -185,8 +185,15 @@ fn index(tracks: &[Track]) -> Vec<u8> {
             if track.edit_offset > 0 { boxed(b"edts", &[&table(b"elst", 0, rows)]) } else { Vec::new() };
         let sample_entry = &write::sample_entry(track).unwrap_or_default();
         let tables = &tables(&track.samples);
-        TrackBox { number: track.id, duration: track.end as u64, sample_entry, edits: &edits, tables }
-            .write(track)
+        TrackBox {
+            number: track.id,
+            enabled: true,
+            duration: track.end as u64,
+            sample_entry,
+            edits: &edits,
+            tables,
+        }
+        .write(track)
     };
     let duration = tracks.iter().map(|track| movie_ticks(track.edit_offset + track.end)).max().unwrap_or(0);
     write::movie(duration, &tracks.iter().flat_map(write_track).collect::<Vec<u8>>())

@@ -105,7 +105,7 @@ impl VideoIndex {
 
     /// The playing time.
     pub fn duration(&self) -> Duration {
-        self.timed_tracks().map(|track| track.time(track.end).since_start()).max().unwrap_or_default()
+        self.tracks.iter().map(|track| track.time(track.end).since_start()).max().unwrap_or_default()
     }
 
     /// When each run of bytes is needed, track by track.

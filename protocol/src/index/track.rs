@@ -123,6 +123,9 @@ pub enum Codec {
     /// WebVTT cues in MP4 boxes.
     #[display("WebVTT")]
     BoxedWebVtt,
+    /// WebVTT cues in WebM, each after a line for its identifier and one for its settings.
+    #[display("WebVTT")]
+    WebmWebVtt,
 }
 
 /// One frame of video, one packet of sound or one cue. Times are in its track's ticks, on the file's own clock.
@@ -192,7 +195,7 @@ pub struct Track {
     pub edit_offset: i64,
     /// When it stops being shown, on the samples' clock. An edit list may put this before the last sample.
     pub end: i64,
-    /// In Ogg, the rising ranges that end with the header of each of its pages and hold none of its data.
+    /// In Ogg, the rising ranges that hold none of its data: each of its page headers, and other tracks' pages.
     pub gaps: Vec<Range<u64>>,
     /// Its samples, in decode order. The stored form packs them apart from the rest.
     #[serde(skip)]

@@ -1,4 +1,5 @@
 //! The little that has to be understood of coded audio and video: frame headers and configuration records.
 
 pub(crate) mod audio;
+pub(crate) mod opus;
 pub(crate) mod video;

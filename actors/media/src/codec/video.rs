@@ -90,6 +90,28 @@ pub(crate) fn describe(track: &mut Track, unit: &[u8]) -> Option<()> {
     Some(())
 }
 
+/// The body of the `vpcC` box for a VP9 stream of `pixels` to a picture, from one of its key frames.
+pub(crate) fn vp9_config(key_frame: &[u8], pixels: u32) -> Option<Vec<u8>> {
+    // The stream does not state its level; this is the lowest that holds such pictures.
+    const LEVELS: [(u32, u8); 6] =
+        [(122_880, 20), (552_960, 30), (983_040, 31), (2_228_224, 40), (8_912_896, 50), (u32::MAX, 60)];
+    const UNSPECIFIED: u8 = 2;
+    let mut bits = Bits::new(key_frame);
+    let profile = bits.skip(2).take(1)? | bits.take(1)? << 1;
+    bits.skip(if profile == 3 { 5 } else { 4 }).take(24).filter(|sync| *sync == 0x49_8342)?;
+    let depth = if profile >= 2 { 10 + 2 * bits.take(1)? } else { 8 };
+    let is_rgb = bits.take(3)? == 7;
+    let full_range = is_rgb || bits.flag()?;
+    let chroma = match (profile % 2, is_rgb) {
+        (0, _) => 1,
+        (_, false) if bits.flag()? => 2,
+        _ => 3,
+    };
+    let (_, level) = LEVELS.into_iter().find(|(most, _)| pixels <= *most)?;
+    let format = (depth << 4 | chroma << 1) as u8 | u8::from(full_range);
+    Some(vec![1, 0, 0, 0, profile as u8, level, format, UNSPECIFIED, UNSPECIFIED, UNSPECIFIED, 0, 0])
+}
+
 fn h264_size(unit: &[u8]) -> Option<(u32, u32)> {
     let mut bits = Bits::new(unit);
     let profile = bits.skip(8).take(8)?;

@@ -3,6 +3,7 @@
 pub(crate) mod boxes;
 mod entry;
 mod fragment;
+pub(crate) mod mux;
 mod table;
 pub(crate) mod write;
 
@@ -152,7 +153,12 @@ fn apply_edits(edits: &[Edit], movie_timescale: u32, fragmented: bool, track: &m
     let pauses = edits.iter().take_while(|edit| edit.start.is_none());
     let delay = ticks(pauses.fold(0, |sum, edit| edit.duration.saturating_add(sum)));
     let mut shown = edits.iter().filter_map(|edit| Some((edit.start?, edit.duration)));
-    let (start, duration) = shown.next().unwrap_or((0, 0));
+    let (mut start, duration) = shown.next().unwrap_or((0, 0));
+    if track.is_video() {
+        // As in ffmpeg, the edit opens with the first frame that starts within it.
+        let times = track.samples.iter().map(|sample| sample.presentation);
+        start = times.filter(|time| *time >= start).min().unwrap_or(start);
+    }
     let single = shown.next().is_none();
     track.edit_offset = delay - start;
     // A fragmented file's list is written before its length is known.

@@ -24,6 +24,7 @@ pub(crate) fn movie(duration: u32, contents: &[u8]) -> Vec<u8> {
 /// What a `trak` box holds besides the facts in a [`Track`].
 pub(crate) struct TrackBox<'a> {
     pub(crate) number: u32,
+    pub(crate) enabled: bool,
     /// In the track's ticks; zero if fragments follow.
     pub(crate) duration: u64,
     pub(crate) sample_entry: &'a [u8],
@@ -42,7 +43,7 @@ impl TrackBox<'_> {
         };
         let movie_ticks = self.duration * u64::from(MOVIE_TIMESCALE) / u64::from(track.timescale);
         let fields =
-            words(&[2 | u32::from(track.default), 0, 0, self.number, 0, movie_ticks as u32, 0, 0, 0, volume]);
+            words(&[2 | u32::from(self.enabled), 0, 0, self.number, 0, movie_ticks as u32, 0, 0, 0, volume]);
         let size = words(&size.map(|pixels| u32::from(pixels) << 16));
         let header = boxed(b"tkhd", &[&fields, &words(&track.matrix.unwrap_or(IDENTITY)), &size]);
 

@@ -30,9 +30,8 @@ pub(crate) fn shared_titles() -> Vec<Title> {
     let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../shared/media");
     let mut paths: Vec<_> = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect();
     paths.retain(|path| !path.ends_with("README.md"));
-    paths.retain(|path| ["mp4", "mov", "m4a", "ts"].iter().any(|e| path.extension().unwrap() == *e));
     paths.sort();
-    assert!(paths.len() >= 20);
+    assert!(paths.len() >= 36);
     paths.into_iter().map(Title::open).collect()
 }
 

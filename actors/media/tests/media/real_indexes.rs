@@ -79,6 +79,8 @@ fn compare(
         let found = u64::from(if container == Elementary { sample.span } else { sample.size });
         let slack = u64::from(track.codec == Codec::Hevc && container == Transport);
         let key = packet["flags"].as_str().unwrap().starts_with('K');
+        // A reader can join Ogg only where a page starts.
+        let key = key && (container != Ogg || sample.key);
         ensure!(found.abs_diff(size(packet)) <= slack && sample.key == key, "{at}: {sample:?}, not {packet}");
         let times = [("pts_time", sample.presentation), ("dts_time", sample.decode)];
         for (name, ticks) in times.into_iter().take(1 + usize::from(has_decode_times)) {

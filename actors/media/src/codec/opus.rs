@@ -1,0 +1,42 @@
+//! The identification header and packet lengths of Opus.
+
+use crate::cursor::Cursor;
+
+/// The rate at which every Opus stream is timed.
+pub(crate) const RATE: u32 = 48_000;
+
+/// What an `OpusHead` packet says.
+pub(crate) struct Head {
+    pub(crate) channels: u16,
+    /// The sound samples to drop at the start.
+    pub(crate) pre_skip: u16,
+    /// The same fields as the body of a `dOps` box, which is big-endian.
+    pub(crate) config: Vec<u8>,
+}
+
+impl Head {
+    pub(crate) fn parse(packet: &[u8]) -> Option<Self> {
+        let mut cursor = Cursor(packet.strip_prefix(b"OpusHead")?);
+        let (channels, pre_skip) = (cursor.skip(1)?.u8()?, cursor.u16_le()?);
+        let (rate, gain) = (cursor.u32_le()?.to_be_bytes(), cursor.u16_le()?.to_be_bytes());
+        let config = [&[0, channels][..], &pre_skip.to_be_bytes(), &rate, &gain, cursor.0].concat();
+        Some(Self { channels: channels.into(), pre_skip, config })
+    }
+}
+
+/// The sound samples in a packet, from its first two bytes (RFC 6716, 3.1).
+pub(crate) fn packet_length(packet: &[u8]) -> Option<u32> {
+    let contents = *packet.first()?;
+    let mode = usize::from(contents >> 3);
+    let frame = match mode {
+        0..12 => [480, 960, 1920, 2880][mode % 4],
+        12..16 => [480, 960][mode % 2],
+        _ => 120 << (mode % 4),
+    };
+    let frames = match contents & 3 {
+        0 => 1,
+        1 | 2 => 2,
+        _ => packet.get(1)? & 0x3f,
+    };
+    Some(frame * u32::from(frames))
+}

@@ -1,0 +1,125 @@
+//! Chooses where one segment ends and the next begins.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use cadmus_protocol::index::{Sample, TitleTime, Track, VideoIndex};
+
+use super::{Clip, HlsError, is_transport};
+use crate::excerpt::{self, Start};
+
+/// A key frame this long after the last cut starts a new segment. It is a little under the common two seconds,
+/// so that rounded times do not double a segment.
+const SHORTEST: Duration = Duration::from_millis(1900);
+/// A segment that reaches this time, or would pass this many stored bytes, is cut without a key frame.
+const LONGEST: Duration = Duration::from_secs(20);
+const MAX_SPAN: u64 = 32 << 20;
+/// A last segment shorter than this joins the one before it.
+const SCRAP: Duration = Duration::from_millis(500);
+
+/// A boundary between segments.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Cut {
+    pub(super) time: TitleTime,
+    /// The number of the lead track's first sample after it.
+    pub(super) lead: usize,
+    /// Where a transport stream is cut.
+    pub(super) offset: u64,
+    /// The file's own clock jumps here.
+    pub(super) discontinuity: bool,
+}
+
+/// The boundaries of a clip, from its start to its end. All tracks share them.
+#[derive(Clone, Debug)]
+pub(super) struct Cuts {
+    pub(super) start: Start,
+    pub(super) list: Vec<Cut>,
+}
+
+impl Cuts {
+    pub(super) fn new(index: &VideoIndex, clip: Clip) -> Result<Self, HlsError> {
+        let title_end = index.timed_tracks().map(|track| track.time(track.end)).max().unwrap_or_default();
+        let (from, until) =
+            (clip.start.unwrap_or_default(), clip.end.map_or(title_end, TitleTime::from).min(title_end));
+        if TitleTime::from(from) >= until {
+            return Err(HlsError::BadClip(title_end.since_start()));
+        }
+        let keyless = || HlsError::Unsupported("video that has no key frame".to_owned());
+        let (lead, start) = index.lead().zip(Start::at(index, from)).ok_or_else(keyless)?;
+        let (first, count) = (start.first(lead), excerpt::count_until(lead, until));
+        let key = lead.samples[..count].get(first).ok_or(HlsError::BadClip(title_end.since_start()))?;
+        // Sound may begin well before the first picture.
+        let opening = if from.is_zero() { start.time.min(TitleTime::ZERO) } else { start.time };
+        let mut last = Cut { time: opening, lead: first, offset: start.offset, discontinuity: false };
+        let mut cuts = Self { start, list: vec![last] };
+
+        let mut jumps = index.discontinuities.iter().filter(|jump| **jump > key.offset).peekable();
+        for (number, sample) in lead.samples[..count].iter().enumerate().skip(first + 1) {
+            let shown =
+                if sample.key { sample.presentation } else { sample.decode + key.presentation - key.decode };
+            let time = lead.time(shown).max(last.time + TitleTime(1_000_000));
+            let (elapsed, span) = (time.since(last.time), sample.range().end.saturating_sub(last.offset));
+            let jump = std::iter::from_fn(|| jumps.next_if(|jump| **jump <= sample.offset)).last();
+            let is_due =
+                if sample.key { elapsed >= SHORTEST || span > MAX_SPAN / 2 } else { elapsed >= LONGEST };
+            let is_scrap = until.since(time) < SCRAP && span <= MAX_SPAN / 2;
+            if jump.is_some() || span > MAX_SPAN || is_due && !is_scrap {
+                let offset = jump.copied().unwrap_or(sample.offset);
+                last = Cut { time, lead: number, offset, discontinuity: jump.is_some() };
+                cuts.push(index, last);
+            }
+        }
+        let time = until.max(last.time + TitleTime(1_000_000));
+        cuts.push(
+            index,
+            Cut { time, lead: count, offset: end_offset(index, lead, until), discontinuity: false },
+        );
+        Ok(cuts)
+    }
+
+    /// Adds `cut`, after more of them if the sound goes on for long without a picture.
+    fn push(&mut self, index: &VideoIndex, cut: Cut) {
+        let step = TitleTime::from(LONGEST / 2);
+        while let Some(last) = self.list.last().filter(|last| cut.time.since(last.time) > LONGEST + SHORTEST)
+        {
+            let time = last.time + step;
+            let next = |track: &Track| Some(track.samples.get(excerpt::first_from(track, time))?.offset);
+            let offset = index.timed_tracks().filter_map(next).fold(cut.offset, u64::min).max(last.offset);
+            self.list.push(Cut { time, lead: cut.lead, offset, discontinuity: false });
+        }
+        self.list.push(cut);
+    }
+
+    /// The numbers of the samples of `track` between two cuts.
+    pub(super) fn samples(&self, index: &VideoIndex, track: &Track, between: &Range<usize>) -> Range<usize> {
+        let is_lead = index.lead().is_some_and(|lead| std::ptr::eq(lead, track));
+        let at = |cut: usize| match cut {
+            _ if is_lead => self.list[cut].lead,
+            0 => self.start.first(track),
+            _ => excerpt::first_from(track, self.list[cut].time.min(track.time(track.end))),
+        };
+        at(between.start).min(at(between.end))..at(between.end)
+    }
+
+    /// Whether a decoder can start at every cut and lose no picture.
+    pub(super) fn are_clean(&self, index: &VideoIndex, lead: &Track) -> bool {
+        let is_clean = |samples: &[Sample]| {
+            samples
+                .first()
+                .is_none_or(|key| key.key && samples.iter().all(|s| s.presentation >= key.presentation))
+        };
+        // A transport stream's sound is cut wherever the picture is, perhaps inside a packet.
+        !is_transport(index)
+            && self.list.windows(2).all(|pair| is_clean(&lead.samples[pair[0].lead..pair[1].lead]))
+    }
+}
+
+/// Where to end a transport stream so that it has all that is shown before `until`, and no part of a picture.
+fn end_offset(index: &VideoIndex, lead: &Track, until: TitleTime) -> u64 {
+    let end = |track: &Track| {
+        track.samples[..excerpt::count_until(track, until)].last().map(|last| last.range().end)
+    };
+    let needed = index.timed_tracks().filter_map(end).max().unwrap_or(0);
+    let after = lead.samples.partition_point(|sample| sample.offset < needed);
+    lead.samples[..after].last().map_or(needed, |last| last.range().end.max(needed))
+}

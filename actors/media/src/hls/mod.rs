@@ -1,0 +1,199 @@
+//! HLS (RFC 8216) made on request from an index, with no transcoding.
+//!
+//! A transport stream is served as ranges of its own packets. Everything else becomes fragmented MP4.
+
+mod codecs;
+mod cuts;
+mod playlist;
+mod rendition;
+mod webvtt;
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use cadmus_protocol::ByteSize;
+use cadmus_protocol::index::{Container, TitleTime, Track, VideoIndex};
+
+use self::cuts::Cuts;
+use self::rendition::{Rendition, Role};
+use self::webvtt::Cues;
+use crate::Recipe;
+use crate::inspect::is_interleaved;
+
+/// The name of the playlist that players open.
+pub const MASTER: &str = "master.m3u8";
+
+/// The stretch of a title to present. The default is all of it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Clip {
+    /// It opens with the key frame at or before this time.
+    pub start: Option<Duration>,
+    /// It holds every frame that is shown before this time.
+    pub end: Option<Duration>,
+}
+
+/// Why a presentation or one of its resources cannot be made.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum HlsError {
+    /// No playlist gives that name. In HTTP, 404.
+    #[error("the presentation has no such playlist or segment")]
+    NotFound,
+    /// The clip is empty or lies outside the title. In HTTP, 400.
+    #[error("a clip must start before its end and before the end of the title, at {:.3} s", .0.as_secs_f64())]
+    BadClip(Duration),
+    /// HLS cannot carry what is named. In HTTP, 415.
+    #[error("HLS cannot carry {0}; play the file as it is from /media")]
+    Unsupported(String),
+}
+
+/// What a resource is to a player.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ResourceKind {
+    /// A playlist. It needs no stored bytes.
+    Playlist,
+    /// The header of fragmented MP4. It needs no stored bytes.
+    Init,
+    /// A segment of the lead track, with the sound if that has no playlist of its own.
+    Segment,
+    /// A segment of a sound track that has its own playlist. It covers the time of the lead's segment.
+    AudioSegment,
+    /// WebVTT, which must go through [`Resource::finish`]. Its stored parts are small but may lie far apart.
+    Subtitles,
+    /// One key frame, for scanning.
+    KeyFrame,
+}
+
+/// One playlist or segment.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Resource {
+    /// What it is.
+    pub kind: ResourceKind,
+    /// Its media type.
+    pub content_type: &'static str,
+    /// Its bytes or, for subtitles, what they are made from.
+    pub recipe: Recipe,
+    cues: Option<Cues>,
+}
+
+impl Resource {
+    fn new(kind: ResourceKind, content_type: &'static str, recipe: Recipe) -> Self {
+        Self { kind, content_type, recipe, cues: None }
+    }
+
+    fn playlist(text: String) -> Self {
+        Self::new(ResourceKind::Playlist, "application/vnd.apple.mpegurl", Recipe::literal(text))
+    }
+
+    /// The body to send, given the result of the recipe. Only subtitles are changed.
+    pub fn finish(&self, assembled: Bytes) -> Bytes {
+        self.cues.as_ref().map_or_else(|| assembled.clone(), |cues| cues.write(&assembled).into())
+    }
+}
+
+/// The playlists and segments of one clip of a title. Making one walks the index, so keep it for reuse.
+#[derive(Clone, Debug)]
+pub struct Presentation {
+    index: Arc<VideoIndex>,
+    cuts: Cuts,
+    /// The time in the title at which the segments' clock is zero.
+    origin: TitleTime,
+    /// The main one comes first.
+    renditions: Vec<Rendition>,
+}
+
+impl Presentation {
+    /// Plans the segments of `clip`.
+    pub fn new(index: Arc<VideoIndex>, clip: Clip) -> Result<Self, HlsError> {
+        let layout = layout(&index)?;
+        let cuts = Cuts::new(&index, clip)?;
+        let first_time = |track: &Track| Some(track.time(track.samples.get(cuts.start.first(track))?.decode));
+        let carried = layout.iter().flat_map(|(_, places)| places).map(|place| &index.tracks[*place]);
+        let origin = carried.filter_map(first_time).min().unwrap_or_default();
+        let mut renditions: Vec<_> =
+            layout.into_iter().map(|(role, places)| Rendition::new(&index, &cuts, role, places)).collect();
+        if renditions.first().is_none_or(|main| main.segments.is_empty()) {
+            return Err(HlsError::BadClip(index.duration()));
+        }
+        renditions.retain(|rendition| !rendition.segments.is_empty());
+        Ok(Self { index, cuts, origin, renditions })
+    }
+
+    /// The resource called `name`: [`MASTER`], or a name that a playlist gave. A `query`, with or without its
+    /// question mark, is added to every URI in a playlist.
+    pub fn resource(&self, name: &str, query: &str) -> Result<Resource, HlsError> {
+        let query = playlist::query_suffix(query);
+        if name == MASTER {
+            return Ok(Resource::playlist(self.master_playlist(&query)));
+        }
+        let (stem, rest) = name.split_at(name.find(['-', '.']).ok_or(HlsError::NotFound)?);
+        let rendition =
+            self.renditions.iter().find(|found| found.name() == stem).ok_or(HlsError::NotFound)?;
+        if rest == ".m3u8" {
+            return Ok(Resource::playlist(self.media_playlist(rendition, &query)));
+        }
+        if self.init_name(rendition).as_deref() == Some(name) {
+            return Ok(self.init(rendition));
+        }
+        let number = rest[1..].split('.').next().and_then(|digits| digits.parse().ok());
+        let number =
+            number.filter(|n| *n < rendition.segments.len() && self.segment_name(rendition, *n) == name);
+        Ok(self.segment(rendition, number.ok_or(HlsError::NotFound)?))
+    }
+
+    /// The stored bytes that the main segments are made from.
+    pub fn span(&self) -> Range<u64> {
+        self.main_spans().reduce(|all, span| all.start.min(span.start)..all.end.max(span.end)).unwrap_or(0..0)
+    }
+
+    /// The most stored bytes that one main segment is spread over.
+    pub fn longest_segment_span(&self) -> ByteSize {
+        ByteSize(self.main_spans().map(|span| span.end - span.start).max().unwrap_or(0))
+    }
+
+    /// The playing time of the longest main segment.
+    pub fn longest_segment(&self) -> Duration {
+        self.renditions[0].longest_segment()
+    }
+
+    fn main_spans(&self) -> impl Iterator<Item = Range<u64>> {
+        let main = &self.renditions[0];
+        main.segments.iter().filter_map(|segment| self.stored_span(main, segment))
+    }
+}
+
+fn is_transport(index: &VideoIndex) -> bool {
+    matches!(index.container, Container::Transport | Container::TimedTransport)
+}
+
+/// The renditions of a title, each with the places of its tracks in the index.
+fn layout(index: &VideoIndex) -> Result<Vec<(Role, Vec<usize>)>, HlsError> {
+    if matches!(index.container, Container::Avi | Container::Flv | Container::Program) {
+        return Err(HlsError::Unsupported(format!("the contents of {} files", index.container)));
+    }
+    let places =
+        |wanted: fn(&Track) -> bool| (0..index.tracks.len()).filter(move |at| wanted(&index.tracks[*at]));
+    let carried = |place: &usize| codecs::name(index.container, &index.tracks[*place]).is_some();
+    let refuse = |place: usize| HlsError::Unsupported(index.tracks[place].codec.to_string());
+    let mut sounds: Vec<usize> = places(Track::is_audio).filter(carried).collect();
+    let lead = places(Track::is_video).chain(places(Track::is_audio)).next().ok_or(HlsError::NotFound)?;
+    if !carried(&lead) {
+        return Err(refuse(lead));
+    }
+    if let Some(first) = places(Track::is_audio).next().filter(|_| sounds.is_empty()) {
+        return Err(refuse(first));
+    }
+    sounds.retain(|place| *place != lead);
+    let has_video = index.tracks[lead].is_video();
+    let mut main = vec![lead];
+    // With the only sound in the main segments, a viewer reads each stored byte once.
+    if is_transport(index) || has_video && sounds.len() == 1 && is_interleaved(index) {
+        main.append(&mut sounds);
+    }
+    let mut layout = vec![(Role::Main, main)];
+    layout.extend(sounds.into_iter().map(|place| (Role::Audio, vec![place])));
+    layout.extend(places(webvtt::is_text).map(|place| (Role::Subtitles, vec![place])));
+    layout.extend(has_video.then(|| (Role::KeyFrames, vec![lead])));
+    Ok(layout)
+}

@@ -1,0 +1,145 @@
+//! Writes the master playlist and the media playlists.
+
+use std::collections::BTreeSet;
+
+use cadmus_protocol::index::{Track, TrackKind};
+
+use super::rendition::{Bandwidth, Rendition, Role};
+use super::{Presentation, codecs};
+
+/// `query` as the end of a URI, with all that could break out of a playlist's line or quotes escaped.
+pub(super) fn query_suffix(query: &str) -> String {
+    let escape = |byte: u8| match byte {
+        b'!'..=b'~' if byte != b'"' && byte != b'#' => char::from(byte).to_string(),
+        _ => format!("%{byte:02X}"),
+    };
+    match query.trim_start_matches('?') {
+        "" => String::new(),
+        query => format!("?{}", query.bytes().map(escape).collect::<String>()),
+    }
+}
+
+fn text(lines: Vec<String>) -> String {
+    format!("#EXTM3U\n#EXT-X-VERSION:6\n{}\n", lines.join("\n"))
+}
+
+impl Presentation {
+    pub(super) fn media_playlist(&self, rendition: &Rendition, query: &str) -> String {
+        let target = (rendition.longest_segment().as_secs_f64() + 0.001).round().max(1.0);
+        let mut lines =
+            vec![format!("#EXT-X-TARGETDURATION:{target}"), "#EXT-X-PLAYLIST-TYPE:VOD".to_owned()];
+        lines.extend((rendition.role == Role::KeyFrames).then(|| "#EXT-X-I-FRAMES-ONLY".to_owned()));
+        lines.extend(self.init_name(rendition).map(|name| format!("#EXT-X-MAP:URI=\"{name}{query}\"")));
+        for (number, segment) in rendition.segments.iter().enumerate() {
+            lines.extend(segment.discontinuity.then(|| "#EXT-X-DISCONTINUITY".to_owned()));
+            lines.push(format!("#EXTINF:{:.6},", segment.duration.as_secs_f64()));
+            lines.push(format!("{}{query}", self.segment_name(rendition, number)));
+        }
+        lines.push("#EXT-X-ENDLIST".to_owned());
+        text(lines)
+    }
+
+    /// There is one variant for each codec of the alternate sound, since a player passes over a variant that
+    /// names any codec that it lacks.
+    pub(super) fn master_playlist(&self, query: &str) -> String {
+        let main = &self.renditions[0];
+        let lead = self.tracks(main)[0];
+        let with_role = |role| self.renditions.iter().filter(move |rendition| rendition.role == role);
+        let mut lines = Vec::new();
+        if self.cuts.are_clean(&self.index, lead) {
+            lines.push("#EXT-X-INDEPENDENT-SEGMENTS".to_owned());
+        }
+        let subtitles: Vec<_> = with_role(Role::Subtitles).collect();
+        lines.extend(self.alternatives("SUBTITLES", "text", &subtitles, query));
+        let resolution = match lead.kind {
+            TrackKind::Video { width: width @ 1.., height: height @ 1.. } => {
+                format!(",RESOLUTION={width}x{height}")
+            }
+            _ => String::new(),
+        };
+
+        let own = self.bandwidth(main);
+        let variant = |sounds: &[&Rendition], group: &str| {
+            let rates: Vec<_> =
+                sounds.iter().filter(|sound| sound.role == Role::Audio).map(|s| self.bandwidth(s)).collect();
+            let total =
+                |of: fn(&Bandwidth) -> u64| of(&own).saturating_add(rates.iter().map(of).max().unwrap_or(0));
+            let (peak, mean) = (total(|rate| rate.peak), total(|rate| rate.mean));
+            let codecs = self.codecs([main].iter().chain(sounds).copied());
+            let audio = if sounds.is_empty() { String::new() } else { format!(",AUDIO=\"{group}\"") };
+            let text = if subtitles.is_empty() { "" } else { ",SUBTITLES=\"text\"" };
+            format!(
+                "#EXT-X-STREAM-INF:BANDWIDTH={peak},AVERAGE-BANDWIDTH={mean},CODECS=\"{codecs}\"{resolution}{audio}{text}\n\
+                 main.m3u8{query}"
+            )
+        };
+        let groups = self.sound_groups();
+        for (number, sounds) in groups.iter().enumerate() {
+            let group = format!("audio{number}");
+            lines.extend(self.alternatives("AUDIO", &group, sounds, query));
+            lines.push(variant(sounds, &group));
+        }
+        lines.extend(groups.is_empty().then(|| variant(&[], "")));
+        lines.extend(with_role(Role::KeyFrames).map(|keys| {
+            let (peak, codecs) = (self.bandwidth(keys).peak, self.codecs([keys]));
+            format!("#EXT-X-I-FRAME-STREAM-INF:BANDWIDTH={peak},CODECS=\"{codecs}\"{resolution},URI=\"keys.m3u8{query}\"")
+        }));
+        text(lines)
+    }
+
+    /// The sound tracks that a player can choose among, by codec, with the file's default in the first group.
+    fn sound_groups(&self) -> Vec<Vec<&Rendition>> {
+        let mut groups: Vec<Vec<&Rendition>> = Vec::new();
+        if self.renditions.iter().any(|rendition| rendition.role == Role::Audio) {
+            for sound in self.renditions.iter().filter(|rendition| self.tracks(rendition)[0].is_audio()) {
+                match groups.iter_mut().find(|group| self.codecs([group[0]]) == self.codecs([sound])) {
+                    Some(group) => group.push(sound),
+                    None => groups.push(vec![sound]),
+                }
+            }
+        }
+        groups.sort_by_key(|group| !group.iter().any(|sound| self.tracks(sound)[0].default));
+        groups
+    }
+
+    fn codecs<'a>(&self, renditions: impl IntoIterator<Item = &'a Rendition>) -> String {
+        let tracks = renditions.into_iter().flat_map(|rendition| self.tracks(rendition));
+        let mut names: Vec<_> =
+            tracks.filter_map(|track| codecs::name(self.index.container, track)).collect();
+        let mut seen = BTreeSet::new();
+        names.retain(|name| seen.insert(name.clone()));
+        names.join(",")
+    }
+
+    /// The `EXT-X-MEDIA` lines of one group.
+    fn alternatives(&self, kind: &str, group: &str, members: &[&Rendition], query: &str) -> Vec<String> {
+        let tracks: Vec<&Track> = members.iter().map(|member| self.tracks(member)[0]).collect();
+        // Subtitles stay off until the viewer asks for them.
+        let default = (kind == "AUDIO").then(|| tracks.iter().position(|track| track.default).unwrap_or(0));
+        let (mut names, mut languages) = (BTreeSet::new(), BTreeSet::new());
+        languages.extend(default.map(|place| tracks[place].language.clone()));
+        let line = |(place, (member, track)): (usize, (&&Rendition, &&Track))| {
+            let title = track.name.as_deref().or(track.language.as_deref()).unwrap_or("Track");
+            let mut name: String = title.chars().filter(|c| *c != '"' && !c.is_control()).collect();
+            while !names.insert(name.clone()) {
+                name = format!("{name} {}", place + 1);
+            }
+            let mut line = format!("#EXT-X-MEDIA:TYPE={kind},GROUP-ID=\"{group}\",NAME=\"{name}\"");
+            let is_tag = |code: &&str| code.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+            line.extend(track.language.as_deref().filter(is_tag).map(|code| format!(",LANGUAGE=\"{code}\"")));
+            if default == Some(place) {
+                line += ",DEFAULT=YES,AUTOSELECT=YES";
+            } else if languages.insert(track.language.clone()) {
+                line += ",AUTOSELECT=YES";
+            }
+            if let TrackKind::Audio { channels: channels @ 1.., .. } = track.kind {
+                line += &format!(",CHANNELS=\"{channels}\"");
+            }
+            line.extend(
+                (member.role != Role::Main).then(|| format!(",URI=\"{}.m3u8{query}\"", member.name())),
+            );
+            line
+        };
+        members.iter().zip(&tracks).enumerate().map(line).collect()
+    }
+}

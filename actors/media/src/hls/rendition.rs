@@ -1,0 +1,205 @@
+//! The segments of one media playlist.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use cadmus_protocol::index::{Sample, TitleTime, Track, VideoIndex};
+use cadmus_protocol::{BitRate, ByteSize};
+
+use super::cuts::Cuts;
+use super::webvtt::Cues;
+use super::{Presentation, Resource, ResourceKind, is_transport};
+use crate::mp4::mux::{self, Pick};
+use crate::{Recipe, transport};
+
+/// What a media playlist is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Role {
+    Main,
+    Audio,
+    Subtitles,
+    /// The first key frame of each main segment.
+    KeyFrames,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Segment {
+    /// The numbers of the cuts at its start and its end.
+    cuts: Range<usize>,
+    pub(super) duration: Duration,
+    pub(super) discontinuity: bool,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Rendition {
+    pub(super) role: Role,
+    /// The places of its tracks in the index.
+    places: Vec<usize>,
+    pub(super) segments: Vec<Segment>,
+}
+
+impl Rendition {
+    /// Makes a segment from each stretch between cuts. One that would be empty joins its neighbour.
+    pub(super) fn new(index: &VideoIndex, cuts: &Cuts, role: Role, places: Vec<usize>) -> Self {
+        let has_content = |cut: &usize| {
+            places.iter().map(|place| &index.tracks[*place]).any(|track| {
+                let first = track.samples[cuts.samples(index, track, &(*cut..cut + 1))].first();
+                role == Role::Subtitles || first.is_some_and(|sample| sample.key || role != Role::KeyFrames)
+            })
+        };
+        let last = cuts.list.len() - 1;
+        let mut bounds: Vec<usize> = (0..last).filter(has_content).chain([last]).collect();
+        bounds[0] = 0;
+        let segment = |pair: &[usize]| Segment {
+            cuts: pair[0]..pair[1],
+            duration: cuts.list[pair[1]].time.since(cuts.list[pair[0]].time),
+            discontinuity: cuts.list[pair[0]].discontinuity,
+        };
+        Self { role, places, segments: bounds.windows(2).map(segment).collect() }
+    }
+
+    /// The stem of the names of its playlist and segments.
+    pub(super) fn name(&self) -> String {
+        match self.role {
+            Role::Main => "main".to_owned(),
+            Role::Audio => format!("audio{}", self.places[0]),
+            Role::Subtitles => format!("text{}", self.places[0]),
+            Role::KeyFrames => "keys".to_owned(),
+        }
+    }
+
+    pub(super) fn longest_segment(&self) -> Duration {
+        self.segments.iter().map(|segment| segment.duration).max().unwrap_or_default()
+    }
+}
+
+/// The bit rates of a rendition's busiest segment and of all of them.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Bandwidth {
+    pub(super) peak: u64,
+    pub(super) mean: u64,
+}
+
+impl Presentation {
+    /// The tracks of `rendition`: at least one, and the lead first if it has that.
+    pub(super) fn tracks(&self, rendition: &Rendition) -> Vec<&Track> {
+        rendition.places.iter().map(|place| &self.index.tracks[*place]).collect()
+    }
+
+    pub(super) fn init_name(&self, rendition: &Rendition) -> Option<String> {
+        match (rendition.role, is_transport(&self.index)) {
+            (Role::Subtitles, _) | (_, true) => None,
+            _ => Some(format!("{}-init.mp4", rendition.name())),
+        }
+    }
+
+    pub(super) fn segment_name(&self, rendition: &Rendition, number: usize) -> String {
+        let extension = match (rendition.role, is_transport(&self.index)) {
+            (Role::Subtitles, _) => "vtt",
+            (_, true) => "ts",
+            (_, false) => "m4s",
+        };
+        format!("{}-{number}.{extension}", rendition.name())
+    }
+
+    fn content_type(&self, rendition: &Rendition) -> &'static str {
+        match (is_transport(&self.index), self.tracks(rendition)[0].is_video()) {
+            (true, _) => "video/mp2t",
+            (false, true) => "video/mp4",
+            (false, false) => "audio/mp4",
+        }
+    }
+
+    pub(super) fn init(&self, rendition: &Rendition) -> Resource {
+        let header = mux::header(self.index.container, &self.tracks(rendition));
+        Resource::new(ResourceKind::Init, self.content_type(rendition), Recipe::literal(header))
+    }
+
+    pub(super) fn segment(&self, rendition: &Rendition, number: usize) -> Resource {
+        let (segment, tracks) = (&rendition.segments[number], self.tracks(rendition));
+        let kind = match rendition.role {
+            Role::Main => ResourceKind::Segment,
+            Role::Audio => ResourceKind::AudioSegment,
+            Role::KeyFrames => ResourceKind::KeyFrame,
+            Role::Subtitles => {
+                let during = self.cuts.list[segment.cuts.start].time..self.cuts.list[segment.cuts.end].time;
+                let (cues, recipe) = Cues::select(tracks[0], during, self.origin);
+                let content_type = "text/vtt; charset=utf-8";
+                return Resource { kind: ResourceKind::Subtitles, content_type, recipe, cues: Some(cues) };
+            }
+        };
+        let recipe = if is_transport(&self.index) {
+            self.packets(self.stored_span(rendition, segment).unwrap_or(0..0))
+        } else {
+            mux::fragment(number as u32 + 1, self.origin, &tracks, &self.picks(rendition, segment))
+        };
+        Resource::new(kind, self.content_type(rendition), recipe)
+    }
+
+    /// The numbers of the samples of `track` in a segment of video or sound.
+    fn numbers(&self, role: Role, track: &Track, segment: &Segment) -> Range<usize> {
+        let all = self.cuts.samples(&self.index, track, &segment.cuts);
+        if role == Role::KeyFrames { all.start..all.end.min(all.start + 1) } else { all }
+    }
+
+    fn picks(&self, rendition: &Rendition, segment: &Segment) -> Vec<Pick> {
+        let mut picks = Vec::new();
+        for (place, track) in self.tracks(rendition).into_iter().enumerate() {
+            picks.extend(
+                self.numbers(rendition.role, track, segment).map(|number| (place, mux::timed(track, number))),
+            );
+            if let (Role::KeyFrames, Some((_, frame))) = (rendition.role, picks.first_mut()) {
+                frame.duration =
+                    TitleTime::from(segment.duration).ticks(track.timescale).min(i32::MAX.into()) as u32;
+            }
+        }
+        picks
+    }
+
+    /// The stored bytes that a segment of video or sound is spread over.
+    pub(super) fn stored_span(&self, rendition: &Rendition, segment: &Segment) -> Option<Range<u64>> {
+        if is_transport(&self.index) && rendition.role == Role::Main {
+            let span = self.cuts.list[segment.cuts.start].offset..self.cuts.list[segment.cuts.end].offset;
+            return (!span.is_empty()).then_some(span);
+        }
+        let tracks = self.tracks(rendition);
+        let samples =
+            tracks.iter().flat_map(|track| &track.samples[self.numbers(rendition.role, track, segment)]);
+        samples.map(Sample::range).reduce(|all, range| all.start.min(range.start)..all.end.max(range.end))
+    }
+
+    /// The program's tables, so that a decoder can start here, and then the packets in `span`.
+    fn packets(&self, span: Range<u64>) -> Recipe {
+        let mut recipe = Recipe::literal(self.index.preamble.clone());
+        match transport::prefix(self.index.container) {
+            0 => recipe.push_stored(span),
+            prefix => {
+                for start in span.clone().step_by(prefix + transport::PACKET) {
+                    let start = start.saturating_add(prefix as u64);
+                    recipe.push_stored(start..span.end.min(start.saturating_add(transport::PACKET as u64)));
+                }
+            }
+        }
+        recipe
+    }
+
+    pub(super) fn bandwidth(&self, rendition: &Rendition) -> Bandwidth {
+        let size = |segment: &Segment| match is_transport(&self.index) {
+            true => (self.stored_span(rendition, segment).map_or(0, |span| span.end - span.start))
+                .saturating_add(self.index.preamble.len() as u64),
+            false => (self.tracks(rendition).into_iter())
+                .map(|track| {
+                    mux::size_bound(track, &track.samples[self.numbers(rendition.role, track, segment)])
+                })
+                .sum(),
+        };
+        let rate = |size, duration| BitRate::of(ByteSize(size), duration).0.saturating_add(1);
+        let (mut peak, mut total, mut duration) = (0, 0u64, Duration::ZERO);
+        for segment in &rendition.segments {
+            let size = size(segment);
+            peak = rate(size, segment.duration).max(peak);
+            (total, duration) = (total.saturating_add(size), duration + segment.duration);
+        }
+        Bandwidth { peak, mean: rate(total, duration) }
+    }
+}
