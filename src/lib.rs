@@ -14,12 +14,14 @@
 //! # }
 //! ```
 //!
-//! With [`runtime`] and the messages in
+//! A [`Node`] runs a member of a cluster inside the program. With [`runtime`] and the messages in
 //! [`protocol`], a program can also speak to any actor itself.
 
 pub mod config;
+pub mod node;
 
 pub use cadmus_client::*;
 pub use cadmus_protocol as protocol;
 pub use cadmus_protocol::{Entry, Error, ObjectPath, Result};
 pub use cadmus_runtime as runtime;
+pub use node::Node;

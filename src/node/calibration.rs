@@ -1,0 +1,125 @@
+//! Measures what a node's work costs, and keeps the result.
+
+use std::hint::black_box;
+use std::time::Duration;
+
+use cadmus_protocol::{BlockSize, Checksum, DiskNo};
+use cadmus_runtime::{TransportCost, Workers, measure_transport, measure_transport_with_mtu};
+use cadmus_storage::CpuProfile;
+use cadmus_storage::{DiskProfile, Effort};
+use rustix::time::{ClockId, clock_gettime};
+use serde::{Deserialize, Serialize};
+
+use super::state::{Record, StateFolder};
+use super::{NodeError, disks};
+use crate::config::NodeConfig;
+
+const QUICK: Duration = Duration::from_millis(700);
+const THOROUGH: Duration = Duration::from_secs(4);
+const ETHERNET_MTU: u16 = 1500;
+
+/// What [`calibrate`] measured and stored. A config's overrides are not applied to it.
+#[derive(Clone, Debug)]
+pub struct Calibration {
+    /// The processor time that moving data takes.
+    pub cpu: CpuProfile,
+    /// The timing of each disk.
+    pub disks: Vec<(DiskNo, DiskProfile)>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredCpu {
+    conditions: Conditions,
+    profile: CpuProfile,
+}
+
+/// What changes the costs several times over. Figures that were measured under others are not used.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+struct Conditions {
+    debug_build: bool,
+    /// Loopback carries far larger packets than Ethernet.
+    loopback: bool,
+}
+
+impl Conditions {
+    fn of(config: &NodeConfig) -> Self {
+        Self { debug_build: cfg!(debug_assertions), loopback: config.advertise.ip().is_loopback() }
+    }
+}
+
+impl Record for StoredCpu {
+    const FILE: &'static str = "cpu.json";
+    const VERSION: u32 = 1;
+}
+
+/// Measures the CPU and each disk of a node that is not running, and stores the results for its next start.
+pub async fn calibrate(config: &NodeConfig) -> Result<Calibration, NodeError> {
+    let mut state = StateFolder::open(config)?;
+    let volumes = disks::open(config, &mut state, Workers::threads, rand::random).await?;
+    let cpu = measure_cpu(&state, Conditions::of(config), THOROUGH).await?;
+    let mut disks = Vec::new();
+    for volume in volumes {
+        let number = volume.server().disk;
+        tracing::info!("measuring {number}");
+        disks.push((number, volume.calibrate(Effort::Thorough).await?));
+    }
+    Ok(Calibration { cpu, disks })
+}
+
+/// The costs that admission works with: the config's, else the stored ones, else those measured now.
+pub(super) async fn cpu_profile(config: &NodeConfig, state: &StateFolder) -> Result<CpuProfile, NodeError> {
+    if let Some(given) = config.cpu.complete() {
+        return Ok(given);
+    }
+    let measured = match state.read::<StoredCpu>()? {
+        Some(stored) if stored.conditions == Conditions::of(config) => stored.profile,
+        _ => measure_cpu(state, Conditions::of(config), QUICK).await?,
+    };
+    Ok(config.cpu.apply(measured))
+}
+
+async fn measure_cpu(
+    state: &StateFolder,
+    conditions: Conditions,
+    time: Duration,
+) -> Result<CpuProfile, NodeError> {
+    tracing::info!("measuring the CPU");
+    let transport = match conditions.loopback {
+        true => measure_transport(time).await?,
+        false => measure_transport_with_mtu(time, ETHERNET_MTU).await?,
+    };
+    let checksum = Workers::threads("calibration", 1).run(checksum_per_gb).await?;
+    let stored = StoredCpu { conditions, profile: estimate(&transport, checksum) };
+    state.write(&stored)?;
+    Ok(stored.profile)
+}
+
+/// Derives every cost from the two that are measured, erring on the high side.
+fn estimate(transport: &TransportCost, checksum_per_gb: Duration) -> CpuProfile {
+    /// One busy loopback connection is QUIC's best case. Many connections and a real driver cost more.
+    const MARGIN: f64 = 1.5;
+    /// A block is planned, read on another thread and sent: about the work of three small messages.
+    const MESSAGES_PER_BLOCK: u32 = 3;
+    CpuProfile {
+        // A read without direct I/O is a copy, which takes about two passes over the bytes.
+        read_per_gb: (checksum_per_gb * 2).mul_f64(MARGIN),
+        send_per_gb: transport.send_per_gb.mul_f64(MARGIN),
+        receive_per_gb: (transport.receive_per_gb + checksum_per_gb).mul_f64(MARGIN),
+        // TCP is segmented by the kernel, so even with TLS it costs no more than QUIC at its best.
+        http_per_gb: transport.send_per_gb,
+        per_block: transport.per_message * MESSAGES_PER_BLOCK,
+    }
+}
+
+/// Times checksums over more memory than most caches hold, in CPU time so that other load does not count.
+fn checksum_per_gb() -> Duration {
+    const SIZE: usize = 32 << 20;
+    const PASSES: usize = 4;
+    let cpu_time = || Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default();
+    let data = vec![0xa5; SIZE];
+    let before = cpu_time();
+    for block in (0..PASSES).flat_map(|_| data.chunks(BlockSize::PLAIN.get() as usize)) {
+        black_box(Checksum::of(black_box(block)));
+    }
+    cpu_time().saturating_sub(before).mul_f64(1e9 / (SIZE * PASSES) as f64)
+}

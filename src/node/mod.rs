@@ -1,0 +1,234 @@
+//! Assembles the actors that a [`NodeConfig`] names into a running node.
+
+mod calibration;
+mod disks;
+mod error;
+mod peers;
+mod readiness;
+mod state;
+
+use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
+use std::time::Duration;
+
+use cadmus_catalog::{Catalog, CatalogConfig, Membership};
+use cadmus_client::Client;
+use cadmus_gateway::{Gateway, GatewayConfig};
+use cadmus_protocol::{NodeInfo, NodeState};
+use cadmus_runtime::{CycleClock, Host, Runtime, RuntimeConfig};
+use cadmus_storage::Volume;
+use cadmus_storage::{DiskConfig, StorageNode};
+use tokio::time::timeout;
+
+pub use calibration::{Calibration, calibrate};
+pub use error::NodeError;
+use readiness::Readiness;
+use state::StateFolder;
+
+use crate::config::{GatewaySettings, NodeConfig};
+
+/// The longest that storage servers may take to send what they have read.
+const DRAIN: Duration = Duration::from_secs(6);
+/// The longest that each other step of stopping may take.
+const STOP_STEP: Duration = Duration::from_secs(3);
+
+/// A running member of a cluster. It runs until [`Node::stop`] or the end of the process.
+pub struct Node {
+    runtime: Runtime,
+    core: Core,
+    gateway: Option<Gateway>,
+    _state: StateFolder,
+}
+
+impl Node {
+    /// Starts the node inside an actix system or on a simulated machine. It does not wait for other nodes.
+    pub async fn start(config: NodeConfig, host: Host) -> Result<Self, NodeError> {
+        Self::start_with_condition(config, host, || Ok(())).await
+    }
+
+    /// Starts a node whose `/healthz` also needs `condition` to hold.
+    pub async fn start_with_condition(
+        config: NodeConfig,
+        host: Host,
+        condition: impl Fn() -> crate::Result<()> + Send + Sync + 'static,
+    ) -> Result<Self, NodeError> {
+        // Both ports are bound before anything is written, so that a port in use leaves nothing behind.
+        let http = config
+            .gateway
+            .clone()
+            .map(|settings| Ok::<_, NodeError>((bind(settings.listen)?, settings)))
+            .transpose()?;
+        let (credentials, listen) = (config.credentials.clone(), Some(config.listen));
+        let runtime = Runtime::start(
+            RuntimeConfig { credentials, listen, nodes: peers::addresses(&config).await? },
+            host,
+        )
+        .await?;
+        let assemble = async {
+            peers::follow_names(&runtime, &config);
+            let mut state = StateFolder::open(&config)?;
+            let core = Core::start(&runtime, &config, &mut state).await?;
+            let gateway =
+                http.map(|(listener, settings)| core.start_gateway(listener, settings, &state, condition));
+            Ok(Self { runtime: runtime.clone(), gateway: gateway.transpose()?, core, _state: state })
+        };
+        let started = assemble.await;
+        if started.is_err() {
+            runtime.shutdown().await;
+        }
+        started
+    }
+
+    /// Its runtime, through which any actor can be reached.
+    pub fn runtime(&self) -> &Runtime {
+        &self.runtime
+    }
+
+    /// A client inside the node.
+    pub fn client(&self) -> &Client {
+        &self.core.client
+    }
+
+    /// Its volumes, in the order of its config.
+    pub fn volumes(&self) -> &[Volume] {
+        &self.core.volumes
+    }
+
+    /// Whether it can store and play, or else what it is waiting for.
+    pub fn readiness(&self) -> crate::Result<()> {
+        self.core.readiness.check()
+    }
+
+    /// Waits until it can store and play, and logs what holds it up for long.
+    pub async fn ready(&self) {
+        self.core.readiness.wait().await;
+    }
+
+    /// Leaves the cluster, hands over its streams and any lead of the catalog, and stops, all in bounded time.
+    pub async fn stop(self) {
+        let Core { membership, storage, catalog, readiness, .. } = &self.core;
+        readiness.withdraw();
+        bounded("leaving the cluster", STOP_STEP, membership.leave()).await;
+        tokio::join!(
+            biased;
+            bounded("handing over streams", DRAIN, storage.hand_over()),
+            bounded("handing over the catalog", STOP_STEP, catalog.hand_over()),
+        );
+        if let Some(gateway) = self.gateway {
+            bounded("stopping the gateway", STOP_STEP, gateway.stop()).await;
+        }
+        bounded("closing connections", STOP_STEP, self.runtime.shutdown()).await;
+    }
+}
+
+/// Every component but the gateway.
+struct Core {
+    volumes: Vec<Volume>,
+    storage: StorageNode,
+    catalog: Catalog,
+    membership: Membership,
+    client: Client,
+    readiness: Readiness,
+}
+
+impl Core {
+    async fn start(
+        runtime: &Runtime,
+        config: &NodeConfig,
+        state: &mut StateFolder,
+    ) -> Result<Self, NodeError> {
+        let volumes =
+            disks::open(config, state, |name, threads| runtime.workers(name, threads), || runtime.random())
+                .await?;
+        let cpu = calibration::cpu_profile(config, state).await?;
+        let mut disks = Vec::new();
+        for (settings, volume) in config.disks.iter().zip(&volumes) {
+            let profile = settings.overrides.apply(volume.profile().await?);
+            disks.push(DiskConfig {
+                volume: volume.clone(),
+                profile,
+                k_buffer: settings.buffer,
+                share: settings.share,
+            });
+        }
+        let budgets = cadmus_storage::NodeConfig {
+            cycle: config.cycle,
+            link: config.link_rate,
+            cpu,
+            cores: config.cores,
+            reserves: config.reserves,
+            gateway_buffer: config.gateway_buffer,
+            pause_timeout: config.pause_timeout,
+            overbook: config.overbook,
+            disks,
+        };
+        let storage = StorageNode::start(runtime, &CycleClock::start(runtime, config.cycle), budgets)?;
+
+        let catalog = CatalogConfig {
+            dir: state.catalog(),
+            voters: config.name_servers.clone(),
+            cycle: config.cycle,
+            names: config.names,
+            files: config.files,
+        };
+        let catalog = Catalog::start(runtime, catalog).await?;
+        let client = Client::attach(runtime);
+        if config.streams {
+            cadmus_stream::start_factory(runtime, client.clone())?;
+        }
+        // The node announces itself last, when all that it announces is running.
+        let membership = Membership::start(
+            runtime,
+            config.name_servers.clone(),
+            config.cycle,
+            report(config, storage.clone()),
+        );
+        let readiness = Readiness::start(config, client.clone(), catalog.clone(), membership.clone());
+        Ok(Self { volumes, storage, catalog, membership, client, readiness })
+    }
+
+    fn start_gateway(
+        &self,
+        listener: TcpListener,
+        settings: GatewaySettings,
+        state: &StateFolder,
+        condition: impl Fn() -> crate::Result<()> + Send + Sync + 'static,
+    ) -> Result<Gateway, NodeError> {
+        let GatewaySettings { token, tls, public, cors_origins, allowed_hosts, listen: _ } = settings;
+        let readiness = self.readiness.clone();
+        let ready = Arc::new(move || readiness.check().and_then(|()| condition()));
+        let config = GatewayConfig {
+            token,
+            tls,
+            public,
+            cors_origins,
+            allowed_hosts,
+            spool_dir: state.spool()?,
+            ready,
+        };
+        Ok(Gateway::start(self.client.clone(), listener, config)?)
+    }
+}
+
+/// What the node says of itself in each heartbeat.
+fn report(config: &NodeConfig, storage: StorageNode) -> impl Fn() -> NodeInfo + Send + Sync + 'static {
+    let (id, name, address, services) = (config.id, config.name.clone(), config.advertise, config.services());
+    move || NodeInfo {
+        id,
+        name: name.clone(),
+        address,
+        state: NodeState::Up,
+        services,
+        disks: storage.disks(),
+    }
+}
+
+fn bind(address: SocketAddr) -> Result<TcpListener, NodeError> {
+    TcpListener::bind(address).map_err(|cause| NodeError::Listen { address, cause })
+}
+
+async fn bounded(step: &str, limit: Duration, work: impl Future<Output = ()>) {
+    if timeout(limit, work).await.is_err() {
+        tracing::warn!("gave up {step}, which took too long");
+    }
+}

@@ -1,0 +1,189 @@
+//! The folder in which a node keeps what must outlast its disks.
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+
+use cadmus_protocol::{DiskNo, Error, NodeId, VolumeId};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::NodeError;
+use crate::config::NodeConfig;
+
+/// A small JSON file in the state folder.
+pub(super) trait Record: Serialize + DeserializeOwned {
+    const FILE: &'static str;
+    const VERSION: u32;
+}
+
+#[derive(Serialize, Deserialize)]
+struct Versioned<T> {
+    version: u32,
+    #[serde(flatten)]
+    record: T,
+}
+
+/// Whose the folder is, and the volume that was last seen on each disk.
+#[derive(Serialize, Deserialize)]
+struct Identity {
+    cluster: u64,
+    node: NodeId,
+    volumes: BTreeMap<DiskNo, VolumeId>,
+}
+
+impl Record for Identity {
+    const FILE: &'static str = "identity.json";
+    const VERSION: u32 = 1;
+}
+
+/// An open state folder, which no other process can open meanwhile.
+pub(super) struct StateFolder {
+    path: PathBuf,
+    identity: Identity,
+    _lock: File,
+}
+
+impl StateFolder {
+    pub(super) fn open(config: &NodeConfig) -> Result<Self, NodeError> {
+        let path = config.state.clone();
+        let lock =
+            fs::create_dir_all(&path).and_then(|()| File::create(path.join("lock"))).map_err(fault(&path))?;
+        match lock.try_lock() {
+            Ok(()) => {}
+            Err(TryLockError::WouldBlock) => return Err(NodeError::Running(path)),
+            Err(TryLockError::Error(cause)) => return Err(fault(&path)(cause)),
+        }
+        let (cluster, node) = (config.credentials.cluster(), config.id);
+        let mut folder =
+            Self { path, identity: Identity { cluster, node, volumes: BTreeMap::new() }, _lock: lock };
+        let owner = match folder.read::<Identity>()? {
+            None => return folder.write(&folder.identity).map(|()| folder),
+            Some(found) if found.cluster != cluster => "a node of another cluster".to_owned(),
+            Some(found) if found.node != node => found.node.to_string(),
+            Some(found) => {
+                folder.identity = found;
+                return Ok(folder);
+            }
+        };
+        Err(fault(&folder.path)(format!(
+            "this state folder belongs to {owner}; check `state` and the certificates"
+        )))
+    }
+
+    pub(super) fn catalog(&self) -> PathBuf {
+        self.path.join("catalog")
+    }
+
+    /// The folder in which uploads wait to be indexed.
+    pub(super) fn spool(&self) -> Result<PathBuf, NodeError> {
+        let spool = self.path.join("spool");
+        fs::create_dir_all(&spool).map_err(fault(&spool))?;
+        Ok(spool)
+    }
+
+    pub(super) fn volume_on(&self, disk: DiskNo) -> Option<VolumeId> {
+        self.identity.volumes.get(&disk).copied()
+    }
+
+    pub(super) fn remember_volume(&mut self, disk: DiskNo, volume: VolumeId) -> Result<(), NodeError> {
+        if self.identity.volumes.insert(disk, volume) == Some(volume) {
+            Ok(())
+        } else {
+            self.write(&self.identity)
+        }
+    }
+
+    pub(super) fn read<T: Record>(&self) -> Result<Option<T>, NodeError> {
+        let path = self.path.join(T::FILE);
+        let bytes = match fs::read(&path) {
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(None),
+            read => read.map_err(fault(&path))?,
+        };
+        let damaged =
+            |cause| fault(&path)(format!("the file is damaged ({cause}); remove it to have it made anew"));
+        let Versioned { version, record: () } = serde_json::from_slice(&bytes).map_err(damaged)?;
+        if version > T::VERSION {
+            return Err(fault(&path)(Error::NewerFormat {
+                what: "file".to_owned(),
+                found: version,
+                known: T::VERSION,
+            }));
+        }
+        serde_json::from_slice(&bytes).map(Some).map_err(damaged)
+    }
+
+    /// Replaces the record, so that a crash leaves either the old one or the new.
+    pub(super) fn write<T: Record>(&self, record: &T) -> Result<(), NodeError> {
+        let path = self.path.join(T::FILE);
+        let draft = path.with_extension("new");
+        let replace = || -> io::Result<()> {
+            let mut file = File::create(&draft)?;
+            file.write_all(&serde_json::to_vec_pretty(&Versioned { version: T::VERSION, record })?)?;
+            file.sync_all()?;
+            fs::rename(&draft, &path)?;
+            File::open(&self.path)?.sync_all()
+        };
+        replace().map_err(fault(&path))
+    }
+}
+
+fn fault<E: Display>(path: &Path) -> impl FnOnce(E) -> NodeError {
+    move |cause| NodeError::State { path: path.to_owned(), cause: cause.to_string() }
+}
+
+#[cfg(test)]
+mod tests {
+    use cadmus_runtime::Authority;
+
+    use super::*;
+    use crate::config::Hardware;
+
+    fn config(authority: &Authority, id: u32, folder: &Path) -> NodeConfig {
+        let credentials = authority.issue_node(NodeId(id)).unwrap();
+        NodeConfig::new(
+            NodeId(id),
+            credentials,
+            "127.0.0.1:7400".parse().unwrap(),
+            folder.to_owned(),
+            &Hardware::default(),
+        )
+    }
+
+    fn refusal(config: &NodeConfig) -> String {
+        StateFolder::open(config).err().expect("the folder opened").to_string()
+    }
+
+    #[test]
+    fn a_folder_remembers_its_volumes_and_opens_only_for_its_own_node() {
+        let (folder, authority) = (tempfile::tempdir().unwrap(), Authority::generate().unwrap());
+        let own = config(&authority, 1, folder.path());
+        let mut state = StateFolder::open(&own).unwrap();
+        state.remember_volume(DiskNo(2), VolumeId(u64::MAX)).unwrap();
+        assert!(refusal(&own).contains("already running"));
+        drop(state);
+
+        assert!(refusal(&config(&authority, 2, folder.path())).contains("belongs to node-1"));
+        assert!(
+            refusal(&config(&Authority::generate().unwrap(), 1, folder.path())).contains("another cluster")
+        );
+        let state = StateFolder::open(&own).unwrap();
+        assert_eq!(
+            [state.volume_on(DiskNo(1)), state.volume_on(DiskNo(2))],
+            [None, Some(VolumeId(u64::MAX))]
+        );
+    }
+
+    #[test]
+    fn a_newer_or_damaged_record_is_refused_by_name() {
+        let folder = tempfile::tempdir().unwrap();
+        let config = config(&Authority::generate().unwrap(), 1, folder.path());
+        for (text, cause) in [(r#"{"version": 2, "owner": []}"#, "format version 2"), ("{", "damaged")] {
+            fs::write(folder.path().join("identity.json"), text).unwrap();
+            let refusal = refusal(&config);
+            assert!(refusal.contains("identity.json") && refusal.contains(cause), "{refusal}");
+        }
+    }
+}
