@@ -1,13 +1,18 @@
 //! The command line: one module for each command or family of commands.
 
+mod calibrate;
 mod ending;
 mod get;
+mod init;
 mod load;
 mod names;
+mod node;
 mod output;
 mod plan;
 mod put;
+mod serve;
 mod session;
+mod setup;
 mod status;
 
 use clap::{Parser, Subcommand};
@@ -33,6 +38,14 @@ pub(crate) struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run a whole cluster in one process, and import files into it
+    Serve(serve::Args),
+    /// Write the config files and certificates of a new cluster
+    Init(init::Args),
+    /// Run one node of a cluster, until SIGINT or SIGTERM
+    Node(node::Args),
+    /// Measure a stopped node again, and store its admission parameters
+    Calibrate(calibrate::Args),
     /// Import a file, a folder or standard input
     Put(put::Args),
     /// Copy a stored file out, as fast as admitted streams allow
@@ -59,13 +72,17 @@ enum Command {
 impl Cli {
     /// Whether the command runs a node, which logs more than a client does.
     pub(crate) fn runs_a_server(&self) -> bool {
-        false
+        matches!(self.command, Command::Serve(_) | Command::Node(_) | Command::Calibrate(_))
     }
 
     pub(crate) async fn run(self) -> anyhow::Result<()> {
         let Self { command, session } = self;
         let format = session.format();
         match command {
+            Command::Serve(args) => serve::run(args).await,
+            Command::Init(args) => init::run(args),
+            Command::Node(args) => node::run(args).await,
+            Command::Calibrate(args) => calibrate::run(args, format).await,
             Command::Put(args) => session.run(async |client| put::run(client, args, format).await).await,
             Command::Get(args) => session.run(async |client| get::run(client, args).await).await,
             Command::Ls(args) => session.run(async |client| args.run(client, format).await).await,

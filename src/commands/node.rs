@@ -1,0 +1,123 @@
+//! `cadmus node`: runs one node until a signal stops it.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use cadmus::Node;
+use cadmus::config::NodeConfig;
+use cadmus::node::NodeError;
+use cadmus::runtime::Host;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::output::{fields, print};
+
+#[derive(clap::Args)]
+pub(crate) struct Args {
+    /// The node's config file
+    #[arg(value_name = "CONFIG")]
+    file: PathBuf,
+    /// Take an empty folder where a volume used to be for a replacement disk, and not for a missing mount
+    #[arg(long)]
+    adopt_empty_disks: bool,
+    /// Check the file and those that it names, print the settings, and start nothing
+    #[arg(long)]
+    check: bool,
+}
+
+pub(crate) async fn run(args: Args) -> Result<()> {
+    let config = NodeConfig { adopt_empty_disks: args.adopt_empty_disks, ..NodeConfig::load(&args.file)? };
+    if args.check {
+        return print(&summary(&config));
+    }
+    let (name, address) = (config.name.clone(), config.advertise);
+    run_until_signal(Node::start(config, Host::real()), async |node| {
+        node.ready().await;
+        tracing::info!("{name} is ready at {address}");
+        Ok(())
+    })
+    .await
+}
+
+/// Starts a node, does `work` with it, and stops it at SIGINT or SIGTERM or when that work fails.
+pub(super) async fn run_until_signal(
+    start: impl Future<Output = Result<Node, NodeError>>,
+    work: impl AsyncFnOnce(&Node) -> Result<()>,
+) -> Result<()> {
+    raise_open_file_limit();
+    let listen = |kind| signal(kind).context("cannot catch signals");
+    let (mut interrupt, mut terminate) = (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
+    let mut next_signal = async || {
+        tokio::select! {
+            biased;
+            _ = interrupt.recv() => SignalKind::interrupt(),
+            _ = terminate.recv() => SignalKind::terminate(),
+        }
+    };
+
+    let node = tokio::select! {
+        biased;
+        _ = next_signal() => return Ok(()),
+        node = start => node?,
+    };
+    let outcome = tokio::select! {
+        biased;
+        _ = next_signal() => Ok(()),
+        Err(error) = work(&node) => Err(error),
+    };
+    tracing::info!("stopping; a further signal ends the node at once");
+    tokio::select! {
+        biased;
+        second = next_signal() => std::process::exit(128 + second.as_raw_value()),
+        () = node.stop() => outcome,
+    }
+}
+
+/// Each viewer is a socket, and the usual soft limit is 1024.
+fn raise_open_file_limit() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    if let Err(cause) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
+        tracing::warn!("cannot raise the limit of open files: {cause}");
+    }
+}
+
+/// The settings that follow from the file and this machine.
+fn summary(config: &NodeConfig) -> String {
+    let list = |items: Vec<String>| if items.is_empty() { "none".to_owned() } else { items.join(", ") };
+    let services = [(config.names, "names"), (config.files, "files"), (config.streams, "streams")];
+    let mut rows = vec![
+        ("node".to_owned(), format!("{} (id {})", config.name, config.id.0)),
+        ("address".to_owned(), format!("{}, reached at {}", config.listen, config.advertise)),
+        (
+            "other nodes".to_owned(),
+            list(config.nodes.iter().map(|(id, at)| format!("{id} at {at}")).collect()),
+        ),
+        ("name servers".to_owned(), list(config.name_servers.iter().map(ToString::to_string).collect())),
+        (
+            "services".to_owned(),
+            list(services.iter().filter(|(on, _)| *on).map(|(_, name)| name.to_string()).collect()),
+        ),
+        ("state".to_owned(), config.state.display().to_string()),
+        ("cycle".to_owned(), config.cycle.to_string()),
+        (
+            "link".to_owned(),
+            config.link_rate.map_or("limited only by the CPU".to_owned(), |rate| rate.to_string()),
+        ),
+        ("cores".to_owned(), format!("{:.2}", config.cores)),
+    ];
+    for disk in &config.disks {
+        let model = disk.emulate.map(|model| format!(", emulating {model}")).unwrap_or_default();
+        let text =
+            format!("{}, share {}, two buffers of {}{model}", disk.path.display(), disk.share, disk.buffer);
+        rows.push((disk.number.to_string(), text));
+    }
+    if let Some(gateway) = &config.gateway {
+        let scheme = if gateway.tls.is_some() { "https" } else { "http" };
+        let public = if gateway.public { ", public" } else { "" };
+        rows.push((
+            "gateway".to_owned(),
+            format!("{scheme}://{}, buffer of {}{public}", gateway.listen, config.gateway_buffer),
+        ));
+    }
+    fields(rows.iter().map(|(label, text)| (label.as_str(), text.clone())))
+}
