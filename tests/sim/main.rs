@@ -1,0 +1,5 @@
+//! Whole clusters on virtual time and an in-memory network. Each run follows from its seed.
+
+pub mod harness;
+
+mod assembly;
