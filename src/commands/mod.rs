@@ -4,11 +4,13 @@ mod calibrate;
 mod ending;
 mod get;
 mod init;
+mod link;
 mod load;
 mod names;
 mod node;
 mod output;
 mod plan;
+mod play;
 mod put;
 mod serve;
 mod session;
@@ -60,6 +62,10 @@ enum Command {
     Mv(names::Move),
     /// Remove files or directories
     Rm(names::Remove),
+    /// Play a title as an admitted, paced stream
+    Play(play::Args),
+    /// Print a link that lets anyone read one file for a time
+    Link(link::Args),
     /// Show nodes, disks, streams, headroom and repair
     Status,
     /// Open many streams, and check every block and its deadline
@@ -90,6 +96,8 @@ impl Cli {
             Command::Mkdir(args) => session.run(async |client| args.run(client).await).await,
             Command::Mv(args) => session.run(async |client| args.run(client).await).await,
             Command::Rm(args) => session.run(async |client| args.run(client).await).await,
+            Command::Play(args) => session.run(async |client| play::run(client, args, format).await).await,
+            Command::Link(args) => link::run(&session, args).await,
             Command::Status => session.run(async |client| status::run(client, format).await).await,
             Command::Load(args) => session.run(async |client| load::run(client, args, format).await).await,
             Command::Plan(command) => command.run(format),

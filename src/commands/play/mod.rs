@@ -1,0 +1,119 @@
+//! `play`.
+
+mod feed;
+mod screen;
+
+use std::fs::File;
+use std::io::{self, IsTerminal, Write};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail};
+use cadmus::{Client, PlayOptions, Playback};
+use cadmus_protocol::{Error, ObjectPath, Speed, TimeSpan};
+use feed::Feed;
+use screen::{Player, Screen};
+
+use super::output::{Format, Meter, counted, note};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// The title
+    path: ObjectPath,
+    /// A file, or - for standard output [default: mpv or ffplay at a terminal, else standard output]
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// Begin at the key frame at or before this time
+    #[arg(long, value_name = "TIME", default_value = "0s")]
+    start: TimeSpan,
+    /// A multiple of the normal speed, from 0.0625 to 16
+    #[arg(long, value_name = "X", default_value = "1")]
+    speed: Speed,
+    /// Queue this long for a slot before giving up
+    #[arg(long, value_name = "TIME", default_value = "0s")]
+    wait: TimeSpan,
+    /// Write the counts of bytes, blocks and late blocks to this file, as JSON, however the stream ends
+    #[arg(long, value_name = "FILE")]
+    report: Option<PathBuf>,
+}
+
+pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::Result<()> {
+    let Args { path, output, start, speed, wait, report } = args;
+    let entry = client.stat(&path).await?;
+    let file = entry.file.as_ref().ok_or_else(|| Error::IsADirectory(path.clone()))?;
+    let Some(media) = &file.media else {
+        bail!("{path} is a plain file: `get` reads it, and `put --rate` stores any bytes as a stream");
+    };
+    if !start.0.is_zero() && start.0 >= media.duration {
+        bail!("{path} lasts only {}", TimeSpan(media.duration));
+    }
+    let player = (output.is_none() && io::stdout().is_terminal()).then(Player::find).transpose()?;
+    let output = output.filter(|output| output.as_os_str() != "-");
+    let bytes_on_stdout = output.is_none() && player.is_none();
+
+    let as_stored = start.0.is_zero() && speed == Speed::NORMAL;
+    let mut feed = match player {
+        None if as_stored => Feed::Stored(0),
+        Some(_) if as_stored => Feed::for_a_pipe(client, &entry, file).await?,
+        _ => Feed::starting_at(client, &entry, file, start.0).await?,
+    };
+    let options = PlayOptions { offset: feed.offset(), speed, wait: wait.0, read_ahead: false };
+    let mut playback = client.play_entry(&entry, options).await?;
+
+    let mut reporter = Reporter { playback: &mut playback, outputs: Vec::new() };
+    if let Some(report) = report {
+        reporter.outputs.push(report_output(&report, bytes_on_stdout)?);
+    }
+    if format == Format::Json {
+        reporter.outputs.push(report_output(Path::new("-"), bytes_on_stdout)?);
+    }
+    let meter = output.is_some().then(|| Meter::new(as_stored.then_some(file.data.size)));
+    let mut screen = match (player, output) {
+        (Some(player), _) => player.start(&path, speed)?,
+        (None, Some(output)) => Screen::file(&output).await?,
+        (None, None) => Screen::stdout()?,
+    };
+    let progress = meter.as_ref().map(Meter::follow);
+    while let Some(bytes) = feed.next(reporter.playback).await? {
+        let written = screen.show(&bytes).await?;
+        progress.iter().for_each(|progress| progress(written));
+    }
+    drop(meter);
+    reporter.write().context("cannot write the report")?;
+    drop(reporter);
+
+    let late = playback.report().late_blocks;
+    if late > 0 {
+        note(format_args!("warning: {} came late", counted(late, "block")));
+    }
+    playback.close().await;
+    screen.finish().await
+}
+
+/// A report for standard output goes to standard error while the title has the former.
+fn report_output(path: &Path, bytes_on_stdout: bool) -> anyhow::Result<Box<dyn Write>> {
+    Ok(match path.as_os_str() == "-" {
+        true if bytes_on_stdout => Box::new(io::stderr()),
+        true => Box::new(io::stdout()),
+        false => Box::new(File::create(path).with_context(|| format!("cannot write {}", path.display()))?),
+    })
+}
+
+/// Writes a stream's report once: when told to, or else when a failure, a signal or a closed pipe drops it.
+struct Reporter<'a> {
+    playback: &'a mut Playback,
+    outputs: Vec<Box<dyn Write>>,
+}
+
+impl Reporter<'_> {
+    fn write(&mut self) -> io::Result<()> {
+        let report = serde_json::to_string_pretty(&self.playback.report())?;
+        self.outputs.drain(..).try_for_each(|mut output| writeln!(output, "{report}"))
+    }
+}
+
+impl Drop for Reporter<'_> {
+    fn drop(&mut self) {
+        // The command is already ending for a reason of its own.
+        let _ = self.write();
+    }
+}
