@@ -23,6 +23,8 @@ pub(crate) struct Body {
     urgency: Urgency,
     /// The viewing, and what sending the last part means for it.
     viewing: Option<(Lease, Parting)>,
+    /// An offset that the stream must reach before the last byte goes.
+    run_up: Option<u64>,
     /// A read in the slack, and what it has yet to deliver.
     slack: Option<(Download, Range<u64>)>,
     /// The stored bytes last received, and their offset.
@@ -41,6 +43,7 @@ impl Body {
             parts: parts.into_iter().filter(|part| part.size().0 > 0).collect(),
             urgency: Urgency::Prompt,
             viewing: None,
+            run_up: None,
             slack: None,
             block: (0, Bytes::new()),
             position: 0,
@@ -57,6 +60,11 @@ impl Body {
     /// Feeds it from a viewing's stream.
     pub(crate) fn on_viewing(self, lease: Lease, when_sent: Parting) -> Self {
         Self { viewing: Some((lease, when_sent)), ..self }
+    }
+
+    /// Holds its end back until the viewing's stream has got to `offset`.
+    pub(crate) fn after_run_up(self, offset: Option<u64>) -> Self {
+        Self { run_up: offset, ..self }
     }
 
     /// Reads the first stored bytes before any header goes out, so that a failure can still have its status.
@@ -95,8 +103,11 @@ impl Body {
         }
         // The player may hang up as soon as it has the last byte, and then this is not polled again.
         if self.parts.is_empty()
-            && let Some((lease, parting)) = self.viewing.take()
+            && let Some((mut lease, parting)) = self.viewing.take()
         {
+            if let Some(offset) = self.run_up {
+                lease.fetch(offset).await?;
+            }
             lease.part(self.position, parting);
         }
         Ok(Some(bytes))

@@ -14,6 +14,7 @@ use tokio::time::Instant;
 use crate::GatewayConfig;
 use crate::access::Policy;
 use crate::metrics::Metrics;
+use crate::routes::Presentations;
 use crate::viewing::Viewings;
 
 /// The most long reads without a reservation, each of which holds a few blocks.
@@ -31,6 +32,7 @@ pub(crate) struct State {
     pub(crate) node: NodeId,
     pub(crate) policy: Policy,
     pub(crate) viewings: Arc<Viewings>,
+    pub(crate) presentations: Presentations,
     pub(crate) metrics: Metrics,
     pub(crate) downloads: Arc<Semaphore>,
     pub(crate) uploads: Semaphore,
@@ -45,6 +47,7 @@ impl State {
         Self {
             policy: Policy::new(&config, loopback),
             viewings: Arc::new(Viewings::new(client.clone(), node)),
+            presentations: Presentations::default(),
             metrics: Metrics::default(),
             downloads: Arc::new(Semaphore::new(MAX_DOWNLOADS)),
             uploads: Semaphore::new(MAX_UPLOADS),

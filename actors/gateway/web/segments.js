@@ -24,12 +24,12 @@ async function renditions(url, signal) {
   const variant = attributes(master[at]);
   const codecs = variant.CODECS.split(",");
   const [video, audio] = [codecs.find((codec) => VIDEO_CODEC.test(codec)), codecs.find((codec) => !VIDEO_CODEC.test(codec))];
-  const group = master.filter((line) => line.startsWith("#EXT-X-MEDIA:")).map(attributes).filter((media) => media["GROUP-ID"] === variant.AUDIO);
+  const group = master.filter((line) => line.startsWith("#EXT-X-MEDIA:")).map(attributes)
+    .filter((media) => media["GROUP-ID"] === variant.AUDIO);
   const sound = group.find((media) => media.DEFAULT === "YES") ?? group[0];
-  const audioType = `audio/mp4; codecs="${audio}"`;
-  if (!video) return [{ type: audioType, url: new URL(master[at + 1], url) }];
-  const picture = { type: `video/mp4; codecs="${video}"`, url: new URL(master[at + 1], url) };
-  return sound?.URI ? [picture, { type: audioType, url: new URL(sound.URI, url) }] : [picture];
+  const main = { type: `${video ? "video" : "audio"}/mp4; codecs="${variant.CODECS}"`, url: new URL(master[at + 1], url) };
+  if (!video || !sound?.URI) return [main];
+  return [{ ...main, type: `video/mp4; codecs="${video}"` }, { type: `audio/mp4; codecs="${audio}"`, url: new URL(sound.URI, url) }];
 }
 
 async function playlist(url, signal) {

@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::time::Duration;
 
 use actix_web::HttpResponse;
+use actix_web::error::BlockingError;
 use actix_web::http::StatusCode;
 use actix_web::http::header::{CACHE_CONTROL, HeaderName, RETRY_AFTER};
 use cadmus_protocol::Error;
@@ -80,6 +81,12 @@ impl From<Error> for Failure {
             _ => return Self::unavailable(error),
         };
         Self::new(status, error)
+    }
+}
+
+impl From<BlockingError> for Failure {
+    fn from(error: BlockingError) -> Self {
+        Self::new(StatusCode::INTERNAL_SERVER_ERROR, error)
     }
 }
 

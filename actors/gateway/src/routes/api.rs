@@ -2,7 +2,6 @@
 
 use std::time::Duration;
 
-use actix_web::http::StatusCode;
 use actix_web::http::header::ContentType;
 use actix_web::{HttpResponse, web};
 use cadmus_client::report::{EntryReport, StatusReport};
@@ -16,7 +15,7 @@ use serde_json::{Value, json};
 use super::media::file_of;
 use crate::access::Grant;
 use crate::exchange::Exchange;
-use crate::http::failure::{Failure, Outcome};
+use crate::http::failure::Outcome;
 use crate::http::target::decode_path;
 use crate::link::{SignedLink, hls_address, media_address};
 use crate::state::State;
@@ -113,7 +112,7 @@ async fn plot(state: &State, path: &ObjectPath) -> Outcome<Value> {
         read.truncate(MAX_PLOTTED);
         Ok(json!({ "cycle_s": cycle.get().as_secs_f64(), "displayed": displayed, "read": read }))
     });
-    Ok(smoothed.await.map_err(|error| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, error))??)
+    Ok(smoothed.await??)
 }
 
 /// A signed link is good at every gateway, whatever it listens on, so only the token's holder gets one.

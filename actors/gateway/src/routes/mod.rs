@@ -1,6 +1,7 @@
 //! The routes, and who may use each.
 
 mod api;
+mod hls;
 mod media;
 mod page;
 mod representation;
@@ -11,6 +12,7 @@ use actix_web::http::{Method, StatusCode};
 use actix_web::{HttpResponse, web};
 use cadmus_protocol::ObjectPath;
 
+pub(crate) use self::hls::Presentations;
 use crate::exchange::Exchange;
 use crate::http::failure::{Failure, Outcome};
 use crate::http::target::decode_path;
@@ -22,6 +24,8 @@ pub(crate) enum Route {
     Page(&'static page::Asset),
     Api(api::Call),
     Media(ObjectPath),
+    /// A title, and the name of one of its playlists or segments.
+    Hls(ObjectPath, String),
 }
 
 impl Route {
@@ -29,6 +33,10 @@ impl Route {
     pub(crate) fn parse(target: &str) -> Outcome<Self> {
         let route = match target.strip_prefix('/').and_then(|rest| rest.split_once('/')) {
             Some(("media", path)) => Some(Self::Media(decode_path(path)?)),
+            Some(("hls", rest)) => match rest.rsplit_once('/') {
+                Some((path, name)) => Some(Self::Hls(decode_path(path)?, name.to_owned())),
+                None => None,
+            },
             Some(("api", call)) => api::Call::parse(call)?.map(Self::Api),
             _ if target == "/healthz" => Some(Self::Health),
             _ if target == "/metrics" => Some(Self::Metrics),
@@ -46,6 +54,7 @@ impl Route {
             Self::Page(_) => "page",
             Self::Api(_) => "api",
             Self::Media(_) => "media",
+            Self::Hls(..) => "hls",
         }
     }
 
@@ -72,7 +81,7 @@ impl Route {
             Self::Health | Self::Page(_) => None,
             Self::Api(api::Call::Access) => policy.read(headers).ok(),
             Self::Metrics | Self::Api(_) => Some(policy.read(headers)?),
-            Self::Media(path) => {
+            Self::Media(path) | Self::Hls(path, _) => {
                 let now = exchange.state.client.runtime().wall_time();
                 Some(policy.read_file(headers, path, &exchange.query, now)?)
             }
@@ -83,6 +92,7 @@ impl Route {
             Self::Page(asset) => Ok(asset.response()),
             Self::Api(call) => call.answer(exchange).await,
             Self::Media(path) => media::get(exchange, &path).await,
+            Self::Hls(path, name) => hls::get(exchange, &path, &name).await,
         }
     }
 }

@@ -14,11 +14,11 @@ use super::Shared;
 use super::window::{Lookup, Role, Window};
 
 /// Readies the stream for a request that will read `span`: admits it if there is none, and seeks it if the
-/// request leads and is somewhere else.
+/// request leads and is somewhere else. The reply tells whether no request has led since the stream last moved.
 pub(super) struct Cue {
     pub(super) span: Range<u64>,
     pub(super) role: Role,
-    pub(super) reply: oneshot::Sender<Result<()>>,
+    pub(super) reply: oneshot::Sender<Result<bool>>,
 }
 
 /// Asks for the bytes from `offset` to the end of their block. The reply is nothing if the stream is elsewhere.
@@ -49,6 +49,7 @@ pub(super) struct Viewing {
     shared: Arc<Shared>,
     stream: Stream,
     window: Window,
+    is_led: bool,
     cues: VecDeque<Cue>,
     fetches: Vec<Fetch>,
 }
@@ -56,7 +57,15 @@ pub(super) struct Viewing {
 impl Viewing {
     pub(super) fn new(client: Client, shared: Arc<Shared>) -> Self {
         let window = Window::new(shared.programme.window, shared.programme.block_size());
-        Self { client, shared, stream: Stream::Absent, window, cues: VecDeque::new(), fetches: Vec::new() }
+        Self {
+            client,
+            shared,
+            stream: Stream::Absent,
+            window,
+            is_led: false,
+            cues: VecDeque::new(),
+            fetches: Vec::new(),
+        }
     }
 
     /// Answers all that can be answered, and sets the stream to work for the rest.
@@ -96,10 +105,11 @@ impl Viewing {
     }
 
     fn accept(&mut self, cue: Cue) {
+        let _ = cue.reply.send(Ok(!self.is_led));
         if cue.role == Role::Leader {
+            self.is_led = true;
             self.window.expect(cue.span);
         }
-        let _ = cue.reply.send(Ok(()));
     }
 
     fn reposition(&mut self, cue: Cue, context: &mut Context<Self>) {
@@ -118,11 +128,13 @@ impl Viewing {
         };
         context.spawn(moving.into_actor(self).map(move |(stream, outcome), viewing, context| {
             viewing.stream = stream;
-            if outcome.is_ok() {
-                viewing.window.restart(offset);
-                viewing.accept(cue);
-            } else {
-                let _ = cue.reply.send(outcome);
+            match outcome {
+                Ok(()) => {
+                    viewing.window.restart(offset);
+                    viewing.is_led = false;
+                    viewing.accept(cue);
+                }
+                Err(error) => drop(cue.reply.send(Err(error))),
             }
             viewing.advance(context);
         }));

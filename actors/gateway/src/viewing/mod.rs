@@ -179,7 +179,15 @@ impl Viewings {
     }
 
     fn lease(self: &Arc<Self>, (ticket, handle): (Ticket, Handle), parting: Parting) -> Lease {
-        Lease { viewings: self.clone(), ticket, handle, role: Role::Follower, position: 0, parting }
+        Lease {
+            viewings: self.clone(),
+            ticket,
+            handle,
+            role: Role::Follower,
+            is_first: false,
+            position: 0,
+            parting,
+        }
     }
 
     fn roster(&self) -> MutexGuard<'_, Roster<Handle>> {
@@ -193,12 +201,18 @@ pub(crate) struct Lease {
     ticket: Ticket,
     handle: Handle,
     role: Role,
+    is_first: bool,
     position: u64,
     /// What it means if the lease is dropped now.
     parting: Parting,
 }
 
 impl Lease {
+    /// Whether this is the first request to read since the stream was admitted or sought.
+    pub(crate) fn is_first(&self) -> bool {
+        self.is_first
+    }
+
     /// The bytes from `offset` to the end of their block, or nothing if the stream is elsewhere.
     pub(crate) async fn fetch(&mut self, offset: u64) -> Result<Option<Bytes>> {
         self.position = offset;
@@ -226,7 +240,7 @@ impl Lease {
         (self.role, self.position) = (role, span.start);
         let (reply, answer) = oneshot::channel();
         self.handle.actor.do_send(Cue { span, role, reply });
-        answer.await.map_err(|_| ended())??;
+        self.is_first = answer.await.map_err(|_| ended())??;
         self.parting = Parting::Dropped;
         Ok(self)
     }
