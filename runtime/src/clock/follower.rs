@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use cadmus_protocol::{ActorRef, ClusterTime, NodeId, Peer, Result, component, message};
+use cadmus_protocol::{ActorRef, ClusterTime, NodeId, Peer, component, message};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::{Clock, Probe};
 use crate::Runtime;
@@ -18,7 +18,7 @@ const SEARCH_PAUSE: Duration = Duration::from_millis(25);
 const SEARCH_DEADLINE: Duration = Duration::from_millis(300);
 const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 const PROBE_DEADLINE: Duration = Duration::from_secs(1);
-/// The first probes come closer together, since the very first one also paid for a handshake.
+/// The first probes come closer together, so that one slow round trip is soon outweighed.
 const FIRST_INTERVAL: Duration = Duration::from_millis(8);
 
 component!(TimeServer);
@@ -62,9 +62,9 @@ async fn search(runtime: &Runtime, began: Instant) {
     let mut all_answered = true;
     while let Some((node, answer)) = answers.next().await {
         match answer {
-            Ok(Some(probe)) => return runtime.clock().correct(probe),
-            Ok(None) => may_found &= !outranks(node, runtime.peer()),
-            Err(_) => all_answered = false,
+            Answer::Time(probe) => return runtime.clock().correct(probe),
+            Answer::Unsynchronised => may_found &= !outranks(node, runtime.peer()),
+            Answer::OutOfReach => all_answered = false,
         }
     }
     if may_found && (all_answered || began.elapsed() >= PATIENCE) {
@@ -77,17 +77,30 @@ async fn search(runtime: &Runtime, began: Instant) {
 /// Takes one reading from the reference. A node with no lower one in reach keeps its own time.
 async fn track(runtime: &Runtime) {
     for node in others(runtime).into_iter().filter(|node| outranks(*node, runtime.peer())) {
-        if let Ok(Some(probe)) = probe(runtime, node, PROBE_DEADLINE).await {
+        if let Answer::Time(probe) = probe(runtime, node, PROBE_DEADLINE).await {
             return runtime.clock().correct(probe);
         }
     }
 }
 
-async fn probe(runtime: &Runtime, node: NodeId, deadline: Duration) -> Result<Option<Probe>> {
-    let server = runtime.address(ActorRef::<TimeServer>::on(node)).within(deadline);
-    let sent = runtime.clock().local();
-    let reading = server.send(ReadClock).await?;
-    Ok(reading.map(|reading| Probe { sent, reading, received: runtime.clock().local() }))
+enum Answer {
+    Time(Probe),
+    Unsynchronised,
+    OutOfReach,
+}
+
+async fn probe(runtime: &Runtime, node: NodeId, deadline: Duration) -> Answer {
+    let attempt = async {
+        // A handshake inside the round trip would all fall before the reading, and skew it.
+        runtime.connect(node).await.ok()?;
+        let sent = runtime.clock().local();
+        let reading = runtime.address(ActorRef::<TimeServer>::on(node)).send(ReadClock).await.ok()?;
+        let received = runtime.clock().local();
+        Some(
+            reading.map_or(Answer::Unsynchronised, |reading| Answer::Time(Probe { sent, reading, received })),
+        )
+    };
+    timeout(deadline, attempt).await.ok().flatten().unwrap_or(Answer::OutOfReach)
 }
 
 fn others(runtime: &Runtime) -> Vec<NodeId> {

@@ -61,6 +61,18 @@ fn the_lowest_node_in_reach_founds_the_time_and_a_client_never_does() {
 }
 
 #[test]
+fn the_first_reading_is_right_even_over_a_long_link() {
+    sim::run(1, async |world| {
+        world.set_delay(ms(40));
+        let cluster = Cluster::new(&world, 1);
+        cluster.machine(9).set_clock(HOUR, 0.0);
+        let (node, client) = (cluster.node(1).await, cluster.client(9).await);
+        client.runtime.clock().synchronised().await;
+        assert!(apart(&node, &client) <= ms(1), "{:?} off", apart(&node, &client));
+    });
+}
+
+#[test]
 fn offsets_drift_and_wall_clock_steps_change_nothing() {
     sim::run(1, async |world| {
         world.set_jitter(ms(2));
