@@ -95,7 +95,7 @@ impl Clock {
         drop(estimator);
         if let Correction::Stepped { nanos } = correction {
             if was_synchronised {
-                tracing::warn!(milliseconds = (nanos / 1_000_000) as i64, "the cluster time was stepped");
+                tracing::info!(milliseconds = (nanos / 1_000_000) as i64, "the cluster time was stepped");
             }
             self.0.stepped.notify_waiters();
         }
