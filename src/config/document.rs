@@ -33,16 +33,25 @@ impl<'a> Document<'a> {
     pub(super) fn parse(file: &'a Path, text: &'a str, schema: &'a Schema) -> Result<Self> {
         let top = DeTable::parse(text).map_err(|error| {
             let line = line_at(text, error.span().map_or(0, |span| span.start));
-            let shown: String =
-                text.lines().nth(line - 1).unwrap_or_default().trim().chars().take(60).collect();
-            ConfigError::at_line(file, line, format!("`{shown}` is not valid TOML: {}", error.message()))
+            let written = text.lines().nth(line - 1).unwrap_or_default();
+            let shown: String = written.trim().chars().take(60).collect();
+            // Text that was copied from a web page or a word processor looks right and is not.
+            let cause = match written.contains(['\u{a0}', '\u{200b}', '“', '”', '‘', '’']) {
+                true => "it has a curly quote or a special space; type the line anew",
+                false => error.message(),
+            };
+            ConfigError::at_line(file, line, format!("`{shown}` is not valid TOML: {cause}"))
         })?;
         Ok(Self { file, text, schema, top: top.into_inner() })
     }
 
-    /// The keys above the first section, and the sections.
+    /// The keys above the first section, and the sections. An unknown key anywhere comes before other faults.
     pub(super) fn top(&self) -> Result<Section<'_>> {
-        Section::new(self, "", None, &self.top)
+        let top = Section::new(self, "", None, &self.top)?;
+        for value in top.values().filter(|value| self.schema.keys(&value.key).is_some()) {
+            value.list(Value::section)?;
+        }
+        Ok(top)
     }
 
     fn error(&self, offset: usize, cause: impl Display) -> ConfigError {

@@ -14,6 +14,9 @@ const MEASURED_DEPTH: usize = 8;
 const TABLE_THREADS: usize = 3;
 
 /// Opens every disk of `config`, in its order, and formats those that are new.
+///
+/// A replacement is recorded at once. A disk's first volume waits for [`remember`], so that a first start which is
+/// given up does not leave the node expecting it.
 pub(super) async fn open(
     config: &NodeConfig,
     state: &mut StateFolder,
@@ -35,8 +38,15 @@ pub(super) async fn open(
         let threads = TABLE_THREADS + disk.overrides.queue_depth.unwrap_or(MEASURED_DEPTH);
         let volume =
             Volume::open(volume, workers(&disk.number.to_string(), threads), VolumeId(random())).await?;
-        state.remember_volume(disk.number, volume.id())?;
+        if state.volume_on(disk.number).is_some() {
+            state.remember_volume(disk.number, volume.id())?;
+        }
         volumes.push(volume);
     }
     Ok(volumes)
+}
+
+/// Records the volumes, which must be done before anything is stored on them.
+pub(super) fn remember(volumes: &[Volume], state: &mut StateFolder) -> Result<(), NodeError> {
+    volumes.iter().try_for_each(|volume| state.remember_volume(volume.server().disk, volume.id()))
 }

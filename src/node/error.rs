@@ -41,7 +41,7 @@ pub enum NodeError {
         cause: String,
     },
     /// A disk is missing, is the wrong one, or cannot be opened.
-    #[error(transparent)]
+    #[error("{}{}", .0, remedy(.0))]
     Volume(#[from] VolumeError),
     /// The QUIC port could not be bound, or the runtime's threads could not be made.
     #[error(transparent)]
@@ -52,4 +52,13 @@ pub enum NodeError {
     /// Another component could not be started.
     #[error(transparent)]
     Component(#[from] Error),
+}
+
+fn remedy(error: &VolumeError) -> &'static str {
+    match error {
+        VolumeError::WrongDisk { .. } | VolumeError::OtherServer { .. } | VolumeError::OtherCluster(_) => {
+            "; mount the right disk, or to reuse this one, empty it and pass --adopt-empty-disks"
+        }
+        _ => "",
+    }
 }

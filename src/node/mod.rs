@@ -151,6 +151,7 @@ impl Core {
                 share: settings.share,
             });
         }
+        disks::remember(&volumes, state)?;
         let budgets = cadmus_storage::NodeConfig {
             cycle: config.cycle,
             link: config.link_rate,

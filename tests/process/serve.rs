@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::harness::{Cluster, Sandbox, Signal, assert_same, content};
+use crate::harness::{Cluster, Ports, Sandbox, Signal, assert_same, content};
 
 fn names(cluster: &Cluster, directory: &str) -> Vec<String> {
     let listing = cluster.run(&["ls", directory, "--json"]).json();
@@ -54,4 +54,29 @@ fn input_that_cannot_be_imported_stops_it_before_anything_is_written() {
     assert!(sandbox.run(&["serve", "one", "absent.mp4"]).fails(1).contains("absent.mp4"));
     assert!(sandbox.run(&["serve", "one/film.mp4", "two/film.mp4"]).fails(1).contains("both"));
     assert_eq!(fs::read_dir(sandbox.path("")).unwrap().count(), 2);
+}
+
+#[test]
+fn a_first_start_that_fails_on_a_disk_does_not_spoil_the_next() {
+    let (sandbox, ports) = (Sandbox::default(), Ports::claim(1));
+    sandbox.write("file", "");
+    let port = ports.nth(1).to_string();
+    let line = sandbox.run(&["serve", "--port", &port, "--disk", "good", "--disk", "file/bad"]).fails(1);
+    assert!(line.contains("file/bad"), "{line}");
+    Cluster::serve_in(sandbox, &["--emulate-disk", "hdd"]);
+}
+
+#[test]
+fn off_loopback_it_prints_signed_links_unless_it_is_public() {
+    let mut cluster = Cluster::serve(&["--listen", "0.0.0.0", "--emulate-disk", "hdd"]);
+    cluster.node(1).wait_for_text("/media/");
+    let printed = String::from_utf8(cluster.node(1).stdout()).unwrap();
+    let link = printed[printed.find("/media/").unwrap()..].trim_end();
+    assert_eq!([link, "/media/sample.mp4"].map(|target| cluster.get(1, target).status), [200, 401]);
+    cluster.stop(1);
+
+    cluster.start_node(1, &["--public"]);
+    cluster.wait_healthy(1);
+    assert_eq!(cluster.get(1, "/media/sample.mp4").status, 200);
+    assert!(cluster.stop(1).text().ends_with("/media/sample.mp4\n"));
 }

@@ -123,7 +123,7 @@ fn an_empty_folder_is_a_missing_mount_until_it_is_adopted() {
     fs::remove_dir_all(&disk).unwrap();
     fs::rename(&unmounted, &disk).unwrap();
     let line = cluster.run(&["node", &Cluster::config_of(1), "--adopt-empty-disks"]).fails(1);
-    assert!(line.contains("volume-"), "the replaced disk was taken back: {line}");
+    assert!(line.contains("mount the right disk"), "the replaced disk was taken back: {line}");
 }
 
 #[test]
