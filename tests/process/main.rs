@@ -2,7 +2,11 @@
 
 pub mod harness;
 
+mod browser;
 mod cluster;
 mod configs;
+mod hls;
+mod http;
 mod serve;
 mod startup;
+mod viewers;

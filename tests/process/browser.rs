@@ -1,0 +1,248 @@
+//! The web page in headless Chromium, driven through chromedriver's WebDriver protocol.
+
+use std::io::{Read, Write};
+use std::net::{Ipv4Addr, TcpListener};
+use std::process::Command;
+use std::thread;
+use std::time::Duration;
+
+use cadmus_media::sample_clip;
+use serde_json::{Value, json};
+
+use crate::harness::{Cluster, Ports, Process, Request, wait_for};
+use crate::viewers::{ffmpeg, fill, upload};
+
+/// The key under which WebDriver gives an element's id.
+const ELEMENT: &str = "element-6066-11e4-a52e-4f735466cecf";
+const ENTER: &str = "\u{e007}";
+
+struct Browser {
+    session: String,
+    ports: Ports,
+    _driver: Process,
+}
+
+impl Browser {
+    fn start() -> Self {
+        let ports = Ports::claim(1);
+        let mut driver = Command::new("chromedriver");
+        driver.arg(format!("--port={}", ports.nth(1)));
+        let mut browser = Self { session: String::new(), _driver: Process::spawn(driver), ports };
+        wait_for("chromedriver", || Request::new(browser.ports.nth(1), "GET", "/status").try_send().ok());
+        let mut args = vec![
+            "--headless",
+            "--disable-gpu",
+            "--disable-quic",
+            "--disable-background-networking",
+            "--disable-component-update",
+            "--disable-dev-shm-usage",
+            "--autoplay-policy=no-user-gesture-required",
+            "--mute-audio",
+        ];
+        if rustix::process::geteuid().is_root() {
+            args.push("--no-sandbox");
+        }
+        let wanted =
+            json!({ "goog:chromeOptions": { "args": args }, "goog:loggingPrefs": { "browser": "ALL" } });
+        let opened = browser.post("", json!({ "capabilities": { "alwaysMatch": wanted } }));
+        browser.session = format!("/{}", opened["sessionId"].as_str().unwrap());
+        browser
+    }
+
+    fn request(&self, method: &str, command: &str) -> Request {
+        Request::new(self.ports.nth(1), method, &format!("/session{}{command}", self.session))
+    }
+
+    #[track_caller]
+    fn post(&self, command: &str, parameters: Value) -> Value {
+        let response = self.request("POST", command).body(parameters.to_string().as_bytes()).send();
+        assert_eq!(response.status, 200, "{command} {parameters}: {}", response.text());
+        response.json()["value"].take()
+    }
+
+    fn visit(&self, url: &str) {
+        self.post("/url", json!({ "url": url }));
+    }
+
+    /// The value of an expression, in which `$` finds an element. A promise is awaited.
+    #[track_caller]
+    fn eval(&self, expression: &str) -> Value {
+        let script = format!("const $ = (selector) => document.querySelector(selector); return {expression}");
+        self.post("/execute/sync", json!({ "script": script, "args": [] }))
+    }
+
+    #[track_caller]
+    fn until(&self, condition: &str) {
+        wait_for(condition, || {
+            thread::sleep(Duration::from_millis(100));
+            (self.eval(&format!("Boolean({condition})")) == true).then_some(())
+        });
+    }
+
+    #[track_caller]
+    fn act(&self, selector: &str, action: &str, parameters: Value) {
+        self.until(&format!("$({selector:?})"));
+        let element = self.eval(&format!("$({selector:?})"));
+        self.post(&format!("/element/{}/{action}", element[ELEMENT].as_str().unwrap()), parameters);
+    }
+
+    #[track_caller]
+    fn press(&self, selector: &str, keys: &str) {
+        self.act(selector, "value", json!({ "text": keys }));
+    }
+
+    /// Waits until frames have been shown from the start, seeks ahead and back, and waits for them each time.
+    #[track_caller]
+    fn play_and_seek(&self) {
+        self.until("$('video')?.readyState >= 3");
+        for time in [0, 11, 3] {
+            let frames = self.eval(&format!(
+                "($('video').currentTime = {time}, $('video').play(), $('video').webkitDecodedFrameCount)"
+            ));
+            self.until(&format!("!$('video').seeking && $('video').currentTime > {time}.5 && $('video').webkitDecodedFrameCount > {frames}"));
+        }
+        assert_eq!(
+            self.eval("[$('video').error, $('video').webkitAudioDecodedByteCount > 0]"),
+            json!([null, true])
+        );
+    }
+
+    /// What has been written to the console as an error since the last call.
+    fn errors(&self) -> Vec<Value> {
+        let log = self.post("/se/log", json!({ "type": "browser" }));
+        log.as_array().unwrap().iter().filter(|entry| entry["level"] == "SEVERE").cloned().collect()
+    }
+}
+
+impl Drop for Browser {
+    fn drop(&mut self) {
+        if thread::panicking() {
+            let page = json!({ "script": "return document.body.innerText", "args": [] });
+            for (command, parameters) in [("/execute/sync", page), ("/se/log", json!({ "type": "browser" }))]
+            {
+                let response =
+                    self.request("POST", command).body(parameters.to_string().as_bytes()).try_send();
+                eprintln!("--- {command}\n{}", response.map(|response| response.text()).unwrap_or_default());
+            }
+        }
+        let _ = self.request("DELETE", "").try_send();
+    }
+}
+
+fn origin(cluster: &Cluster) -> String {
+    format!("http://127.0.0.1:{}", cluster.port(1))
+}
+
+#[test]
+#[ignore = "needs Chromium and ffmpeg"]
+fn the_page_uploads_finds_plays_and_seeks_over_media_and_hls_with_no_console_error() {
+    let (cluster, browser) = (Cluster::serve(&[]), Browser::start());
+    let name = "<img src=x onerror=alert(1)> 100% +#?é \"語\".mp4";
+    cluster.write(name, sample_clip());
+    browser.visit(&origin(&cluster));
+    browser.press("input[type=file]", cluster.path(name).to_str().unwrap());
+    browser.press("dialog[open] input", &format!("guess{ENTER}"));
+    browser.until("$('#token-fault').textContent");
+    browser.act("dialog input", "clear", json!({}));
+    browser.press("dialog input", &format!("{}{ENTER}", cluster.token()));
+    browser
+        .until("$('#uploads').textContent.includes('Stored') && $('.entries').textContent.includes('<img')");
+
+    browser.press("#search input", &format!("+#?{ENTER}"));
+    browser.until("$('h1').textContent.includes('+#?')");
+    browser.press(".entries a", ENTER);
+    browser.play_and_seek();
+    assert_eq!(browser.eval("[$('h1').textContent, $('main img')]"), json!([name, null]));
+    assert_eq!(browser.eval("new URL($('video').src).pathname.split('/')[1]"), "media");
+    browser.until("$('#plot svg .read')");
+    browser.press("#copy", ENTER);
+    browser.until("$('.outcome').hasChildNodes()");
+
+    browser.act("label:has([value=hls])", "click", json!({}));
+    browser.until("$('video').src.startsWith('blob:')");
+    browser.play_and_seek();
+
+    // A transport stream goes to the browser's own HLS player.
+    cluster.write("clip.mp4", sample_clip());
+    upload(&cluster, "/clip.ts", &ffmpeg(&cluster, "-i clip.mp4 -c copy -f mpegts -"));
+    browser.visit(&format!("{}/#/watch/clip.ts", origin(&cluster)));
+    browser.until("$('video')?.src.endsWith('/hls/clip.ts/master.m3u8')");
+    browser.play_and_seek();
+
+    browser.post("/window/rect", json!({ "width": 380, "height": 800 }));
+    for (view, part) in [("watch/clip.ts", "#plot svg"), ("", ".entries"), ("cluster", ".node .cycles svg")] {
+        browser.visit(&format!("{}/#/{view}", origin(&cluster)));
+        browser.until(&format!("$('{part}') && document.documentElement.scrollWidth <= innerWidth"));
+    }
+    assert_eq!(browser.errors(), [] as [Value; 0]);
+}
+
+#[test]
+#[ignore = "needs Chromium and ffmpeg"]
+fn the_page_explains_a_refusal_and_plays_when_there_is_room() {
+    let (cluster, browser) = (Cluster::serve(&["--link-rate", "12Mbit"]), Browser::start());
+    let constant = "-b:v 2M -minrate 2M -maxrate 2M -bufsize 1M -nal-hrd cbr -g 10 -pix_fmt yuv420p";
+    ffmpeg(
+        &cluster,
+        &format!("-f lavfi -i testsrc=s=64x48:r=10:d=100 {constant} -movflags +faststart film.mp4"),
+    );
+    upload(&cluster, "/film.mp4", &cluster.read("film.mp4"));
+    let crowd = fill(&cluster, "/media/film.mp4");
+
+    browser.visit(&format!("{}/#/watch/film.mp4", origin(&cluster)));
+    browser.until("/no room for another stream.*Not enough network/.test($('.overlay')?.textContent)");
+    drop(crowd);
+    browser.until("$('video').currentTime > 1 && !$('.overlay').hasChildNodes()");
+}
+
+/// Serves an empty page from another origin, for as long as the tests run.
+fn another_site() -> String {
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
+    let origin = format!("http://localhost:{}", listener.local_addr().unwrap().port());
+    thread::spawn(move || {
+        for mut socket in listener.incoming().flatten() {
+            thread::spawn(move || {
+                let _ = socket.read(&mut [0; 8192]);
+                socket
+                    .write_all(b"HTTP/1.1 200 OK\r\nContent-Type: text/html\r\nContent-Length: 3\r\n\r\n<p>")
+            });
+        }
+    });
+    origin
+}
+
+#[test]
+#[ignore = "needs Chromium"]
+fn uploaded_pages_run_no_script_and_another_site_gets_only_what_a_link_gives_it() {
+    let (cluster, browser) = (Cluster::serve(&[]), Browser::start());
+    let (gateway, script) = (origin(&cluster), "<script>localStorage.ran = document.title = 'ran'</script>");
+    upload(&cluster, "/clip", sample_clip());
+    upload(&cluster, "/a.html", format!("<!doctype html><html>{script}</html>").as_bytes());
+    upload(&cluster, "/a.svg", format!("<svg xmlns='http://www.w3.org/2000/svg'>{script}</svg>").as_bytes());
+    for target in ["/media/a.html", "/media/a.svg", "/"] {
+        browser.visit(&format!("{gateway}{target}"));
+        assert_ne!(browser.eval("document.title"), "ran", "{target}");
+    }
+    assert_eq!(browser.eval("localStorage.length"), 0);
+
+    browser.visit(&another_site());
+    let fetch = |target, options: Value| {
+        browser
+            .eval(&format!("fetch('{gateway}{target}', {options}).then(() => 'answered', () => 'blocked')"))
+    };
+    assert_eq!([fetch("/api/list/", json!({})), fetch("/media/clip", json!({}))], ["blocked"; 2]);
+    assert_eq!(fetch("/media/clip", json!({ "method": "DELETE" })), "blocked");
+    let embed = |target: &str| {
+        let outcome = "onloadedmetadata: () => done('loaded'), onerror: () => done('blocked')";
+        let video = format!(
+            "Object.assign(document.createElement('video'), {{ {outcome}, src: '{gateway}{target}' }})"
+        );
+        browser.eval(&format!("new Promise((done) => document.body.append({video}))"))
+    };
+    let link = cluster.request(1, "GET", "/api/link/clip?expires=1h").token(&cluster.token()).send().json();
+    assert_eq!([embed("/media/clip"), embed(link["media"].as_str().unwrap())], ["blocked", "loaded"]);
+
+    // A link that the user follows from there plays in the browser's own page.
+    browser.eval(&format!("void (location = '{gateway}/media/clip')"));
+    browser.until("location.pathname == '/media/clip' && $('video')?.readyState >= 3");
+}
