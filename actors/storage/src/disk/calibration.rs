@@ -89,17 +89,20 @@ pub(crate) fn measure(probe: &mut impl Probe, ground: Ground, effort: Effort) ->
         Survey { probe, effort, budget, random: SmallRng::seed_from_u64(0), written: ground.stored };
     let write_rate = survey.write_rate(&ground.scratch)?;
     survey.written.sort_by_key(|range| range.start);
-    let (Some(outermost), Some(innermost)) =
-        (survey.written.first().cloned(), survey.written.last().cloned())
-    else {
+    let (Some(first), Some(last)) = (survey.written.first(), survey.written.last()) else {
         return Err(io::ErrorKind::StorageFull.into());
     };
+    let span = first.start..last.end;
+    // Reads that keep returning to a short range would be answered from the drive's cache.
+    let edge = (span.end - span.start) / 32;
+    let outermost = longest(first, survey.written.iter().filter(|range| range.start <= span.start + edge));
+    let innermost = longest(last, survey.written.iter().filter(|range| range.end >= span.end - edge));
 
     let near = survey.access_times(&[&outermost])?;
     let far = survey.access_times(&[&innermost, &outermost])?;
     let mut access = near.pessimistic().mul_f64(TIME_MARGIN);
     let mut stroke = far.typical().saturating_sub(near.typical()).mul_f64(TIME_MARGIN);
-    let mut zones = survey.zones(outermost.start..innermost.end, near.typical())?;
+    let mut zones = survey.zones(span, near.typical())?;
     let read_rate = zones.iter().map(|zone| zone.rate.0 as f64).sum::<f64>() / zones.len() as f64;
     let write_factor =
         write_rate.map_or(UNMEASURED_WRITE_FACTOR, |rate| (read_rate / rate.0 as f64).max(1.0));
@@ -253,6 +256,10 @@ impl Times {
     fn pessimistic(&self) -> Duration {
         self.percentile(90).max(self.total() / self.0.len().max(1) as u32)
     }
+}
+
+fn longest<'a>(first: &'a Range<u64>, others: impl Iterator<Item = &'a Range<u64>>) -> Range<u64> {
+    others.max_by_key(|range| range.end - range.start).unwrap_or(first).clone()
 }
 
 fn chunks(range: Range<u64>) -> impl Iterator<Item = Range<u64>> {

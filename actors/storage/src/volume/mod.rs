@@ -19,6 +19,8 @@ mod mount;
 mod piece;
 mod store;
 mod tables;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 use std::time::Duration;

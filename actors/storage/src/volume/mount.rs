@@ -86,6 +86,8 @@ impl Media {
             }
         };
 
+        // A killed process can leave its last commit in the page cache. What that freed is about to be reused.
+        self.tables.sync().map_err(failed)?;
         let tables = Tables::on(self.tables);
         if tables.volume().map_err(failed)? != Some(header.id) {
             return Err(damaged("its tables are those of another volume"));
@@ -100,9 +102,6 @@ impl Media {
         if !extents.into_iter().all(|extent| allocator.claim(extent)) {
             return Err(damaged("two of its pieces overlap"));
         }
-        // A process that was killed can leave its last commit in the page cache. What that commit freed
-        // must not be written to before the commit is durable.
-        tables.establish(header.id).map_err(failed)?;
         let data = DataFile::new(self.data, allocator, config).map_err(failed)?;
         Ok(Store::new(header, self.hardware, data, tables))
     }

@@ -49,7 +49,7 @@ impl Tables {
         Self(Database::on(medium))
     }
 
-    /// Makes the tables, and marks them as those of `volume`. Those that exist keep their rows.
+    /// Makes the tables, and marks them as those of `volume`.
     pub(super) fn establish(&self, volume: VolumeId) -> io::Result<()> {
         self.0.write(|transaction| {
             transaction.open_table(PIECES)?;
