@@ -103,13 +103,19 @@ pub(crate) fn measure(probe: &mut impl Probe, ground: Ground, effort: Effort) ->
     let mut access = near.pessimistic().mul_f64(TIME_MARGIN);
     let mut stroke = far.typical().saturating_sub(near.typical()).mul_f64(TIME_MARGIN);
     let mut zones = survey.zones(span, near.typical())?;
-    let read_rate = zones.iter().map(|zone| zone.rate.0 as f64).sum::<f64>() / zones.len() as f64;
-    let write_factor =
-        write_rate.map_or(UNMEASURED_WRITE_FACTOR, |rate| (read_rate / rate.0 as f64).max(1.0));
 
     // A drive answers reads of what was just written from its cache, but cannot do so for a flush.
     let seeks = far.typical() > MECHANICAL
         || (ground.said_to_rotate && survey.flush_time(&ground.scratch)? > MECHANICAL);
+    if !seeks {
+        // Solid state has no zones, so what differences there are come from noise.
+        zones.sort_by_key(|zone| zone.rate);
+        zones.truncate(1);
+    }
+    let read_rate = zones.iter().map(|zone| zone.rate.0 as f64).sum::<f64>() / zones.len() as f64;
+    let write_factor =
+        write_rate.map_or(UNMEASURED_WRITE_FACTOR, |rate| (read_rate / rate.0 as f64).max(1.0));
+
     if seeks && (!ground.spans_device || near.typical() <= MECHANICAL) {
         // The file may lie anywhere on the platters, and may grow to anywhere else.
         (access, stroke) = (access.max(TYPICAL_MOVE), stroke.max(TYPICAL_MOVE));
@@ -198,7 +204,7 @@ impl<P: Probe> Survey<'_, P> {
         let all: Vec<_> =
             self.written.iter().flat_map(|range| split(range.clone(), NARROWEST_ZONE / 2)).collect();
         let mut sites: Vec<_> = all.chunk_by(|a, b| band_of(a) == band_of(b)).collect();
-        if bands > 1 {
+        if bands > 1 && sites.last().is_some_and(|site| site.len() > 1) {
             sites.push(&all[all.len() - 1..]);
         }
 

@@ -164,3 +164,13 @@ fn a_disk_that_takes_a_second_for_anything_is_asked_only_a_few_times() {
         run(small_file(), Effort::Quick, (1, Duration::ZERO), |now, _| now + Duration::from_secs(1));
     assert!(taken <= Duration::from_secs(4) && profile.access >= Duration::from_secs(1), "{taken:?}");
 }
+
+#[test]
+fn a_slow_stretch_of_solid_state_sets_the_rate_of_all_of_it() {
+    let ground = Ground { scratch: std::iter::once(0..512 * MIB).collect(), ..small_file() };
+    let (profile, _) = run(ground, Effort::Thorough, (8, Duration::ZERO), |now, request| {
+        let is_slow = (256 * MIB..384 * MIB).contains(&request.offset);
+        flash(now, request) + Duration::from_nanos(if is_slow { request.length } else { 0 })
+    });
+    assert!(profile.transfer_time(0, ByteSize::mib(1)) > Duration::from_nanos(2 * MIB), "{profile:?}");
+}

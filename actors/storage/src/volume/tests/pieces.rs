@@ -189,7 +189,7 @@ async fn stuck_syncs_hold_up_no_read_lookup_or_write() {
             let one = blocks(1, BLOCK, 2);
             join_all((10..18).map(|object| put(&writer, ObjectId(object), BLOCK, &one))).await
         });
-        has_begun.await.unwrap();
+        timeout(Duration::from_secs(60), has_begun).await.unwrap().unwrap();
         let meanwhile = async {
             volume.open_piece(B, unit(BLOCK), ByteSize::mib(1)).await?;
             volume.write(B, block(0, BLOCK, 3)).await?;
