@@ -154,6 +154,10 @@ impl<P: Probe> Survey<'_, P> {
             }
         }
         times.sort();
+        // One stall is more likely the machine's than the disk's, and would outweigh all else. Two do count.
+        if let [_, _, .., second, longest] = &mut times[..] {
+            *longest = *second;
+        }
         Ok(Times(times))
     }
 
@@ -201,8 +205,11 @@ impl<P: Probe> Survey<'_, P> {
         let bands = ((span.end - span.start) / NARROWEST_ZONE).clamp(1, self.effort.zones());
         let band_of =
             |range: &Range<u64>| (range.start - span.start) / (span.end - span.start).div_ceil(bands);
-        let all: Vec<_> =
+        let mut all: Vec<_> =
             self.written.iter().flat_map(|range| split(range.clone(), NARROWEST_ZONE / 2)).collect();
+        // The time of a short read is mostly access, and says little about the rate.
+        let enough = all.iter().map(|range| range.end - range.start).max().unwrap_or(0).min(LARGE);
+        all.retain(|range| range.end - range.start >= enough);
         let mut sites: Vec<_> = all.chunk_by(|a, b| band_of(a) == band_of(b)).collect();
         if bands > 1 && sites.last().is_some_and(|site| site.len() > 1) {
             sites.push(&all[all.len() - 1..]);

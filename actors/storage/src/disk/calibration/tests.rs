@@ -174,3 +174,17 @@ fn a_slow_stretch_of_solid_state_sets_the_rate_of_all_of_it() {
     });
     assert!(profile.transfer_time(0, ByteSize::mib(1)) > Duration::from_nanos(2 * MIB), "{profile:?}");
 }
+
+#[test]
+fn neither_one_stall_nor_a_tiny_stored_piece_sets_the_rate() {
+    let (calm, _) = run(small_file(), Effort::Thorough, (8, Duration::ZERO), flash);
+    let stored = std::iter::once(1 << 30..(1 << 30) + 4096).collect();
+    let (profile, _) =
+        run(Ground { stored, ..small_file() }, Effort::Thorough, (8, Duration::ZERO), |now, request| {
+            let stalls =
+                request.direction == Direction::Read && (request.offset, request.length) == (9 * MIB, MIB);
+            flash(now, request) + Duration::from_secs(stalls.into())
+        });
+    let share = profile.zones[0].rate.0 as f64 / calm.zones[0].rate.0 as f64;
+    assert!((0.95..1.05).contains(&share), "{share}");
+}
