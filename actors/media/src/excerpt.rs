@@ -2,9 +2,11 @@
 
 use std::time::Duration;
 
-use cadmus_protocol::index::{Sample, TitleTime, Track, VideoIndex};
+use cadmus_protocol::index::{Codec, Sample, TitleTime, Track, VideoIndex};
 
 use crate::Recipe;
+use crate::codec::opus;
+use crate::cursor::Cursor;
 
 /// Sound this long before the title's start is kept, because the decoder needs it to get the first frame right.
 const PRIMING: TitleTime = TitleTime(-100_000_000);
@@ -40,14 +42,20 @@ impl Start {
         if track.is_video() {
             self.key_frame
         } else if track.is_audio() {
-            let next = track.samples.partition_point(|sample| track.time(sample.decode) <= self.sound);
-            let playing =
-                next.checked_sub(1).filter(|last| track.time(track.samples[*last].end()) > self.sound);
+            let from = self.sound + TitleTime(-pre_skip(track).0);
+            let next = track.samples.partition_point(|sample| track.time(sample.decode) <= from);
+            let playing = next.checked_sub(1).filter(|last| track.time(track.samples[*last].end()) > from);
             playing.unwrap_or(next)
         } else {
             first_from(track, self.time)
         }
     }
+}
+
+/// How much sound an Opus decoder drops wherever it starts.
+fn pre_skip(track: &Track) -> TitleTime {
+    let samples = Cursor(&track.config).skip(2).and_then(Cursor::u16).filter(|_| track.codec == Codec::Opus);
+    (Duration::from_secs(samples.unwrap_or(0).into()) / opus::RATE).into()
 }
 
 /// The number of the first sample that is decoded at or after `time`.

@@ -96,7 +96,7 @@ fn frames(source: &mut Source, mut offset: u64, information: &Information) -> Re
 }
 
 /// The first sound sample and the length of the frame whose header starts `bytes`.
-fn frame_header(bytes: &[u8], usual_block: u32) -> Option<(i64, u32)> {
+pub(crate) fn frame_header(bytes: &[u8], usual_block: u32) -> Option<(i64, u32)> {
     let mut cursor = Cursor(bytes);
     let [0xff, strategy @ (0xf8 | 0xf9), codes, _, first] = cursor.array()? else { return None };
     // The number is coded as UTF-8 codes a character.

@@ -1,7 +1,7 @@
 //! Ogg files of Opus, Vorbis, FLAC or Theora.
 //!
-//! A page states only when its last whole packet ends. Opus and Theora packets tell their own lengths; the
-//! others are spread evenly over their page.
+//! A page states only when its last whole packet ends. Vorbis packets are spread evenly over their page; the
+//! others tell their own lengths.
 
 use std::collections::BTreeMap;
 
@@ -168,7 +168,9 @@ impl Stream {
                 open.size = open.size.saturating_add(data.len() as u32);
                 open.span = u32::try_from(offset - open.offset).unwrap_or(u32::MAX);
             }
-            self.track.samples.extend(self.open.take_if(|_| sizes.last() != Some(&255)));
+            // An empty packet repeats a picture, but is no sound.
+            let ended = self.open.take_if(|_| sizes.last() != Some(&255));
+            self.track.samples.extend(ended.filter(|packet| packet.size > 0 || self.pictures.is_some()));
         }
         self.set_times(before, page.granule);
         self.track.samples.len() - before
@@ -179,6 +181,9 @@ impl Stream {
         let (key, duration) = match (self.pictures, &self.track.codec) {
             (Some((_, frame_ticks)), _) => (data.first().is_some_and(|first| first & 0x40 == 0), frame_ticks),
             (None, Codec::Opus) => (first_on_page, opus::packet_length(data).unwrap_or(0)),
+            (None, Codec::Flac) => {
+                (first_on_page, flac::frame_header(data, 0).map_or(0, |(_, length)| length))
+            }
             (None, _) => (first_on_page, 0),
         };
         Sample { key, ..Sample::whole(offset, 0, 0, duration) }

@@ -10,7 +10,11 @@ use super::cuts::Cuts;
 use super::webvtt::Cues;
 use super::{Presentation, Resource, ResourceKind, is_transport};
 use crate::mp4::mux::{self, Pick};
-use crate::{Recipe, transport};
+use crate::{Recipe, excerpt, transport};
+
+/// A segment with both picture and sound has a fragment for each such stretch, because a player that cannot seek
+/// within it has to hold all of the one until the other comes.
+const STRETCH: Duration = Duration::from_secs(1);
 
 /// What a media playlist is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -131,7 +135,7 @@ impl Presentation {
         let recipe = if is_transport(&self.index) {
             self.packets(self.stored_span(rendition, segment).unwrap_or(0..0))
         } else {
-            mux::fragment(number as u32 + 1, self.origin, &tracks, &self.picks(rendition, segment))
+            self.fragments(rendition, segment)
         };
         Resource::new(kind, self.content_type(rendition), recipe)
     }
@@ -142,18 +146,42 @@ impl Presentation {
         if role == Role::KeyFrames { all.start..all.end.min(all.start + 1) } else { all }
     }
 
-    fn picks(&self, rendition: &Rendition, segment: &Segment) -> Vec<Pick> {
-        let mut picks = Vec::new();
-        for (place, track) in self.tracks(rendition).into_iter().enumerate() {
-            picks.extend(
-                self.numbers(rendition.role, track, segment).map(|number| (place, mux::timed(track, number))),
-            );
-            if let (Role::KeyFrames, Some((_, frame))) = (rendition.role, picks.first_mut()) {
-                frame.duration =
-                    TitleTime::from(segment.duration).ticks(track.timescale).min(i32::MAX.into()) as u32;
-            }
+    /// For each fragment of a segment, the numbers of its samples in each track.
+    fn stretches(&self, rendition: &Rendition, segment: &Segment) -> Vec<Vec<Range<usize>>> {
+        let tracks = self.tracks(rendition);
+        let mut left: Vec<_> =
+            tracks.iter().map(|track| self.numbers(rendition.role, track, segment)).collect();
+        let next_time = |(track, left): (&&Track, &Range<usize>)| {
+            Some(track.time(track.samples[left.clone()].first()?.decode))
+        };
+        let mut stretches = Vec::new();
+        while let Some(start) = tracks.iter().zip(&left).filter_map(next_time).min() {
+            let end = if tracks.len() > 1 { start + STRETCH.into() } else { TitleTime(i64::MAX) };
+            let take = |(track, left): (&&Track, &mut Range<usize>)| {
+                let until = excerpt::first_from(track, end).clamp(left.start, left.end);
+                std::mem::replace(&mut left.start, until)..until
+            };
+            stretches.push(tracks.iter().zip(&mut left).map(take).collect());
         }
-        picks
+        stretches
+    }
+
+    fn fragments(&self, rendition: &Rendition, segment: &Segment) -> Recipe {
+        let (tracks, mut recipe) = (self.tracks(rendition), Recipe::default());
+        for stretch in self.stretches(rendition, segment) {
+            // This rises from one fragment to the next, and needs no count of the fragments before.
+            let sequence = stretch.iter().map(|numbers| numbers.start as u32).sum::<u32>() + 1;
+            let mut picks: Vec<Pick> = Vec::new();
+            for (place, numbers) in stretch.into_iter().enumerate() {
+                picks.extend(numbers.map(|number| (place, mux::timed(tracks[place], number))));
+            }
+            if let (Role::KeyFrames, Some((_, frame))) = (rendition.role, picks.first_mut()) {
+                let ticks = TitleTime::from(segment.duration).ticks(tracks[0].timescale);
+                frame.duration = ticks.min(i32::MAX.into()) as u32;
+            }
+            recipe.parts.extend(mux::fragment(sequence, self.origin, &tracks, &picks).parts);
+        }
+        recipe
     }
 
     /// The stored bytes that a segment of video or sound is spread over.
@@ -184,14 +212,15 @@ impl Presentation {
     }
 
     pub(super) fn bandwidth(&self, rendition: &Rendition) -> Bandwidth {
-        let size = |segment: &Segment| match is_transport(&self.index) {
-            true => (self.stored_span(rendition, segment).map_or(0, |span| span.end - span.start))
-                .saturating_add(self.index.preamble.len() as u64),
-            false => (self.tracks(rendition).into_iter())
-                .map(|track| {
-                    mux::size_bound(track, &track.samples[self.numbers(rendition.role, track, segment)])
-                })
-                .sum(),
+        let tracks = self.tracks(rendition);
+        let size = |segment: &Segment| {
+            if is_transport(&self.index) {
+                let packets = self.stored_span(rendition, segment).map_or(0, |span| span.end - span.start);
+                return packets.saturating_add(self.index.preamble.len() as u64);
+            }
+            let parts =
+                self.stretches(rendition, segment).into_iter().flat_map(|stretch| tracks.iter().zip(stretch));
+            parts.map(|(track, numbers)| mux::size_bound(track, &track.samples[numbers])).sum()
         };
         let rate = |size, duration| BitRate::of(ByteSize(size), duration).0.saturating_add(1);
         let (mut peak, mut total, mut duration) = (0, 0u64, Duration::ZERO);

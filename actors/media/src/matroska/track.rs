@@ -169,7 +169,9 @@ fn stripped_header(encoding: &[u8]) -> Option<&[u8]> {
 /// Gives each frame of a lace a time of its own: by the usual length if there is one, or else in even steps
 /// up to the next block.
 fn spread_laces(samples: &mut [Sample], frame_ticks: Option<u32>) {
-    let mut laces = samples.chunk_by_mut(|one, next| one.presentation == next.presentation).peekable();
+    let laced =
+        |one: &Sample, next: &Sample| one.presentation == next.presentation && one.range().end == next.offset;
+    let mut laces = samples.chunk_by_mut(laced).peekable();
     let mut step = 0;
     while let Some(lace) = laces.next() {
         let start = lace[0].presentation;

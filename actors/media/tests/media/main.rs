@@ -1,10 +1,18 @@
 //! Tests of the indexers and packagers through the public interface.
 
 mod ffmpeg;
+mod field_reports;
+mod mutation;
+mod player;
+mod playlists;
 mod real_indexes;
+mod real_output;
+mod transport;
 
 use std::io::Cursor;
+use std::sync::Arc;
 
+use cadmus_media::hls::{Clip, Presentation};
 use cadmus_media::{Inspection, inspect};
 use cadmus_protocol::index::VideoIndex;
 
@@ -16,6 +24,10 @@ fn inspection(file: &[u8]) -> Inspection {
 fn index_of(file: &[u8]) -> VideoIndex {
     let Inspection { index, warnings, .. } = inspection(file);
     index.unwrap_or_else(|| panic!("no index: {warnings:?}"))
+}
+
+fn present(file: &[u8]) -> Presentation {
+    Presentation::new(Arc::new(index_of(file)), Clip::default()).unwrap()
 }
 
 #[test]

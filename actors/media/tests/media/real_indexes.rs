@@ -3,7 +3,7 @@
 use cadmus_protocol::index::{Codec, Container, Track, TrackKind, VideoIndex};
 use serde_json::Value;
 
-use crate::ffmpeg::{Title, check_all, ensure, number, probe, shared_titles};
+use crate::ffmpeg::{Title, check_all, ensure, generated_titles, number, probe, shared_titles};
 
 const ENTRIES: &str = "-show_entries format=duration:stream=index,codec_type,width,height:\
                        packet=stream_index,pts_time,dts_time,size,flags";
@@ -11,17 +11,25 @@ const ENTRIES: &str = "-show_entries format=duration:stream=index,codec_type,wid
 #[test]
 #[ignore = "needs ffmpeg and ../shared"]
 fn indexes_of_real_files_agree_with_ffprobe() {
-    check_all(&shared_titles(), |title| {
-        ensure!(title.warnings.is_empty(), "warnings: {:?}", title.warnings);
-        agrees_with_ffprobe(title)
-    });
+    check_all(&shared_titles(), agrees_with_ffprobe);
 }
 
-pub(crate) fn agrees_with_ffprobe(title: &Title) -> Result<(), String> {
+#[test]
+#[ignore = "needs ffmpeg"]
+fn indexes_of_other_codecs_and_layouts_agree_with_ffprobe() {
+    let folder = tempfile::tempdir().unwrap();
+    check_all(&generated_titles(folder.path()), agrees_with_ffprobe);
+}
+
+fn agrees_with_ffprobe(title: &Title) -> Result<(), String> {
     let index = &*title.index;
+    ensure!(title.warnings.is_empty(), "warnings: {:?}", title.warnings);
     ensure!(VideoIndex::decode(&index.encode().unwrap()).as_ref() == Ok(index), "the stored form differs");
     let probed = probe(&title.path, ENTRIES)?;
-    if let Some(expected) = number(&probed["format"]["duration"]) {
+    // For ADTS ffprobe only guesses from the first frames' bit rate, so the end of its last packet decides.
+    let last = probed["packets"].as_array().unwrap().last().unwrap();
+    let is_adts = index.container == Container::Elementary && index.tracks[0].codec == Codec::Aac;
+    if let Some(expected) = number(if is_adts { &last["pts_time"] } else { &probed["format"]["duration"] }) {
         let found = index.duration().as_secs_f64();
         ensure!(
             (found - expected).abs() <= f64::max(0.2, expected * 0.02),
@@ -70,7 +78,8 @@ fn compare(
     let tolerance = match container {
         // A page times only its last Vorbis packet.
         Ogg if track.codec == Codec::Vorbis => 0.3,
-        Matroska | WebM => 0.002,
+        // ffprobe rounds each of the eight frames in a lace down to a millisecond.
+        Matroska | WebM => 0.003,
         _ => 0.000_05,
     };
     let has_decode_times = matches!(container, Mp4 | QuickTime | Transport | TimedTransport);
