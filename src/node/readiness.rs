@@ -6,9 +6,11 @@ use std::time::Duration;
 
 use cadmus_catalog::{Catalog, Membership};
 use cadmus_client::Client;
-use cadmus_protocol::{ClusterMap, DiskState, Error, NodeId, NodeInfo, NodeState, Result};
+use cadmus_protocol::messages::admission::GetUsage;
+use cadmus_protocol::{ActorRef, ClusterMap, DiskState, Error, NodeId, NodeInfo, NodeState, Result};
 use cadmus_runtime::Place;
-use tokio::time::{Instant, sleep};
+use futures_util::future::join_all;
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::config::NodeConfig;
 
@@ -89,12 +91,17 @@ impl Inner {
         while !has_joined(&self.client.map()) {
             sleep(POLL).await;
         }
-        let deadline = Instant::now() + GATHERING;
-        let are_all_up = |map: &ClusterMap| self.listed.iter().all(|node| map.is_up(*node));
-        while !are_all_up(&self.client.map()) && Instant::now() < deadline {
+        // Those that are still away after that are for the cluster to cope with.
+        let _ = timeout(GATHERING, join_all(self.listed.iter().map(|node| self.until_running(*node)))).await;
+        self.gathered.store(true, Ordering::Relaxed);
+    }
+
+    /// A name server that has just started takes every member to be up, so the node itself is asked too.
+    async fn until_running(&self, node: NodeId) {
+        let admission = self.client.runtime().address(ActorRef::on(node));
+        while !self.client.map().is_up(node) || admission.send(GetUsage).await.is_err() {
             sleep(POLL).await;
         }
-        self.gathered.store(true, Ordering::Relaxed);
     }
 }
 

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::time::Duration;
 
-use crate::harness::{Cluster, Process, Signal, assert_same, content, shared_media};
+use crate::harness::{Cluster, Process, Signal, assert_same, content, shared_media, wait_for};
 
 #[test]
 fn four_nodes_return_a_file_through_get_play_and_http_and_again_after_all_restart() {
@@ -78,7 +78,11 @@ fn real_media_comes_back_byte_for_byte_and_again_after_all_restart() {
     }
     for round in ["at first", "after the restart"] {
         // Only speed 1 gives the stored bytes, so the titles play side by side for as long as the longest lasts.
-        let play = |file| cluster.spawn(&["play", &path_of(file), "--wait", "60s", "-o", "-"]);
+        let play = |file| {
+            let mut play = cluster.spawn(&["play", &path_of(file), "--wait", "60s", "-o", "-"]);
+            wait_for("the first bytes", || (!play.is_running() || !play.stdout().is_empty()).then_some(()));
+            play
+        };
         let plays: Vec<(&Path, Process)> =
             files.iter().filter(|file| is_title(file)).map(|file| (file.as_path(), play(file))).collect();
         for file in &files {

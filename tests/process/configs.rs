@@ -5,7 +5,7 @@ use std::path::Path;
 
 use cadmus::config::{ClientFile, NodeConfig};
 
-use crate::harness::{Ports, Request, Sandbox, assert_same};
+use crate::harness::{Ports, Process, Request, Sandbox, assert_same};
 
 /// Copies every TOML file into a sandbox, and makes the keys with the command that the files give.
 fn copy_of_configs() -> (Sandbox, Vec<String>) {
@@ -68,4 +68,22 @@ fn separate_storage_control_and_gateway_nodes_serve_a_title() {
     );
     assert_same(&client(&["play", "/clip.mp4", "-o", "-"]).ok().stdout, clip, "through play");
     assert!(Request::new(ports.nth(1), "GET", "/healthz").try_send().is_err(), "a storage node speaks HTTP");
+}
+
+#[test]
+fn a_client_takes_the_flag_then_the_variable_then_the_data_folder_then_the_users_folder() {
+    let sandbox = Sandbox::default();
+    let failure = |variable: &str, flag: &[&str]| {
+        let mut command = sandbox.command(&[flag, &["ls"]].concat());
+        command.env("CADMUS_CONFIG", variable);
+        Process::spawn(command).finish().fails(1)
+    };
+    assert!(failure("", &[]).contains("found no client config"));
+    // Each file has a fault, so the error shows which one was read.
+    for file in [".config/cadmus/client.toml", "cadmus-data/client.toml"] {
+        sandbox.write(file, "faulty");
+        assert!(failure("", &[]).contains(&format!("{file}, line 1")));
+    }
+    assert!(failure("variable.toml", &[]).contains("variable.toml"));
+    assert!(failure("variable.toml", &["-c", "flag.toml"]).contains("flag.toml"));
 }

@@ -107,3 +107,38 @@ fn a_node_with_another_cycle_length_says_so_and_is_never_ready() {
         assert!(cause.contains("500ms"), "{cause}");
     });
 }
+
+#[test]
+fn a_rolling_restart_makes_no_block_late() {
+    Cluster::of(4).run(6, async |cluster| {
+        let client = cluster.client().await;
+        let title = client.put_title("/title", BitRate(400_000), Duration::from_secs(40)).await;
+        let roll = async {
+            for node in cluster.nodes() {
+                sleep(Duration::from_secs(4)).await;
+                cluster.terminate(node).await;
+                sleep(Duration::from_secs(2)).await;
+                cluster.restart(node).await;
+            }
+        };
+        let (watched, ()) = tokio::join!(biased; client.watch("/title"), roll);
+        let (played, report) = watched.unwrap();
+        assert_same(&played, &title, "the title");
+        assert!(report.late_blocks == 0 && report.backup_blocks > 0, "{report:?}");
+    });
+}
+
+#[test]
+fn a_listed_node_that_stays_away_holds_up_readiness_only_for_a_few_seconds() {
+    Cluster::of(4).run(7, async |cluster| {
+        cluster.kill(4);
+        cluster.kill(3);
+        sleep(Duration::from_secs(10)).await;
+        cluster.try_start(3).await.unwrap();
+        let readiness = || cluster.with_node(3, |node| node.readiness());
+        sleep(Duration::from_secs(4)).await;
+        assert_eq!(readiness().unwrap_err().to_string(), "other nodes are still joining");
+        sleep(Duration::from_secs(4)).await;
+        assert_eq!(readiness(), Ok(()));
+    });
+}
