@@ -38,6 +38,8 @@ impl Browser {
             "--disable-dev-shm-usage",
             "--autoplay-policy=no-user-gesture-required",
             "--mute-audio",
+            "--no-proxy-server",
+            "--host-resolver-rules=MAP films.test 127.0.0.1",
         ];
         if rustix::process::geteuid().is_root() {
             args.push("--no-sandbox");
@@ -174,6 +176,30 @@ fn the_page_uploads_finds_plays_and_seeks_over_media_and_hls_with_no_console_err
         browser.visit(&format!("{}/#/{view}", origin(&cluster)));
         browser.until(&format!("$('{part}') && document.documentElement.scrollWidth <= innerWidth"));
     }
+    assert_eq!(browser.errors(), [] as [Value; 0]);
+}
+
+#[test]
+#[ignore = "needs Chromium and ffmpeg"]
+fn where_reading_needs_the_token_the_page_asks_for_it_and_plays_and_deletes_through_signed_links() {
+    let (cluster, browser) = (Cluster::serve(&[]), Browser::start());
+    cluster.write("clip.mp4", sample_clip());
+    ffmpeg(&cluster, "-i clip.mp4 -map 0:v -map 0:a -map 0:a -c copy two-sounds.mp4");
+    upload(&cluster, "/film", &cluster.read("two-sounds.mp4"));
+    browser.visit(&format!("http://films.test:{}/#/watch/film", cluster.port(1)));
+    browser.until("$('#token-reason').textContent.includes('allowed_hosts')");
+    browser.press("dialog[open] input", &format!("{}{ENTER}", cluster.token()));
+    browser.play_and_seek();
+    browser.act("label:has([value=hls])", "click", json!({}));
+    browser.until("$('video').src.startsWith('blob:')");
+    browser.play_and_seek();
+
+    browser.press("#copy", ENTER);
+    browser.until("/master.m3u8.expires=.*signature=/.test($('.outcome input')?.value)");
+    browser.eval("void (window.confirm = () => true)");
+    browser.press("#delete", ENTER);
+    browser.until("$('.entries')");
+    assert_eq!(cluster.get(1, "/media/film").status, 404);
     assert_eq!(browser.errors(), [] as [Value; 0]);
 }
 

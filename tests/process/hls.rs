@@ -60,14 +60,19 @@ impl<'a> Player<'a> {
         response.body
     }
 
-    /// Fetches every segment as soon as it can. The result is how long it would have stood still.
-    fn play(&self) -> Duration {
-        let mut playout = Playout::default();
-        for ((length, video), (_, sound)) in self.video.iter().zip(&self.sound) {
+    /// Fetches the video and the sound of each stretch in turn, and yields its length.
+    fn stretches(&self) -> impl Iterator<Item = Duration> {
+        self.video.iter().zip(&self.sound).map(|((length, video), (_, sound))| {
             self.fetch(video);
             self.fetch(sound);
-            playout.receive(*length);
-        }
+            *length
+        })
+    }
+
+    /// Plays to the end. The result is how long it stood still.
+    fn play(&self) -> Duration {
+        let mut playout = Playout::default();
+        self.stretches().for_each(|length| playout.receive(length));
         playout.stalled
     }
 }
@@ -78,8 +83,7 @@ fn all_playlists_and_segments_of_a_viewer_take_one_admission_which_the_last_segm
     upload(&cluster, "/film", &film(&frames(20)));
     assert_eq!(cluster.request(1, "HEAD", "/hls/film/master.m3u8").send().status, 200);
     let player = Player::admitted(&cluster, "");
-    assert_eq!((player.video.len(), player.sound.len()), (10, 10));
-    player.play();
+    assert_eq!(player.stretches().count(), 10);
     assert_eq!(admitted(&cluster), 1);
     wait_for("the slot to come back", || (streams(&cluster) == 0).then_some(()));
 }
@@ -127,8 +131,7 @@ fn what_cannot_be_packaged_is_answered_with_the_reason() {
         );
     }
     let clip = Player::admitted(&cluster, "?start=4&end=8");
-    assert_eq!(clip.video.iter().map(|(length, _)| *length).sum::<Duration>(), Duration::from_secs(4));
-    clip.play();
+    assert_eq!(clip.stretches().sum::<Duration>(), Duration::from_secs(4));
     assert_eq!(cluster.get(1, "/hls/film/main-0.m4s?r=1").status, 410);
 }
 
@@ -139,8 +142,7 @@ fn on_a_full_link_the_master_playlist_is_refused_while_a_viewer_goes_on() {
     let player = Player::admitted(&cluster, "");
     let _crowd = fill(&cluster, "/media/film");
     assert_refused(&cluster.get(1, "/hls/film/master.m3u8"));
-    player.fetch(&player.video[0].1);
-    player.fetch(&player.sound[0].1);
+    assert_eq!(player.stretches().next(), Some(Duration::from_secs(2)));
 }
 
 #[test]

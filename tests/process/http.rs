@@ -235,6 +235,30 @@ fn on_a_full_link_strangers_are_refused_while_a_viewer_seeks_on_its_one_reservat
 }
 
 #[test]
+fn ranges_that_are_opened_and_dropped_read_little_and_leave_no_slot_taken() {
+    let (cluster, film) = (Cluster::serve(&["--link-rate", "100Mbit"]), film(200));
+    upload(&cluster, "/film", &film);
+    let offsets = [1, 7, 3, 9, 5].map(|tenths| film.len() / 10 * tenths);
+    for offset in offsets {
+        watch(&range(&cluster, "/media/film", &format!("{offset}-")), &film[offset..]);
+    }
+    wait_for("the slot to come back", || (streams(&cluster) == 0).then_some(()));
+    let sent = cluster.run(&["status", "--json"]).json()["nodes"][0]["counters"]["sent"].as_u64().unwrap();
+    // Each range asks for 20 to 180 s of the film.
+    assert!(sent <= 5 * RATE.size_in(Duration::from_secs(8)).0, "{sent} bytes were read");
+}
+
+#[test]
+fn a_title_that_no_schedule_can_carry_can_still_be_downloaded() {
+    let (cluster, length) = (Cluster::serve(&["--link-rate", "40Mbit"]), Duration::from_secs(40));
+    let film = Movie::new(steady(BitRate::mbit(1), length)).audio(steady(BitRate(48_000), length));
+    let film = film.tracks_apart().build();
+    upload(&cluster, "/film", &film);
+    assert_same(&cluster.get(1, "/media/film").body, &film, "the film");
+    assert_eq!(admitted(&cluster), 0);
+}
+
+#[test]
 fn a_player_that_walks_in_small_ranges_becomes_one_viewing() {
     let (cluster, film) = (Cluster::serve(&[]), film(40));
     upload(&cluster, "/film", &film);
@@ -354,7 +378,7 @@ fn every_media_file_comes_back_byte_for_byte() {
     }
 }
 
-/// Reads a film as fast as it comes. The result is how long a player would have stood still, or the refusal.
+/// Plays a film. The result is how long the player stood still, or the refusal.
 fn view(cluster: &Cluster, film: &[u8]) -> Result<Duration, Response> {
     let (mut head, mut socket) = cluster.request(1, "GET", "/media/film").open().unwrap();
     if head.status != 200 {

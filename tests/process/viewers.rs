@@ -16,6 +16,8 @@ pub(crate) const RATE: BitRate = BitRate::mbit(2);
 /// A link that would carry [`BOUND`] of them if nothing else took any of it.
 pub(crate) const LINK: &str = "24Mbit";
 const BOUND: usize = 12;
+/// A player asks for no more while it holds this much.
+const BUFFER: Duration = Duration::from_secs(15);
 
 /// Stores `bytes` through the first gateway, and returns what it says of them.
 #[track_caller]
@@ -79,7 +81,8 @@ impl Playout {
         let now = Instant::now();
         let runs_dry = self.runs_dry.unwrap_or(now + Duration::from_secs(1));
         self.stalled += now.saturating_duration_since(runs_dry);
-        self.runs_dry = Some(runs_dry.max(now) + length);
+        let runs_dry = *self.runs_dry.insert(runs_dry.max(now) + length);
+        thread::sleep(runs_dry.duration_since(now).saturating_sub(BUFFER));
     }
 }
 

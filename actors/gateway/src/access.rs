@@ -53,11 +53,6 @@ impl Policy {
         }
     }
 
-    /// Whether reading needs no token or link.
-    pub(crate) fn is_open(&self) -> bool {
-        self.open
-    }
-
     pub(crate) fn write(&self, headers: &HeaderMap) -> Outcome<()> {
         match self.bearer(headers) {
             Some(true) => Ok(()),
@@ -68,18 +63,28 @@ impl Policy {
 
     /// Judges a read of the library as a whole.
     pub(crate) fn read(&self, headers: &HeaderMap) -> Outcome<Grant> {
-        let forbidden = |reason| Err(Failure::new(StatusCode::FORBIDDEN, reason));
         match self.bearer(headers) {
             Some(true) => Ok(Grant::Token),
             Some(false) if !self.open => self.write(headers).map(|()| Grant::Token),
-            None if !self.open => Err(unauthorised("reading needs a bearer token or a signed link")),
-            _ if !self.is_own_host(headers) => forbidden(
+            _ => self.read_openly(headers),
+        }
+    }
+
+    /// Judges a read as if it had no token.
+    pub(crate) fn read_openly(&self, headers: &HeaderMap) -> Outcome<Grant> {
+        let forbidden = |reason| Err(Failure::new(StatusCode::FORBIDDEN, reason));
+        if !self.open {
+            Err(unauthorised("this library is private: reading needs the token or a signed link"))
+        } else if !self.is_own_host(headers) {
+            forbidden(
                 "the gateway does not go by this host name; use its address, or add the name to `allowed_hosts`",
-            ),
-            _ if is_for_another_site(headers) && !self.trusts_site(headers) => forbidden(
+            )
+        } else if is_for_another_site(headers) && !self.trusts_site(headers) {
+            forbidden(
                 "another site may not read the library; use a signed link, or add the site to `cors_origins`",
-            ),
-            _ => Ok(Grant::Open),
+            )
+        } else {
+            Ok(Grant::Open)
         }
     }
 

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use cadmus_client::{Client, ClusterStatus};
@@ -38,6 +39,8 @@ pub(crate) struct State {
     pub(crate) uploads: Semaphore,
     pub(crate) spool_dir: PathBuf,
     pub(crate) ready: Arc<dyn Fn() -> Result<()> + Send + Sync>,
+    /// Bytes of small answers that have had no turn on the link.
+    owed: AtomicU64,
     status: Mutex<Option<(Instant, Result<Arc<ClusterStatus>>)>>,
 }
 
@@ -53,6 +56,7 @@ impl State {
             uploads: Semaphore::new(MAX_UPLOADS),
             spool_dir: config.spool_dir,
             ready: config.ready,
+            owed: AtomicU64::new(0),
             status: Mutex::new(None),
             client,
             node,
@@ -61,13 +65,19 @@ impl State {
 
     /// Waits until `size` bytes that no reservation covers can be sent at no cost to admitted streams.
     pub(crate) async fn pace(&self, size: u64) -> Result<()> {
-        if size < UNPACED {
-            return Ok(());
-        }
         let user = Peer::Node(self.node);
         let link = self.client.runtime().address::<LinkScheduler>(ActorRef::on(self.node));
         let turn = AwaitLink { size: ByteSize(size), claim: Claim::Slack(Urgency::Prompt), user };
         link.within(LINK_WAIT).send(turn).await
+    }
+
+    /// Counts a small answer. The one that brings the count to [`UNPACED`] waits for the link on behalf of all.
+    pub(crate) async fn pace_small(&self, size: u64) -> Result<()> {
+        let add = |owed| Some(owed + size).filter(|owed| *owed < UNPACED).unwrap_or(0);
+        match self.owed.update(Ordering::Relaxed, Ordering::Relaxed, add) + size {
+            ..UNPACED => Ok(()),
+            owed => self.pace(owed).await,
+        }
     }
 
     /// The state of the cluster. However many ask, the nodes are asked a few times a second at most.

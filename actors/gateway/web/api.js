@@ -1,5 +1,7 @@
 // Requests to the gateway, and the token that some of them need.
 
+import { sentence } from "./format.js";
+
 const KEY = "cadmus-token";
 
 /** A response that was not a success. Its message is the gateway's own line. */
@@ -32,10 +34,11 @@ export const api = async (call, options) => (await request(`/api/${call}`, optio
 
 /** Resolves to whether this tab may `read` or `write`, after asking for the token if it may not. */
 export async function obtain(right, reason) {
-  if ((await api("access"))[right]) return true;
+  const access = await api("access");
+  if (access[right]) return true;
   const dialog = document.getElementById("token");
   const [form, fault] = [dialog.querySelector("form"), document.getElementById("token-fault")];
-  document.getElementById("token-reason").textContent = reason;
+  document.getElementById("token-reason").textContent = reason ?? sentence(access.reason);
   document.getElementById("token-cancel").onclick = () => dialog.close();
   fault.textContent = dialog.returnValue = "";
   form.reset();
@@ -48,7 +51,7 @@ export async function obtain(right, reason) {
       sessionStorage.setItem(KEY, token);
       dialog.close("accepted");
     } catch (error) {
-      fault.textContent = error.message;
+      fault.textContent = sentence(error.message);
     }
   };
   if (!dialog.open) dialog.showModal();

@@ -20,8 +20,8 @@ async function render() {
   document.getElementById("to-library").ariaCurrent = view === cluster ? null : "page";
   document.getElementById("to-cluster").ariaCurrent = view === cluster ? "page" : null;
   try {
-    if (!(await obtain("read", "This library is private."))) {
-      return show(main, notice("This library is private", html("button", { onclick: render }, "Enter the token")));
+    if (!(await obtain("read"))) {
+      return show(main, notice("This library needs the token", html("button", { onclick: render }, "Enter the token")));
     }
     followCluster();
     const { title, content } = await view(decodeURIComponent(rest.join("/")), signal);

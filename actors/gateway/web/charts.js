@@ -26,9 +26,5 @@ export function labelled(plot, left, below) {
 export const legend = (series) =>
   html("ul", { class: "legend" }, Object.entries(series).map(([name, words]) => html("li", { class: name }, words)));
 
-/** A bar that shows shares of a whole, end to end. */
-export function meter(label, shares) {
-  const total = Object.values(shares).reduce((sum, share) => sum + share);
-  const part = ([name, share]) => html("span", { class: name, style: { width: `${share * 100}%` } });
-  return html("div", { class: "meter", role: "img", "aria-label": `${label}: ${percent(total)}` }, Object.entries(shares).map(part));
-}
+export const meter = (label, share) =>
+  html("div", { class: "meter", role: "img", "aria-label": `${label}: ${percent(share)}` }, html("span", { style: { width: `${share * 100}%` } }));

@@ -18,7 +18,7 @@ export function onStatus(listener, signal) {
 function pulse({ status }) {
   const down = status?.nodes.filter((node) => node.state !== "up").length;
   const words = status
-    ? [count(status.streams, "stream"), down ? `${count(down, "node")} down` : status.headroom != null && `${percent(status.headroom)} free`]
+    ? [count(status.streams, "stream"), down ? `${count(down, "node")} down` : status.headroom != null && `${percent(status.headroom)} headroom`]
     : ["Cluster out of reach"];
   const tone = !status || status.unavailable_objects ? "bad" : down || status.degraded_objects ? "warn" : "good";
   show(document.getElementById("pulse"), html("span", { class: `dot ${tone}` }), words.filter(Boolean).join(" · "));
@@ -39,20 +39,23 @@ export async function followCluster() {
 
 export const RESERVATIONS = { reserved: "Streams", fault: "Kept for a failure" };
 
+/** The share of a resource that is spoken for in each coming cycle. */
+export const promised = ({ reserved, fault_reserve }) => reserved.map((share, cycle) => share + (fault_reserve[cycle] ?? 0));
+
 /** What one resource has promised in each coming cycle. The top of the chart is full. */
-export function cycleChart({ name, reserved, fault_reserve }, title = name) {
-  const total = reserved.map((share, cycle) => share + (fault_reserve[cycle] ?? 0));
+export function cycleChart(resource, title = resource.name) {
+  const [reserved, total] = [resource.reserved, promised(resource)];
   const peak = percent(Math.max(0, ...total));
   const label = `${title}: at most ${peak} reserved in the next ${count(reserved.length, "cycle")}`;
   return html("figure", { class: "cycles" },
     html("figcaption", {}, html("span", {}, title), html("b", {}, peak)),
-    plane({ cycles: reserved.length || 1, top: 1, levels: [0, 0.5, 1], label }, bars("fault", total, 1), bars("reserved", reserved, 1)));
+    plane({ cycles: reserved.length || 1, top: 1, levels: [0.5], label }, bars("fault", total, 1), bars("reserved", reserved, 1)));
 }
 
 function disk({ name, state, used, free }) {
   return html("li", {},
     html("span", {}, name, " ", state !== "ok" && badge(state)),
-    meter(`${name} used`, { stored: used / (used + free || 1) }),
+    meter(`${name} used`, used / (used + free || 1)),
     html("span", { class: "quiet" }, `${size(used)} of ${size(used + free)}`));
 }
 

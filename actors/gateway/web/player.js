@@ -19,7 +19,7 @@ export const preferredWay = (entry) => (isTransportStream(entry) ? "hls" : "medi
 async function diagnose(url, signal) {
   const response = await request(url, { signal, cache: "no-store" });
   await response.body.cancel();
-  throw new Failure(415, "this browser cannot play the title this way");
+  throw Object.assign(new Failure(415, "this browser cannot play the title this way"), { isGuess: true });
 }
 
 async function attempt(video, entry, way, url, signal) {
@@ -75,13 +75,16 @@ export function player(entry, leaving) {
   async function play(way, url) {
     switching.abort();
     const signal = AbortSignal.any([leaving, (switching = new AbortController()).signal]);
+    let guessed = false;
     while (!signal.aborted) {
       unload();
       show(overlay);
       const trying = new AbortController();
       const error = await attempt(video, entry, way, url, AbortSignal.any([signal, trying.signal])).catch((error) => error);
       trying.abort();
-      if (!signal.aborted) await explain(overlay, error, signal);
+      // The gateway may have refused the video element and found room a moment later, so a guess gets a second try.
+      guessed = error.isGuess && !guessed;
+      if (!signal.aborted && !guessed) await explain(overlay, error, signal);
     }
   }
   return { video, play, element: html("div", { class: isSound ? "stage sound" : "stage" }, video, overlay) };

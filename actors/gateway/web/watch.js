@@ -2,7 +2,7 @@
 
 import { api, obtain, request } from "./api.js";
 import { bars, labelled, legend, line, plane } from "./charts.js";
-import { RESERVATIONS, cycleChart, onStatus } from "./cluster.js";
+import { RESERVATIONS, cycleChart, onStatus, promised } from "./cluster.js";
 import { badge, html, notice, show, svg } from "./dom.js";
 import { clock, count, escaped, parent, rate, sentence, size } from "./format.js";
 import { browse, heading } from "./library.js";
@@ -36,9 +36,11 @@ function smoothing({ cycle_s: cycle, displayed, read }, video) {
   const draw = () => {
     const [shown, fetched] = [displayed, read].map((set) => set.slice(first, first + PLOTTED));
     const cycles = shown.length;
-    top = 2 * Math.ceil(most([...shown, ...fetched]) / 2);
+    const peak = most([...shown, ...fetched]);
+    const step = Math.ceil(peak / 4);
+    const levels = Array.from({ length: Math.ceil(peak / step) + 1 }, (_, level) => level * step);
+    top = levels.at(-1);
     const label = `At most ${count(most(shown), "block")} are due in one cycle, and at most ${most(fetched)} are read`;
-    const levels = [0, top / 2, top];
     const plot = plane({ cycles, top, levels, label }, bars("displayed", shown, top), line("read", fetched, top), playhead);
     show(figure, labelled(plot, levels.map(String), [0, 0.25, 0.5, 0.75, 1].map((share) => clock((first + share * cycles) * cycle))));
   };
@@ -63,7 +65,7 @@ function smoothing({ cycle_s: cycle, displayed, read }, video) {
 function busiest(signal) {
   const charts = html("div", { class: "stack" });
   onStatus(({ status }) => {
-    const peak = ({ reserved, fault_reserve }) => Math.max(...reserved.map((share, cycle) => share + (fault_reserve[cycle] ?? 0)));
+    const peak = (resource) => Math.max(...promised(resource));
     const all = status?.cycle_tables.flatMap(({ node, resources }) => resources.map((resource) => ({ node, resource }))) ?? [];
     const kind = ({ resource }) => resource.name.split(" ")[0];
     all.sort((a, b) => peak(b.resource) - peak(a.resource));
@@ -71,7 +73,7 @@ function busiest(signal) {
     const name = (id) => status.nodes.find((node) => node.id === id)?.name;
     show(charts, fullest.map(({ node, resource }) => cycleChart(resource, `${resource.name} · ${name(node)}`)));
   }, signal);
-  return html("section", { class: "card" }, html("h2", {}, "Reserved in the coming cycles"), charts, legend(RESERVATIONS));
+  return html("section", { class: "card busiest" }, html("h2", {}, "Reserved in the coming cycles"), charts, legend(RESERVATIONS));
 }
 
 /** The clipboard is open only to HTTPS and loopback pages. Elsewhere the link is shown, selected. */
@@ -102,12 +104,12 @@ export async function watch(path, signal) {
   const actions = html("div", { class: "actions" }, outcome,
     html("button", { id: "copy", onclick: () => copy(url(), links.expires, outcome) }, "Copy link"),
     html("a", { class: "button", href: links.media, download: entry.name }, "Download"),
-    html("button", { onclick: () => erase(entry).catch(report) }, "Delete"));
+    html("button", { id: "delete", onclick: () => erase(entry).catch(report) }, "Delete"));
   const top = html("div", { class: "bar" }, heading(entry.path), actions);
   const columns = (wide, narrow) => html("div", { class: "columns" }, html("div", { class: "stack" }, wide), html("div", { class: "stack" }, narrow));
 
   if (entry.kind !== "media") {
-    const advice = "It is kept byte for byte. To stream it at a constant rate, import it with `cadmus put --rate`.";
+    const advice = "It is kept byte for byte. To stream it at a constant rate, import it with “cadmus put --rate”.";
     return { title: entry.name, content: [top, columns(notice("This is a plain file", advice), facts(entry))] };
   }
   const { element, video, play } = player(entry, signal);

@@ -53,9 +53,10 @@ impl Call {
         let (state, query) = (&*exchange.state, &exchange.query);
         let client = &state.client;
         let value = match self {
-            Self::Access => {
-                json!({ "read": exchange.grant.is_some(), "write": exchange.grant == Some(Grant::Token) })
-            }
+            Self::Access => match state.policy.read(exchange.headers()) {
+                Ok(grant) => json!({ "read": true, "write": grant == Grant::Token, "reason": null }),
+                Err(failure) => json!({ "read": false, "write": false, "reason": failure.reason }),
+            },
             Self::Status => status(state).await?,
             Self::Search => page(&client.search(query.text("q").unwrap_or_default()).await?),
             Self::List(path) => page(&client.list_page(&path, query.text("after").map(str::to_owned)).await?),
@@ -64,7 +65,7 @@ impl Call {
             Self::Link(path) => link(exchange, &path)?,
         };
         let text = value.to_string();
-        state.pace(text.len() as u64).await?;
+        state.pace_small(text.len() as u64).await?;
         Ok(HttpResponse::Ok().content_type(ContentType::json()).body(text))
     }
 }
@@ -118,7 +119,7 @@ async fn plot(state: &State, path: &ObjectPath) -> Outcome<Value> {
 /// A signed link is good at every gateway, whatever it listens on, so only the token's holder gets one.
 fn link(exchange: &Exchange, path: &ObjectPath) -> Outcome<Value> {
     let (policy, life) = (&exchange.state.policy, exchange.query.get::<TimeSpan>("expires")?);
-    if life.is_none() && policy.is_open() {
+    if life.is_none() && policy.read_openly(exchange.headers()).is_ok() {
         return Ok(json!({ "media": media_address(path), "hls": hls_address(path), "expires": null }));
     }
     policy.write(exchange.headers())?;

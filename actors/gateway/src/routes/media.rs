@@ -6,11 +6,13 @@ use std::time::Duration;
 
 use actix_web::http::StatusCode;
 use actix_web::http::header::USER_AGENT;
+use bytes::Bytes;
 use cadmus_media::Part;
-use cadmus_protocol::{BlockSize, Entry, Error, ObjectPath, StoredFile, Timetable};
-use futures_util::{TryFutureExt, TryStreamExt, stream};
+use cadmus_protocol::{BlockSize, Entry, Error, ObjectPath, Result, StoredFile, Timetable};
+use futures_util::stream::LocalBoxStream;
+use futures_util::{StreamExt, TryFutureExt};
 
-use super::representation::{self, Answer, Head};
+use super::representation::{self, Answer};
 use crate::body::{Body, length};
 use crate::exchange::Exchange;
 use crate::http::conditions::Validators;
@@ -48,9 +50,13 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath) -> Outcome {
             let plays =
                 is_long && takes_time(&*state.client.timetable(file).await?, file.data.block_size, range);
             if plays || state.viewings.is_walking(viewer, range) {
-                return watch(exchange, &entry, viewer, range.clone(), head).await;
+                match watch(exchange, &entry, file, viewer, range.clone()).await {
+                    // No schedule can carry it, as when its tracks lie one after the other. Its bytes can still be had.
+                    Err(Error::NotPlayable(_)) => {}
+                    stream => return Ok(head.with(stream?)),
+                }
             }
-            false
+            plays
         }
         _ => is_long,
     };
@@ -75,14 +81,15 @@ pub(super) fn unreadable(error: Error) -> Failure {
     }
 }
 
+/// Puts the request on a viewing.
 async fn watch(
     exchange: &Exchange,
     entry: &Arc<Entry>,
+    StoredFile { data, .. }: &StoredFile,
     viewer: Viewer,
     range: Range<u64>,
-    head: Head,
-) -> Outcome {
-    let (viewings, data) = (exchange.state.viewings.clone(), &file_of(entry)?.data);
+) -> Result<LocalBoxStream<'static, Result<Bytes>>> {
+    let viewings = exchange.state.viewings.clone();
     let window = WINDOW_BLOCKS * data.block_size.size().0;
     let programme = Programme { entry: entry.clone(), end: data.size.0, window, _keeps: None };
     let when_sent = if range.end == data.size.0 { Parting::Finished } else { Parting::Served };
@@ -100,7 +107,7 @@ async fn watch(
     let admitted = async move { viewings.take(viewer, programme, range, patience).await }
         .map_ok(move |lease| body.on_viewing(lease, when_sent).into_stream());
     // The head goes out on the strength of the reservation that the player already has.
-    Ok(if overlaps { head.with(stream::once(admitted).try_flatten()) } else { head.with(admitted.await?) })
+    Ok(if overlaps { admitted.try_flatten_stream().boxed_local() } else { admitted.await?.boxed_local() })
 }
 
 /// Whether there is anything in `range` to pace. A container's header or index falls due all at once, as does

@@ -78,8 +78,7 @@ impl Route {
     async fn read(self, exchange: &mut Exchange) -> Outcome {
         let (policy, headers) = (&exchange.state.policy, exchange.headers());
         exchange.grant = match &self {
-            Self::Health | Self::Page(_) => None,
-            Self::Api(api::Call::Access) => policy.read(headers).ok(),
+            Self::Health | Self::Page(_) | Self::Api(api::Call::Access) => None,
             Self::Metrics | Self::Api(_) => Some(policy.read(headers)?),
             Self::Media(path) | Self::Hls(path, _) => {
                 let now = exchange.state.client.runtime().wall_time();
@@ -89,7 +88,7 @@ impl Route {
         match self {
             Self::Health => health(exchange),
             Self::Metrics => metrics(exchange).await,
-            Self::Page(asset) => Ok(asset.response()),
+            Self::Page(asset) => asset.answer(&exchange.state).await,
             Self::Api(call) => call.answer(exchange).await,
             Self::Media(path) => media::get(exchange, &path).await,
             Self::Hls(path, name) => hls::get(exchange, &path, &name).await,
@@ -107,5 +106,6 @@ async fn metrics(exchange: &Exchange) -> Outcome {
     let status = state.status().await.ok();
     let rendered = state.metrics.render(state.node, state.viewings.count(), status.as_deref());
     let rendered = rendered.map_err(|error| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, error))?;
+    state.pace_small(rendered.len() as u64).await?;
     Ok(HttpResponse::Ok().content_type(Metrics::CONTENT_TYPE).body(rendered))
 }

@@ -3,6 +3,9 @@
 use actix_web::HttpResponse;
 use actix_web::http::header::CONTENT_SECURITY_POLICY;
 
+use crate::http::failure::Outcome;
+use crate::state::State;
+
 /// The page runs only its own files, and no text can become markup in it.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; \
     connect-src 'self'; media-src 'self' blob:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
@@ -46,7 +49,8 @@ impl Asset {
         ASSETS.iter().find(|asset| asset.name == name)
     }
 
-    pub(super) fn response(&self) -> HttpResponse {
+    pub(super) async fn answer(&self, state: &State) -> Outcome {
+        state.pace_small(self.text.len() as u64).await?;
         let content_type = match self.name.rsplit('.').next() {
             Some("html") => "text/html; charset=utf-8",
             Some("css") => "text/css; charset=utf-8",
@@ -54,6 +58,9 @@ impl Asset {
             _ => "text/javascript; charset=utf-8",
         };
         let mut response = HttpResponse::Ok();
-        response.content_type(content_type).insert_header((CONTENT_SECURITY_POLICY, POLICY)).body(self.text)
+        Ok(response
+            .content_type(content_type)
+            .insert_header((CONTENT_SECURITY_POLICY, POLICY))
+            .body(self.text))
     }
 }
