@@ -180,7 +180,7 @@ fn timed(packets: &[Packet], unit: u32, timescale: Option<u32>) -> Vec<Sample> {
     for packet in packets {
         let (stated, last) = (packet.decode.or(packet.presentation).map(ticks), samples.last());
         let expected = last.map_or(0, |last| last.decode + i64::from(last.duration));
-        let mut decode = stated.map_or(expected, |time| time + correction);
+        let mut decode = stated.map_or(expected, |time| (time + correction).min(1 << 58));
         if last.is_some_and(|last| !(0..=max_step).contains(&(decode - last.decode))) {
             correction += expected - decode;
             decode = expected;

@@ -18,7 +18,8 @@ impl Head {
     pub(crate) fn parse(packet: &[u8]) -> Option<Self> {
         let mut cursor = Cursor(packet.strip_prefix(b"OpusHead")?);
         let (channels, pre_skip) = (cursor.skip(1)?.u8()?, cursor.u16_le()?);
-        let (rate, gain) = (cursor.u32_le()?.to_be_bytes(), cursor.u16_le()?.to_be_bytes());
+        // The source's rate is only a remark, and Chromium refuses one that differs from the track's.
+        let (rate, gain) = (RATE.to_be_bytes(), cursor.skip(4)?.u16_le()?.to_be_bytes());
         let config = [&[0, channels][..], &pre_skip.to_be_bytes(), &rate, &gain, cursor.0].concat();
         Some(Self { channels: channels.into(), pre_skip, config })
     }
@@ -39,4 +40,15 @@ pub(crate) fn packet_length(packet: &[u8]) -> Option<u32> {
         _ => packet.get(1)? & 0x3f,
     };
     Some(frame * u32::from(frames))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_mp4_form_is_big_endian_and_states_48_khz() {
+        let head = Head::parse(b"OpusHead\x01\x02\x38\x01\x44\xac\0\0\x05\0\0").unwrap();
+        assert_eq!(head.config, [0, 2, 0x01, 0x38, 0, 0, 0xbb, 0x80, 0, 5, 0]);
+    }
 }

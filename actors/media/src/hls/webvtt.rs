@@ -92,12 +92,14 @@ fn text(codec: &Codec, sample: &[u8]) -> Option<String> {
 
 /// Keeps bold, italics and underlining, drops other markup, and escapes what WebVTT would take for markup.
 fn escape(mut text: &str, braces_are_markup: bool) -> String {
+    const MAX_TAG: usize = 512;
     const ENTITIES: [&str; 4] = ["&amp;", "&lt;", "&gt;", "&nbsp;"];
     let mut escaped = String::new();
     while let Some(next) = text.chars().next() {
+        let find = |closer| text.bytes().take(MAX_TAG).position(|byte| byte == closer);
         let closer = match next {
-            '<' if text[1..].starts_with(|c: char| c.is_ascii_alphabetic() || c == '/') => text.find('>'),
-            '{' if braces_are_markup || text.starts_with("{\\") => text.find('}'),
+            '<' if text[1..].starts_with(|c: char| c.is_ascii_alphabetic() || c == '/') => find(b'>'),
+            '{' if braces_are_markup || text.starts_with("{\\") => find(b'}'),
             _ => None,
         };
         let (piece, rest) = text.split_at(closer.map_or(next.len_utf8(), |at| at + 1));

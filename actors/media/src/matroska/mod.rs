@@ -147,3 +147,37 @@ impl Reader<'_, '_> {
         Ok(true)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::io::Cursor;
+    use std::sync::Arc;
+
+    use super::ebml::*;
+    use crate::hls::{Clip, Presentation};
+
+    #[test]
+    fn laced_frames_get_their_own_times_and_their_stripped_header_back() {
+        // MP3 at 32 kbit/s and 48 kHz: 96 bytes and 1152 sound samples to a frame.
+        let frame = [&[0xff, 0xfb, 0x14, 0][..], &[7; 92]].concat();
+        let stripping =
+            [element(COMPRESSION_ALGORITHM, &[&[3]]), element(COMPRESSION_SETTINGS, &[&frame[..2]])];
+        let encoding = element(CONTENT_ENCODING, &[&element(CONTENT_COMPRESSION, &[&stripping.concat()])]);
+        let entry = [
+            element(TRACK_NUMBER, &[&[1]]),
+            element(TRACK_TYPE, &[&[2]]),
+            element(CODEC_ID, &[b"A_MPEG/L3"]),
+            element(AUDIO, &[&element(SAMPLING_FREQUENCY, &[&48_000f32.to_be_bytes()])]),
+            element(CONTENT_ENCODINGS, &[&encoding]),
+        ];
+        let tracks = element(TRACKS, &[&element(TRACK_ENTRY, &[&entry.concat()])]);
+        let block = element(SIMPLE_BLOCK, &[&[0x81, 0, 0, 0x84, 2], &frame[2..].repeat(3)]);
+        let file = [element(EBML, &[]), element(SEGMENT, &[&tracks, &element(CLUSTER, &[&block])])].concat();
+
+        let index = crate::inspect(&mut Cursor::new(&file), None).unwrap().index.unwrap();
+        let times: Vec<_> = index.tracks[0].samples.iter().map(|sample| sample.presentation).collect();
+        assert_eq!(times, [0, 1152, 2304]);
+        let segment = Presentation::new(Arc::new(index), Clip::default()).unwrap().resource("main-0.m4s", "");
+        assert!(segment.unwrap().recipe.assemble(0, &file).unwrap().ends_with(&frame.repeat(3)));
+    }
+}

@@ -54,6 +54,8 @@ impl Clock {
         let joined = joined.filter(|mark| own.is_none_or(|own| own.era < mark.era || own.time <= mark.time));
         let mut mark = steady.or(joined).unwrap_or_else(|| {
             let reached = self.streams.values().map(|mark| mark.time + mark.step).max();
+            // A header that is split over packets can be complete after one that starts later.
+            let offset = self.jumps.last().map_or(offset, |last| offset.max(*last));
             self.jumps.extend(reached.map(|_| offset));
             Mark { stamp, time: reached.unwrap_or(stamp), era: self.jumps.len(), step: 0 }
         });

@@ -164,6 +164,15 @@ fn every_seed_is_recognised_and_timed() {
 }
 
 #[test]
+fn a_streamable_file_that_is_cut_short_plays_as_far_as_it_goes() {
+    let count = |file: &[u8]| index_of(file).runs().count();
+    for (name, _, file) in SEEDS.iter().filter(|(name, ..)| !["plain.mp4", "pcm.mov"].contains(name)) {
+        let left = count(&file[..file.len() * 9 / 10]);
+        assert!((1..count(file)).contains(&left), "{name} keeps {left} of {} samples", count(file));
+    }
+}
+
+#[test]
 fn damaged_files_get_a_sound_index_or_none() {
     for (name, _, original) in SEEDS {
         for_mutations_of(name, original, |file| {
