@@ -43,6 +43,12 @@ impl StripedObject {
         ByteSize(span.end - span.start)
     }
 
+    /// The blocks of which `server` holds a copy.
+    pub fn blocks_on(&self, server: ServerId) -> impl Iterator<Item = BlockNo> {
+        let blocks = (0..self.block_count()).map(BlockNo);
+        blocks.filter(move |block| self.layout.holders(*block).any(|holder| holder == server))
+    }
+
     /// Whether `block` has the length and the bytes that were written.
     pub fn accepts(&self, block: &Block) -> bool {
         block.size() == self.size_of(block.number) && block.is_intact()

@@ -3,7 +3,7 @@
 use cadmus_protocol::messages::files::{Abandon, CreateFile, Draft, KeepDraft, OpenForWriting, Publish};
 use cadmus_protocol::messages::repair::{
     Adopt, BeginCheckpoint, BeginMove, Discard, Drain, FindOwner, FindStrays, Forget, GetEdits, HoldFile,
-    ListRecords, MarkMissing, MarkRefilled, MarkSettled, Restripe, Revoke,
+    ListRecords, ListRevoked, MarkMissing, MarkRefilled, MarkSettled, Restripe, Revoke,
 };
 use cadmus_protocol::{BlockNo, BlockSize, ByteSize, Copies, Entry, Error, Layout, Result, StoredFile};
 
@@ -39,6 +39,7 @@ clerk! {
     Forget: |request, link| forget(&link, request),
     Restripe: |Self { path }, link| link.submit(Command::Restripe(path)),
     Revoke: |Self { serial }, link| link.submit(Command::Revoke(serial)),
+    ListRevoked: |list, link| link.ask(list),
 }
 
 async fn place(link: &Link, size: ByteSize, copies: Option<Copies>) -> Result<Placement> {

@@ -69,7 +69,7 @@ impl Client {
     }
 
     /// Sends `message`, which must be safe to repeat, to one node after another until one gives a verdict.
-    pub(crate) async fn ask_catalog<M: Message + Clone + Sync>(&self, message: M) -> Result<M::Reply> {
+    pub async fn ask_catalog<M: Message + Clone + Sync>(&self, message: M) -> Result<M::Reply> {
         self.ask_catalog_for(PERSISTENCE, message).await
     }
 

@@ -22,4 +22,4 @@ pub use playback::{PlayOptions, PlayReport, Playback};
 pub use read::{CopyError, Download, File};
 pub use status::ClusterStatus;
 pub use unit::Progress;
-pub use write::{FileWriter, Imported, ObjectWriter, PutOptions};
+pub use write::{DraftLease, FileWriter, Imported, ObjectWriter, PutOptions};

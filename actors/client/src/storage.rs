@@ -19,7 +19,7 @@ impl Client {
     /// Sends `message` to `server`, and again for as long as the server's queue is full.
     ///
     /// The wait ends early if the map shows the server down.
-    pub(crate) async fn ask_storage<M: Message<To = StorageServer> + Clone>(
+    pub async fn ask_storage<M: Message<To = StorageServer> + Clone>(
         &self,
         server: ServerId,
         message: M,

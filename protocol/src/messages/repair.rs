@@ -266,3 +266,8 @@ pub struct Revoke {
     pub serial: u64,
 }
 message!(833: Revoke => FileServer, (), ADMINS);
+
+/// Asks for the serial numbers of the revoked certificates, as the leader has them.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ListRevoked;
+message!(834: ListRevoked => FileServer, Vec<u64>, ADMINS);

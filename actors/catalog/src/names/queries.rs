@@ -4,7 +4,7 @@ use cadmus_protocol::messages::directory::{LibrarySummary, List, Lookup, Page, S
 use cadmus_protocol::messages::files::KeepDraft;
 use cadmus_protocol::messages::names::NameServer;
 use cadmus_protocol::messages::repair::{
-    Edits, FileId, FindOwner, FindStrays, GetEdits, ListRecords, Record, Strays,
+    Edits, FileId, FindOwner, FindStrays, GetEdits, ListRecords, ListRevoked, Record, Strays,
 };
 use cadmus_protocol::{
     Entry, Error, Health, Message, NodeId, NodeInfo, ObjectPath, Result, Roles, StoredFile, Tag,
@@ -240,5 +240,14 @@ impl Query for GetEdits {
 
     async fn answer(self, replica: &Replica) -> Result<Edits> {
         Ok(replica.view(|state, _| state.edits()))
+    }
+}
+
+impl Query for ListRevoked {
+    type Answer = Vec<u64>;
+    const TAG: u16 = 931;
+
+    async fn answer(self, replica: &Replica) -> Result<Vec<u64>> {
+        Ok(replica.view(|state, _| state.revoked().iter().copied().collect()))
     }
 }

@@ -7,7 +7,7 @@ use actix::{Actor, AsyncContext, Context, Handler, ResponseFuture};
 use cadmus_protocol::messages::directory::{List, Lookup, Search, Summarise};
 use cadmus_protocol::messages::files::KeepDraft;
 use cadmus_protocol::messages::names::{GetClusterMap, Heartbeat, NameServer};
-use cadmus_protocol::messages::repair::{FindOwner, FindStrays, GetEdits, ListRecords};
+use cadmus_protocol::messages::repair::{FindOwner, FindStrays, GetEdits, ListRecords, ListRevoked};
 use cadmus_protocol::{ActorId, Error, Message, Peer, Result, message};
 use cadmus_runtime::{Call, Caller, Place};
 use openraft::raft::AppendEntriesResponse;
@@ -52,6 +52,7 @@ pub(super) fn start(replica: &Arc<Replica>) -> Result<()> {
         .takes::<Ask<FindOwner>>()
         .takes::<Ask<FindStrays>>()
         .takes::<Ask<GetEdits>>()
+        .takes::<Ask<ListRevoked>>()
         .register()?
         .keep();
     Ok(())

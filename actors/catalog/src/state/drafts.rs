@@ -88,6 +88,12 @@ impl State {
         if self.tree.file(id).is_some_and(|file| file.stored.media.is_some()) {
             return Err(Error::Invalid(format!("{path} is a title, which can be replaced but not changed")));
         }
+        // A refill takes any block that it finds in place to be current.
+        if let Some(server) = self.tree.file(id).and_then(|file| file.stored.data.missing.first()) {
+            return Err(Error::Invalid(format!(
+                "{path} cannot be written in place until {server} is refilled"
+            )));
+        }
         self.lock(draft, id, OpenDraft::InPlace(id))
     }
 
@@ -151,6 +157,9 @@ impl State {
             |file: &StoredFile| (file.revision, file.data.size, file.index().map(|index| index.size));
         if content(&old.stored) != content(&copy) {
             return Err(Error::invalid("a file keeps its sizes and its revision when it moves"));
+        }
+        if let Some(holder) = old.writer {
+            self.drafts.remove(&holder);
         }
         self.graveyard.bury(Grave { lingers: true, ..Grave::of(old.stored.objects()) });
         self.tree.update(id, None, |file| *file = kept(copy));

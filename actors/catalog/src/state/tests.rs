@@ -196,14 +196,16 @@ fn a_copy_made_before_a_write_or_a_lost_disk_is_not_accepted() {
     bench.replace_disk(1);
     bench.refusal(refilled(generation));
 
+    let open = Command::OpenForWriting { draft: DraftId(100), path: path("/a") };
+    assert_eq!(bench.refusal(open.clone()), "/a cannot be written in place until node-1/disk-1 is refilled");
     let generation = bench.file("/a").generation;
-    let (moving, objects) = bench.draft(Purpose::Move { object, generation });
-    bench.apply::<StoredFile>(Command::OpenForWriting { draft: DraftId(100), path: path("/a") }).unwrap();
-    bench.apply::<Entry>(publish(DraftId(100), file)).unwrap();
-    bench.refusal(refilled(generation));
-    bench.refusal(publish(moving, plain_file(&objects)));
-    bench.apply::<()>(refilled(bench.file("/a").generation)).unwrap();
+    bench.apply::<()>(refilled(generation)).unwrap();
     assert!(!bench.file("/a").needs_repair());
+
+    let (moving, objects) = bench.draft(Purpose::Move { object, generation });
+    bench.apply::<StoredFile>(open).unwrap();
+    bench.apply::<Entry>(publish(DraftId(100), file)).unwrap();
+    assert_eq!(bench.refusal(publish(moving, plain_file(&objects))), "/a is being written by another client");
 }
 
 #[test]

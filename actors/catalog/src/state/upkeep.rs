@@ -19,8 +19,9 @@ impl State {
     /// The file that has `object`, unless a copy made at `generation` may be stale.
     pub(super) fn unchanged(&self, object: ObjectId, generation: u64) -> Result<FileId> {
         let id = self.owner(object)?;
+        let is_in_place = |draft| matches!(self.drafts.get(&draft), Some(OpenDraft::InPlace(_)));
         match self.tree.file(id) {
-            Some(file) if file.generation == generation && file.writer.is_none() => Ok(id),
+            Some(file) if file.generation == generation && !file.writer.is_some_and(is_in_place) => Ok(id),
             _ => Err(Error::Conflict(self.tree.path_of(id))),
         }
     }
@@ -73,6 +74,7 @@ impl State {
         let mut files = self.tree.subtree(self.tree.find(path)?);
         files.retain(|id| self.tree.file(*id).is_some());
         files.iter().for_each(|id| self.tree.update(*id, None, |file| file.restripe = true));
+        self.ledger.edits += 1;
         Ok(Outcome::Count(files.len() as u64))
     }
 

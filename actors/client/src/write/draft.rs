@@ -11,14 +11,16 @@ use crate::Client;
 /// Keeps a draft alive, and abandons it when dropped unpublished.
 ///
 /// It is taken before the draft is asked for, so that a request that is cancelled on the way is undone too.
-pub(super) struct DraftLease {
-    pub(super) id: DraftId,
+pub struct DraftLease {
+    /// The draft.
+    pub id: DraftId,
     client: Client,
     published: oneshot::Sender<()>,
 }
 
 impl DraftLease {
-    pub(super) fn new(client: &Client) -> Self {
+    /// A lease on a draft with a fresh id.
+    pub fn new(client: &Client) -> Self {
         let draft = DraftId(client.runtime().random());
         let (published, outcome) = oneshot::channel();
         let (keeper, errand) = (client.clone(), client.errand());
@@ -37,7 +39,7 @@ impl DraftLease {
     }
 
     /// Gives `file`, whose blocks are all durable, the draft's name.
-    pub(super) async fn publish(self, file: StoredFile) -> Result<Entry> {
+    pub async fn publish(self, file: StoredFile) -> Result<Entry> {
         // Giving up would waste the whole transfer, so this waits out a longer outage than other requests do.
         let entry = self.client.ask_catalog_for(DraftId::LEASE, Publish { draft: self.id, file }).await?;
         let _ = self.published.send(());

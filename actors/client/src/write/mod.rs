@@ -9,6 +9,7 @@ mod object;
 mod scatterer;
 mod source;
 
+pub use draft::DraftLease;
 pub use file::FileWriter;
 pub use import::{Imported, PutOptions};
 pub use object::ObjectWriter;

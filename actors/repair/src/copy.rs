@@ -1,0 +1,139 @@
+//! Copying blocks: back onto a server that lacks them, or into new objects elsewhere.
+
+use std::cell::Cell;
+use std::collections::BTreeSet;
+
+use cadmus_client::{Client, DraftLease, ObjectWriter};
+use cadmus_protocol::messages::files::Draft;
+use cadmus_protocol::messages::repair::{BeginMove, KeptFile, MarkRefilled};
+use cadmus_protocol::messages::storage::Urgency;
+use cadmus_protocol::{
+    Block, BlockNo, ByteSize, Error, ObjectId, ObjectPath, Result, ServerId, StripedObject,
+};
+use futures_util::{Stream, StreamExt, TryStreamExt, future, stream};
+
+use crate::outlook::gains;
+use crate::requests::{await_link, in_flight, inspect, label, patch};
+
+/// A refill syncs after this much, which is the most that an interruption loses.
+const STRETCH: ByteSize = ByteSize::mib(256);
+
+/// Reads `blocks` in order, each once this node's link has room to fetch it and to send it `copies` times.
+fn fetch(
+    client: &Client,
+    object: &StripedObject,
+    blocks: impl Iterator<Item = BlockNo>,
+    copies: u8,
+) -> impl Stream<Item = Result<Block>> {
+    let read = move |block| async move {
+        await_link(client, object.size_of(block), 1 + copies).await?;
+        client.read_block(object, block, Urgency::Bulk).await
+    };
+    stream::iter(blocks).map(read).buffered(in_flight(object))
+}
+
+/// Gives `server` the blocks that it lacks of one of a file's objects, and tells the catalog.
+///
+/// If some have no other copy within reach, it still copies the rest.
+pub(crate) async fn refill(
+    client: &Client,
+    path: &ObjectPath,
+    file: &KeptFile,
+    (id, server): (ObjectId, ServerId),
+    progress: &impl Fn(ByteSize),
+) -> Result<()> {
+    let Some(object) = file.stored.objects().find(|object| object.id == id) else { return Ok(()) };
+    let present = inspect(client, id, server).await?;
+    let lacking: Vec<BlockNo> =
+        object.blocks_on(server).filter(|block| !present.contains_key(block)).collect();
+    let blocks = within_reach(client, object, server, &lacking).await?;
+
+    let (source, label) =
+        (StripedObject { missing: vec![server], ..object.clone() }, label(path, &file.stored)?);
+    let failure = Cell::new(None);
+    let mut stretches: Vec<&[BlockNo]> =
+        blocks.chunks((STRETCH.0 / object.block_size.size().0) as usize).collect();
+    if lacking.is_empty() {
+        // Even a server that holds none of the blocks has a piece, with the label.
+        stretches.push(&[]);
+    }
+    for stretch in stretches {
+        let readable = fetch(client, &source, stretch.iter().copied(), 1).filter_map(|block| {
+            let block = block.map_err(|error| failure.set(Some(error))).ok();
+            future::ready(block.inspect(|block| progress(block.size())).map(Ok))
+        });
+        let expected = stretch.iter().map(|block| object.size_of(*block)).sum();
+        patch(client, (object, server), expected, readable, Some(label.clone())).await?;
+    }
+    if blocks.len() < lacking.len() {
+        let count = lacking.len() - blocks.len();
+        return Err(Error::Unavailable(format!(
+            "{count} of the blocks that {server} lacks have no other copy within reach"
+        )));
+    }
+    failure.take().map_or(Ok(()), Err)?;
+    // A server that restarted on the way has dropped what it had acknowledged.
+    let present = inspect(client, id, server).await?;
+    if !lacking.iter().all(|block| present.contains_key(block)) {
+        return Err(Error::MissingPiece { server, object: id });
+    }
+    client.ask_catalog(MarkRefilled { object: id, server, generation: file.generation }).await
+}
+
+/// Those of `blocks` that a server other than `lacker` can give. One that is being refilled too may have some.
+async fn within_reach(
+    client: &Client,
+    object: &StripedObject,
+    lacker: ServerId,
+    blocks: &[BlockNo],
+) -> Result<Vec<BlockNo>> {
+    let map = client.map();
+    let is_source = |server: &ServerId| *server != lacker && map.serves(*server);
+    let mut remnants = BTreeSet::new();
+    for &server in object.missing.iter().filter(|server| is_source(server)) {
+        remnants.extend(inspect(client, object.id, server).await?.into_keys());
+    }
+    let has_copy = |block: &BlockNo| {
+        object
+            .layout
+            .holders(*block)
+            .filter(is_source)
+            .any(|other| !object.missing.contains(&other) || remnants.contains(block))
+    };
+    Ok(blocks.iter().copied().filter(has_copy).collect())
+}
+
+/// Copies a file into new objects and swaps them in. With `only_wider` it tells whether that was worth doing.
+pub(crate) async fn relocate(
+    client: &Client,
+    path: &ObjectPath,
+    file: &KeptFile,
+    only_wider: bool,
+    progress: &impl Fn(ByteSize),
+) -> Result<bool> {
+    let (old, lease) = (&file.stored, DraftLease::new(client));
+    let begin = BeginMove { draft: lease.id, object: old.data.id, generation: file.generation };
+    let Draft { data, index } = client.ask_catalog(begin).await?;
+    if only_wider && !gains(&old.data, data.layout.servers().len(), data.layout.nodes().len() > 1) {
+        return Ok(false);
+    }
+    let mut new = old.clone();
+    for (object, placed) in new.objects_mut().zip([data, index]) {
+        *object = StripedObject { size: object.size, ..placed };
+    }
+    let label = label(path, &new)?;
+    // The index goes first, so that recovery never finds whole data without it.
+    for (from, to) in old.objects().zip(new.objects()).collect::<Vec<_>>().into_iter().rev() {
+        let (mut writer, copies) =
+            (ObjectWriter::create(client, to.clone()).await?, to.layout.copies().count());
+        let mut blocks = Box::pin(fetch(client, from, (0..from.block_count()).map(BlockNo), copies));
+        while let Some(block) = blocks.try_next().await? {
+            progress(ByteSize(block.size().0 * u64::from(copies)));
+            writer.write_block(block).await?;
+        }
+        if let Some(server) = writer.finish(Some(label.clone())).await?.missing.first() {
+            return Err(Error::Unavailable(format!("{server} failed while the file was moved onto it")));
+        }
+    }
+    lease.publish(new).await.map(|_| true)
+}

@@ -1,0 +1,129 @@
+//! Rewriting single blocks whose copies are bad or unequal.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use cadmus_client::{Client, DraftLease};
+use cadmus_protocol::messages::files::Abandon;
+use cadmus_protocol::messages::repair::{HoldFile, MarkSettled};
+use cadmus_protocol::messages::storage::{ReadBlock, Urgency};
+use cadmus_protocol::{Block, BlockNo, Checksum, Error, ObjectId, Result, ServerId, StripedObject};
+use futures_util::future::try_join_all;
+use futures_util::stream;
+
+use crate::requests::{PATIENCE, await_link, in_flight, inspect, patch};
+
+/// What became of some blocks.
+#[derive(Default)]
+pub(crate) struct Mended {
+    /// The number of copies that were rewritten.
+    pub(crate) rewritten: u64,
+    /// The blocks that have no good copy within reach.
+    pub(crate) lost: Vec<BlockNo>,
+}
+
+/// The checksums that each server has.
+pub(crate) type Inventory = BTreeMap<ServerId, BTreeMap<BlockNo, Checksum>>;
+
+/// Asks the servers of `object` that should have their piece, and can be read, what they have.
+pub(crate) async fn inventory(client: &Client, object: &StripedObject) -> Result<Inventory> {
+    let map = client.map();
+    let servers = object
+        .layout
+        .servers()
+        .iter()
+        .filter(|server| map.serves(**server) && !object.missing.contains(server));
+    let ask = async |server: &ServerId| Ok::<_, Error>((*server, inspect(client, object.id, *server).await?));
+    try_join_all(servers.map(ask)).await.map(BTreeMap::from_iter)
+}
+
+/// The blocks whose two copies were written with different bytes.
+pub(crate) fn unequal(object: &StripedObject, inventory: &Inventory) -> BTreeSet<BlockNo> {
+    let differ = |block: &BlockNo| {
+        let mut sums = object.layout.holders(*block).filter_map(|server| inventory.get(&server)?.get(block));
+        sums.next().zip(sums.next()).is_some_and(|(primary, backup)| primary != backup)
+    };
+    (0..object.block_count()).map(BlockNo).filter(differ).collect()
+}
+
+/// Keeps writers off the file of `object`, and returns the object as it then stands.
+async fn hold(client: &Client, object: ObjectId) -> Result<(DraftLease, StripedObject)> {
+    let lease = DraftLease::new(client);
+    let file = client.ask_catalog(HoldFile { draft: lease.id, object }).await?;
+    let held = file.objects().find(|each| each.id == object).cloned();
+    Ok((lease, held.ok_or_else(|| Error::Invalid(format!("no file has {object} any more")))?))
+}
+
+/// Rewrites each copy of `blocks` that is bad, or that differs from a good primary.
+pub(crate) async fn mend(client: &Client, object: ObjectId, blocks: BTreeSet<BlockNo>) -> Result<Mended> {
+    let (lease, object) = hold(client, object).await?;
+    let mended = rewrite(client, &object, blocks).await;
+    // Dropping the lease would do this too, but only after the next mend had found the file still held.
+    client.ask_catalog(Abandon { draft: lease.id }).await?;
+    mended
+}
+
+/// Makes the copies of a torn file equal, and returns the number that it rewrote. Each block ends up old or new.
+pub(crate) async fn settle(client: &Client, object: ObjectId) -> Result<u64> {
+    let (lease, object) = hold(client, object).await?;
+    let inventory = inventory(client, &object).await?;
+    if let Some(server) = object.layout.servers().iter().find(|server| !inventory.contains_key(server)) {
+        return Err(Error::Unavailable(format!("it waits for {server}")));
+    }
+    let mut blocks = unequal(&object, &inventory);
+    // A writer that was extending the file has left the last block too long.
+    blocks.extend(object.block_count().checked_sub(1).map(BlockNo));
+    let mended = rewrite(client, &object, blocks).await?;
+    client.ask_catalog(MarkSettled { draft: lease.id }).await?;
+    Ok(mended.rewritten)
+}
+
+async fn rewrite(client: &Client, object: &StripedObject, blocks: BTreeSet<BlockNo>) -> Result<Mended> {
+    let (blocks, mut mended) = (Vec::from_iter(blocks), Mended::default());
+    for batch in blocks.chunks(in_flight(object)) {
+        let mut patches = BTreeMap::<ServerId, Vec<Block>>::new();
+        let copies = try_join_all(batch.iter().map(|block| read_copies(client, object, *block))).await?;
+        for (&number, copies) in batch.iter().zip(copies) {
+            let Some(good) = copies.iter().find_map(|(_, copy)| copy.as_ref()) else {
+                mended.lost.push(number);
+                continue;
+            };
+            let truth = Block::new(number, good.data.slice(..object.size_of(number).0 as usize));
+            for (server, _) in copies.iter().filter(|(_, copy)| copy.as_ref() != Some(&truth)) {
+                patches.entry(*server).or_default().push(truth.clone());
+            }
+        }
+        for (server, blocks) in patches {
+            let (count, size) = (blocks.len() as u64, blocks.iter().map(Block::size).sum());
+            patch(client, (object, server), size, stream::iter(blocks.into_iter().map(Ok)), None).await?;
+            tracing::info!(object = %object.id, %server, blocks = count, "rewrote bad blocks from their other copies");
+            mended.rewritten += count;
+        }
+    }
+    Ok(mended)
+}
+
+/// Each copy of a block that should be within reach, the primary first. A bad one is nothing.
+async fn read_copies(
+    client: &Client,
+    object: &StripedObject,
+    block: BlockNo,
+) -> Result<Vec<(ServerId, Option<Block>)>> {
+    let (map, size) = (client.map(), object.size_of(block));
+    let holders =
+        object.layout.holders(block).filter(|server| map.serves(*server) && !object.missing.contains(server));
+    await_link(client, size, 3).await?;
+    let read = async |server| {
+        let request = ReadBlock { object: object.id, block, urgency: Urgency::Bulk };
+        match client.ask_storage(server, request, PATIENCE).await {
+            Ok(copy) => Ok((server, Some(copy).filter(|copy| copy.is_intact() && copy.size() >= size))),
+            Err(error) if is_damage(&error) => Ok((server, None)),
+            Err(error) => Err(error),
+        }
+    };
+    try_join_all(holders.map(read)).await
+}
+
+/// Whether a read failed because of what is stored, and not on the way.
+pub(crate) fn is_damage(error: &Error) -> bool {
+    matches!(error, Error::CorruptBlock { .. } | Error::Disk { .. } | Error::MissingPiece { .. })
+}

@@ -1,0 +1,229 @@
+//! Deciding what a file needs, from where it lies and how long its servers have been up or away.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use cadmus_protocol::messages::repair::KeptFile;
+use cadmus_protocol::{
+    ByteSize, ClusterMap, Copies, Health, Layout, NodeInfo, ObjectId, ServerId, StripedObject,
+};
+use tokio::time::Instant;
+
+use crate::RepairConfig;
+
+/// Since when each server has been up, or away.
+#[derive(Default)]
+pub(crate) struct Attendance(BTreeMap<ServerId, (bool, Instant)>);
+
+/// The servers, as far as repair tells them apart.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Outlook {
+    /// Those that can be read.
+    pub(crate) serving: BTreeSet<ServerId>,
+    /// Those on which files may stay: members that are not drained and not long away.
+    staying: BTreeSet<ServerId>,
+    /// Those of the staying ones that have been up for long enough to spread files onto.
+    steady: BTreeSet<ServerId>,
+}
+
+impl Attendance {
+    pub(crate) fn observe(&mut self, map: &ClusterMap, config: &RepairConfig, now: Instant) -> Outlook {
+        let servers = map.nodes.iter().flat_map(NodeInfo::servers).map(|(server, _)| server);
+        let note = |server| {
+            let serves = map.serves(server);
+            (
+                server,
+                self.0.get(&server).copied().filter(|(served, _)| *served == serves).unwrap_or((serves, now)),
+            )
+        };
+        self.0 = servers.map(note).collect();
+        let mut outlook = Outlook::default();
+        for (&server, &(serves, since)) in &self.0 {
+            let stays = !map.draining.contains(&server) && (serves || now - since < config.away_after);
+            outlook.serving.extend(serves.then_some(server));
+            outlook.staying.extend(stays.then_some(server));
+            outlook.steady.extend((serves && stays && now - since >= config.spread_after).then_some(server));
+        }
+        outlook
+    }
+}
+
+/// What is to be done for a file.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Task {
+    /// Give these servers back their pieces.
+    Refill(Vec<(ObjectId, ServerId)>),
+    /// Make its copies equal.
+    Settle,
+    /// Place it anew.
+    Move,
+    /// Place it anew if that gives it a wider group.
+    Spread,
+    /// Nothing, until this server is back.
+    Await(ServerId),
+}
+
+impl Task {
+    /// About how much it writes.
+    pub(crate) fn size(&self, file: &KeptFile) -> ByteSize {
+        let stored =
+            |object: &StripedObject| object.size.0.saturating_mul(object.layout.copies().count().into());
+        let share = |object: &StripedObject| stored(object) / object.layout.servers().len() as u64;
+        let size = |object: &StripedObject| match self {
+            Self::Refill(pieces) => {
+                share(object) * pieces.iter().filter(|(id, _)| *id == object.id).count() as u64
+            }
+            Self::Await(_) => share(object) * object.missing.len() as u64,
+            Self::Move | Self::Spread => stored(object),
+            Self::Settle => 0,
+        };
+        ByteSize(file.stored.objects().map(size).sum())
+    }
+}
+
+impl Outlook {
+    /// What would make `file` whole where it lies.
+    pub(crate) fn mending(&self, file: &KeptFile) -> Option<Task> {
+        let missing =
+            file.stored.objects().flat_map(|object| object.missing.iter().map(|server| (object.id, *server)));
+        // A server that is leaving is refilled too. Moving off it may turn out to be impossible.
+        let (refillable, absent): (Vec<_>, Vec<_>) =
+            missing.partition(|(_, server)| self.serving.contains(server));
+        if !refillable.is_empty() {
+            return Some(Task::Refill(refillable));
+        }
+        let mut servers = file.stored.data.layout.servers().iter().copied();
+        let awaited = absent
+            .first()
+            .map(|(_, server)| *server)
+            .or_else(|| servers.find(|server| file.torn && !self.serving.contains(server)));
+        match awaited {
+            Some(server) => self.staying.contains(&server).then_some(Task::Await(server)),
+            None => file.torn.then_some(Task::Settle),
+        }
+    }
+
+    /// Why `file` should lie elsewhere, if it should.
+    pub(crate) fn moving(&self, file: &KeptFile) -> Option<Task> {
+        let data = &file.stored.data;
+        let servers = || data.layout.servers().iter().copied();
+        if file.restripe || servers().any(|server| !self.staying.contains(&server)) {
+            let is_readable =
+                file.stored.health(|server| self.serving.contains(&server)) != Health::Unavailable;
+            let lacking =
+                || servers().find(|server| !self.serving.contains(server) || data.missing.contains(server));
+            return Some(lacking().filter(|_| !is_readable).map_or(Task::Move, Task::Await));
+        }
+        let is_whole = file.stored.health(|server| self.serving.contains(&server)) == Health::Ok;
+        let spans_nodes =
+            self.steady.first().map(|server| server.node) != self.steady.last().map(|server| server.node);
+        (is_whole && gains(data, self.steady.len().min(Layout::USUAL_GROUP), spans_nodes))
+            .then_some(Task::Spread)
+    }
+}
+
+/// Whether `object` is better off in a group of `width` servers, which perhaps `spans_nodes`.
+pub(crate) fn gains(object: &StripedObject, width: usize, spans_nodes: bool) -> bool {
+    let own = object.layout.servers().len();
+    let is_wider = width > own && object.block_count() as usize > own;
+    is_wider || spans_nodes && object.layout.copies() == Copies::Two && object.layout.nodes().len() == 1
+}
+
+#[cfg(test)]
+pub(crate) mod tests {
+    use std::time::Duration;
+
+    use cadmus_protocol::{BlockSize, DiskInfo, DiskNo, DiskState, NodeId, NodeState, Services, StoredFile};
+
+    use super::*;
+
+    /// A plain file of `blocks`, with two copies on disk 1 of `nodes`.
+    pub(crate) fn file(id: u64, blocks: u64, nodes: &[u32]) -> StoredFile {
+        let layout =
+            Layout::declustered(nodes.iter().map(|node| ServerId::new(*node, 1)).collect(), 4, 1).unwrap();
+        let (block_size, missing) = (BlockSize::PLAIN, Vec::new());
+        let data = StripedObject {
+            id: ObjectId(id),
+            size: ByteSize(blocks * block_size.size().0),
+            block_size,
+            layout,
+            missing,
+        };
+        StoredFile { data, content_type: String::new(), media: None, revision: id }
+    }
+
+    fn kept(blocks: u64, nodes: &[u32]) -> KeptFile {
+        KeptFile { stored: file(1, blocks, nodes), generation: 0, writer: None, torn: false, restripe: false }
+    }
+
+    fn map(down: &[u32]) -> ClusterMap {
+        let node = |id| NodeInfo {
+            id: NodeId(id),
+            name: String::new(),
+            address: ([127, 0, 0, 1], 1).into(),
+            state: if down.contains(&id) { NodeState::Down } else { NodeState::Up },
+            services: Services::default(),
+            disks: vec![DiskInfo {
+                number: DiskNo(1),
+                volume: None,
+                state: DiskState::Ok,
+                used: ByteSize(0),
+                free: ByteSize(0),
+            }],
+        };
+        ClusterMap { nodes: (1..=4).map(node).collect(), ..ClusterMap::default() }
+    }
+
+    /// The outlook after each of `maps` has been seen at its minute.
+    fn outlook(maps: &[(u64, ClusterMap)]) -> Outlook {
+        let (mut attendance, start) = (Attendance::default(), Instant::now());
+        let mut observe = |(minute, map): &_| {
+            attendance.observe(map, &RepairConfig::default(), start + Duration::from_mins(*minute))
+        };
+        maps.iter().fold(Outlook::default(), |_, seen| observe(seen))
+    }
+
+    #[test]
+    fn files_leave_a_server_that_is_away_for_ten_minutes_on_end() {
+        let file = kept(100, &[1, 2, 3, 4]);
+        assert_eq!(outlook(&[(0, map(&[2])), (9, map(&[2]))]).moving(&file), None);
+        assert_eq!(outlook(&[(0, map(&[2])), (10, map(&[2]))]).moving(&file), Some(Task::Move));
+        assert_eq!(
+            outlook(&[(0, map(&[2])), (5, map(&[])), (6, map(&[2])), (15, map(&[2]))]).moving(&file),
+            None
+        );
+        let both = outlook(&[(0, map(&[2, 3])), (10, map(&[2, 3]))]);
+        assert_eq!(both.moving(&file), Some(Task::Await(ServerId::new(2, 1))));
+    }
+
+    #[test]
+    fn files_leave_a_drained_or_forgotten_server_at_once() {
+        let draining = ClusterMap { draining: [ServerId::new(4, 1)].into(), ..map(&[]) };
+        let outlook = outlook(&[(0, draining)]);
+        assert_eq!(outlook.moving(&kept(100, &[1, 4])), Some(Task::Move));
+        assert_eq!(outlook.moving(&kept(100, &[1, 9])), Some(Task::Move));
+        assert_eq!(outlook.moving(&kept(100, &[1, 2])), None);
+    }
+
+    #[test]
+    fn a_file_with_blocks_enough_spreads_onto_servers_that_have_stayed_up() {
+        assert_eq!(
+            outlook(&[(0, map(&[4])), (5, map(&[])), (14, map(&[]))]).moving(&kept(100, &[1, 2, 3])),
+            None
+        );
+        let steady = outlook(&[(0, map(&[])), (10, map(&[]))]);
+        assert_eq!(steady.moving(&kept(100, &[1, 2, 3])), Some(Task::Spread));
+        assert_eq!(steady.moving(&kept(3, &[1, 2, 3])), None);
+        assert_eq!(steady.moving(&kept(100, &[1, 2, 3, 4])), None);
+    }
+
+    #[test]
+    fn a_missing_piece_is_refilled_when_its_server_is_there_and_before_copies_are_compared() {
+        let (mut file, server) = (KeptFile { torn: true, ..kept(100, &[1, 2, 3, 4]) }, ServerId::new(2, 1));
+        assert_eq!(outlook(&[(0, map(&[]))]).mending(&file), Some(Task::Settle));
+        file.stored.data.missing.push(server);
+        assert_eq!(outlook(&[(0, map(&[2]))]).mending(&file), Some(Task::Await(server)));
+        let refill = outlook(&[(0, map(&[]))]).mending(&file).unwrap();
+        assert_eq!(refill, Task::Refill(vec![(ObjectId(1), server)]));
+        assert_eq!(refill.size(&file), ByteSize::kib(50 * 256));
+    }
+}

@@ -1,0 +1,180 @@
+//! What lost catalogs have left on the disks, and which files can be made of it.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
+
+use cadmus_protocol::messages::files::PieceLabel;
+use cadmus_protocol::messages::repair::Adopt;
+use cadmus_protocol::messages::storage::PieceSummary;
+use cadmus_protocol::{Health, ObjectId, ObjectPath, Result, ServerId, StoredFile, UnixTime};
+
+pub(super) struct Remains {
+    /// The servers whose pieces have been listed.
+    listed: BTreeSet<ServerId>,
+    /// The number of blocks that each server has of each object.
+    pieces: BTreeMap<ObjectId, BTreeMap<ServerId, u32>>,
+    /// The labels that name each data object. A file that was written in place may have several.
+    labels: BTreeMap<ObjectId, Vec<PieceLabel>>,
+    /// The data objects of each revision. A file that was being moved has two.
+    revisions: BTreeMap<u64, BTreeSet<ObjectId>>,
+}
+
+impl Remains {
+    pub(super) fn new(listed: BTreeSet<ServerId>) -> Self {
+        Self { listed, pieces: BTreeMap::new(), labels: BTreeMap::new(), revisions: BTreeMap::new() }
+    }
+
+    /// Fails on a label that cannot be read, since to go on would be to treat a file as garbage.
+    pub(super) fn add(&mut self, server: ServerId, piece: &PieceSummary) -> Result<()> {
+        self.pieces.entry(piece.object).or_default().insert(server, piece.blocks);
+        if piece.label.is_empty() {
+            return Ok(());
+        }
+        let mut label = PieceLabel::decode(&piece.label)?;
+        if label.file.data.id == piece.object {
+            label.file.objects_mut().for_each(|object| object.missing.clear());
+            if !label.path.is_root() {
+                self.revisions.entry(label.file.revision).or_default().insert(piece.object);
+            }
+            let labels = self.labels.entry(piece.object).or_default();
+            if labels.iter().all(|known| known.file != label.file) {
+                labels.push(label);
+            }
+        }
+        Ok(())
+    }
+
+    /// The servers that should have pieces and have not been listed.
+    pub(super) fn unlisted(&self) -> BTreeSet<ServerId> {
+        let servers = self.labels.values().flatten().flat_map(|label| label.file.data.layout.servers());
+        servers.filter(|server| !self.listed.contains(server)).copied().collect()
+    }
+
+    /// The checkpoints of each lost catalog, the latest first.
+    pub(super) fn checkpoints(&self) -> Vec<Vec<StoredFile>> {
+        let mut by_catalog = BTreeMap::<u64, Vec<StoredFile>>::new();
+        for label in self.labels.values().flatten().filter(|label| label.path.is_root()) {
+            by_catalog.entry(label.file.data.id.epoch()).or_default().push(self.assess(&label.file));
+        }
+        let latest_first = |mut files: Vec<StoredFile>| {
+            files.sort_by_key(|file| Reverse((file.revision, file.data.id)));
+            files
+        };
+        by_catalog.into_values().map(latest_first).collect()
+    }
+
+    /// `file`, with the listed servers that lack some of its blocks as missing.
+    fn assess(&self, file: &StoredFile) -> StoredFile {
+        let mut file = file.clone();
+        for object in file.objects_mut() {
+            let has = |server: &ServerId| {
+                self.pieces.get(&object.id).and_then(|piece| piece.get(server)).map(|blocks| *blocks as usize)
+            };
+            let lacks = |server: &&ServerId| has(server) < Some(object.blocks_on(**server).count());
+            let listed = object.layout.servers().iter().filter(|server| self.listed.contains(server));
+            object.missing = listed.filter(lacks).copied().collect();
+        }
+        file
+    }
+
+    /// Takes out the soundest version of what a checkpoint knew as `file`, which may since have moved, been
+    /// written in place or been erased.
+    pub(super) fn claim(&mut self, file: &StoredFile, modified: UnixTime) -> Option<Adopt> {
+        let mut twins = self.revisions.get(&file.revision).cloned().unwrap_or_default();
+        twins.insert(file.data.id);
+        let versions: Vec<PieceLabel> =
+            twins.iter().filter_map(|object| self.labels.remove(object)).flatten().collect();
+        let assessed = versions.iter().map(|label| (&label.path, self.assess(&label.file)));
+        let (path, best) = assessed.min_by_key(|(_, file)| {
+            (
+                file.health(|_| true) == Health::Unavailable,
+                Reverse(file.data.size),
+                file.health(|_| true),
+                Reverse(file.data.id),
+            )
+        })?;
+        let torn = versions.iter().filter(|label| label.file.data.id == best.data.id).count() > 1;
+        for object in best.objects() {
+            self.pieces.remove(&object.id);
+        }
+        Some(Adopt { path: path.clone(), file: best, modified, torn })
+    }
+
+    /// Takes out the files that no checkpoint has claimed, each with the name that it was written under.
+    pub(super) fn unclaimed(&mut self, modified: UnixTime) -> Vec<Adopt> {
+        let is_file = |label: &&PieceLabel| label.path != ObjectPath::root();
+        let files: Vec<StoredFile> =
+            self.labels.values().flatten().filter(is_file).map(|label| label.file.clone()).collect();
+        files.iter().filter_map(|file| self.claim(file, modified)).collect()
+    }
+
+    /// What no file has taken: checkpoints, the other halves of moves, and pieces that were never finished.
+    pub(super) fn leftovers(self) -> impl Iterator<Item = (ObjectId, Vec<ServerId>)> {
+        self.pieces.into_iter().map(|(object, servers)| (object, servers.into_keys().collect()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use cadmus_protocol::{ByteSize, Error};
+
+    use super::*;
+    use crate::outlook::tests::file;
+    use crate::requests::label;
+
+    /// Three listed servers, on each of `nodes` of which each file has its whole piece.
+    fn remains(files: &[(&StoredFile, &[u32])]) -> Remains {
+        let mut remains = Remains::new((1..=3).map(|node| ServerId::new(node, 1)).collect());
+        for (file, nodes) in files {
+            for server in nodes.iter().map(|node| ServerId::new(*node, 1)) {
+                let (blocks, label) = (
+                    file.data.blocks_on(server).count() as u32,
+                    label(&"/a".parse().unwrap(), file).unwrap(),
+                );
+                remains
+                    .add(server, &PieceSummary { object: file.data.id, blocks, size: ByteSize(0), label })
+                    .unwrap();
+            }
+        }
+        remains
+    }
+
+    #[test]
+    fn a_file_that_has_moved_since_the_checkpoint_is_known_by_its_revision() {
+        let old = file(1, 30, &[1, 2, 3]);
+        let new = StoredFile { revision: old.revision, ..file(2, 30, &[1, 2, 3]) };
+        for (old_on, new_on, winner, loser) in [(&[1][..], &[1, 2, 3][..], 2, 1), (&[1, 2, 3], &[1, 2], 1, 2)]
+        {
+            let mut remains = remains(&[(&old, old_on), (&new, new_on)]);
+            assert_eq!(remains.claim(&old, UnixTime(0)).unwrap().file.data.id, ObjectId(winner));
+            assert!(remains.unclaimed(UnixTime(0)).is_empty());
+            assert_eq!(remains.leftovers().map(|(object, _)| object.0).collect::<Vec<_>>(), [loser]);
+        }
+    }
+
+    #[test]
+    fn an_erased_file_stays_erased_and_a_lost_piece_is_missing() {
+        let (erased, newer) = (file(1, 30, &[1, 2, 3]), file(2, 30, &[1, 2, 3, 4]));
+        let mut remains = remains(&[(&newer, &[1, 3])]);
+        assert_eq!(remains.unlisted(), [ServerId::new(4, 1)].into());
+        assert!(remains.claim(&erased, UnixTime(0)).is_none());
+        assert_eq!(remains.unclaimed(UnixTime(0))[0].file.data.missing, [ServerId::new(2, 1)]);
+    }
+
+    #[test]
+    fn a_file_whose_extension_reached_only_one_server_keeps_its_old_size_and_is_torn() {
+        let before = file(1, 30, &[1, 2, 3]);
+        let after = StoredFile { revision: 9, ..file(1, 60, &[1, 2, 3]) };
+        let found = remains(&[(&before, &[1, 2]), (&after, &[3])]).claim(&before, UnixTime(0)).unwrap();
+        assert_eq!((found.file, found.torn), (before.clone(), true));
+        let found = remains(&[(&after, &[1, 2, 3])]).claim(&before, UnixTime(0)).unwrap();
+        assert_eq!((found.file, found.torn), (after, false));
+    }
+
+    #[test]
+    fn a_label_of_a_newer_release_stops_recovery() {
+        let piece = PieceSummary { object: ObjectId(1), blocks: 1, size: ByteSize(0), label: vec![2, 0] };
+        let refusal = remains(&[]).add(ServerId::new(1, 1), &piece).unwrap_err();
+        assert_eq!(refusal, Error::NewerFormat { what: "piece label".to_owned(), found: 2, known: 1 });
+    }
+}

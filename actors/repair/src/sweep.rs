@@ -1,0 +1,59 @@
+//! Collecting pieces that nothing names, such as those of a writer that went on after its draft had ended.
+//!
+//! A piece is listed before the catalog is asked about it, and an object is in a draft before any piece of it
+//! exists, so no import can be caught half way. What another catalog made is only counted.
+
+use std::time::Duration;
+
+use cadmus_protocol::messages::repair::FindStrays;
+use cadmus_protocol::messages::storage::ErasePiece;
+use cadmus_protocol::{Result, ServerId};
+use futures_util::TryStreamExt;
+use tokio::time::{Instant, sleep};
+
+use crate::repairer::Shared;
+use crate::requests::{PATIENCE, pieces};
+
+const EVERY: Duration = Duration::from_mins(30);
+/// While pieces of a lost catalog are about, so that the status soon shows when they have been recovered.
+const EVERY_WHILE_FOREIGN: Duration = Duration::from_secs(10);
+const LOOK: Duration = Duration::from_secs(2);
+
+/// Sweeps now and then, and whenever the servers that are up have changed.
+pub(crate) async fn run(shared: &Shared) {
+    loop {
+        sleep(LOOK).await;
+        let (servers, start, mut foreign) = (shared.outlook().serving, Instant::now(), 0);
+        for &server in &servers {
+            match sweep(shared, server).await {
+                Ok(count) => foreign += count,
+                Err(error) => tracing::debug!(%server, %error, "cannot sweep"),
+            }
+        }
+        if std::mem::replace(&mut shared.tally().foreign_pieces, foreign) == 0 && foreign > 0 {
+            tracing::warn!(pieces = foreign, "the disks hold files of a lost catalog: run `cadmus recover`");
+        }
+        let next =
+            Instant::now() + if foreign > 0 { EVERY_WHILE_FOREIGN.max(20 * start.elapsed()) } else { EVERY };
+        while Instant::now() < next && shared.outlook().serving == servers {
+            sleep(LOOK).await;
+        }
+    }
+}
+
+/// Returns the number of pieces that another catalog has left on `server`.
+async fn sweep(shared: &Shared, server: ServerId) -> Result<u64> {
+    let (client, mut foreign) = (&shared.client, 0);
+    let mut pages = pieces(client, server);
+    while let Some(page) = pages.try_next().await? {
+        let strays = client
+            .ask_catalog(FindStrays { objects: page.iter().map(|piece| piece.object).collect() })
+            .await?;
+        foreign += strays.foreign.len() as u64;
+        for object in strays.garbage {
+            let erased = client.ask_storage(server, ErasePiece { object }, PATIENCE).await;
+            shared.tally().collected_pieces += u64::from(erased.is_ok());
+        }
+    }
+    Ok(foreign)
+}
