@@ -23,5 +23,6 @@ pub mod node;
 pub use cadmus_client::*;
 pub use cadmus_protocol as protocol;
 pub use cadmus_protocol::{Entry, Error, ObjectPath, Result};
+pub use cadmus_repair as repair;
 pub use cadmus_runtime as runtime;
 pub use node::Node;

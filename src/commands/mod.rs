@@ -1,17 +1,20 @@
 //! The command line: one module for each command or family of commands.
 
 mod calibrate;
+mod cert;
 mod ending;
 mod get;
 mod init;
 mod link;
 mod load;
+mod members;
 mod names;
 mod node;
 mod output;
 mod plan;
 mod play;
 mod put;
+mod repair;
 mod serve;
 mod session;
 mod setup;
@@ -70,6 +73,20 @@ enum Command {
     Status,
     /// Open many streams, and check every block and its deadline
     Load(load::Args),
+    /// Read every stored block, and rewrite bad ones from their other copy
+    Check(repair::Check),
+    /// Move everything off a node or a disk, while streams play
+    Drain(members::Drain),
+    /// Strike a node that is down off the cluster
+    Forget(members::Forget),
+    /// Place files anew, over the disks that there are now
+    Restripe(members::Restripe),
+    /// Write a checkpoint of the catalog to the disks now
+    Checkpoint,
+    /// Bring back the library from the disks after the catalog was lost
+    Recover(repair::Recover),
+    /// Issue, renew and revoke certificates
+    Cert(cert::Args),
     /// Work things out without a cluster
     #[command(subcommand)]
     Plan(plan::Command),
@@ -100,6 +117,13 @@ impl Cli {
             Command::Link(args) => link::run(&session, args).await,
             Command::Status => session.run(async |client| status::run(client, format).await).await,
             Command::Load(args) => session.run(async |client| load::run(client, args, format).await).await,
+            Command::Check(args) => session.run(async |client| args.run(client, format).await).await,
+            Command::Drain(args) => session.run(async |client| args.run(client).await).await,
+            Command::Forget(args) => session.run(async |client| args.run(client).await).await,
+            Command::Restripe(args) => session.run(async |client| args.run(client).await).await,
+            Command::Checkpoint => session.run(repair::checkpoint).await,
+            Command::Recover(args) => session.run(async |client| args.run(client, format).await).await,
+            Command::Cert(args) => cert::run(&session, args).await,
             Command::Plan(command) => command.run(format),
         }
     }

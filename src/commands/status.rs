@@ -6,7 +6,7 @@ use cadmus_protocol::messages::repair::RepairStatus;
 use cadmus_protocol::{ByteSize, TimeSpan};
 
 use super::output::Align::{Left, Right};
-use super::output::{Format, Table, counted, fields, or_dash};
+use super::output::{Format, Table, counted, fields, or_dash, printable};
 
 pub(super) async fn run(client: &Client, format: Format) -> anyhow::Result<()> {
     let status = client.status().await?;
@@ -50,7 +50,11 @@ fn repair(status: &RepairStatus) -> String {
         0 => "nothing to do".to_owned(),
         files => format!("{} and {} to go", counted(files, "file"), status.pending),
     };
-    status.obstacle.as_ref().map_or(pending.clone(), |obstacle| format!("{pending}; {obstacle}"))
+    let done = (status.written.0 > 0).then(|| format!("{} written", status.written));
+    let lost = (status.foreign_pieces > 0)
+        .then(|| "the disks hold files of a lost catalog: run `cadmus recover`".to_owned());
+    let obstacle = status.obstacle.as_deref().map(printable);
+    [Some(pending), done, obstacle, lost].into_iter().flatten().collect::<Vec<_>>().join("; ")
 }
 
 fn nodes(report: &StatusReport) -> String {
@@ -81,8 +85,9 @@ fn disks(report: &StatusReport) -> String {
     for node in &report.nodes {
         for disk in &node.disks {
             let state = if node.state == "up" { &disk.state } else { &node.state };
+            let state = if disk.draining { format!("{state}, draining") } else { state.clone() };
             let [used, free] = [disk.used, disk.free].map(|bytes| ByteSize(bytes).to_string());
-            table.push([node.name.clone(), disk.name.clone(), state.clone(), used, free]);
+            table.push([node.name.clone(), disk.name.clone(), state, used, free]);
         }
     }
     table.to_string()

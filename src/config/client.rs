@@ -73,6 +73,11 @@ impl ClientFile {
         Ok(Self { client: ClientConfig { nodes, credentials }, gateway_url, token_file, path: path.clone() })
     }
 
+    /// Where the file is.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
     /// Reads the gateway's token, which only some clients are given.
     pub fn http_token(&self) -> Result<String> {
         match &self.token_file {

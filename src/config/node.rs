@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use cadmus_protocol::{BitRate, ByteSize, CycleLength, DiskNo, NodeId, Services};
+use cadmus_repair::RepairConfig;
 use cadmus_runtime::Credentials;
 use cadmus_storage::{CpuProfile, Reserves};
 use cadmus_storage::{DiskModel, DiskProfile, Zone};
@@ -53,6 +54,8 @@ pub struct NodeConfig {
     pub pause_timeout: Duration,
     /// Multiplies every budget. Above 1 it voids the guarantee, so no file can set it; tests do.
     pub overbook: f64,
+    /// How it repairs while it leads the catalog.
+    pub repair: RepairConfig,
     /// Its disks.
     pub disks: Vec<DiskSettings>,
     /// Whether an empty folder where a volume used to be is a replacement disk and not a missing mount.
@@ -90,6 +93,7 @@ impl NodeConfig {
             gateway_buffer: hardware.gateway_buffer(),
             pause_timeout: Duration::from_secs(60),
             overbook: 1.0,
+            repair: RepairConfig::default(),
             disks: Vec::new(),
             adopt_empty_disks: false,
             gateway: None,

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use cadmus_protocol::{BlockSize, ByteSize, DiskNo, NodeId};
+use cadmus_repair::RepairConfig;
 use cadmus_storage::Reserves;
 
 use super::document::{Document, FILE_LIMIT, Result, Section, Value};
@@ -50,6 +51,7 @@ impl NodeConfig {
             config.gateway = Some(gateway(&section, listen)?);
             section.update("buffer", &mut config.gateway_buffer, buffer)?;
         }
+        top.update("repair", &mut config.repair, repair)?;
         config.read_budgets(&top, &hardware)?;
         Ok(config)
     }
@@ -196,6 +198,17 @@ fn disk(section: &Section<'_>, next: DiskNo, disks: usize, hardware: &Hardware) 
     section.update("share", &mut disk.share, |value| value.share(LEAST_SHARE..=1.0))?;
     section.update("buffer", &mut disk.buffer, buffer)?;
     Ok(disk)
+}
+
+fn repair(value: &Value<'_>) -> Result<RepairConfig> {
+    let (section, mut repair) = (value.section()?, RepairConfig::default());
+    let time = |value: &Value<'_>| value.time(Duration::from_secs(1)..=Duration::from_hours(24 * 3650));
+    section.update("away_after", &mut repair.away_after, time)?;
+    section.update("spread_after", &mut repair.spread_after, time)?;
+    section.update("scrub_every", &mut repair.scrub_every, time)?;
+    section.update("scrub_rate", &mut repair.scrub_rate, Value::parse)?;
+    section.update("checkpoint_every", &mut repair.checkpoint_every, time)?;
+    Ok(repair)
 }
 
 fn reserves(value: &Value<'_>) -> Result<Reserves> {

@@ -31,11 +31,13 @@ pub(super) const NODE: Schema = Schema {
                 "certificates",
                 "reserves",
                 "cpu",
+                "repair",
                 "disk",
                 "gateway",
             ],
         ),
         ("certificates", CERTIFICATES),
+        ("repair", &["away_after", "spread_after", "scrub_every", "scrub_rate", "checkpoint_every"]),
         ("reserves", &["boundary", "disk", "cpu", "network"]),
         ("cpu", &["read_per_gb", "send_per_gb", "receive_per_gb", "http_per_gb", "per_block"]),
         (

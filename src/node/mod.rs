@@ -174,6 +174,9 @@ impl Core {
         };
         let catalog = Catalog::start(runtime, catalog).await?;
         let client = Client::attach(runtime);
+        if config.names {
+            cadmus_repair::start(&client, config.repair)?;
+        }
         if config.streams {
             cadmus_stream::start_factory(runtime, client.clone())?;
         }

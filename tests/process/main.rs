@@ -7,6 +7,7 @@ mod cluster;
 mod configs;
 mod hls;
 mod http;
+mod operations;
 mod serve;
 mod startup;
 mod viewers;

@@ -3,3 +3,5 @@
 pub mod harness;
 
 mod assembly;
+mod recovery;
+mod repair;

@@ -2,7 +2,7 @@
 
 use cadmus_protocol::messages::admission::{Counters, NodeUsage, ResourceUsage};
 use cadmus_protocol::messages::repair::RepairStatus;
-use cadmus_protocol::{DiskInfo, Entry, NodeInfo};
+use cadmus_protocol::{ClusterMap, DiskInfo, Entry, NodeInfo};
 use serde::Serialize;
 
 use crate::ClusterStatus;
@@ -94,7 +94,8 @@ pub struct StatusReport {
 impl From<&ClusterStatus> for StatusReport {
     fn from(status: &ClusterStatus) -> Self {
         let ClusterStatus { map, usage, library, repair } = status;
-        let nodes: Vec<_> = map.nodes.iter().map(|node| NodeReport::new(node, usage.get(&node.id))).collect();
+        let nodes: Vec<_> =
+            map.nodes.iter().map(|node| NodeReport::new(node, map, usage.get(&node.id))).collect();
         Self {
             cycle_s: map.cycle.get().as_secs_f64(),
             leader: map.leader.and_then(|leader| map.node(leader)).map(|node| node.name.clone()),
@@ -137,7 +138,7 @@ pub struct NodeReport {
 }
 
 impl NodeReport {
-    fn new(node: &NodeInfo, usage: Option<&NodeUsage>) -> Self {
+    fn new(node: &NodeInfo, map: &ClusterMap, usage: Option<&NodeUsage>) -> Self {
         let services = [
             ("storage", !node.disks.is_empty()),
             ("names", node.services.names),
@@ -153,7 +154,10 @@ impl NodeReport {
             address: node.address.to_string(),
             state: node.state.to_string(),
             services: services.into_iter().filter_map(|(name, runs)| runs.then_some(name)).collect(),
-            disks: node.disks.iter().map(DiskReport::from).collect(),
+            disks: node
+                .servers()
+                .map(|(server, disk)| DiskReport::new(disk, map.draining.contains(&server)))
+                .collect(),
             streams: usage.map(|usage| usage.streams.len()),
             headroom: resources.iter().map(|resource| resource.headroom).reduce(f64::min),
             resources,
@@ -169,17 +173,20 @@ pub struct DiskReport {
     pub name: String,
     /// `ok`, `slow` or `failed`.
     pub state: String,
+    /// Whether it is being emptied.
+    pub draining: bool,
     /// The bytes that it holds.
     pub used: u64,
     /// The bytes that it has room for.
     pub free: u64,
 }
 
-impl From<&DiskInfo> for DiskReport {
-    fn from(disk: &DiskInfo) -> Self {
+impl DiskReport {
+    fn new(disk: &DiskInfo, draining: bool) -> Self {
         Self {
             name: disk.number.to_string(),
             state: disk.state.to_string(),
+            draining,
             used: disk.used.0,
             free: disk.free.0,
         }

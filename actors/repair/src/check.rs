@@ -60,9 +60,6 @@ pub async fn check(client: &Client, path: &ObjectPath, progress: impl Fn(ByteSiz
 /// Checks the whole library over and over, slowly.
 pub(crate) async fn scrub(shared: &Shared) {
     let (client, config) = (&shared.client, shared.config);
-    if config.scrub_rate.0 == 0 {
-        return;
-    }
     let pace = async |size| {
         shared.tally().scrubbed_blocks += 1;
         sleep(config.scrub_rate.time_for(size)).await;

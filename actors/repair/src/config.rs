@@ -13,7 +13,7 @@ pub struct RepairConfig {
     pub spread_after: Duration,
     /// The pause between two scrubs of the library.
     pub scrub_every: Duration,
-    /// How fast the scrub reads, for each disk. Zero turns it off.
+    /// How fast the scrub reads, for each disk.
     pub scrub_rate: BitRate,
     /// The least time between two checkpoints of the catalog.
     pub checkpoint_every: Duration,

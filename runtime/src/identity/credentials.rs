@@ -105,7 +105,7 @@ impl fmt::Debug for Credentials {
     }
 }
 
-fn read<T: PemObject>(pem: &str, what: &'static str) -> Result<T, IdentityError> {
+pub(super) fn read<T: PemObject>(pem: &str, what: &'static str) -> Result<T, IdentityError> {
     T::from_pem_slice(pem.as_bytes()).map_err(|_| IdentityError::Unreadable(what))
 }
 

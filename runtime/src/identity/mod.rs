@@ -47,13 +47,21 @@ impl From<rcgen::Error> for IdentityError {
 
 /// What a certificate says of its holder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Identity {
-    pub(crate) role: Role,
-    pub(crate) node: Option<NodeId>,
-    pub(crate) serial: u64,
+pub struct Identity {
+    /// What the holder may do.
+    pub role: Role,
+    /// The node that the holder is, unless it is a client.
+    pub node: Option<NodeId>,
+    /// The number by which the certificate is revoked.
+    pub serial: u64,
 }
 
 impl Identity {
+    /// Reads a certificate that may have expired, without its key and without checking its signature.
+    pub fn from_pem(certificate: &str) -> Result<Self, IdentityError> {
+        Self::of(&credentials::read::<rustls::pki_types::CertificateDer>(certificate, "certificate")?)
+    }
+
     /// Reads a certificate, without checking its signature.
     pub(crate) fn of(der: &[u8]) -> Result<Self, IdentityError> {
         let certificate = parse(der, "certificate")?;

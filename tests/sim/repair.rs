@@ -1,0 +1,329 @@
+//! Refilling, re-striping, scrubbing and collecting, while streams play.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use cadmus::protocol::messages::directory::RequestId;
+use cadmus::protocol::messages::files::{CreateFile, DraftId, OpenForWriting};
+use cadmus::protocol::messages::repair::{Drain, Forget, RepairStatus, Restripe};
+use cadmus::protocol::messages::storage::{OpenPiece, ReadBlock, SyncPiece, Urgency, WriteBlock};
+use cadmus::protocol::{
+    BitRate, Block, BlockNo, BlockSize, ByteSize, Health, NodeId, ServerId, StoredFile, StripedObject,
+};
+use cadmus::repair::check;
+use cadmus_storage::DiskModel;
+use tokio::time::{Instant, sleep};
+
+use crate::harness::{Cluster, Visitor, assert_same, content, path, wait_for};
+
+const RATE: BitRate = BitRate::mbit(1);
+
+fn seconds(count: u64) -> Duration {
+    Duration::from_secs(count)
+}
+
+pub(crate) async fn file(client: &Visitor, name: &str) -> StoredFile {
+    client.stat(&path(name)).await.unwrap().file.unwrap()
+}
+
+pub(crate) async fn repair_status(client: &Visitor) -> RepairStatus {
+    wait_for("the repair status", async || client.status().await.ok()?.repair).await
+}
+
+pub(crate) async fn until_health(client: &Visitor, name: &str, health: Health) {
+    wait_for(&format!("{name} to be {health}"), async || {
+        (client.stat(&path(name)).await.ok()?.health == health).then_some(())
+    })
+    .await;
+}
+
+async fn until_on(client: &Visitor, name: &str, nodes: &[u32]) {
+    let nodes: BTreeSet<NodeId> = nodes.iter().copied().map(NodeId).collect();
+    wait_for(&format!("{name} to move"), async || {
+        (file(client, name).await.data.layout.nodes() == nodes).then_some(())
+    })
+    .await;
+}
+
+async fn pieces_on(cluster: &Cluster, node: u32) -> usize {
+    cluster.volume(node, 1).list(None, 100).await.unwrap().len()
+}
+
+async fn copy_of(client: &Visitor, object: &StripedObject, block: u32, server: ServerId) -> Block {
+    let read = ReadBlock { object: object.id, block: BlockNo(block), urgency: Urgency::Prompt };
+    client.runtime().address(server).send(read).await.unwrap()
+}
+
+/// Writes and syncs one copy of a block, as a client that then dies would have.
+async fn write_copy(client: &Visitor, object: &StripedObject, server: ServerId, block: Block) {
+    let (disk, id) = (client.runtime().address(server), object.id);
+    disk.send(OpenPiece { object: id, block_size: object.block_size, expected: block.size() }).await.unwrap();
+    disk.send(WriteBlock { object: id, block }).await.unwrap();
+    disk.send(SyncPiece { object: id, label: None }).await.unwrap();
+}
+
+#[test]
+fn a_disk_wiped_under_load_is_rebuilt_with_no_late_block_and_then_another_node_can_die() {
+    Cluster::of(4).emulate(DiskModel::St12550n).run(1, async |cluster| {
+        let client = cluster.client().await;
+        let title = client.put_title("/title", RATE, seconds(40)).await;
+        let clip = cadmus_media::sample_clip().to_vec();
+        client.put("/clip.mp4", &clip).await;
+        let viewers = futures_util::future::join_all((0..8).map(|_| client.watch("/title")));
+        let rebuild = async {
+            sleep(seconds(5)).await;
+            let start = Instant::now();
+            cluster.wipe_disk(2, 1);
+            cluster.restart(2).await;
+            wait_for("the rebuild", async || {
+                (repair_status(&client).await.repaired_files == 2).then_some(())
+            })
+            .await;
+            assert!(start.elapsed() < seconds(20), "the viewers had gone after {:?}", start.elapsed());
+        };
+        for viewing in tokio::join!(biased; viewers, rebuild).0 {
+            let (bytes, report) = viewing.unwrap();
+            assert_same(&bytes, &title, "a viewer's bytes");
+            assert_eq!(report.late_blocks, 0);
+        }
+        assert_eq!(check(&client, &path("/"), drop).await.unwrap().problems, []);
+        cluster.kill(3);
+        assert_same(&client.get("/title").await.unwrap(), &title, "the title");
+        assert_same(&client.watch("/clip.mp4").await.unwrap().0, &clip, "the clip");
+    });
+}
+
+#[test]
+fn an_idle_rebuild_reaches_seven_tenths_of_the_disks_write_speed() {
+    Cluster::of(4).emulate(DiskModel::St12550n).run(2, async |cluster| {
+        let client = cluster.client().await;
+        for name in ["/a", "/b", "/c"] {
+            client.put(name, &content(1, 24 << 20)).await;
+        }
+        cluster.wipe_disk(4, 1);
+        cluster.try_start(4).await.unwrap();
+        let start = Instant::now();
+        let status = wait_for("the rebuild", async || {
+            Some(repair_status(&client).await).filter(|status| status.repaired_files == 3)
+        })
+        .await;
+        // A quarter of two copies of 72 MiB, in 144 blocks, at the speed of the disk's outermost zone.
+        assert_eq!((status.written, status.pending_files), (ByteSize::mib(36), 0));
+        let least = DiskModel::St12550n.profile().write_time(0, BlockSize::PLAIN.size()) * 144;
+        let share = least.div_duration_f64(start.elapsed());
+        assert!(share >= 0.7, "the rebuild ran at {share:.2} of the disk's speed");
+    });
+}
+
+#[test]
+fn a_rebuild_goes_on_under_the_next_leader() {
+    Cluster::of(4).emulate(DiskModel::St12550n).run(3, async |cluster| {
+        let (client, bytes) = (cluster.client().await, content(1, 32 << 20));
+        client.put("/a", &bytes).await;
+        cluster.wipe_disk(4, 1);
+        cluster.try_start(4).await.unwrap();
+        let status = wait_for("progress", async || {
+            Some(repair_status(&client).await).filter(|status| status.written.0 > 0)
+        })
+        .await;
+        assert_eq!((status.pending_files, status.pending + status.written), (1, ByteSize::mib(16)));
+        let leader = client.leader().await;
+        cluster.kill(leader);
+        sleep(seconds(5)).await;
+        cluster.restart(leader).await;
+        until_health(&client, "/a", Health::Ok).await;
+        cluster.kill(leader);
+        assert_same(&client.get("/a").await.unwrap(), &bytes, "the file");
+    });
+}
+
+#[test]
+fn a_node_that_returns_catches_up() {
+    Cluster::of(2).run(4, async |cluster| {
+        let (client, bytes) = (cluster.client().await, content(1, 2 << 20));
+        cluster.terminate(2).await;
+        assert_eq!(client.put("/a", &bytes).await.health, Health::Degraded);
+        sleep(seconds(2)).await;
+        assert_eq!(repair_status(&client).await.obstacle.as_deref(), Some("/a: it waits for node-2/disk-1"));
+        cluster.restart(2).await;
+        until_health(&client, "/a", Health::Ok).await;
+        cluster.volume(1, 1).faults().fail_reads(true);
+        assert_same(&client.get("/a").await.unwrap(), &bytes, "the file");
+    });
+}
+
+#[test]
+fn files_leave_a_node_that_stays_away_and_spread_back_when_it_has_returned() {
+    let patience = |config: &mut cadmus::config::NodeConfig| {
+        (config.repair.away_after, config.repair.spread_after) = (seconds(20), seconds(10))
+    };
+    Cluster::of(4).configure(patience).run(5, async |cluster| {
+        let client = cluster.client().await;
+        let title = client.put_title("/title", RATE, seconds(20)).await;
+        let before = client.stat(&path("/title")).await.unwrap();
+        cluster.kill(4);
+        sleep(seconds(20)).await;
+        assert_eq!(client.stat(&path("/title")).await.unwrap().file, before.file);
+        until_on(&client, "/title", &[1, 2, 3]).await;
+        let after = client.stat(&path("/title")).await.unwrap();
+        assert_eq!((after.health, after.modified), (Health::Ok, before.modified));
+        assert_eq!(after.file.unwrap().revision, before.file.unwrap().revision);
+
+        cluster.restart(4).await;
+        until_on(&client, "/title", &[1, 2, 3, 4]).await;
+        cluster.kill(1);
+        assert_same(&client.get("/title").await.unwrap(), &title, "the title");
+    });
+}
+
+#[test]
+fn a_node_is_drained_while_a_viewer_finishes_on_it_and_is_then_forgotten() {
+    Cluster::of(4).configure(|config| config.repair.checkpoint_every = seconds(3600)).run(
+        6,
+        async |cluster| {
+            let client = cluster.client().await;
+            let title = client.put_title("/title", BitRate(200_000), seconds(150)).await;
+            let clip = cadmus_media::sample_clip().to_vec();
+            client.put("/clip.mp4", &clip).await;
+            let drain = async {
+                sleep(seconds(3)).await;
+                client.ask_catalog(Drain { node: NodeId(4), disk: None, cancel: false }).await.unwrap();
+                until_on(&client, "/title", &[1, 2, 3]).await;
+                until_on(&client, "/clip.mp4", &[1, 2, 3]).await;
+            };
+            let (bytes, report) = tokio::join!(biased; client.watch("/title"), drain).0.unwrap();
+            assert_same(&bytes, &title, "the viewer's bytes");
+            assert_eq!((report.late_blocks, report.backup_blocks), (0, 0));
+            wait_for("the old pieces to go", async || (pieces_on(cluster, 4).await == 0).then_some(())).await;
+
+            cluster.terminate(4).await;
+            client.ask_catalog(Forget { request: RequestId(1), node: NodeId(4) }).await.unwrap();
+            sleep(seconds(1)).await;
+            let status = client.status().await.unwrap();
+            assert_eq!((status.map.nodes.len(), status.library.unwrap().degraded), (3, 0));
+            assert_same(&client.watch("/clip.mp4").await.unwrap().0, &clip, "the clip");
+        },
+    );
+}
+
+#[test]
+fn a_move_that_has_nowhere_to_go_says_why_and_loses_nothing() {
+    Cluster::of(2).run(7, async |cluster| {
+        let (client, bytes) = (cluster.client().await, content(1, 1 << 20));
+        let before = client.put("/a", &bytes).await.file.unwrap();
+        let drain = |cancel| client.ask_catalog(Drain { node: NodeId(2), disk: None, cancel });
+        drain(false).await.unwrap();
+        let obstacle = wait_for("an obstacle", async || repair_status(&client).await.obstacle).await;
+        assert_eq!(obstacle, "/a: too few disks are up to hold two copies");
+        drain(true).await.unwrap();
+        assert_eq!(client.ask_catalog(Restripe { path: path("/") }).await, Ok(1));
+        wait_for("the move", async || (file(&client, "/a").await.data.id != before.data.id).then_some(()))
+            .await;
+        assert_same(&client.get("/a").await.unwrap(), &bytes, "the file");
+    });
+}
+
+#[test]
+fn a_bad_block_is_rewritten_when_a_reader_meets_it_or_the_scrub_does() {
+    Cluster::of(3).configure(|config| config.repair.scrub_every = seconds(60)).run(8, async |cluster| {
+        let (client, bytes) = (cluster.client().await, content(1, 2 << 20));
+        let data = client.put("/a", &bytes).await.file.unwrap().data;
+        let (read, unread) = (data.layout.primary(BlockNo(1)), data.layout.backup(BlockNo(5)).unwrap());
+        cluster.volume(read.node.0, 1).corrupt(data.id, BlockNo(1)).await.unwrap();
+        cluster.volume(unread.node.0, 1).corrupt(data.id, BlockNo(5)).await.unwrap();
+        assert_same(&client.get("/a").await.unwrap(), &bytes, "the file");
+        sleep(seconds(3)).await;
+        assert!(copy_of(&client, &data, 1, read).await.is_intact());
+        assert!(!copy_of(&client, &data, 5, unread).await.is_intact());
+
+        let status = wait_for("the scrub", async || {
+            Some(repair_status(&client).await).filter(|status| status.rewritten_blocks == 2)
+        })
+        .await;
+        assert_eq!(status.scrubbed_blocks, 16);
+        assert_same(&copy_of(&client, &data, 5, unread).await.data, &bytes[5 << 18..6 << 18], "the backup");
+    });
+}
+
+#[test]
+fn a_check_mends_what_it_can_and_names_what_it_cannot() {
+    Cluster::of(2).run(9, async |cluster| {
+        let client = cluster.client().await;
+        let mut objects = Vec::new();
+        for name in ["/d/mendable", "/d/ruined", "/d/pieceless", "/elsewhere"] {
+            objects.push(client.put(name, &content(1, 1 << 20)).await.file.unwrap().data.id);
+        }
+        for (node, object) in [(1, 0), (1, 1), (2, 1), (1, 3)] {
+            cluster.volume(node, 1).corrupt(objects[object], BlockNo(2)).await.unwrap();
+        }
+        cluster.volume(2, 1).erase(objects[2]).await.unwrap();
+        let findings = check(&client, &path("/d"), drop).await.unwrap();
+        assert_eq!((findings.files, findings.blocks, findings.rewritten_blocks), (3, 20, 1));
+        let problem = &findings.problems[0];
+        assert!(
+            problem.path == path("/d/ruined")
+                && problem.cause.starts_with("block 2 has no good copy on node-"),
+            "{problem:?}"
+        );
+
+        sleep(seconds(3)).await;
+        let again = check(&client, &path("/d"), drop).await.unwrap();
+        assert_eq!((again.blocks, again.rewritten_blocks, again.problems), (24, 0, vec![problem.clone()]));
+    });
+}
+
+#[test]
+fn copies_that_a_torn_write_left_unequal_are_made_equal() {
+    Cluster::of(3).run(10, async |cluster| {
+        let (client, old) = (cluster.client().await, content(1, (2 << 18) + 100));
+        client.put("/a", &old).await;
+        let data =
+            client.ask_catalog(OpenForWriting { draft: DraftId(1), path: path("/a") }).await.unwrap().data;
+        let new = |block| Block::new(BlockNo(block), vec![7; 1 << 18].into());
+        write_copy(&client, &data, data.layout.primary(BlockNo(0)), new(0)).await;
+        write_copy(&client, &data, data.layout.backup(BlockNo(1)).unwrap(), new(1)).await;
+        write_copy(&client, &data, data.layout.primary(BlockNo(2)), new(2)).await;
+        wait_for("the lease to end", async || {
+            (repair_status(&client).await.repaired_files == 1).then_some(())
+        })
+        .await;
+
+        let expected = [&[7; 1 << 18][..], &old[1 << 18..2 << 18], &[7; 100]];
+        for (block, expected) in (0..).zip(expected) {
+            for server in data.layout.holders(BlockNo(block)) {
+                assert_same(&copy_of(&client, &data, block, server).await.data, expected, "a copy");
+            }
+        }
+        client.open_for_writing(&path("/a")).await.unwrap().close().await.unwrap();
+    });
+}
+
+#[test]
+fn a_piece_written_after_its_draft_ended_is_collected_and_one_of_a_live_draft_is_not() {
+    Cluster::of(2).run(11, async |cluster| {
+        let client = cluster.client().await;
+        let create = |draft| {
+            let block_size = BlockSize::PLAIN;
+            client.ask_catalog(CreateFile {
+                draft: DraftId(draft),
+                path: path("/a"),
+                replace: false,
+                size: None,
+                block_size,
+                copies: None,
+            })
+        };
+        let lapsed = create(1).await.unwrap().data;
+        sleep(DraftId::LEASE + seconds(3)).await;
+        let live = create(2).await.unwrap().data;
+        for object in [&lapsed, &live] {
+            write_copy(&client, object, ServerId::new(1, 1), Block::new(BlockNo(0), vec![1; 10].into()))
+                .await;
+        }
+        cluster.kill(2);
+        wait_for("the sweep", async || (repair_status(&client).await.collected_pieces == 1).then_some(()))
+            .await;
+        let left = cluster.volume(1, 1).list(None, 10).await.unwrap();
+        assert_eq!(left.iter().map(|piece| piece.object).collect::<Vec<_>>(), [live.id]);
+    });
+}
