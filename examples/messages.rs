@@ -86,7 +86,7 @@ async fn play(runtime: &Runtime, path: ObjectPath) -> anyhow::Result<()> {
 
     let factory = runtime.address(ActorRef::on(node_with(|services| services.streams)?));
     let agent = runtime.address(factory.send(OpenStream { stream, title, relayed: false }).await?);
-    let plan = agent.send(Admit { attempt, from: BlockNo(0), speed: Speed::NORMAL, origin: None }).await?;
+    let plan = agent.send(Admit { attempt, offset: 0, speed: Speed::NORMAL, origin: None }).await?;
     agent.send(Start { attempt }).await?;
     eprintln!(
         "admitted: {} blocks in {} cycles from cycle {}",

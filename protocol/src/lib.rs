@@ -19,6 +19,7 @@ mod quantity;
 mod read_table;
 pub mod records;
 mod refusal;
+mod start_set;
 mod time;
 mod timetable;
 
@@ -29,10 +30,11 @@ pub use ids::{ActorId, ClientId, DiskNo, NodeId, ObjectId, Peer, ServerId, Strea
 pub use layout::{Copies, FailureDomain, Layout};
 pub use message::{ActorRef, Component, Message, Role, Roles, Tag, Traffic};
 pub use object::{Entry, Health, Media, StoredFile, StripedObject, Timing};
-pub use pacing::{Pacing, StartSet, StreamPlan};
+pub use pacing::{Pacing, StreamPlan};
 pub use path::ObjectPath;
 pub use quantity::{BitRate, ByteSize, QuantityError, TimeSpan};
 pub use read_table::{Read, ReadTable};
 pub use refusal::{Refusal, Resource};
+pub use start_set::StartSet;
 pub use time::{ClusterTime, Cycle, CycleLength, UnixTime};
 pub use timetable::{RateProfile, Speed, TimedBytes, Timetable};

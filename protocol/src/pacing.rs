@@ -20,6 +20,8 @@ pub struct Pacing {
     pub copies: Copies,
     /// Whether a gateway passes the blocks on, which takes a cycle of its link.
     pub relayed: bool,
+    /// Whether play starts within a block, so that the next may be needed up to a cycle sooner than its slot says.
+    pub mid_block: bool,
 }
 
 impl Pacing {
@@ -44,7 +46,7 @@ impl Pacing {
 
     /// The cycles from the start of a block's read cycle until it has surely reached the viewer.
     fn transit(self) -> u64 {
-        self.relay_delay() + u64::from(self.relayed)
+        self.relay_delay() + u64::from(self.relayed) + u64::from(self.mid_block)
     }
 
     /// The earliest moment at which a stream with start cycle `start` may begin to play.
@@ -69,39 +71,6 @@ impl Pacing {
             most = most.max(held);
         }
         most + 2
-    }
-}
-
-/// The cycles, among up to 32 consecutive ones, in which a stream could start.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct StartSet {
-    base: Cycle,
-    members: u32,
-}
-
-impl StartSet {
-    /// `count` consecutive cycles from `base`, and no more than 32.
-    pub fn consecutive(base: Cycle, count: u64) -> Self {
-        Self { base, members: ((1u64 << count.min(32)) - 1) as u32 }
-    }
-
-    /// The members, earliest first.
-    pub fn iter(self) -> impl Iterator<Item = Cycle> {
-        (0..32).filter(move |bit| self.members & (1 << bit) != 0).map(move |bit| self.base + bit)
-    }
-
-    /// The earliest member.
-    pub fn earliest(self) -> Option<Cycle> {
-        self.iter().next()
-    }
-
-    /// The members that `keep` accepts.
-    pub fn filter(self, mut keep: impl FnMut(Cycle) -> bool) -> Self {
-        let members = self
-            .iter()
-            .filter(|cycle| keep(*cycle))
-            .fold(0, |bits, cycle| bits | 1 << cycle.since(self.base));
-        Self { members, ..self }
     }
 }
 
@@ -132,7 +101,7 @@ mod tests {
     fn a_backup_asked_for_after_the_grace_arrives_a_margin_before_playout() {
         for millis in [50, 100, 250, 1000, 10_000] {
             let cycle = CycleLength::try_from(Duration::from_millis(millis)).unwrap();
-            let pacing = Pacing { cycle, copies: Copies::Two, relayed: false };
+            let pacing = Pacing { cycle, copies: Copies::Two, relayed: false, mid_block: false };
             let origin = ClusterTime(1_234_567_890_123);
             let start = pacing.start_for(origin);
             let noticed = cycle.end_of(start + 1) + Pacing::GRACE;
@@ -141,13 +110,5 @@ mod tests {
             assert!(cycle.end_of(backup_read + 1) + Pacing::MARGIN <= origin, "{millis}");
             assert!(pacing.earliest_origin(start + 1) > origin, "{millis}");
         }
-    }
-
-    #[test]
-    fn start_set_keeps_what_a_filter_accepts() {
-        let odd = StartSet::consecutive(Cycle(10), 5).filter(|cycle| cycle.0 % 2 == 1);
-        assert_eq!(odd.iter().collect::<Vec<_>>(), [Cycle(11), Cycle(13)]);
-        assert_eq!(odd.filter(|_| false).earliest(), None);
-        assert_eq!(StartSet::consecutive(Cycle(0), 99).iter().count(), 32);
     }
 }

@@ -158,10 +158,24 @@ impl Timetable {
         BlockNo(earlier.saturating_sub(1) as u32)
     }
 
-    /// The displayed set: how many blocks fall due in each cycle when play starts in block `from`.
+    /// The displayed set: how many blocks fall due in each cycle when play starts at the beginning of block `from`.
     pub fn displayed_set(&self, from: BlockNo, speed: Speed, cycle: CycleLength) -> Result<Vec<u32>> {
-        // After a seek, play may start at the very end of the first block, when the second is due at once.
-        let origin = self.due(if from.0 == 0 { from } else { from.next() });
+        self.displayed_since(self.due(from), from, speed, cycle)
+    }
+
+    /// The displayed set when play starts somewhere within block `from`, which is taken to be in its last cycle.
+    pub fn displayed_set_within(&self, from: BlockNo, speed: Speed, cycle: CycleLength) -> Result<Vec<u32>> {
+        let last_cycle = self.due(from.next()).saturating_sub(cycle.get() * speed.0 / Speed::NORMAL.0);
+        self.displayed_since(self.due(from).max(last_cycle), from, speed, cycle)
+    }
+
+    fn displayed_since(
+        &self,
+        origin: Duration,
+        from: BlockNo,
+        speed: Speed,
+        cycle: CycleLength,
+    ) -> Result<Vec<u32>> {
         let slot =
             |block: u32| cycle.whole_in(speed.stretch(self.due(BlockNo(block)).saturating_sub(origin)));
         if slot(u32::MAX) >= Self::MAX_CYCLES {
@@ -254,7 +268,10 @@ mod tests {
                 .unwrap()
         };
         assert_eq!(displayed(0, "1"), [1, 0, 1, 0, 1, 0, 1, 0, 1]);
-        assert_eq!(displayed(2, "1"), [2, 0, 1]);
+        assert_eq!(displayed(2, "1"), [1, 0, 1, 0, 1]);
+        let within =
+            timetable(5, &runs).displayed_set_within(BlockNo(2), Speed::NORMAL, CycleLength::default());
+        assert_eq!(within.unwrap(), [1, 1, 0, 1]);
         assert_eq!(displayed(0, "4"), [2, 2, 1]);
     }
 

@@ -110,7 +110,7 @@ fn resources(report: &StatusReport) -> String {
                 percent(resource.reserved),
                 percent(resource.fault_reserve),
                 percent(resource.headroom),
-                percent(resource.measured),
+                resource.measured.map_or_else(|| "-".to_owned(), percent),
             ]);
         }
     }

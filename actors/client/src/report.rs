@@ -207,7 +207,7 @@ pub struct ResourceReport {
     /// What is left in that cycle.
     pub headroom: f64,
     /// What all work, with or without a deadline, took in recent cycles. Work in the slack can take it past 1.
-    pub measured: f64,
+    pub measured: Option<f64>,
 }
 
 impl From<&ResourceUsage> for ResourceReport {
@@ -222,7 +222,7 @@ impl From<&ResourceUsage> for ResourceReport {
             reserved: rounded(reserved),
             fault_reserve: rounded(kept),
             headroom: rounded((1.0 - reserved - kept).max(0.0)),
-            measured: rounded(usage.measured),
+            measured: usage.measured.map(rounded),
         }
     }
 }
@@ -239,7 +239,7 @@ mod tests {
             resource: Resource::Network,
             reserved: vec![0.5, 0.4, 0.1],
             fault_reserve: vec![0.1, 0.3, 0.5],
-            measured: 0.45,
+            measured: Some(0.45),
         });
         assert_eq!((report.reserved, report.fault_reserve, report.headroom), (0.4, 0.3, 0.3));
     }

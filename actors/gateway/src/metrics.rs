@@ -97,8 +97,7 @@ fn admission(registry: &mut Registry, usage: &NodeUsage) {
     let peak = |shares: &[f32]| f64::from(shares.iter().copied().fold(0.0, f32::max));
     let reserved = resources.clone().map(|(labels, usage)| (labels, peak(&usage.reserved)));
     gauges(registry, "node_reserved_ratio", "Share of a resource reserved in the fullest cycle", reserved);
-    let measured = resources.map(|(labels, usage)| (labels, f64::from(usage.measured)));
-    let measured = measured.filter(|(_, share)| !share.is_nan());
+    let measured = resources.filter_map(|(labels, usage)| Some((labels, f64::from(usage.measured?))));
     gauges(registry, "node_measured_ratio", "Share of a resource that all work took lately", measured);
 }
 

@@ -87,7 +87,8 @@ impl Handler<Call<OpenStream>> for StreamFactory {
             return Err(Error::invalid("only a node can relay a stream"));
         }
         let seat = Seat::take(&self.seats, viewer).ok_or(Error::Overloaded(runtime.peer()))?;
-        let pacing = Pacing { cycle: map.cycle, copies: title.data.layout.copies(), relayed };
+        let pacing =
+            Pacing { cycle: map.cycle, copies: title.data.layout.copies(), relayed, mid_block: false };
         let negotiator = Negotiator {
             client: self.client.clone(),
             stream,

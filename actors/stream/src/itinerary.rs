@@ -14,6 +14,8 @@ use crate::Smoothing;
 /// A title from some block on, smoothed and split among its servers.
 #[derive(Debug)]
 pub(crate) struct Itinerary {
+    pub(crate) pacing: Pacing,
+    pub(crate) from: BlockNo,
     pub(crate) displayed: Vec<u32>,
     pub(crate) read: Vec<u32>,
     tables: BTreeMap<ServerId, ReadTable>,
@@ -35,12 +37,14 @@ impl Itinerary {
         if timetable.block_count() != object.block_count() {
             return Err(Error::NotPlayable("its index does not match its blocks".to_owned()));
         }
-        let displayed = timetable.displayed_set(from, speed, pacing.cycle)?;
+        let displayed_set =
+            if pacing.mid_block { Timetable::displayed_set_within } else { Timetable::displayed_set };
+        let displayed = displayed_set(timetable, from, speed, pacing.cycle)?;
         let read = Smoothing::for_displayed(&displayed).read_set(&displayed).map_err(Error::invalid)?;
         let buffer =
             ByteSize(u64::from(pacing.buffer_blocks(&displayed, &read)) * object.block_size.size().0);
         let tables = ReadTable::split(&read, from, &object.layout);
-        let itinerary = Self { displayed, read, tables, block_size: object.block_size, buffer };
+        let itinerary = Self { pacing, from, displayed, read, tables, block_size: object.block_size, buffer };
         if buffer > Self::MAX_BUFFER {
             let too_fast = || Error::NotPlayable(format!("its player would have to hold {buffer} at once"));
             return Err(itinerary.badly_interleaved().unwrap_or_else(too_fast));
@@ -113,7 +117,8 @@ mod tests {
             due: Duration::from_secs(block % 1024),
         });
         let timetable = Timetable::from_runs(runs, size, block_size).unwrap();
-        let pacing = Pacing { cycle: CycleLength::default(), copies: Copies::One, relayed: false };
+        let pacing =
+            Pacing { cycle: CycleLength::default(), copies: Copies::One, relayed: false, mid_block: false };
         let error = Itinerary::new(&object, &timetable, BlockNo(0), Speed::NORMAL, pacing).unwrap_err();
         assert!(
             error.to_string().contains("2.0 GiB of it is due at once") && error.to_string().contains("remux"),

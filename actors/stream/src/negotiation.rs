@@ -9,8 +9,8 @@ use cadmus_protocol::messages::admission::{
 };
 use cadmus_protocol::messages::stream::{Admit, ClientPart, Rejoin, Rejoined};
 use cadmus_protocol::{
-    ActorRef, BlockNo, ClusterMap, Cycle, DiskState, Error, Health, Message, NodeId, Pacing, Peer, Refusal,
-    Resource, Result, ServerId, Speed, StartSet, StoredFile, StreamId, StreamPlan, StripedObject,
+    ActorRef, ClusterMap, Cycle, DiskState, Error, Health, Message, NodeId, Pacing, Peer, Refusal, Resource,
+    Result, ServerId, Speed, StartSet, StoredFile, StreamId, StreamPlan, StripedObject,
 };
 use cadmus_runtime::Address;
 use futures_util::future::join_all;
@@ -47,7 +47,7 @@ struct Round<'a> {
 impl Negotiator {
     /// Phase one. Returns the plan and the nodes that hold a prepared reservation for it.
     pub(crate) async fn prepare(&self, request: Admit) -> Result<(StreamPlan, Vec<NodeId>)> {
-        let itinerary = self.itinerary(request.from, request.speed).await?;
+        let itinerary = self.itinerary(request.offset, request.speed).await?;
         let (object, map) = (&self.title.data, self.client.map());
         let mut absent = unserved(object, &map);
         // The map may be out of date, so servers that the title cannot do without are asked all the same.
@@ -68,26 +68,18 @@ impl Negotiator {
                 patience,
             };
             let nodes = self.nodes(&absent);
-            let (node, error) =
-                match self.agree(&round, &nodes, candidates(self.pacing, origin, round.opening)).await {
-                    Ok(start) => {
-                        let (opening, Itinerary { displayed, read, .. }) = (round.opening, itinerary);
-                        let absent = absent.into_iter().collect();
-                        return Ok((
-                            StreamPlan {
-                                pacing: self.pacing,
-                                start,
-                                opening,
-                                from: request.from,
-                                displayed,
-                                read,
-                                absent,
-                            },
-                            nodes,
-                        ));
-                    }
-                    Err(failure) => failure,
-                };
+            let (node, error) = match self
+                .agree(&round, &nodes, candidates(itinerary.pacing, origin, round.opening))
+                .await
+            {
+                Ok(start) => {
+                    let (opening, Itinerary { pacing, from, displayed, read, .. }) =
+                        (round.opening, itinerary);
+                    let absent = absent.into_iter().collect();
+                    return Ok((StreamPlan { pacing, start, opening, from, displayed, read, absent }, nodes));
+                }
+                Err(failure) => failure,
+            };
             let others: Vec<NodeId> = nodes.into_iter().filter(|other| *other != node).collect();
             self.tell(&others, Abort { stream: self.stream, attempt: request.attempt }).await;
             match self.excused(&error, node, &absent, &map) {
@@ -116,7 +108,7 @@ impl Negotiator {
         }
     }
 
-    /// Finds the earliest start cycle that suits every node, and leaves it held on each.
+    /// Finds a start cycle that suits every node, and leaves it held on each.
     ///
     /// All agents ask the nodes in the same order, so of two that want the last slot one is turned away at the
     /// first node that they share, before it can block the other anywhere else.
@@ -129,9 +121,9 @@ impl Negotiator {
         let mut held = Vec::new();
         for &node in nodes {
             starts = self.prepare_on(node, round, starts).await.map_err(|error| (node, error))?;
-            held.push((node, starts.earliest()));
+            held.push((node, starts.choice()));
         }
-        let start = starts.earliest().unwrap_or(round.opening);
+        let start = starts.choice().unwrap_or(round.opening);
         for (node, _) in held.into_iter().filter(|(_, cycle)| *cycle != Some(start)) {
             let request = MoveStart { stream: self.stream, attempt: round.attempt, start };
             self.controller(node, round.patience).send(request).await.map_err(|error| match error {
@@ -149,7 +141,7 @@ impl Negotiator {
             attempt: round.attempt,
             sink: self.sink,
             object: self.title.data.id,
-            pacing: self.pacing,
+            pacing: round.itinerary.pacing,
             tables: round.itinerary.tables_of(node, round.absent),
             relay: is_gateway.then(|| round.itinerary.relay()),
             candidates,
@@ -210,8 +202,8 @@ impl Negotiator {
 
     /// Reserves what is left of a playing stream on one node.
     pub(crate) async fn rejoin(&self, request: Rejoin) -> Result<Rejoined> {
-        let Rejoin { attempt, from, speed, start, node } = request;
-        let mut itinerary = self.itinerary(from, speed).await?;
+        let Rejoin { attempt, offset, speed, start, node } = request;
+        let mut itinerary = self.itinerary(offset, speed).await?;
         let now = self.client.runtime().clock().now();
         if start > self.pacing.cycle.cycle_at(now + 2 * MAX_NOTICE) {
             return Err(Error::invalid("that start cycle is too far in the future"));
@@ -248,9 +240,16 @@ impl Negotiator {
         self.tell(&self.nodes(&BTreeSet::new()), Release { stream: self.stream }).await;
     }
 
-    async fn itinerary(&self, from: BlockNo, speed: Speed) -> Result<Itinerary> {
+    async fn itinerary(&self, offset: u64, speed: Speed) -> Result<Itinerary> {
         let timetable = self.client.timetable(&self.title).await?;
-        Itinerary::new(&self.title.data, &timetable, from, speed, self.pacing)
+        let (object, from) = (&self.title.data, self.title.data.block_size.block_at(offset));
+        Itinerary::new(
+            object,
+            &timetable,
+            from,
+            speed,
+            Pacing { mid_block: offset > object.span(from).start, ..self.pacing },
+        )
     }
 
     /// The nodes that take part, in order of id.

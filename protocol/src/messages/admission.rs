@@ -20,7 +20,7 @@ component!(
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Attempt(pub u32);
 
-/// Phase one. The reply is the start set; its earliest cycle is held until commit, abort or expiry.
+/// Phase one. The reply is the start set; the cycle chosen from it is held until commit, abort or expiry.
 ///
 /// A stream that already has a reservation here is judged without it, and keeps it until the commit.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -174,7 +174,8 @@ pub struct ResourceUsage {
     /// What is kept for a failure in each coming cycle.
     pub fault_reserve: Vec<f32>,
     /// What all work, with or without a deadline, took in recent cycles. Work in the slack can take it past 1.
-    pub measured: f32,
+    /// A gateway's buffer and the inbound link have no meter.
+    pub measured: Option<f32>,
 }
 
 /// What a node has done since it started.

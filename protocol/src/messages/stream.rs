@@ -5,8 +5,8 @@ use serde::{Deserialize, Serialize};
 
 use super::admission::Attempt;
 use crate::{
-    ActorId, ActorRef, Block, BlockNo, ClusterTime, Cycle, NodeId, ServerId, Speed, StoredFile, StreamId,
-    StreamPlan, Traffic, component, message,
+    ActorId, ActorRef, Block, ClusterTime, Cycle, NodeId, ServerId, Speed, StoredFile, StreamId, StreamPlan,
+    Traffic, component, message,
 };
 
 component!(
@@ -47,11 +47,11 @@ message!(700: OpenStream => StreamFactory, ActorRef<StreamAgent>, ALL { about_st
 pub struct Admit {
     /// Greater than that of any earlier admission of the stream.
     pub attempt: Attempt,
-    /// The first block to send.
-    pub from: BlockNo,
+    /// The byte at which play starts. The block that holds it is the first to be sent.
+    pub offset: u64,
     /// How fast to play.
     pub speed: Speed,
-    /// When that block is wanted, or nothing for as soon as possible.
+    /// When that byte is wanted, or nothing for as soon as possible.
     pub origin: Option<ClusterTime>,
 }
 message!(710: Admit => StreamAgent, StreamPlan, ALL);
@@ -79,8 +79,8 @@ message!(712: Pause => StreamAgent, (), ALL);
 pub struct Rejoin {
     /// The admission that is playing.
     pub attempt: Attempt,
-    /// Its first block.
-    pub from: BlockNo,
+    /// Its first byte.
+    pub offset: u64,
     /// Its speed.
     pub speed: Speed,
     /// Its start cycle.

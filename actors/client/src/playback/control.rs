@@ -7,7 +7,7 @@ use std::time::Duration;
 use actix::Addr;
 use cadmus_protocol::messages::admission::{Attempt, Release};
 use cadmus_protocol::messages::stream::{Admit, ClientPart, Deliver, OpenStream, Pause, Rejoin, Start};
-use cadmus_protocol::{ActorRef, BlockNo, ClusterTime, NodeId, Peer, Result, StoredFile, StreamId};
+use cadmus_protocol::{ActorRef, ClusterTime, NodeId, Peer, Result, StoredFile, StreamId};
 use cadmus_runtime::Registration;
 use futures_util::future::join_all;
 
@@ -39,6 +39,8 @@ pub(super) struct Control {
     attempts: u32,
     /// The admission that the part follows.
     current: Attempt,
+    /// The byte at which it began.
+    offset: u64,
     /// Whether the nodes are sending it.
     playing: bool,
     rejoined_at: BTreeMap<NodeId, ClusterTime>,
@@ -68,6 +70,7 @@ impl Control {
             part: None,
             attempts: 0,
             current: Attempt(0),
+            offset: 0,
             playing: false,
             rejoined_at: BTreeMap::new(),
         }
@@ -82,7 +85,7 @@ impl Control {
             let runtime = runtime.clone();
             actix_rt::spawn(async move { drop(runtime.connect(node).await) });
         }
-        let course = self.admit(self.title.data.block_size.block_at(offset), None).await?;
+        let course = self.admit(offset, None).await?;
         let attempt = course.attempt;
         let gathering = Gathering::new(self.title.data.clone(), course, offset, self.options.read_ahead);
         let part = SinkPart::new(
@@ -109,7 +112,7 @@ impl Control {
         if self.playing && self.with(move |gathering, _| gathering.reaches(offset)).await? {
             return Ok(());
         }
-        let course = self.admit(self.title.data.block_size.block_at(offset), None).await?;
+        let course = self.admit(offset, None).await?;
         self.follow(course, Some(offset)).await
     }
 
@@ -132,7 +135,7 @@ impl Control {
         if self.playing || from.0 >= self.title.data.block_count() {
             return Ok(());
         }
-        match self.admit(from, Some(origin)).await {
+        match self.admit(self.title.data.span(from).start, Some(origin)).await {
             Ok(course) => self.follow(course, None).await,
             Err(error) => self.try_later().await.and(Err(error)),
         }
@@ -146,12 +149,18 @@ impl Control {
         }
         let uncover = move |gathering: &mut Gathering, _| {
             gathering.set_cover(node, None, &[]);
-            (gathering.course().from, gathering.course().start)
+            gathering.course().start
         };
-        let (from, start) = self.with(uncover).await?;
+        let start = self.with(uncover).await?;
         let rejoined = self
             .agent
-            .ask(Rejoin { attempt: self.current, from, speed: self.options.speed, start, node })
+            .ask(Rejoin {
+                attempt: self.current,
+                offset: self.offset,
+                speed: self.options.speed,
+                start,
+                node,
+            })
             .await;
         self.rejoined_at.insert(node, self.client.runtime().clock().now());
         let rejoined = rejoined?;
@@ -187,10 +196,10 @@ impl Control {
         self.part.is_some() && attempt == self.current
     }
 
-    async fn admit(&mut self, from: BlockNo, origin: Option<ClusterTime>) -> Result<Course> {
+    async fn admit(&mut self, offset: u64, origin: Option<ClusterTime>) -> Result<Course> {
         self.attempts += 1;
         let attempt = Attempt(self.attempts);
-        let plan = self.agent.ask(Admit { attempt, from, speed: self.options.speed, origin }).await?;
+        let plan = self.agent.ask(Admit { attempt, offset, speed: self.options.speed, origin }).await?;
         let runtime = self.client.runtime();
         let present = self.title.data.layout.servers().iter().filter(|server| !plan.absent.contains(server));
         let connections = present
@@ -200,6 +209,7 @@ impl Control {
             .map(|node| runtime.connect(node));
         // What a node cannot push is missed, and comes from its backup.
         let _ = tokio::time::timeout(BRIEFLY, join_all(connections)).await;
+        self.offset = offset;
         Ok(Course::new(attempt, plan, origin))
     }
 

@@ -73,7 +73,8 @@ impl Course {
 
     /// How long after the origin `block` is due.
     pub(super) fn offset(&self, block: BlockNo) -> Duration {
-        self.pacing.cycle.times(self.displayed_until.partition_point(|until| *until <= block.0) as u64)
+        let cycles = self.displayed_until.partition_point(|until| *until <= block.0) as u64;
+        self.pacing.cycle.times(cycles.saturating_sub(self.pacing.mid_block.into()))
     }
 
     /// When `block` is due, once play has begun.
@@ -85,7 +86,10 @@ impl Course {
     pub(super) fn lead_in_end(&self) -> BlockNo {
         let until =
             |totals: &[u32], count: u64| totals.iter().take(count as usize).next_back().copied().unwrap_or(0);
-        let shown_first = until(&self.displayed_until, self.pacing.cycle.to_cover(LEAD_IN).max(2));
+        let shown_first = until(
+            &self.displayed_until,
+            self.pacing.cycle.to_cover(LEAD_IN).max(2) + u64::from(self.pacing.mid_block),
+        );
         BlockNo(shown_first.min(until(&self.read_until, self.opening.since(self.start))))
             .max(self.from.next())
     }

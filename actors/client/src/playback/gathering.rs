@@ -169,8 +169,12 @@ impl Gathering {
     }
 
     /// Whether the reader can go to `offset` under the present reservation.
+    ///
+    /// Jumping ahead uses up the stream's lead, so only a reader that is fed from the slack may skip what is held.
     pub(super) fn reaches(&self, offset: u64) -> bool {
-        (self.next()..=self.first_missing()).contains(&self.object.block_size.block_at(offset))
+        offset == self.offset
+            || (self.read_ahead
+                && (self.next()..=self.first_missing()).contains(&self.object.block_size.block_at(offset)))
     }
 
     /// Takes in a block. One that is damaged, held already or beyond the buffer is dropped.

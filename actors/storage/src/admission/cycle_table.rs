@@ -85,70 +85,76 @@ impl CycleTable {
         budget: Amount,
     ) -> StartSet {
         let Some(last) = candidates.iter().last() else { return candidates };
-        let Some(budget) = budget.checked_sub(self.reserved.constant.saturating_add(load.constant)) else {
-            return candidates.filter(|_| false);
-        };
+        let constant = self.reserved.constant.saturating_add(load.constant);
         let opening = opening.max(self.base);
-        let room = Room::new(self, load, opening, last.since(opening) as usize + load.len() + 1, budget);
-        candidates.filter(|start| room.takes(load, Placement { start, opening }))
+        let taken = Taken::new(self, load, opening, last.since(opening) as usize + load.len() + 1);
+        candidates.narrow(|start| {
+            let (in_opening, later) = taken.peaks(load, Placement { start, opening });
+            // An opening passes, so it says nothing of how well the streams are spread.
+            let fill =
+                if later == 0 { 0.0 } else { f64::from(later.saturating_add(constant)) / f64::from(budget) };
+            (in_opening.max(later).saturating_add(constant) <= budget).then_some(fill)
+        })
     }
 }
 
-/// What is free in each cycle from the opening on, worked out once for all candidates.
-struct Room {
-    /// For normal load, beside the present fault reserve.
-    normal: Vec<Amount>,
-    /// For normal load and one domain's takeover together.
+/// What is taken in each cycle from the opening on, worked out once for all candidates.
+struct Taken {
+    /// By normal load and the present fault reserve.
+    with_reserve: Vec<Amount>,
+    /// By normal load and the takeover of each domain that the new load covers.
     with_takeover: BTreeMap<FailureDomain, Vec<Amount>>,
 }
 
-impl Room {
-    fn new(table: &CycleTable, load: &Load, opening: Cycle, cycles: usize, budget: Amount) -> Self {
+impl Taken {
+    fn new(table: &CycleTable, load: &Load, opening: Cycle, cycles: usize) -> Self {
         let from = opening.since(table.base) as usize;
-        let less = |free: &[Amount], column: &[Amount]| {
-            let mut free = free.to_vec();
-            for (free, taken) in free.iter_mut().zip(column.get(from..).unwrap_or_default()) {
-                *free = free.saturating_sub(*taken);
+        let plus = |taken: &[Amount], column: &[Amount]| {
+            let mut taken = taken.to_vec();
+            for (taken, more) in taken.iter_mut().zip(column.get(from..).unwrap_or_default()) {
+                *taken = taken.saturating_add(*more);
             }
-            free
+            taken
         };
-        let unreserved = less(&vec![budget; cycles], &table.reserved.normal);
-        let mut normal = unreserved.clone();
+        let normal = plus(&vec![0; cycles], &table.reserved.normal);
+        let mut with_reserve = normal.clone();
         let mut with_takeover: BTreeMap<_, _> =
-            load.takeover.keys().map(|domain| (*domain, unreserved.clone())).collect();
+            load.takeover.keys().map(|domain| (*domain, normal.clone())).collect();
         for (domain, column) in &table.reserved.takeover {
-            let free = less(&unreserved, column);
-            normal.iter_mut().zip(&free).for_each(|(least, free)| *least = (*least).min(*free));
-            with_takeover.entry(*domain).and_modify(|room| *room = free);
+            let taken = plus(&normal, column);
+            with_reserve.iter_mut().zip(&taken).for_each(|(most, taken)| *most = (*most).max(*taken));
+            with_takeover.entry(*domain).and_modify(|entry| *entry = taken);
         }
-        Self { normal, with_takeover }
+        Self { with_reserve, with_takeover }
     }
 
-    fn takes(&self, load: &Load, at: Placement) -> bool {
+    /// The most that would be taken in a cycle that `load` adds to: in the opening cycle, and in any later one.
+    fn peaks(&self, load: &Load, at: Placement) -> (Amount, Amount) {
         let (first, normal_head, normal_tail) = at.lay(&load.normal);
         let index = first.since(at.opening) as usize;
-        let fits = |room: &[Amount], takeover: &[Amount]| {
+        let raised = |taken: Amount, more: Amount| if more == 0 { 0 } else { taken.saturating_add(more) };
+        let peaks = |(taken, takeover): (&Vec<Amount>, &[Amount])| {
             let (_, head, tail) = at.lay(takeover);
-            let (room, both) = (&room[index..], tail.len().min(normal_tail.len()));
-            // Folding without an early exit lets the comparison vectorise.
-            let together = room[1..].iter().zip(normal_tail.iter().zip(tail));
-            let alone = room[1 + both..].iter().zip(if tail.len() > both {
+            let (taken, both) = (&taken[index..], tail.len().min(normal_tail.len()));
+            let together = taken[1..].iter().zip(normal_tail.iter().zip(tail));
+            let together =
+                together.map(|(taken, (normal, takeover))| raised(*taken, normal.saturating_add(*takeover)));
+            let alone = taken[1 + both..].iter().zip(if tail.len() > both {
                 &tail[both..]
             } else {
                 &normal_tail[both..]
             });
-            head.saturating_add(normal_head) <= room[0]
-                && together.fold(true, |fits, (room, (normal, takeover))| {
-                    fits & (normal.saturating_add(*takeover) <= *room)
-                })
-                && alone.fold(true, |fits, (room, amount)| fits & (amount <= room))
+            let later = together
+                .fold(0, Amount::max)
+                .max(alone.map(|(taken, more)| raised(*taken, *more)).fold(0, Amount::max));
+            let head = raised(taken[0], head.saturating_add(normal_head));
+            if index == 0 { (head, later) } else { (0, later.max(head)) }
         };
-        fits(&self.normal, &[])
-            && load
-                .takeover
-                .values()
-                .zip(self.with_takeover.values())
-                .all(|(column, room)| fits(room, column))
+        let takeovers = self.with_takeover.values().zip(load.takeover.values().map(Vec::as_slice));
+        takeovers
+            .chain([(&self.with_reserve, &[][..])])
+            .map(peaks)
+            .fold((0, 0), |most, next| (most.0.max(next.0), most.1.max(next.1)))
     }
 }
 

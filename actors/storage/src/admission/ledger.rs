@@ -83,7 +83,7 @@ impl<T> Ledger<T> {
         }
     }
 
-    /// Finds the start set and holds its earliest cycle. The error for a missing block is `missing(server)`.
+    /// Finds the start set and holds the cycle chosen from it. The error for a missing block is `missing(server)`.
     pub(super) fn prepare(
         &mut self,
         application: Application<T>,
@@ -110,7 +110,7 @@ impl<T> Ledger<T> {
             .map_err(|disk| missing(ServerId { node: self.node, disk }))?;
         self.withdraw(stream);
         let candidates = application.candidates;
-        self.hold_earliest(application, demand, candidates, now)
+        self.hold_choice(application, demand, candidates, now)
     }
 
     /// Moves a prepared reservation to `start`. If that has been taken meanwhile, the reservation is given up.
@@ -122,10 +122,10 @@ impl<T> Ledger<T> {
         now: ClusterTime,
     ) -> Result<()> {
         let Prepared { application, demand, .. } = self.withdraw_attempt(stream, attempt)?;
-        self.hold_earliest(application, demand, StartSet::consecutive(start, 1), now).map(drop)
+        self.hold_choice(application, demand, StartSet::consecutive(start, 1), now).map(drop)
     }
 
-    fn hold_earliest(
+    fn hold_choice(
         &mut self,
         application: Application<T>,
         demand: Demand,
@@ -148,7 +148,7 @@ impl<T> Ledger<T> {
         Ok(starts)
     }
 
-    /// The start set with its earliest member, or the resource that ruled out the last candidate.
+    /// The start set with the choice from it, or the resource that ruled out the last candidate.
     fn start_set(
         &self,
         demand: &Demand,
@@ -165,7 +165,7 @@ impl<T> Ledger<T> {
             }
             starts = narrowed;
         }
-        starts.earliest().map(|earliest| (starts, earliest)).ok_or(scarce)
+        starts.choice().map(|start| (starts, start)).ok_or(scarce)
     }
 
     fn refusal(&self, resource: Resource, demand: &Demand, present: Cycle) -> Error {
@@ -178,7 +178,7 @@ impl<T> Ledger<T> {
                     account.nominal.max(account.budget),
                 )
             };
-            self.accounts.get(resource).is_some_and(|account| alone(account).earliest().is_none())
+            self.accounts.get(resource).is_some_and(|account| alone(account).choice().is_none())
         });
         let first_end = self
             .committed
@@ -326,8 +326,7 @@ impl<T> Ledger<T> {
                 resource: *resource,
                 reserved: shares(CycleTable::normal),
                 fault_reserve: shares(CycleTable::fault_reserve),
-                measured: measured(*resource)
-                    .map_or(f32::NAN, |amount| amount as f32 / account.nominal as f32),
+                measured: measured(*resource).map(|amount| amount as f32 / account.nominal as f32),
             }
         };
         self.accounts.iter().filter(|(_, account)| account.nominal > 0).map(usage).collect()

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use actix::{Actor, Addr, AsyncContext, Context, Handler, ResponseFuture};
 use cadmus_protocol::messages::link::{self, AwaitLink, Claim};
+use cadmus_protocol::messages::storage::Urgency;
 use cadmus_protocol::{ActorId, ClusterTime, Error, Peer, Result};
 use cadmus_runtime::{Call, Clock, CycleClock, Phase, Place, Runtime, Tick};
 use tokio::sync::oneshot;
@@ -18,6 +19,9 @@ use crate::meters::Meters;
 
 /// How far ahead of the link turns are given, and how much lateness of a timer is made up. Timers count milliseconds.
 const TOLERANCE: Duration = Duration::from_millis(3);
+
+/// Bulk turns are spaced this much wider than the link needs, so that a queue that a writer has built up drains.
+const BULK_SPACING: f64 = 1.1;
 
 /// A storage server's way to the link.
 #[derive(Clone)]
@@ -109,9 +113,14 @@ impl LinkScheduler {
         let cpu =
             if now < self.guarded_until { cpu.div_f64(self.model.cores.max(0.01)) } else { Duration::ZERO };
         let on_the_wire = self.model.link_time(size);
+        let paced = if claim == Claim::Slack(Urgency::Bulk) {
+            on_the_wire.mul_f64(BULK_SPACING)
+        } else {
+            on_the_wire
+        };
         self.timeline.submit(Job {
             claim,
-            cost: on_the_wire.max(cpu),
+            cost: paced.max(cpu),
             position: 0,
             user,
             work: Waiter { grant, on_the_wire },

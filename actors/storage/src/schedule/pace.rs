@@ -14,7 +14,9 @@ pub(super) struct Pace {
 
 impl Pace {
     /// Counted as read at the expected speed, so that a few short reads that were held up prove nothing.
-    const PRIOR: Duration = Duration::from_millis(400);
+    const PRIOR: Duration = Duration::from_millis(50);
+    /// One read counts as at most this many times as slow, since it may only have waited for a processor.
+    const OUTLIER: u32 = 12;
     /// What is left of a measurement after a second.
     const MEMORY: f64 = 0.75;
     /// From this multiple of the expected time a disk is reported as slow.
@@ -25,7 +27,7 @@ impl Pace {
 
     pub(super) fn record(&mut self, expected: Duration, actual: Duration, failed: bool) {
         self.expected += expected;
-        self.actual += actual;
+        self.actual += actual.min(expected * Self::OUTLIER);
         self.failures_in_a_row = if failed { self.failures_in_a_row.saturating_add(1) } else { 0 };
     }
 
@@ -67,7 +69,7 @@ mod tests {
             pace.record(SECOND / 4, SECOND, false);
             pace.age(SECOND);
         }
-        assert!((2.8..4.0).contains(&pace.slowdown()), "{}", pace.slowdown());
+        assert!((3.5..4.0).contains(&pace.slowdown()), "{}", pace.slowdown());
         assert_eq!(pace.state(Duration::ZERO), DiskState::Slow);
         pace.age(30 * SECOND);
         assert!(pace.slowdown() < 1.01);

@@ -28,7 +28,12 @@ fn gathering(absent: &[u32], read_ahead: bool) -> Gathering {
         missing: Vec::new(),
     };
     let plan = StreamPlan {
-        pacing: Pacing { cycle: CycleLength::default(), copies: Copies::Two, relayed: false },
+        pacing: Pacing {
+            cycle: CycleLength::default(),
+            copies: Copies::Two,
+            relayed: false,
+            mid_block: false,
+        },
         start: Cycle(96),
         opening: Cycle(101),
         from: BlockNo(0),

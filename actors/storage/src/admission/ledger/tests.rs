@@ -57,7 +57,12 @@ fn workload(disk: DiskNo) -> Workload {
     let primary = (0..60).map(|slot| Read { slot, block: BlockNo(slot) }).collect();
     let table = Arc::new(ReadTable { primary, backups: BTreeMap::new() });
     Workload {
-        pacing: Pacing { cycle: CycleLength::default(), copies: Copies::One, relayed: false },
+        pacing: Pacing {
+            cycle: CycleLength::default(),
+            copies: Copies::One,
+            relayed: false,
+            mid_block: false,
+        },
         disks: vec![DiskWorkload { disk, table, extents: Arc::new(Contiguous) }],
         remote: true,
         relay: None,
