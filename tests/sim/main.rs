@@ -1,7 +1,12 @@
 //! Whole clusters on virtual time and an in-memory network. Each run follows from its seed.
 
+pub mod crowd;
 pub mod harness;
 
+mod admission;
 mod assembly;
+mod failures;
+mod overload;
+mod playback;
 mod recovery;
 mod repair;
