@@ -87,13 +87,22 @@ impl CycleTable {
         let Some(last) = candidates.iter().last() else { return candidates };
         let constant = self.reserved.constant.saturating_add(load.constant);
         let opening = opening.max(self.base);
-        let taken = Taken::new(self, load, opening, last.since(opening) as usize + load.len() + 1);
+        let cycles = last.since(opening) as usize + load.len() + 1;
+        // A load with no end adds to every cycle of the table.
+        let taken = Taken::new(
+            self,
+            load,
+            opening,
+            if load.constant > 0 { cycles.max(self.reserved.len()) } else { cycles },
+        );
+        let everywhere =
+            if load.constant > 0 { taken.with_reserve.iter().copied().fold(0, Amount::max) } else { 0 };
         candidates.narrow(|start| {
             let (in_opening, later) = taken.peaks(load, Placement { start, opening });
             // An opening passes, so it says nothing of how well the streams are spread.
             let fill =
                 if later == 0 { 0.0 } else { f64::from(later.saturating_add(constant)) / f64::from(budget) };
-            (in_opening.max(later).saturating_add(constant) <= budget).then_some(fill)
+            (in_opening.max(later).max(everywhere).saturating_add(constant) <= budget).then_some(fill)
         })
     }
 }
@@ -215,8 +224,7 @@ mod tests {
         fn start_set_holds_exactly_the_starts_that_keep_every_cycle_in_budget(loads in proptest::collection::vec(any_load(), 1..12)) {
             const BUDGET: Amount = 16;
             let mut table = table();
-            for (mut load, start) in loads {
-                load.constant = 0;
+            for (load, start) in loads {
                 let starts = table.start_set(&load, StartSet::consecutive(Cycle(96), 10), NOW, BUDGET);
                 for candidate in 96..106 {
                     table.add(&load, at(candidate));
