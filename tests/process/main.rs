@@ -4,10 +4,13 @@ pub mod harness;
 
 mod browser;
 mod cluster;
+mod commands;
 mod configs;
+mod examples;
 mod hls;
 mod http;
 mod operations;
+mod plan;
 mod serve;
 mod startup;
 mod viewers;

@@ -6,6 +6,7 @@ pub mod harness;
 mod admission;
 mod assembly;
 mod failures;
+mod files;
 mod overload;
 mod playback;
 mod recovery;

@@ -16,7 +16,7 @@ const GRACE: Duration = Duration::from_secs(1);
 pub(crate) const DEADLINE: Duration = Duration::from_secs(60);
 
 impl Client {
-    /// Sends `message` to `server`, and again for as long as the server's queue is full.
+    /// Sends `message`, which must be safe to repeat, to `server`, and again for as long as the server's queue is full.
     ///
     /// The wait ends early if the map shows the server down.
     pub async fn ask_storage<M: Message<To = StorageServer> + Clone>(
@@ -27,13 +27,15 @@ impl Client {
     ) -> Result<M::Reply> {
         let give_up = Instant::now() + deadline;
         let answer = async move {
+            let mut reconnected = false;
             loop {
                 let left = give_up.saturating_duration_since(Instant::now());
                 match self.runtime().address(server).within(left).send(message.clone()).await {
-                    Err(Error::Overloaded(_)) if left > PAUSE => {}
+                    Err(Error::Overloaded(_)) if left > PAUSE => sleep(PAUSE).await,
+                    // A connection from before the node restarted fails on its first use.
+                    Err(Error::Unreachable { .. }) if !reconnected => reconnected = true,
                     answer => return answer,
                 }
-                sleep(PAUSE).await;
             }
         };
         let down = async {

@@ -140,6 +140,10 @@ impl Walk {
         } else if !metadata.is_dir() {
             bail!("it is not a regular file");
         }
+        if ["client.toml", "http-token"].iter().all(|name| local.join(name).exists()) {
+            note(format_args!("warning: {} is left out, since it holds a cluster's keys", local.display()));
+            return Ok(());
+        }
         let real = local.canonicalize()?;
         if self.above.contains(&real) {
             bail!("it links to a folder that holds it");

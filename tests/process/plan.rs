@@ -1,0 +1,62 @@
+//! `plan`, which needs no cluster.
+
+use std::path::Path;
+
+use serde_json::{Value, json};
+
+use crate::harness::Sandbox;
+
+fn set(report: &Value, name: &str) -> Vec<u64> {
+    serde_json::from_value(report[name].clone()).unwrap()
+}
+
+#[test]
+fn smooth_reproduces_the_worked_example_from_a_spreadsheets_trace() {
+    let displayed = [1, 3, 0, 1, 0, 0, 2, 4, 1, 0, 1, 1];
+    let rows =
+        displayed.iter().enumerate().map(|(second, blocks)| format!("{second}000,0;{}\r\n", blocks * 4096));
+    let text = format!("\u{feff}time_ms;bytes\r\n{}", rows.collect::<String>());
+    let sandbox = Sandbox::default();
+    sandbox.write("trace.csv", text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>());
+    let line = "plan smooth --trace trace.csv --block 4KiB --factor 2 --look-ahead 2 --buffer 6 --json";
+    let report = sandbox.run(&Vec::from_iter(line.split(' '))).json();
+    assert_eq!(report["displayed"], json!(displayed));
+    assert_eq!(set(&report, "read"), [2, 2, 2, 0, 0, 2, 2, 1, 2, 1, 0, 0]);
+    assert!(sandbox.run(&Vec::from_iter(line.replace("6", "3").split(' '))).fails(1).contains("buffer"));
+}
+
+#[test]
+fn smooth_reads_each_block_of_a_file_once_and_says_why_it_cannot() {
+    let (sandbox, clip) = (Sandbox::default(), cadmus_media::sample_clip());
+    sandbox.write("clip.mp4", clip);
+    let report =
+        sandbox.run(&["plan", "smooth", "clip.mp4", "--block", "16KiB", "--cycle", "3s", "--json"]).json();
+    for name in ["displayed", "read"] {
+        let set = set(&report, name);
+        assert_eq!((set.len(), set.iter().sum()), (6, clip.len().div_ceil(16 << 10) as u64));
+    }
+    sandbox.write("bad.csv", "0,100\n40,many\n");
+    assert!(sandbox.run(&["plan", "smooth", "--trace", "bad.csv"]).fails(1).contains("bad.csv, line 2"));
+    assert!(sandbox.run(&["plan", "smooth", "bad.csv"]).fails(1).contains("--trace"));
+}
+
+#[test]
+#[ignore = "needs ../shared"]
+fn smooth_reproduces_the_figures_of_four_real_traces() {
+    for (name, block, look_ahead, buffer, bytes, displayed, read) in [
+        ("mr-bean", "100KiB", "4", "6", 259_526_501, [100, 2330, 1136], [29, 2474, 1063]),
+        ("star-wars-iv", "48KiB", "3", "6", 123_874_370, [75, 2368, 1157], [24, 2472, 1104]),
+        ("silence-of-the-lambs", "112KiB", "4", "8", 258_865_550, [194, 1829, 1577], [126, 1966, 1508]),
+        ("soccer", "164KiB", "2", "4", 497_955_403, [142, 2682, 776], [21, 2924, 655]),
+    ] {
+        let trace = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("../shared/traces/{name}.csv"));
+        let options = ["--block", block, "--look-ahead", look_ahead, "--buffer", buffer, "--json"];
+        let args = [&["plan", "smooth", "--trace", trace.to_str().unwrap()], &options[..]].concat();
+        let report = Sandbox::default().run(&args).json();
+        let census = |name| {
+            [2, 1, 0].map(|blocks| set(&report, name).iter().filter(|n| (**n).min(2) == blocks).count())
+        };
+        assert_eq!((census("displayed"), census("read")), (displayed, read), "{name}");
+        assert_eq!(report["bytes"], bytes);
+    }
+}
