@@ -279,8 +279,10 @@ fn a_download_follows_a_file_that_is_striped_anew_but_not_one_that_is_replaced()
         files.send(Publish { draft, file }).await.unwrap();
         // The catalog leaves the old pieces to their readers for this long.
         sleep(Duration::from_secs(120)).await;
-        let erased = async || client.read_block(&old.data, BlockNo(0), Urgency::Prompt).await.err();
-        wait_for("the old pieces to go", erased).await;
+        for node in cluster.nodes() {
+            wait_for("the old piece to go", async || cluster.volume(node, 1).piece(old.data.id).await.err())
+                .await;
+        }
         assert_same(&[first, across_move.collect().await.unwrap()].concat(), &bytes, "the moved file");
 
         let replace = PutOptions { replace: true, ..PutOptions::default() };

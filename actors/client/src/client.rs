@@ -5,15 +5,15 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use cadmus_protocol::{Error, NodeId, Result};
-use cadmus_runtime::{Credentials, Host, Runtime, RuntimeConfig, Workers};
+use cadmus_runtime::{Credentials, Host, Place, Runtime, RuntimeConfig, Workers};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::timeout;
 
 use crate::members::Members;
 use crate::read::Titles;
 
-/// How long [`Client::connect`] waits for any node to answer.
-const FIRST_ANSWER: Duration = Duration::from_millis(2500);
+/// How long [`Client::connect`] waits for any node to answer: so many steps of such a length.
+const FIRST_ANSWER: (u32, Duration) = (100, Duration::from_millis(24));
 /// How long [`Client::close`] waits for the cluster to hear of work that was given up.
 const FAREWELL: Duration = Duration::from_secs(2);
 const BLOCKING_THREADS: usize = 4;
@@ -58,14 +58,34 @@ impl Client {
     pub async fn connect(config: ClientConfig) -> Result<Self> {
         let addresses: Vec<String> = config.nodes.iter().map(|(_, address)| address.to_string()).collect();
         let client = Self::start_thread(config).await?;
-        let joined = match timeout(FIRST_ANSWER, client.first_answer()).await {
-            Ok(()) => client.ready().await,
-            Err(_) => {
-                let cause = client.last_map_error().map_or("is it running?".to_owned(), |e| e.to_string());
-                Err(Error::Unavailable(format!("no cluster answers at {}: {cause}", addresses.join(", "))))
-            }
+        let answered = tokio::select! {
+            biased;
+            () = client.first_answer() => true,
+            () = client.run_out_of_patience() => false,
         };
-        joined.map(|()| client)
+        if !answered {
+            let cause =
+                client.last_map_error().map_or("is it running?".to_owned(), |error| error.to_string());
+            return Err(Error::Unavailable(format!(
+                "no cluster answers at {}: {cause}",
+                addresses.join(", ")
+            )));
+        }
+        client.ready().await.map(|()| client)
+    }
+
+    /// Counts steps on the thread that does the handshake, so that time in which a busy machine does not run that
+    /// thread is not held against the cluster.
+    async fn run_out_of_patience(&self) {
+        let ((steps, step), (mut counting, counted)) = (FIRST_ANSWER, oneshot::channel::<()>());
+        self.runtime().spawn(Place::Control, move || async move {
+            for _ in 0..steps {
+                if timeout(step, counting.closed()).await.is_ok() {
+                    break;
+                }
+            }
+        });
+        let _ = counted.await;
     }
 
     async fn start_thread(ClientConfig { nodes, credentials }: ClientConfig) -> Result<Self> {
@@ -179,7 +199,7 @@ mod tests {
         Ok(())
     }
 
-    #[tokio::test(start_paused = true)]
+    #[tokio::test]
     async fn a_silent_address_is_named_in_the_error() {
         let silent = UdpSocket::bind("127.0.0.1:0").unwrap();
         let address = silent.local_addr().unwrap();
