@@ -1,6 +1,7 @@
 //! HLS through the gateway: what ffmpeg decodes from it, and how its viewers are admitted.
 
 use std::fs;
+use std::io::Cursor;
 use std::time::Duration;
 
 use cadmus_media::synthetic::{Frame, Movie, steady};
@@ -97,6 +98,7 @@ fn a_segment_is_the_same_in_any_order_by_any_range_and_holds_the_stored_frames()
     let playlist = get(uris(&get("master.m3u8").send().text())[0]).send().text();
     let segments = segments(&playlist);
     let in_order: Vec<_> = segments.iter().map(|(_, uri)| get(uri).send().body).collect();
+    let index = cadmus_media::inspect(&mut Cursor::new(&film), None).unwrap().index.unwrap();
     for number in [9, 2, 3, 14, 0] {
         let (segment, request) = (&in_order[number], get(&segments[number].1));
         assert_same(&request.send().body, segment, "a segment after a seek");
@@ -105,9 +107,13 @@ fn a_segment_is_the_same_in_any_order_by_any_range_and_holds_the_stored_frames()
             &segment[100..300_100],
             "a range",
         );
-        let filler = &segment[segment.len() / 2..][..16];
-        let found = film.windows(filler.len()).position(|stored| stored == filler).unwrap();
-        assert_eq!(found * segments.len() / film.len(), number);
+        let mut rest = &segment[..];
+        for frame in &index.tracks[0].samples[number * 50..][..50] {
+            let stored = &film[frame.offset as usize..][..frame.size as usize];
+            let at =
+                rest.windows(stored.len()).position(|found| found == stored).expect("a frame is missing");
+            rest = &rest[at + stored.len()..];
+        }
     }
 }
 
