@@ -120,3 +120,17 @@ fn a_leader_that_loses_everything_rejoins_and_the_cluster_can_then_lose_another(
         assert_same(&client.get("/b").await.unwrap(), &bytes, "the file");
     });
 }
+
+#[test]
+fn without_a_majority_nothing_is_written_and_titles_still_start() {
+    Cluster::of(4).configure(|config| config.disks.retain(|_| config.id.0 > 2)).run(4, async |cluster| {
+        let (client, clip) = (cluster.client().await, cadmus_media::sample_clip().to_vec());
+        client.put("/clip.mp4", &clip).await;
+        sleep(Duration::from_secs(1)).await;
+        cluster.kill(1);
+        cluster.kill(2);
+        let refusal = client.mkdir(&path("/new")).await.unwrap_err().to_string();
+        assert!(refusal.starts_with("the catalog has no leader"), "{refusal}");
+        assert_same(&client.watch("/clip.mp4").await.unwrap().0, &clip, "the clip");
+    });
+}

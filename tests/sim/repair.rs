@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use cadmus::protocol::messages::directory::RequestId;
 use cadmus::protocol::messages::files::{CreateFile, DraftId, OpenForWriting};
-use cadmus::protocol::messages::repair::{Drain, Forget, RepairStatus, Restripe};
+use cadmus::protocol::messages::repair::{Drain, Forget, MarkMissing, RepairStatus, Restripe};
 use cadmus::protocol::messages::storage::{OpenPiece, ReadBlock, SyncPiece, Urgency, WriteBlock};
 use cadmus::protocol::{
     BitRate, Block, BlockNo, BlockSize, ByteSize, Health, NodeId, ServerId, StoredFile, StripedObject,
@@ -153,6 +153,20 @@ fn a_node_that_returns_catches_up() {
 }
 
 #[test]
+fn a_refill_replaces_a_block_that_is_there_but_stale() {
+    Cluster::of(2).run(12, async |cluster| {
+        let (client, bytes) = (cluster.client().await, content(1, 1 << 20));
+        let data = client.put("/a", &bytes).await.file.unwrap().data;
+        let server = data.layout.primary(BlockNo(0));
+        write_copy(&client, &data, server, Block::new(BlockNo(0), vec![7; 1 << 18].into())).await;
+        client.ask_catalog(MarkMissing { object: data.id, server }).await.unwrap();
+        until_health(&client, "/a", Health::Ok).await;
+        assert_same(&copy_of(&client, &data, 0, server).await.data, &bytes[..1 << 18], "the copy");
+        assert_eq!(repair_status(&client).await.written, ByteSize::kib(256));
+    });
+}
+
+#[test]
 fn files_leave_a_node_that_stays_away_and_spread_back_when_it_has_returned() {
     let patience = |config: &mut cadmus::config::NodeConfig| {
         (config.repair.away_after, config.repair.spread_after) = (seconds(20), seconds(10))
@@ -174,6 +188,37 @@ fn files_leave_a_node_that_stays_away_and_spread_back_when_it_has_returned() {
         cluster.kill(1);
         assert_same(&client.get("/title").await.unwrap(), &title, "the title");
     });
+}
+
+#[test]
+fn files_spread_onto_a_new_node_and_a_new_disk() {
+    Cluster::of(2).disks(2).configure(|config| config.repair.spread_after = seconds(5)).run(
+        13,
+        async |cluster| {
+            let (client, bytes) = (cluster.client().await, content(1, 3 << 20));
+            let mut spare = None;
+            cluster.reconfigure(1, |config| spare = config.disks.pop());
+            cluster.terminate(2).await;
+            client.ask_catalog(Forget { request: RequestId(1), node: NodeId(2) }).await.unwrap();
+            let on_one_node = client.put("/a", &bytes).await.file.unwrap().data.layout;
+            assert_eq!((on_one_node.nodes().len(), on_one_node.servers().len()), (1, 2));
+
+            let width = async |servers| {
+                let has_width =
+                    async || (file(&client, "/a").await.data.layout.servers().len() == servers).then_some(());
+                wait_for(&format!("a group of {servers}"), has_width).await;
+            };
+            cluster.restart(2).await;
+            width(4).await;
+            cluster.restart(1).await;
+            width(3).await;
+            cluster.reconfigure(1, |config| config.disks.extend(spare));
+            cluster.restart(1).await;
+            width(4).await;
+            cluster.kill(2);
+            assert_same(&client.get("/a").await.unwrap(), &bytes, "the file");
+        },
+    );
 }
 
 #[test]

@@ -25,6 +25,9 @@ const ATTEMPT: Duration = Duration::from_millis(1500);
 const STRAGGLE: Duration = Duration::from_millis(100);
 const PAUSE: Duration = Duration::from_millis(20);
 
+const NO_ANSWER: &str = "no name server answers, so the catalog is out of reach";
+const NO_LEADER: &str = "the catalog has no leader: a majority of the name servers must be up and in touch";
+
 #[derive(Clone)]
 pub(crate) struct Link {
     pub(crate) runtime: Runtime,
@@ -51,13 +54,13 @@ impl Link {
         &self,
         message: M,
     ) -> Result<T> {
-        let mut failure = "no name server answers, so the catalog is out of reach";
+        let mut failure = Error::Unavailable(NO_ANSWER.to_owned());
         let attempts = async {
             let mut next = *lock(&self.leader);
             loop {
                 let target = match next.take() {
                     Some(leader) => leader,
-                    None => self.locate().await,
+                    None => self.locate(&mut failure).await,
                 };
                 match self.runtime.address(ActorRef::on(target)).within(ATTEMPT).send(message.clone()).await {
                     Ok(Routed::Here(answer)) => {
@@ -65,7 +68,7 @@ impl Link {
                         return answer;
                     }
                     Ok(Routed::Elsewhere(leader)) => {
-                        failure = "the catalog has no leader: a majority of the name servers must be up and in touch";
+                        failure = Error::Unavailable(NO_LEADER.to_owned());
                         next = leader;
                     }
                     Err(error) if !error.is_transport() => return Err(error),
@@ -76,18 +79,27 @@ impl Link {
             }
         };
         let outcome = timeout(DEADLINE, attempts).await;
-        outcome.unwrap_or_else(|_| Err(Error::Unavailable(failure.to_owned())))
+        outcome.unwrap_or(Err(failure))
     }
 
     /// Waits for a name server that leads or, failing that, the one with the longest log of those that answer.
-    async fn locate(&self) -> NodeId {
+    ///
+    /// One that has stopped leaves its reason in `failure`.
+    async fn locate(&self, failure: &mut Error) -> NodeId {
         loop {
             let ask =
                 |server: &NodeId| self.runtime.address(ActorRef::on(*server)).within(ATTEMPT).send(Canvass);
             let mut asked: FuturesUnordered<_> = self.servers.iter().map(ask).collect();
             let (mut best, mut deadline) = (None, Instant::now() + ATTEMPT);
             while let Ok(Some(answer)) = timeout_at(deadline, asked.next()).await {
-                let Ok(Standing { voter, leader, last_log, .. }) = answer else { continue };
+                let Standing { voter, leader, last_log, .. } = match answer {
+                    Ok(standing) => standing,
+                    Err(error) if error.is_transport() => continue,
+                    Err(error) => {
+                        *failure = error;
+                        continue;
+                    }
+                };
                 if leader == Some(voter.node()) {
                     return voter.node();
                 }

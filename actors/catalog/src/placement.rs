@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
-use cadmus_protocol::{ByteSize, Copies, Error, Layout, NodeId, Result, ServerId};
+use cadmus_protocol::{ByteSize, Copies, Error, FailureDomain, Layout, NodeId, Result, ServerId};
 use serde::{Deserialize, Serialize};
 
 use crate::state::Placement;
@@ -43,12 +43,12 @@ pub(crate) fn place(
         (None, 1) => Copies::One,
         (copies, _) => copies.unwrap_or(Copies::Two),
     };
-    let many_nodes = nodes(all()) > 1;
-    let suffices = |group: &[ServerId]| match copies {
-        Copies::One => !group.is_empty(),
-        Copies::Two if many_nodes => nodes(group.iter().copied()) > 1,
-        Copies::Two => group.len() > 1,
+    let has_many_nodes = all().any(|server| server.node != up[0].0.node);
+    let domain = |server: &ServerId| {
+        if has_many_nodes { FailureDomain::Node(server.node) } else { FailureDomain::Disk(*server) }
     };
+    let suffices =
+        |group: &[ServerId]| group.iter().map(domain).collect::<BTreeSet<_>>().len() >= copies.count().into();
 
     let ranked = rank(up, &mut random);
     let stored = ByteSize(size.0.saturating_mul(copies.count().into()));
@@ -56,39 +56,26 @@ pub(crate) fn place(
     let mut group = with_room(&ranked, stored, suffices).unwrap_or_else(|| choose(ranked.iter()));
     let mut missing = Vec::new();
     if !suffices(&group) {
-        let others = down.iter().filter(|server| !many_nodes || server.node != group[0].node);
-        // Those of a single failure domain, so that every block has a copy on a server that is up.
-        let first = others.clone().next().copied();
-        let same_domain = |server: &&ServerId| {
-            first.is_some_and(|first| many_nodes && first.node == server.node || first == **server)
-        };
-        missing.extend(others.filter(same_domain).take(GROUP_SIZE / 2));
+        // Only one domain that is down is added, so that every block has a copy on a server that is up.
+        let second = down.iter().map(domain).find(|other| *other != domain(&up[0].0));
+        missing.extend(down.iter().filter(|server| Some(domain(server)) == second).take(GROUP_SIZE / 2));
         group.truncate(GROUP_SIZE - missing.len());
         group.extend(&missing);
     }
 
     group.sort();
     let group = interleave(group);
+    let outside = |own| group.iter().filter(|other| domain(other) != domain(own)).count();
+    let degree = group.iter().map(outside).max().unwrap_or(1).clamp(1, MAX_DEGREE) as u8;
     let mut layout = |turn: usize| {
         let mut servers = group.clone();
         servers.rotate_left(turn % group.len());
-        if copies == Copies::One {
-            return Layout::single(servers);
+        match copies {
+            Copies::One => Layout::single(servers),
+            Copies::Two => Layout::declustered(servers, degree, 1 + (random() % u64::from(degree)) as u8),
         }
-        let outside = |own: &ServerId| {
-            group
-                .iter()
-                .filter(|other| if many_nodes { other.node != own.node } else { *other != own })
-                .count()
-        };
-        let degree = group.iter().map(outside).max().unwrap_or(1).clamp(1, MAX_DEGREE) as u8;
-        Layout::declustered(servers, degree, 1 + (random() % u64::from(degree)) as u8)
     };
     Ok(Placement { data: layout(*turn)?, index: layout(turn.wrapping_add(1))?, missing })
-}
-
-fn nodes(servers: impl Iterator<Item = ServerId>) -> usize {
-    servers.map(|server| server.node).collect::<BTreeSet<_>>().len()
 }
 
 /// Orders servers by free space, blurred so that files made at one time do not all choose the same.

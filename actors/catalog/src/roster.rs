@@ -42,6 +42,10 @@ impl Roster {
         self.last_look = now;
     }
 
+    pub(crate) fn listened(&self) -> Duration {
+        self.listened
+    }
+
     /// Takes a report, and tells whether it says something that has yet to be agreed.
     pub(crate) fn hear(&mut self, report: NodeInfo, members: &Members, now: Instant) -> bool {
         self.advance(now);

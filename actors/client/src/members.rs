@@ -120,6 +120,9 @@ impl Client {
                 for node in &fresh.nodes {
                     runtime.learn(node.id, node.address);
                 }
+                if fresh.revoked != map.revoked {
+                    runtime.revoke(fresh.revoked.clone());
+                }
                 if !fresh.nodes.is_empty() || map.nodes.is_empty() {
                     self.known().map = Some(Arc::new(fresh));
                     self.shared.members.map_changed.notify_waiters();

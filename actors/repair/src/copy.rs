@@ -12,6 +12,7 @@ use cadmus_protocol::{
 };
 use futures_util::{Stream, StreamExt, TryStreamExt, future, stream};
 
+use crate::mend::inventory;
 use crate::outlook::gains;
 use crate::requests::{await_link, in_flight, inspect, label, patch};
 
@@ -43,7 +44,14 @@ pub(crate) async fn refill(
     progress: &impl Fn(ByteSize),
 ) -> Result<()> {
     let Some(object) = file.stored.objects().find(|object| object.id == id) else { return Ok(()) };
-    let present = inspect(client, id, server).await?;
+    let mut present = inspect(client, id, server).await?;
+    if file.stored.media.is_none() && !present.is_empty() {
+        // A disk that was out of the cluster for a while may have missed writes in place.
+        let others = inventory(client, object).await?;
+        present.retain(|block, own| {
+            others.values().filter_map(|sums| sums.get(block)).all(|other| other == own)
+        });
+    }
     let lacking: Vec<BlockNo> =
         object.blocks_on(server).filter(|block| !present.contains_key(block)).collect();
     let blocks = within_reach(client, object, server, &lacking).await?;

@@ -45,7 +45,7 @@ pub(super) async fn watch(replica: Arc<Replica>) {
         is_running = report.is_ok() && now.running_state.is_ok();
         let has_quorum = now.millis_since_quorum_ack.is_some_and(|millis| millis < QUORUM_PATIENCE_MS);
         if is_running && now.state == ServerState::Leader && has_quorum {
-            if !replica.leads() {
+            if !replica.leads() && !lock(&replica.contact).retiring {
                 tracing::info!(term = now.current_term, "this node leads the catalog");
                 replica.news.notify_one();
             }

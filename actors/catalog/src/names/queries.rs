@@ -11,7 +11,6 @@ use cadmus_protocol::{
 };
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use tokio::time::Instant;
 
 use super::{Replica, Routed, steward};
 use crate::lock;
@@ -165,7 +164,7 @@ impl Query for KeepDraft {
         if !replica.view(|state, _| state.has_draft(self.draft)) {
             return Err(lapsed());
         }
-        lock(&replica.leases).renew(self.draft, Instant::now());
+        replica.view(|_, roster| lock(&replica.leases).renew(self.draft, roster.listened()));
         Ok(())
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use cadmus_protocol::messages::files::DraftId;
 use cadmus_protocol::{Error, Result};
 use openraft::{ChangeMembers, EmptyNode};
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 
 use super::Replica;
 use crate::lock;
@@ -20,17 +20,19 @@ const CHANGE_TIME: Duration = Duration::from_secs(2);
 const CAUGHT_UP: u64 = 64;
 const ENROLLED_AT_ONCE: usize = 64;
 
-/// When each draft was last heard of. Only the leader keeps these, and a new one starts them all afresh.
+/// When each draft was last heard of, on the roster's clock, which stands still while this server is frozen.
+///
+/// Only the leader keeps these, and a new one starts them all afresh.
 #[derive(Default)]
-pub(super) struct Leases(BTreeMap<DraftId, Instant>);
+pub(super) struct Leases(BTreeMap<DraftId, Duration>);
 
 impl Leases {
-    pub(super) fn renew(&mut self, draft: DraftId, now: Instant) {
+    pub(super) fn renew(&mut self, draft: DraftId, now: Duration) {
         self.0.insert(draft, now);
     }
 
     /// Those of the open `drafts` whose lease has run out.
-    fn lapsed(&mut self, drafts: impl Iterator<Item = DraftId>, now: Instant) -> Vec<DraftId> {
+    fn lapsed(&mut self, drafts: impl Iterator<Item = DraftId>, now: Duration) -> Vec<DraftId> {
         self.0 = drafts.map(|draft| (draft, self.0.get(&draft).copied().unwrap_or(now))).collect();
         self.0.iter().filter(|(_, heard)| now - **heard >= DraftId::LEASE).map(|(draft, _)| *draft).collect()
     }
@@ -44,7 +46,8 @@ pub(super) async fn run(replica: Arc<Replica>) {
             continue;
         }
         enrol(&replica).await;
-        let lapsed = replica.view(|state, _| lock(&replica.leases).lapsed(state.drafts(), Instant::now()));
+        let lapsed =
+            replica.view(|state, roster| lock(&replica.leases).lapsed(state.drafts(), roster.listened()));
         if !lapsed.is_empty() {
             tracing::info!(drafts = lapsed.len(), "abandoning drafts whose writers have gone");
             replica.commit(Command::Abandon(lapsed)).await;

@@ -99,5 +99,5 @@ pub(crate) async fn start(
 
 /// The error for a Raft that has given up, as it does when its disk fails.
 pub(crate) fn stopped(cause: impl fmt::Display) -> Error {
-    Error::Unavailable(format!("the name server has stopped: {cause}"))
+    Error::Unavailable(format!("a name server has stopped, and its node must be restarted: {cause}"))
 }

@@ -88,7 +88,7 @@ impl State {
         if self.tree.file(id).is_some_and(|file| file.stored.media.is_some()) {
             return Err(Error::Invalid(format!("{path} is a title, which can be replaced but not changed")));
         }
-        // A refill takes any block that it finds in place to be current.
+        // Such a write would overtake the refill, which would never end.
         if let Some(server) = self.tree.file(id).and_then(|file| file.stored.data.missing.first()) {
             return Err(Error::Invalid(format!(
                 "{path} cannot be written in place until {server} is refilled"

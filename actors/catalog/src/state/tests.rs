@@ -232,7 +232,7 @@ fn the_last_disk_cannot_be_drained() {
 }
 
 #[test]
-fn an_image_gives_back_the_whole_state() {
+fn an_image_keeps_its_format_and_gives_back_the_whole_state() {
     let mut bench = Bench::new(1);
     for name in ["/old/a", "/old/a", "/new/b"] {
         bench.put(name, title);
@@ -242,7 +242,10 @@ fn an_image_gives_back_the_whole_state() {
     bench.draft(named("/c"));
     bench.replace_disk(1);
     bench.apply::<()>(Command::Revoke(5)).unwrap();
-    assert_eq!(State::from_image(&bench.0.clone().into_image().unwrap()), Ok(bench.0));
+    let image = bench.0.clone().into_image().unwrap();
+    // These bytes are stored. If a change to some type alters them, the format needs a new version.
+    assert_eq!((image.len(), cadmus_protocol::Checksum::of(&image).0), (788, 988_202_889));
+    assert_eq!(State::from_image(&image), Ok(bench.0));
 }
 
 #[test]

@@ -66,6 +66,11 @@ fn a_draft_lives_for_as_long_as_it_is_kept() {
             cluster.send(2, KeepDraft { draft: kept }).await.unwrap();
             assert_eq!(cluster.erased(&lost.data).len(), if round < 4 { 0 } else { 2 });
         }
+        // Nobody can renew a lease while the leader is frozen, so that time does not count.
+        cluster.machine(1).freeze();
+        pass(60).await;
+        cluster.machine(1).thaw();
+        pass(2).await;
         assert!(cluster.send(2, KeepDraft { draft: left }).await.is_err());
         assert!(cluster.send(2, Publish { draft: left, file: title(&lost) }).await.is_err());
         cluster.send(2, Publish { draft: kept, file: title(&objects) }).await.unwrap();

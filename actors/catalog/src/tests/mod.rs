@@ -3,6 +3,7 @@
 mod agreement;
 mod files;
 mod members;
+mod turmoil;
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
