@@ -168,3 +168,16 @@ impl Folder {
         ))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::holder;
+
+    #[test]
+    fn a_name_cannot_leave_the_folder_or_stand_for_the_authority() {
+        for name in ["", "../ann", "a/b", ".hidden", "Authority"] {
+            assert!(holder(name).is_err(), "{name}");
+        }
+        assert!(holder("zoë@example.org").is_ok());
+    }
+}

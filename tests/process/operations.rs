@@ -19,7 +19,7 @@ fn a_certificate_is_issued_renewed_and_revoked_for_good() {
     assert!(cluster.run(&["-c", &ann, "drain", "1"]).fails(1).contains("the writer role may not send Drain"));
     assert!(cluster.run(&["cert", "issue", "ann"]).fails(1).contains("already exists"));
     assert!(cluster.run(&["cert", "revoke", "client"]).fails(1).contains("is using that certificate"));
-    cluster.run(&["cert", "issue", "../ann"]).fails(2);
+    assert!(cluster.run(&["cert", "issue", "bob", "--role", "node"]).fails(2).contains("a name like node-5"));
 
     let advice = cluster.run(&["cert", "renew", "ann"]).text();
     let serial = advice.split_whitespace().last().unwrap();

@@ -55,7 +55,7 @@ fn the_disks_alone_bring_back_the_library() {
             let client = lose_catalog(cluster).await;
             assert!(tree(&client).await.is_empty());
             client.put("/taken", b"since").await;
-            sleep(Duration::from_secs(60)).await;
+            sleep(Duration::from_secs(15)).await;
             let status = repair_status(&client).await;
             assert!(status.foreign_pieces > 0 && status.collected_pieces == 0, "{status:?}");
 

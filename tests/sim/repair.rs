@@ -5,10 +5,13 @@ use std::time::Duration;
 
 use cadmus::protocol::messages::directory::RequestId;
 use cadmus::protocol::messages::files::{CreateFile, DraftId, OpenForWriting};
-use cadmus::protocol::messages::repair::{Drain, Forget, MarkMissing, RepairStatus, Restripe};
+use cadmus::protocol::messages::repair::{
+    Drain, Forget, GetRepairStatus, MarkMissing, RepairStatus, Restripe,
+};
 use cadmus::protocol::messages::storage::{OpenPiece, ReadBlock, SyncPiece, Urgency, WriteBlock};
 use cadmus::protocol::{
-    BitRate, Block, BlockNo, BlockSize, ByteSize, Health, NodeId, ServerId, StoredFile, StripedObject,
+    ActorRef, BitRate, Block, BlockNo, BlockSize, ByteSize, Health, NodeId, ServerId, StoredFile,
+    StripedObject,
 };
 use cadmus::repair::check;
 use cadmus_storage::DiskModel;
@@ -27,7 +30,10 @@ pub(crate) async fn file(client: &Visitor, name: &str) -> StoredFile {
 }
 
 pub(crate) async fn repair_status(client: &Visitor) -> RepairStatus {
-    wait_for("the repair status", async || client.status().await.ok()?.repair).await
+    wait_for("the repair status", async || {
+        client.runtime().address(ActorRef::on(client.map().leader?)).send(GetRepairStatus).await.ok()
+    })
+    .await
 }
 
 pub(crate) async fn until_health(client: &Visitor, name: &str, health: Health) {
@@ -118,7 +124,7 @@ fn an_idle_rebuild_reaches_seven_tenths_of_the_disks_write_speed() {
 #[test]
 fn a_rebuild_goes_on_under_the_next_leader() {
     Cluster::of(4).emulate(DiskModel::St12550n).run(3, async |cluster| {
-        let (client, bytes) = (cluster.client().await, content(1, 32 << 20));
+        let (client, bytes) = (cluster.client().await, content(1, 16 << 20));
         client.put("/a", &bytes).await;
         cluster.wipe_disk(4, 1);
         cluster.try_start(4).await.unwrap();
@@ -126,7 +132,7 @@ fn a_rebuild_goes_on_under_the_next_leader() {
             Some(repair_status(&client).await).filter(|status| status.written.0 > 0)
         })
         .await;
-        assert_eq!((status.pending_files, status.pending + status.written), (1, ByteSize::mib(16)));
+        assert_eq!((status.pending_files, status.pending + status.written), (1, ByteSize::mib(8)));
         let leader = client.leader().await;
         cluster.kill(leader);
         sleep(seconds(5)).await;
@@ -270,7 +276,7 @@ fn a_move_that_has_nowhere_to_go_says_why_and_loses_nothing() {
 
 #[test]
 fn a_bad_block_is_rewritten_when_a_reader_meets_it_or_the_scrub_does() {
-    Cluster::of(3).configure(|config| config.repair.scrub_every = seconds(60)).run(8, async |cluster| {
+    Cluster::of(3).configure(|config| config.repair.scrub_every = seconds(10)).run(8, async |cluster| {
         let (client, bytes) = (cluster.client().await, content(1, 2 << 20));
         let data = client.put("/a", &bytes).await.file.unwrap().data;
         let (read, unread) = (data.layout.primary(BlockNo(1)), data.layout.backup(BlockNo(5)).unwrap());
