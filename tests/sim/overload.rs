@@ -62,7 +62,7 @@ fn offered_twice_its_capacity_a_link_is_filled_to_80_percent_and_nothing_is_late
 #[test]
 fn with_admission_loosened_blocks_do_come_late() {
     // A small library lies close together, so the disk is far quicker than the worst case that admission assumes.
-    for (builder, overbook) in [(disk_bound(), 5.0), (link_bound(), 1.5)] {
+    for (builder, overbook) in [(disk_bound(), 4.0), (link_bound(), 1.5)] {
         builder.configure(move |config| config.overbook = overbook).run(3, async |cluster| {
             let client = cluster.client().await;
             let titles = Title::put_many(&client, 5, RATE, seconds(15), Copies::One).await;

@@ -16,8 +16,8 @@ use super::course::Course;
 use super::gathering::{Chunk, Gathering, Mishaps, Need, Source};
 use crate::Client;
 
-/// How long one try at reading a missing block may take.
-const FETCH_DEADLINE: std::time::Duration = std::time::Duration::from_secs(5);
+/// How long one try at reading a missing block may take. A server that is down ends it sooner; a busy one should not.
+const FETCH_DEADLINE: std::time::Duration = std::time::Duration::from_secs(20);
 
 /// What a part shows to its handle and to the keeper of its lease without being asked.
 #[derive(Debug, Default)]
