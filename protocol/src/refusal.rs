@@ -29,6 +29,9 @@ pub enum Resource {
     /// The memory in which a gateway holds its viewers' blocks.
     #[display("buffer (gateway)")]
     GatewayBuffer,
+    /// The memory in which blocks are kept for viewers who share a title's reads.
+    #[display("buffer (shared reads)")]
+    Cache,
 }
 
 impl Resource {
@@ -36,7 +39,7 @@ impl Resource {
     pub fn kind(self) -> &'static str {
         match self {
             Self::Disk(_) => "disk",
-            Self::Buffer(_) | Self::GatewayBuffer => "buffer",
+            Self::Buffer(_) | Self::GatewayBuffer | Self::Cache => "buffer",
             Self::Cpu => "cpu",
             Self::Network | Self::NetworkIn => "network",
         }

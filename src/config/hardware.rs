@@ -60,6 +60,11 @@ impl Hardware {
         ByteSize(self.memory.0 / 4).clamp(ByteSize::mib(32), ByteSize::mib(16_384))
     }
 
+    /// The memory for shared reads: a sixteenth of the machine's.
+    pub(super) fn cache(&self) -> ByteSize {
+        ByteSize(self.memory.0 / 16).min(ByteSize::mib(4096))
+    }
+
     /// The speed of the interface that has `address`, or of the slowest if the address stands for all.
     pub(super) fn link_rate(&self, address: IpAddr) -> Option<BitRate> {
         let carriers = self.addresses.iter().filter(|(ip, _)| *ip == address || address.is_unspecified());

@@ -50,6 +50,8 @@ pub struct NodeConfig {
     pub reserves: Reserves,
     /// The most memory that its gateway holds viewers' blocks in.
     pub gateway_buffer: ByteSize,
+    /// The most memory that blocks are kept in for viewers who share a title's reads.
+    pub cache: ByteSize,
     /// How long a paused stream keeps its place.
     pub pause_timeout: Duration,
     /// Multiplies every budget. Above 1 it voids the guarantee, so no file can set it; tests do.
@@ -91,6 +93,7 @@ impl NodeConfig {
             cpu: CpuOverrides::default(),
             reserves: Reserves::default(),
             gateway_buffer: hardware.gateway_buffer(),
+            cache: hardware.cache(),
             pause_timeout: Duration::from_secs(60),
             overbook: 1.0,
             repair: RepairConfig::default(),

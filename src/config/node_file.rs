@@ -146,6 +146,7 @@ impl NodeConfig {
         top.update("cores", &mut self.cores, |value| value.number(0.001..=1024.0))?;
         let (second, day) = (Duration::from_secs(1), Duration::from_secs(86_400));
         top.update("pause_timeout", &mut self.pause_timeout, |value| value.time(second..=day))?;
+        top.update("cache", &mut self.cache, |value| value.parse())?;
         top.update("reserves", &mut self.reserves, reserves)?;
         top.update("cpu", &mut self.cpu, cpu)
     }

@@ -27,6 +27,7 @@ pub(super) const NODE: Schema = Schema {
                 "machine_share",
                 "cores",
                 "pause_timeout",
+                "cache",
                 "nodes",
                 "certificates",
                 "reserves",

@@ -159,6 +159,7 @@ impl Core {
             cores: config.cores,
             reserves: config.reserves,
             gateway_buffer: config.gateway_buffer,
+            cache: config.cache,
             pause_timeout: config.pause_timeout,
             overbook: config.overbook,
             disks,

@@ -154,6 +154,8 @@ impl Cluster {
             names: founders.contains(&id),
             name_servers: founders,
             cpu: CpuProfile::default().into(),
+            // Tests fill a disk with many viewers of a few titles.
+            cache: ByteSize(0),
             disks: (1..=builder.disks).map(DiskNo).map(disk).collect(),
             ..NodeConfig::new(id, credentials, address(node), folder.join("state"), &hardware)
         }

@@ -5,9 +5,12 @@ pub mod harness;
 
 mod admission;
 mod assembly;
+mod chaos;
 mod failures;
 mod files;
 mod overload;
 mod playback;
 mod recovery;
 mod repair;
+mod sharing;
+mod traces;

@@ -28,6 +28,8 @@ pub struct NodeConfig {
     pub reserves: Reserves,
     /// The memory for the viewers of the node's gateway.
     pub gateway_buffer: ByteSize,
+    /// The memory in which blocks are kept so that one read serves several viewers. Zero turns sharing off.
+    pub cache: ByteSize,
     /// How long a paused stream holds its mean rate.
     pub pause_timeout: Duration,
     /// Multiplies every budget. Above 1 the node admits more than it can carry, which tests use to make blocks late.
@@ -131,7 +133,7 @@ fn cost_model(config: &NodeConfig) -> CostModel {
             DiskCosts { device, profile: disk.profile.clone(), k_buffer: disk.k_buffer, share: disk.share },
         )
     };
-    let NodeConfig { cycle, link, cpu, cores, reserves, gateway_buffer, .. } = *config;
+    let NodeConfig { cycle, link, cpu, cores, reserves, gateway_buffer, cache, .. } = *config;
     CostModel {
         cycle,
         link,
@@ -139,6 +141,7 @@ fn cost_model(config: &NodeConfig) -> CostModel {
         cores,
         reserves,
         gateway_buffer,
+        cache,
         disks: config.disks.iter().map(costs).collect(),
     }
 }

@@ -174,7 +174,7 @@ pub struct ResourceUsage {
     /// What is kept for a failure in each coming cycle.
     pub fault_reserve: Vec<f32>,
     /// What all work, with or without a deadline, took in recent cycles. Work in the slack can take it past 1.
-    /// A gateway's buffer and the inbound link have no meter.
+    /// The inbound link, the cache and a gateway's buffer have no meter.
     pub measured: Option<f32>,
 }
 

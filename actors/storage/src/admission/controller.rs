@@ -231,7 +231,12 @@ impl Handler<Call<Commit>> for AdmissionController {
         let (mut assignments, at) = self.ledger.commit(stream, attempt, self.now())?;
         for (number, disk) in &self.parts.disks {
             disk.server.do_send(match assignments.remove(number) {
-                Some(assignment) => Directive::Play { assignment, start: at.start, opening: at.opening },
+                Some(assignment) => Directive::Play {
+                    assignment,
+                    start: at.start,
+                    opening: at.opening,
+                    feed: self.ledger.feed_of(stream),
+                },
                 None => Directive::Close(stream),
             });
         }
@@ -254,7 +259,7 @@ impl Handler<Call<Hold>> for AdmissionController {
 
     fn handle(&mut self, call: Call<Hold>, _: &mut Context<Self>) -> Result<()> {
         let Hold { stream, attempt } = call.message;
-        if self.ledger.hold(stream, attempt, self.now() + self.parts.pause_timeout) {
+        if self.ledger.hold(stream, attempt, self.now(), self.parts.pause_timeout) {
             self.direct_all(&Directive::Suspend(stream));
         }
         Ok(())
@@ -318,7 +323,7 @@ impl Handler<Call<GetUsage>> for AdmissionController {
             }
             Resource::Cpu => Some(time_amount(readings.cpu_busy.0)),
             Resource::Network => Some(time_amount(readings.link_busy.0)),
-            Resource::NetworkIn | Resource::GatewayBuffer => None,
+            Resource::NetworkIn | Resource::GatewayBuffer | Resource::Cache => None,
         });
         Ok(NodeUsage {
             streams: self.ledger.streams(),

@@ -94,6 +94,22 @@ pub(super) struct Workload {
     pub(super) relay: Option<Relay>,
 }
 
+/// Which of a workload's activities a reservation is for. Streams that share reads divide them up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Part {
+    pub(super) primaries: bool,
+    /// Keeping the primaries in memory for other streams.
+    pub(super) cached: bool,
+    pub(super) backups: bool,
+    /// Sending the blocks, and all that a gateway does.
+    pub(super) sends: bool,
+}
+
+impl Part {
+    pub(super) const WHOLE: Self = Self { primaries: true, backups: true, ..Self::SENDS };
+    pub(super) const SENDS: Self = Self { primaries: false, cached: false, backups: false, sends: true };
+}
+
 /// A node's budgets, and the cost of each activity.
 #[derive(Clone, Debug)]
 pub(crate) struct CostModel {
@@ -104,6 +120,8 @@ pub(crate) struct CostModel {
     pub(crate) cores: f64,
     pub(crate) reserves: Reserves,
     pub(crate) gateway_buffer: ByteSize,
+    /// The memory for shared reads. With none, every stream reads for itself.
+    pub(crate) cache: ByteSize,
     pub(crate) disks: BTreeMap<DiskNo, DiskCosts>,
 }
 
@@ -136,6 +154,7 @@ impl CostModel {
         let mut budgets = BTreeMap::from([
             (Resource::Cpu, time_amount(cycle_less(self.reserves.cpu, self.cores))),
             (Resource::GatewayBuffer, size_amount(self.gateway_buffer)),
+            (Resource::Cache, size_amount(self.cache)),
         ]);
         if self.link.is_some() {
             let link = time_amount(cycle_less(self.reserves.network, 1.0));
@@ -150,31 +169,60 @@ impl CostModel {
         budgets
     }
 
+    /// For how many cycles a shared block is kept: enough for viewers who start 12 s apart, and their openings.
+    pub(super) fn retention(&self) -> u64 {
+        self.cycle.to_cover(Duration::from_secs(12) + Pacing::MARGIN) + 8
+    }
+
     /// What `workload` takes in each cycle. The error is a disk that is unknown or lacks a block.
     pub(super) fn demand(&self, workload: &Workload) -> Result<Demand, DiskNo> {
+        self.demand_for(workload, Part::WHOLE)
+    }
+
+    /// What a `part` of `workload` takes in each cycle.
+    pub(super) fn demand_for(&self, workload: &Workload, part: Part) -> Result<Demand, DiskNo> {
         let mut demand = Demand::default();
         for disk in &workload.disks {
-            self.add_reads(&mut demand, workload, disk, None, &disk.table.primary).ok_or(disk.disk)?;
-            for (domain, reads) in &disk.table.backups {
-                self.add_reads(&mut demand, workload, disk, Some(*domain), reads).ok_or(disk.disk)?;
+            let backups = disk.table.backups.iter().map(|(domain, reads)| (Some(*domain), reads));
+            for (lost, reads) in backups.chain([(None, &disk.table.primary)]) {
+                self.add_reads(&mut demand, workload, part, disk, lost, reads).ok_or(disk.disk)?;
+            }
+            if part.cached {
+                let cache = demand.of(Resource::Cache);
+                cache.constant = cache.constant.saturating_add(size_amount(self.most_kept(disk)));
             }
         }
-        if let Some(relay) = &workload.relay {
+        if let Some(relay) = workload.relay.as_ref().filter(|_| part.sends) {
             self.add_relay(&mut demand, workload, relay);
         }
+        demand.0.retain(|_, load| load.len() > 0 || load.constant > 0);
         Ok(demand)
+    }
+
+    /// The most that a feed holds at once: what it keeps, and what its last members have yet to send.
+    fn most_kept(&self, disk: &DiskWorkload) -> ByteSize {
+        let (reads, cycles) = (&disk.table.primary, self.retention() as u32 + 3);
+        let within = |(first, read): (usize, &Read)| {
+            reads[first..].partition_point(|later| later.slot < read.slot + cycles)
+        };
+        let block =
+            reads.first().and_then(|read| disk.extents.extent(read.block)).map_or(0, |(_, size)| size.0);
+        ByteSize(block * reads.iter().enumerate().map(within).max().unwrap_or(0) as u64)
     }
 
     fn add_reads(
         &self,
         demand: &mut Demand,
         workload: &Workload,
+        part: Part,
         disk: &DiskWorkload,
         lost: Option<FailureDomain>,
         reads: &[Read],
     ) -> Option<()> {
         let costs = self.disks.get(&disk.disk)?;
         let delay = lost.map_or(0, |_| workload.pacing.backup_delay() as usize);
+        let (is_read, is_sent) =
+            (if lost.is_some() { part.backups } else { part.primaries }, part.sends && workload.remote);
         let resources =
             [Resource::Disk(costs.device), Resource::Buffer(disk.disk), Resource::Cpu, Resource::Network];
         let [mut time, mut buffer, mut cpu, mut network] =
@@ -188,10 +236,12 @@ impl CostModel {
                 by_size = (size, [size_amount(size), times[0], times[1], times[2]]);
             }
             let (cycle, [space, read_cpu, send_cpu, send_time]) = (read.slot as usize + delay, by_size.1);
-            add_at(&mut time, cycle, time_amount(costs.profile.read_time(offset, size)));
-            add_at(&mut buffer, cycle, space);
-            add_at(&mut cpu, cycle, read_cpu);
-            if workload.remote {
+            if is_read {
+                add_at(&mut time, cycle, time_amount(costs.profile.read_time(offset, size)));
+                add_at(&mut buffer, cycle, space);
+                add_at(&mut cpu, cycle, read_cpu);
+            }
+            if is_sent {
                 add_at(&mut cpu, cycle + 1, send_cpu);
                 add_at(&mut network, cycle + 1, send_time);
             }

@@ -19,7 +19,7 @@ pub(super) fn size_amount(size: ByteSize) -> Amount {
 }
 
 /// Where a demand lies in time.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Placement {
     /// The cycle of offset 0.
     pub(super) start: Cycle,

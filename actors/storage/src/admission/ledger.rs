@@ -1,5 +1,7 @@
 //! A node's reservations: prepared, playing or paused, and the cycle tables that they add up to.
 
+mod sharing;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,9 +11,11 @@ use cadmus_protocol::{
     ClusterTime, Cycle, Error, NodeId, Peer, Refusal, Resource, Result, ServerId, StartSet, StreamId,
 };
 
-use super::cost::{CostModel, Workload};
+use self::sharing::{Arrangement, Share, ShareKey};
+use super::cost::{CostModel, Part, Workload};
 use super::cycle_table::CycleTable;
 use super::demand::{Amount, Demand, Load, Placement};
+use crate::server::FeedId;
 
 /// The cycle tables of a node, and the streams that fill them. `T` is what a commit hands back.
 pub(super) struct Ledger<T> {
@@ -20,6 +24,8 @@ pub(super) struct Ledger<T> {
     accounts: BTreeMap<Resource, Account>,
     prepared: BTreeMap<StreamId, Prepared<T>>,
     committed: BTreeMap<StreamId, Committed>,
+    shares: BTreeMap<ShareKey, Share>,
+    feeds_founded: u64,
 }
 
 struct Account {
@@ -42,6 +48,7 @@ pub(super) struct Application<T> {
 
 struct Prepared<T> {
     application: Application<T>,
+    arrangement: Arrangement,
     demand: Demand,
     at: Placement,
     expires: ClusterTime,
@@ -51,6 +58,9 @@ struct Committed {
     attempt: Attempt,
     client: Peer,
     workload: Workload,
+    /// What of the workload is its own. The rest is its feed's.
+    part: Part,
+    feed: Option<FeedId>,
     at: Placement,
     last_cycle: Cycle,
     state: State,
@@ -73,7 +83,15 @@ impl<T> Ledger<T> {
             (resource, Account { nominal, budget: nominal, table: CycleTable::default() })
         };
         let accounts = model.budgets().into_iter().map(account).collect();
-        Self { node, model, accounts, prepared: BTreeMap::new(), committed: BTreeMap::new() }
+        Self {
+            node,
+            model,
+            accounts,
+            prepared: BTreeMap::new(),
+            committed: BTreeMap::new(),
+            shares: BTreeMap::new(),
+            feeds_founded: 0,
+        }
     }
 
     /// Sets each resource's budget to a multiple of its nominal one.
@@ -104,13 +122,36 @@ impl<T> Ledger<T> {
                 "{stream} belongs to another client or has been admitted again"
             )));
         }
-        let demand = self
+        let whole = self
             .model
             .demand(&application.workload)
             .map_err(|disk| missing(ServerId { node: self.node, disk }))?;
         self.withdraw(stream);
-        let candidates = application.candidates;
-        self.hold_choice(application, demand, candidates, now)
+        let (present, mut scarce) = (self.model.cycle.cycle_at(now), None);
+        for (arrangement, candidates) in self.arrangements(&application) {
+            let shared = (arrangement != Arrangement::Alone)
+                .then(|| self.demand_for(&application.workload, arrangement.part()));
+            self.pin(arrangement);
+            match self.judge(&application, shared.as_ref().unwrap_or(&whole), candidates, present) {
+                Ok((starts, at)) => {
+                    let demand = shared.unwrap_or(whole);
+                    self.keep(Prepared {
+                        application,
+                        arrangement,
+                        demand,
+                        at,
+                        expires: now + Prepare::EXPIRY,
+                    });
+                    return Ok(starts);
+                }
+                // What stopped the cheapest arrangement is what is scarce. A full cache stops no stream.
+                Err(resource) => {
+                    scarce = scarce.or(Some(resource).filter(|resource| *resource != Resource::Cache))
+                }
+            }
+            self.unpin(arrangement);
+        }
+        Err(self.refusal(scarce.unwrap_or(Resource::Cpu), &whole, present))
     }
 
     /// Moves a prepared reservation to `start`. If that has been taken meanwhile, the reservation is given up.
@@ -121,31 +162,41 @@ impl<T> Ledger<T> {
         start: Cycle,
         now: ClusterTime,
     ) -> Result<()> {
-        let Prepared { application, demand, .. } = self.withdraw_attempt(stream, attempt)?;
-        self.hold_choice(application, demand, StartSet::consecutive(start, 1), now).map(drop)
+        let (held, present) = (self.take_prepared(stream, attempt)?, self.model.cycle.cycle_at(now));
+        let candidates = self.allowed(held.arrangement, StartSet::consecutive(start, 1));
+        match self.judge(&held.application, &held.demand, candidates, present) {
+            Ok((_, at)) => self.keep(Prepared { at, ..held }),
+            Err(resource) => {
+                self.unpin(held.arrangement);
+                return Err(self.refusal(resource, &held.demand, present));
+            }
+        }
+        Ok(())
     }
 
-    fn hold_choice(
+    /// The start set of `demand` and the placement chosen from it, or the resource that is scarce.
+    fn judge(
         &mut self,
-        application: Application<T>,
-        demand: Demand,
+        application: &Application<T>,
+        demand: &Demand,
         candidates: StartSet,
-        now: ClusterTime,
-    ) -> Result<StartSet> {
-        let (stream, opening, present) =
-            (application.stream, application.opening, self.model.cycle.cycle_at(now));
+        present: Cycle,
+    ) -> Result<(StartSet, Placement), Resource> {
         self.accounts.values_mut().for_each(|account| account.table.advance(present));
         // What the stream has now is given up at the commit, so it does not count against its successor.
-        let replaced = self.committed.get(&stream).map(|held| (self.demand_of(held), held.at));
+        let held = self.committed.get(&application.stream).into_iter();
+        let replaced: Vec<_> = held
+            .flat_map(|held| self.held_alone(held).into_iter().chain([(self.demand_of(held), held.at)]))
+            .collect();
         replaced.iter().for_each(|(demand, at)| self.apply(demand, *at, CycleTable::remove));
-        let starts = self.start_set(&demand, candidates, opening);
+        let starts = self.start_set(demand, candidates, application.opening);
         replaced.iter().for_each(|(demand, at)| self.apply(demand, *at, CycleTable::add));
+        starts.map(|(starts, start)| (starts, Placement { start, opening: application.opening }))
+    }
 
-        let (starts, start) = starts.map_err(|resource| self.refusal(resource, &demand, present))?;
-        let at = Placement { start, opening };
-        self.apply(&demand, at, CycleTable::add);
-        self.prepared.insert(stream, Prepared { application, demand, at, expires: now + Prepare::EXPIRY });
-        Ok(starts)
+    fn keep(&mut self, prepared: Prepared<T>) {
+        self.apply(&prepared.demand, prepared.at, CycleTable::add);
+        self.prepared.insert(prepared.application.stream, prepared);
     }
 
     /// The start set with the choice from it, or the resource that ruled out the last candidate.
@@ -203,55 +254,80 @@ impl<T> Ledger<T> {
         attempt: Attempt,
         now: ClusterTime,
     ) -> Result<(T, Placement)> {
-        let Prepared { application, demand, at, .. } = self.withdraw_attempt(stream, attempt)?;
+        let Prepared { application, arrangement, demand, at, .. } = self.take_prepared(stream, attempt)?;
         self.release(stream);
-        self.apply(&demand, at, CycleTable::add);
         let Application { client, workload, on_commit, .. } = application;
-        let last_cycle = at.start + demand.len() as u64;
-        let committed = Committed {
+        let (last_cycle, lease_ends) = (at.start + demand.len() as u64, now + Lease::TERM);
+        let mut held = Committed {
             attempt,
             client,
             workload,
+            part: Part::WHOLE,
+            feed: None,
             at,
             last_cycle,
             state: State::Playing,
-            lease_ends: now + Lease::TERM,
+            lease_ends,
         };
-        self.committed.insert(stream, committed);
+        self.enter(&mut held, arrangement);
+        self.unpin(arrangement);
+        let own = if held.feed.is_some() { self.demand_of(&held) } else { demand };
+        self.apply(&own, at, CycleTable::add);
+        self.committed.insert(stream, held);
         Ok((on_commit, at))
     }
 
     pub(super) fn abort(&mut self, stream: StreamId, attempt: Attempt) {
         // An abort may come after the expiry, which has done its work.
-        let _ = self.withdraw_attempt(stream, attempt);
+        if let Ok(held) = self.take_prepared(stream, attempt) {
+            self.unpin(held.arrangement);
+        }
     }
 
-    fn withdraw_attempt(&mut self, stream: StreamId, attempt: Attempt) -> Result<Prepared<T>> {
+    /// Takes a prepared reservation out of the tables. The feed that it joins stays pinned.
+    fn take_prepared(&mut self, stream: StreamId, attempt: Attempt) -> Result<Prepared<T>> {
         let matches = self.prepared.get(&stream).is_some_and(|held| held.application.attempt == attempt);
-        matches.then(|| self.withdraw(stream)).flatten().ok_or(Error::UnknownStream(stream))
+        let held =
+            matches.then(|| self.prepared.remove(&stream)).flatten().ok_or(Error::UnknownStream(stream))?;
+        self.apply(&held.demand, held.at, CycleTable::remove);
+        Ok(held)
     }
 
-    fn withdraw(&mut self, stream: StreamId) -> Option<Prepared<T>> {
-        let held = self.prepared.remove(&stream)?;
-        self.apply(&held.demand, held.at, CycleTable::remove);
-        Some(held)
+    fn withdraw(&mut self, stream: StreamId) {
+        if let Some(attempt) = self.prepared.get(&stream).map(|held| held.application.attempt) {
+            self.abort(stream, attempt);
+        }
     }
 
     /// Turns a playing stream's reservation into a hold at its mean rate. Returns whether it was playing.
-    pub(super) fn hold(&mut self, stream: StreamId, attempt: Attempt, until: ClusterTime) -> bool {
+    pub(super) fn hold(
+        &mut self,
+        stream: StreamId,
+        attempt: Attempt,
+        now: ClusterTime,
+        time_out: Duration,
+    ) -> bool {
         let playing = self
             .committed
             .get(&stream)
             .is_some_and(|held| held.attempt <= attempt && held.state == State::Playing);
         if playing {
-            self.change_state(stream, State::Holding { until });
+            self.change_state(
+                stream,
+                State::Holding { until: now + time_out },
+                self.model.cycle.cycle_at(now),
+            );
         }
         playing
     }
 
-    fn change_state(&mut self, stream: StreamId, state: State) {
+    fn change_state(&mut self, stream: StreamId, state: State, present: Cycle) {
         if let Some(mut held) = self.committed.remove(&stream) {
             self.apply(&self.demand_of(&held), held.at, CycleTable::remove);
+            if held.feed.is_some() {
+                self.leave_feed(&mut held);
+                held.part = self.part_to_hold(&held, present);
+            }
             held.state = state;
             self.apply(&self.demand_of(&held), held.at, CycleTable::add);
             self.committed.insert(stream, held);
@@ -261,7 +337,8 @@ impl<T> Ledger<T> {
     /// Frees all that a stream has.
     pub(super) fn release(&mut self, stream: StreamId) {
         self.withdraw(stream);
-        if let Some(held) = self.committed.remove(&stream) {
+        if let Some(mut held) = self.committed.remove(&stream) {
+            self.leave_feed(&mut held);
             self.apply(&self.demand_of(&held), held.at, CycleTable::remove);
         }
     }
@@ -296,7 +373,7 @@ impl<T> Ledger<T> {
         for stream in
             select(&self.committed, |held| matches!(held.state, State::Holding { until } if until <= now))
         {
-            self.change_state(stream, State::Resting);
+            self.change_state(stream, State::Resting, present);
         }
         let lapsed = select(&self.committed, |held| held.lease_ends <= now);
         lapsed.iter().for_each(|stream| self.release(*stream));
@@ -332,9 +409,13 @@ impl<T> Ledger<T> {
         self.accounts.iter().filter(|(_, account)| account.nominal > 0).map(usage).collect()
     }
 
+    fn demand_for(&self, workload: &Workload, part: Part) -> Demand {
+        // The whole was worked out once already, and neither the model nor the extents change.
+        self.model.demand_for(workload, part).unwrap_or_default()
+    }
+
     fn demand_of(&self, held: &Committed) -> Demand {
-        // It was worked out once already, and neither the model nor the extents change.
-        let demand = self.model.demand(&held.workload).unwrap_or_default();
+        let demand = self.demand_for(&held.workload, held.part);
         match held.state {
             State::Playing => demand,
             State::Holding { .. } => demand.mean(),

@@ -1,11 +1,12 @@
 //! The storage server: the actor for one disk, which opens and closes its physical objects.
 
 mod buffers;
+mod feed;
 mod playback_object;
 mod transfer_object;
 
 use std::collections::BTreeMap;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,6 +21,8 @@ use cadmus_protocol::{
 use cadmus_runtime::{Call, CycleClock, Phase, Place, Runtime, Tick};
 
 use self::buffers::{KBuffers, TransferBuffers};
+use self::feed::Feed;
+pub(crate) use self::feed::{FeedId, FeedPlan};
 pub(crate) use self::playback_object::Assignment;
 use self::playback_object::Playing;
 use self::transfer_object::{Discard, TransferObject};
@@ -73,6 +76,8 @@ struct OpenTransfer {
 pub(crate) struct StorageServer {
     facilities: Rc<Facilities>,
     streams: BTreeMap<StreamId, OpenStream>,
+    /// A feed lasts while a stream plays from it.
+    feeds: BTreeMap<FeedId, Weak<Feed>>,
     transfers: BTreeMap<ObjectId, OpenTransfer>,
 }
 
@@ -83,7 +88,12 @@ impl StorageServer {
             let k_buffers = KBuffers::new(parts.meters.clone(), id.disk);
             let facilities =
                 Facilities { parts: parts.clone(), k_buffers, transfer_buffers: TransferBuffers::default() };
-            Self { facilities: Rc::new(facilities), streams: BTreeMap::new(), transfers: BTreeMap::new() }
+            Self {
+                facilities: Rc::new(facilities),
+                streams: BTreeMap::new(),
+                feeds: BTreeMap::new(),
+                transfers: BTreeMap::new(),
+            }
         });
         clock.subscribe(server.clone().recipient());
         let exposure =
@@ -127,6 +137,15 @@ impl StorageServer {
         })
     }
 
+    fn feed(&mut self, plan: FeedPlan, member: &Assignment) -> Rc<Feed> {
+        self.feeds.retain(|_, feed| feed.strong_count() > 0);
+        let running = self.feeds.get(&plan.id).and_then(Weak::upgrade);
+        let feed =
+            running.unwrap_or_else(|| Rc::new(Feed::new(self.facilities.clone(), member.clone(), plan)));
+        self.feeds.insert(plan.id, Rc::downgrade(&feed));
+        feed
+    }
+
     fn close_idle_transfers(&mut self) {
         let now = self.facilities.now();
         self.transfers.retain(|_, open| {
@@ -148,7 +167,7 @@ impl Actor for StorageServer {
 #[derive(Clone)]
 pub(crate) enum Directive {
     /// Play this in place of whatever the stream was playing.
-    Play { assignment: Assignment, start: Cycle, opening: Cycle },
+    Play { assignment: Assignment, start: Cycle, opening: Cycle, feed: Option<FeedPlan> },
     /// Stop playing, but keep the object open.
     Suspend(StreamId),
     /// Stop playing and close the object.
@@ -166,10 +185,11 @@ impl Handler<Directive> for StorageServer {
 
     fn handle(&mut self, directive: Directive, _: &mut Context<Self>) {
         match directive {
-            Directive::Play { assignment, start, opening } => {
+            Directive::Play { assignment, start, opening, feed } => {
+                let feed = feed.map(|plan| self.feed(plan, &assignment));
                 let (stream, object, client) =
                     (assignment.stream, assignment.piece.object(), assignment.sink.peer);
-                let playing = Some(Playing::start(self.facilities.clone(), assignment, start, opening));
+                let playing = Some(Playing::start(self.facilities.clone(), assignment, start, opening, feed));
                 self.streams.insert(stream, OpenStream { object, client, playing });
             }
             Directive::Suspend(stream) => {

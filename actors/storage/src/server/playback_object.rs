@@ -11,6 +11,7 @@ use cadmus_protocol::messages::stream::{ClientPart, Deliver};
 use cadmus_protocol::{ActorRef, BlockNo, Cycle, Pacing, Read, ReadTable, Result, StreamId};
 
 use super::Facilities;
+use super::feed::Feed;
 use crate::Piece;
 
 /// How many cycles ahead of the present reads are handed to the disk's schedule.
@@ -40,8 +41,9 @@ impl Playing {
         assignment: Assignment,
         start: Cycle,
         opening: Cycle,
+        feed: Option<Rc<Feed>>,
     ) -> Self {
-        let port = Rc::new(Port { facilities, assignment, start, opening, needs: Cell::default() });
+        let port = Rc::new(Port { facilities, assignment, start, opening, feed, needs: Cell::default() });
         let playing = Self {
             actor: PlaybackObject { port: port.clone(), planned: 0 }.start(),
             port,
@@ -52,6 +54,7 @@ impl Playing {
     }
 
     pub(super) fn plan_through(&self, cycle: Cycle) {
+        self.port.feed.iter().for_each(|feed| feed.plan_through(cycle));
         self.actor.do_send(Order::PlanThrough(cycle));
     }
 
@@ -129,6 +132,8 @@ struct Port {
     assignment: Assignment,
     start: Cycle,
     opening: Cycle,
+    /// Where the blocks come from, if the stream shares its reads.
+    feed: Option<Rc<Feed>>,
     /// The first block that the client still needs.
     needs: Cell<BlockNo>,
 }
@@ -174,15 +179,20 @@ impl Port {
         if self.is_stale(cycle) || !self.is_wanted(read.block) {
             return Ok(());
         }
-        let turn = parts
-            .disk
-            .turn_to_read(piece, read.block, self.claim(cycle, in_opening, read, backup), sink.peer)
-            .await?;
-        if !self.is_wanted(read.block) {
-            return Ok(());
-        }
-        let _room = self.facilities.k_buffers.occupy(cycle.max(self.opening), piece.block_size().size());
-        let block = parts.disk.read(turn, piece, read.block).await?;
+        let claim = self.claim(cycle, in_opening, read, backup);
+        let (block, _room) = match &self.feed {
+            Some(feed) if backup => (feed.backup(read.block, cycle.max(self.opening), claim).await?, None),
+            Some(feed) => (feed.primary(read).await?, None),
+            None => {
+                let turn = parts.disk.turn_to_read(piece, read.block, claim, sink.peer).await?;
+                if !self.is_wanted(read.block) {
+                    return Ok(());
+                }
+                let room =
+                    self.facilities.k_buffers.occupy(cycle.max(self.opening), piece.block_size().size());
+                (parts.disk.read(turn, piece, read.block).await?, Some(room))
+            }
+        };
 
         let (size, claim) = (block.size(), self.claim(cycle + 1, in_opening, read, backup));
         parts.link.turn(AwaitLink { size, claim, user: sink.peer }).await?;

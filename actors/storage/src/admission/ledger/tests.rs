@@ -40,6 +40,7 @@ fn paper_node(k_buffer: ByteSize) -> CostModel {
         cores: 1.0,
         reserves: Reserves { boundary: 0.02, disk: 0.05, cpu: 0.13, network: 0.06 },
         gateway_buffer: ByteSize::mib(10),
+        cache: ByteSize(0),
         disks: [(DISK, DiskCosts { device: DISK, profile, k_buffer, share: 1.0 })].into(),
     }
 }
@@ -213,8 +214,52 @@ fn a_seek_on_a_full_node_is_judged_without_the_reservation_that_it_replaces() {
 fn a_paused_stream_holds_its_slot_until_the_time_out() {
     let mut ledger = full_node();
     let until = NOW + Duration::from_secs(1);
-    assert!(ledger.hold(StreamId(0), Attempt(0), until));
+    assert!(ledger.hold(StreamId(0), Attempt(0), NOW, Duration::from_secs(1)));
     assert!(admit(&mut ledger, 100, workload(DISK)).is_err());
     ledger.expire(until);
     admit(&mut ledger, 100, workload(DISK)).unwrap();
+}
+
+/// A node with a cache, and a title that all its streams play.
+fn sharing_node(cache: ByteSize) -> (Ledger<()>, Workload) {
+    (
+        ledger(CostModel { cache, cores: 1000.0, link: Some(BitRate::mbit(200)), ..paper_node(AMPLE) }),
+        workload(DISK),
+    )
+}
+
+fn reserved(ledger: &Ledger<()>, resource: Resource) -> Amount {
+    ledger.accounts[&resource].table.normal(OPENING + 30)
+}
+
+#[test]
+fn viewers_of_one_title_reserve_two_reads_between_them_until_the_link_is_full() {
+    let (mut ledger, title) = sharing_node(AMPLE);
+    admit(&mut ledger, 1000, title.clone()).unwrap();
+    let one_read = reserved(&ledger, Resource::Disk(DISK));
+    let (admitted, refusal) = fill(&mut ledger, |_| title.clone());
+    assert_eq!((admitted > 150, refusal.resource), (true, Resource::Network));
+    assert_eq!(reserved(&ledger, Resource::Disk(DISK)), 2 * one_read);
+}
+
+#[test]
+fn a_feed_outlives_its_founder_and_goes_with_its_last_member() {
+    let (mut ledger, title) = sharing_node(AMPLE);
+    (0..3).for_each(|stream| admit(&mut ledger, stream, title.clone()).unwrap());
+    prepare(&mut ledger, 3, 0, title).unwrap();
+    (0..3).for_each(|stream| ledger.release(StreamId(stream)));
+    assert!(reserved(&ledger, Resource::Disk(DISK)) > 0, "the stream that is prepared counts on the feed");
+    ledger.commit(StreamId(3), Attempt(0), NOW).unwrap();
+    assert!(ledger.feed_of(StreamId(3)).is_some());
+    ledger.release(StreamId(3));
+    assert!(
+        ledger.accounts.keys().all(|resource| reserved(&ledger, *resource) == 0) && ledger.shares.is_empty()
+    );
+}
+
+#[test]
+fn with_too_small_a_cache_each_viewer_reads_for_itself() {
+    let (mut ledger, title) = sharing_node(ByteSize::mib(1));
+    let (admitted, refusal) = fill(&mut ledger, |_| title.clone());
+    assert_eq!((admitted, refusal.resource), (17, Resource::Disk(DISK)));
 }

@@ -1,0 +1,200 @@
+//! Reservations that several viewers of one title hold together.
+//!
+//! A *feed* reads a title's blocks once and keeps each for a fixed number of cycles. A stream with the same read
+//! tables that starts within that time *joins* it, and reserves only its own sends. The feed is a reservation in its
+//! own right, which lasts while any member is left, so nobody depends on another viewer. Members that start in the
+//! same cycle also share their fault reserve.
+//!
+//! A title's first viewer reads alone. The second, if it comes soon after, founds the feed: a title that is not in
+//! demand takes no cache.
+
+use std::sync::Arc;
+
+use cadmus_protocol::{Cycle, StartSet, StreamId};
+
+use super::super::cost::{Part, Workload};
+use super::super::cycle_table::CycleTable;
+use super::super::demand::{Demand, Placement};
+use super::{Application, Committed, Ledger, State};
+use crate::server::{FeedId, FeedPlan};
+
+/// How a stream gets its blocks off the disks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Arrangement {
+    Alone,
+    Founds,
+    Joins(FeedId),
+}
+
+impl Arrangement {
+    /// What must fit for a stream to be admitted so.
+    pub(super) fn part(self) -> Part {
+        match self {
+            Self::Alone => Part::WHOLE,
+            Self::Founds => Part { cached: true, ..Part::WHOLE },
+            Self::Joins(_) => Part { primaries: false, ..Part::WHOLE },
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum ShareKey {
+    Feed(FeedId),
+    /// The fault reserve of a feed's members with one placement.
+    Backups(FeedId, Placement),
+}
+
+pub(super) struct Share {
+    workload: Workload,
+    at: Placement,
+    holders: usize,
+}
+
+impl ShareKey {
+    fn part(self) -> Part {
+        let nothing = Part { sends: false, ..Part::SENDS };
+        match self {
+            Self::Feed(_) => Part { primaries: true, cached: true, ..nothing },
+            Self::Backups(..) => Part { backups: true, ..nothing },
+        }
+    }
+}
+
+impl Committed {
+    fn shares(&self) -> impl Iterator<Item = ShareKey> + use<> {
+        let at = self.at;
+        self.feed.into_iter().flat_map(move |feed| [ShareKey::Feed(feed), ShareKey::Backups(feed, at)])
+    }
+}
+
+impl<T> Ledger<T> {
+    /// The ways to try for an application, best first, each with the start cycles that it allows.
+    pub(super) fn arrangements(&self, application: &Application<T>) -> Vec<(Arrangement, StartSet)> {
+        let Application { stream, workload, candidates, opening, .. } = application;
+        let alone = (Arrangement::Alone, *candidates);
+        if self.model.cache.0 == 0 || workload.disks.is_empty() {
+            return vec![alone];
+        }
+        let is_akin = |other: &Workload, at: Placement| {
+            *opening <= at.start + self.model.retention() && reads_alike(workload, other)
+        };
+        let joins = self.shares.iter().rev().filter_map(|(key, share)| match key {
+            ShareKey::Feed(feed) if is_akin(&share.workload, share.at) => {
+                Some((Arrangement::Joins(*feed), self.within_reach(*candidates, share.at)))
+            }
+            _ => None,
+        });
+        // A feed that has yet to reach the first block would make the stream wait, so it is the second choice.
+        let (prompt, delayed): (Vec<_>, Vec<_>) =
+            joins.take(4).partition(|(_, starts)| starts.iter().next() == candidates.iter().next());
+        let playing = self
+            .committed
+            .iter()
+            .filter(|(_, held)| held.state == State::Playing)
+            .map(|(id, held)| (id, &held.workload, held.at));
+        let prepared = self.prepared.iter().map(|(id, held)| (id, &held.application.workload, held.at));
+        let in_demand = playing.chain(prepared).any(|(id, other, at)| id != stream && is_akin(other, at));
+        let founds = (in_demand && delayed.len() < 2).then_some((Arrangement::Founds, *candidates));
+        let ways = prompt.into_iter().chain(founds).chain(delayed).chain([alone]);
+        ways.filter(|(_, starts)| starts.iter().next().is_some()).collect()
+    }
+
+    /// Those of `starts` that a stream so arranged may take.
+    pub(super) fn allowed(&self, arrangement: Arrangement, starts: StartSet) -> StartSet {
+        match arrangement {
+            Arrangement::Joins(feed) => self
+                .shares
+                .get(&ShareKey::Feed(feed))
+                .map_or(starts.narrow(|_| None), |feed| self.within_reach(starts, feed.at)),
+            Arrangement::Alone | Arrangement::Founds => starts,
+        }
+    }
+
+    fn within_reach(&self, starts: StartSet, feed: Placement) -> StartSet {
+        starts.narrow(|start| {
+            (feed.start..=feed.start + self.model.retention()).contains(&start).then_some(0.0)
+        })
+    }
+
+    /// Keeps the feed that a stream is about to join from ending, until [`unpin`](Self::unpin).
+    pub(super) fn pin(&mut self, arrangement: Arrangement) {
+        if let Arrangement::Joins(feed) = arrangement {
+            self.shares.entry(ShareKey::Feed(feed)).and_modify(|share| share.holders += 1);
+        }
+    }
+
+    pub(super) fn unpin(&mut self, arrangement: Arrangement) {
+        if let Arrangement::Joins(feed) = arrangement {
+            self.leave(ShareKey::Feed(feed));
+        }
+    }
+
+    /// Makes a stream that is being committed a holder of what it shares.
+    pub(super) fn enter(&mut self, held: &mut Committed, arrangement: Arrangement) {
+        held.feed = match arrangement {
+            Arrangement::Alone => return,
+            Arrangement::Joins(feed) => Some(feed),
+            Arrangement::Founds => {
+                self.feeds_founded += 1;
+                Some(FeedId(self.feeds_founded))
+            }
+        };
+        held.part = Part::SENDS;
+        for key in held.shares() {
+            if !self.shares.contains_key(&key) {
+                self.apply(&self.demand_for(&held.workload, key.part()), held.at, CycleTable::add);
+            }
+            self.shares
+                .entry(key)
+                .or_insert_with(|| Share { workload: held.workload.clone(), at: held.at, holders: 0 })
+                .holders += 1;
+        }
+    }
+
+    /// Takes a stream out of its feed.
+    pub(super) fn leave_feed(&mut self, held: &mut Committed) {
+        held.shares().for_each(|key| self.leave(key));
+        held.feed = None;
+    }
+
+    fn leave(&mut self, key: ShareKey) {
+        let Some(mut share) = self.shares.remove(&key) else { return };
+        share.holders -= 1;
+        if share.holders > 0 {
+            self.shares.insert(key, share);
+        } else {
+            self.apply(&self.demand_for(&share.workload, key.part()), share.at, CycleTable::remove);
+        }
+    }
+
+    /// What would be freed beside a stream's own reservation if it left.
+    pub(super) fn held_alone(&self, held: &Committed) -> Vec<(Demand, Placement)> {
+        let shares = held
+            .shares()
+            .filter_map(|key| Some((key, self.shares.get(&key).filter(|share| share.holders == 1)?)));
+        shares.map(|(key, share)| (self.demand_for(&share.workload, key.part()), share.at)).collect()
+    }
+
+    /// What a member that has paused holds. It will have to read for itself, so it holds disk time if there is any.
+    pub(super) fn part_to_hold(&self, held: &Committed, present: Cycle) -> Part {
+        let whole = self.demand_for(&held.workload, Part::WHOLE).mean();
+        if self.start_set(&whole, StartSet::consecutive(present, 1), present).is_ok() {
+            Part::WHOLE
+        } else {
+            Part::SENDS
+        }
+    }
+
+    /// The feed that a committed stream takes its blocks from.
+    pub(in crate::admission) fn feed_of(&self, stream: StreamId) -> Option<FeedPlan> {
+        let id = self.committed.get(&stream)?.feed?;
+        let Placement { start, opening } = self.shares.get(&ShareKey::Feed(id))?.at;
+        Some(FeedPlan { id, start, opening, retention: self.model.retention() })
+    }
+}
+
+fn reads_alike(one: &Workload, other: &Workload) -> bool {
+    let mut disks = one.disks.iter().zip(&other.disks);
+    one.disks.len() == other.disks.len()
+        && disks.all(|(one, other)| Arc::ptr_eq(&one.extents, &other.extents) && one.table == other.table)
+}
