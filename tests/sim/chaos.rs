@@ -1,0 +1,216 @@
+//! Imports, erasures and playback through a seeded series of single failures, with packet loss and clock drift.
+//!
+//! `CADMUS_SEEDS=1000..2000 cargo test --release --test sim many_seeds -- --ignored` runs other seeds.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::panic::catch_unwind;
+use std::rc::Rc;
+use std::time::Duration;
+
+use cadmus::protocol::{BitRate, NodeState};
+use cadmus::{Error, PlayOptions, PutOptions};
+use futures_util::future::join_all;
+use tokio::time::sleep;
+
+use crate::crowd::{Title, nothing_is_reserved, seconds};
+use crate::harness::{Cluster, Visitor, assert_same, content, path, wait_for};
+
+const RATE: BitRate = BitRate(128 * 1024);
+const FAULTS: u32 = 3;
+
+struct Run<'a> {
+    cluster: &'a Cluster,
+    /// The titles whose import was acknowledged and whose erasure has not been asked for.
+    stored: RefCell<BTreeMap<String, Title>>,
+    /// The bytes of names whose import or erasure had no answer. Each must be whole or absent.
+    in_doubt: RefCell<BTreeMap<String, Rc<Vec<u8>>>>,
+    erased: RefCell<Vec<String>>,
+    /// Counts the beginning and the end of each fault.
+    edges: Cell<u32>,
+    over: Cell<bool>,
+}
+
+impl Run<'_> {
+    fn draw(&self, below: u64) -> u64 {
+        self.cluster.world.random() % below
+    }
+
+    async fn dawdle(&self, most: Duration) {
+        sleep(Duration::from_millis(self.draw(most.as_millis() as u64))).await;
+    }
+
+    fn any_title(&self) -> Option<(String, Title)> {
+        let stored = self.stored.borrow();
+        stored
+            .iter()
+            .nth(self.draw(stored.len().max(1) as u64) as usize)
+            .map(|(name, title)| (name.clone(), title.clone()))
+    }
+
+    async fn keep_library(&self, client: &Visitor) {
+        for number in (0..).take_while(|_| !self.over.get()) {
+            match self.any_title().filter(|_| self.stored.borrow().len() > 3 && self.draw(2) == 0) {
+                Some((name, title)) => {
+                    self.stored.borrow_mut().remove(&name);
+                    match client.remove(&path(&name), false).await {
+                        Ok(()) => self.erased.borrow_mut().push(name),
+                        Err(_) => drop(self.in_doubt.borrow_mut().insert(name, title.bytes)),
+                    }
+                }
+                None => self.import(client, format!("/shelf-{}/title-{number}", number % 3)).await,
+            }
+            self.dawdle(seconds(5)).await;
+        }
+    }
+
+    async fn import(&self, client: &Visitor, name: String) {
+        let size = RATE.size_in(seconds(5)).0 + self.draw(RATE.size_in(seconds(20)).0);
+        let (bytes, options) = (
+            Rc::new(content(self.draw(u64::MAX), size as usize)),
+            PutOptions { rate: Some(RATE), ..PutOptions::default() },
+        );
+        match client.put_bytes(bytes.to_vec().into(), &path(&name), options).await {
+            Ok(imported) => drop(
+                self.stored.borrow_mut().insert(name, Title { entry: imported.entry, rate: RATE, bytes }),
+            ),
+            Err(_) => drop(self.in_doubt.borrow_mut().insert(name, bytes)),
+        }
+    }
+
+    /// Watches one title after another. Returns how many to their end.
+    async fn keep_watching(&self, client: &Visitor) -> u32 {
+        let mut watched = 0;
+        while !self.over.get() {
+            self.dawdle(seconds(2)).await;
+            let Some((name, title)) = self.any_title() else { continue };
+            let (edges, is_erased) = (self.edges.get(), || !self.stored.borrow().contains_key(&name));
+            let offset = self.draw(2) * self.draw(title.bytes.len() as u64);
+            let playback =
+                match client.play(&path(&name), PlayOptions { offset, ..PlayOptions::default() }).await {
+                    Err(_) if is_erased() => continue,
+                    outcome => outcome.unwrap_or_else(|error| panic!("{name} did not start: {error}")),
+                };
+            let outcome = title.watch(playback).await;
+            // An erased title is not repaired, so for its last viewers a second fault is a double failure.
+            if !(is_erased() && (self.edges.get().div_ceil(2) - edges / 2) >= 2) {
+                let viewing = outcome.unwrap_or_else(|error| panic!("{name} broke off: {error}"));
+                assert_eq!((viewing.stalls, viewing.report.late_blocks), (0, 0), "{name}");
+                watched += 1;
+            }
+        }
+        watched
+    }
+
+    async fn sabotage(&self, client: &Visitor) {
+        for _ in 0..FAULTS {
+            self.settle(client).await;
+            self.dawdle(seconds(3)).await;
+            self.edges.update(|edges| edges + 1);
+            self.one_fault().await;
+            self.edges.update(|edges| edges + 1);
+        }
+        self.settle(client).await;
+        self.over.set(true);
+    }
+
+    async fn one_fault(&self) {
+        let (cluster, kind) = (self.cluster, self.draw(9));
+        let node = 1 + self.draw(cluster.nodes().len() as u64) as u32;
+        tracing::info!(node, kind, "a fault begins");
+        match kind {
+            0 | 1 => cluster.kill(node),
+            2 => cluster.terminate(node).await,
+            3 => cluster.wipe_disk(node, 1),
+            4 => cluster.freeze(node),
+            5 => cluster.isolate(node),
+            6 => cluster.partition(&[node]),
+            7 => cluster.volume(node, 1).faults().slow_down(10.0),
+            _ => cluster.volume(node, 1).faults().fail_reads(true),
+        }
+        self.dawdle(seconds(12)).await;
+        tracing::info!(node, kind, "the fault ends");
+        match kind {
+            0..=3 => cluster.restart(node).await,
+            4 => cluster.thaw(node),
+            5 | 6 => cluster.heal(),
+            7 => cluster.volume(node, 1).faults().slow_down(1.0),
+            _ => cluster.volume(node, 1).faults().fail_reads(false),
+        }
+    }
+
+    /// Waits until the cluster has been whole for long enough that streams have their reservations back.
+    async fn settle(&self, client: &Visitor) {
+        let mut whole_for = 0;
+        wait_for("the cluster to be whole", async || {
+            sleep(Duration::from_millis(950)).await;
+            let is_whole = client.status().await.is_ok_and(|status| {
+                let library =
+                    status.library.is_some_and(|library| library.degraded + library.unavailable == 0);
+                library && status.map.nodes.iter().all(|node| node.state == NodeState::Up)
+            });
+            whole_for = if is_whole { whole_for + 1 } else { 0 };
+            (whole_for >= 8).then_some(())
+        })
+        .await;
+    }
+
+    async fn audit(&self, client: &Visitor) {
+        for (name, title) in self.stored.take() {
+            assert_same(&client.get(&name).await.unwrap(), &title.bytes, &name);
+        }
+        for (name, bytes) in self.in_doubt.take() {
+            match client.get(&name).await {
+                Err(Error::NotFound(_)) => {}
+                found => assert_same(&found.unwrap(), &bytes, &name),
+            }
+        }
+        for name in self.erased.take() {
+            assert!(matches!(client.get(&name).await, Err(Error::NotFound(_))), "{name} is back");
+        }
+        wait_for("the reservations to go", async || nothing_is_reserved(client).await.then_some(())).await;
+    }
+}
+
+fn run(seed: u64) {
+    Cluster::of(3 + (seed % 3) as u32)
+        .configure(|config| config.cache = cadmus::protocol::ByteSize::mib(4))
+        .run(seed, async |cluster| {
+            let (stored, in_doubt, erased, edges, over) = Default::default();
+            let run = Run { cluster, stored, in_doubt, erased, edges, over };
+            let (librarian, viewers) =
+                (cluster.client().await, [cluster.client().await, cluster.client().await]);
+            for machine in cluster
+                .nodes()
+                .into_iter()
+                .map(|node| cluster.machine(node))
+                .chain([viewers[0].machine.clone()])
+            {
+                machine.set_clock(run.draw(7200) as i64 - 3600, run.draw(400) as f64 - 200.0);
+            }
+            cluster.world.set_loss(run.draw(3) as f64 / 200.0);
+            cluster.world.set_jitter(Duration::from_micros(run.draw(3000)));
+
+            let watching = join_all(viewers.iter().cycle().take(6).map(|viewer| run.keep_watching(viewer)));
+            let (watched, (), ()) =
+                tokio::join!(biased; watching, run.keep_library(&librarian), run.sabotage(&librarian));
+            assert!(watched.iter().sum::<u32>() >= 6, "{watched:?}");
+            run.audit(&librarian).await;
+        });
+}
+
+#[test]
+fn nothing_is_lost_wrong_leaked_or_stalled() {
+    (0..3).for_each(run);
+}
+
+#[test]
+#[ignore = "takes minutes"]
+fn many_seeds() {
+    let range = std::env::var("CADMUS_SEEDS").unwrap_or_else(|_| "3..33".to_owned());
+    let (first, end) = range.split_once("..").expect("CADMUS_SEEDS is written like 100..200");
+    let failed: Vec<u64> = (first.parse().unwrap()..end.parse().unwrap())
+        .filter(|seed| catch_unwind(|| run(*seed)).is_err())
+        .collect();
+    assert!(failed.is_empty(), "these seeds fail: {failed:?}");
+}
