@@ -20,7 +20,7 @@ use cadmus_protocol::messages::directory::Lookup;
 use cadmus_protocol::messages::names::GetClusterMap;
 use cadmus_protocol::messages::stream::{Admit, ClientPart, Close, Deliver, OpenStream, Start};
 use cadmus_protocol::{
-    ActorRef, Block, BlockNo, Error, ObjectPath, Services, Speed, StreamId, StripedObject,
+    ActorRef, Block, BlockNo, Error, ObjectPath, Route, Services, Speed, StreamId, StripedObject,
 };
 use cadmus_runtime::{Call, Host, Runtime, RuntimeConfig};
 use tokio::sync::mpsc;
@@ -86,7 +86,8 @@ async fn play(runtime: &Runtime, path: ObjectPath) -> anyhow::Result<()> {
 
     let factory = runtime.address(ActorRef::on(node_with(|services| services.streams)?));
     let agent = runtime.address(factory.send(OpenStream { stream, title, relayed: false }).await?);
-    let plan = agent.send(Admit { attempt, offset: 0, speed: Speed::NORMAL, origin: None }).await?;
+    let route = Route::Onward { offset: 0, speed: Speed::NORMAL };
+    let plan = agent.send(Admit { attempt, route, origin: None }).await?;
     agent.send(Start { attempt }).await?;
     eprintln!(
         "admitted: {} blocks in {} cycles from cycle {}",

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{BlockNo, ClusterTime, Copies, Cycle, CycleLength, ServerId};
+use crate::{ClusterTime, Copies, Cycle, CycleLength, ServerId, Step};
 
 /// How far ahead of playout a stream runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -83,8 +83,8 @@ pub struct StreamPlan {
     pub start: Cycle,
     /// The cycle in which the opening is reserved.
     pub opening: Cycle,
-    /// The first block.
-    pub from: BlockNo,
+    /// The first step of the route.
+    pub from: Step,
     /// How many blocks fall due in each cycle of play.
     pub displayed: Vec<u32>,
     /// How many blocks are read in each cycle from `start`.

@@ -15,7 +15,7 @@ pub struct Read {
     pub block: BlockNo,
 }
 
-/// What one server reads for one stream. Each list is in the order of the title.
+/// What one server reads for one stream. Primaries are in the order of their slots, backups in that of their blocks.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ReadTable {
     /// The blocks that it always reads.
@@ -27,10 +27,19 @@ pub struct ReadTable {
 impl ReadTable {
     /// Splits a read set that begins at block `from` among the servers of `layout`. Each server gets a table.
     pub fn split(read_set: &[u32], from: BlockNo, layout: &Layout) -> BTreeMap<ServerId, Self> {
+        Self::split_listed(read_set, (from.0..).map(BlockNo), layout)
+    }
+
+    /// Splits a read set that reads `blocks`, which all differ, in the order given.
+    pub fn split_listed(
+        read_set: &[u32],
+        blocks: impl Iterator<Item = BlockNo>,
+        layout: &Layout,
+    ) -> BTreeMap<ServerId, Self> {
         let mut tables: BTreeMap<_, _> =
             layout.servers().iter().map(|server| (*server, Self::default())).collect();
         let slots = (0..).zip(read_set).flat_map(|(slot, count)| std::iter::repeat_n(slot, *count as usize));
-        for (slot, block) in slots.zip((from.0..).map(BlockNo)) {
+        for (slot, block) in slots.zip(blocks) {
             let (read, primary) = (Read { slot, block }, layout.primary(block));
             tables.entry(primary).or_default().primary.push(read);
             if let Some(backup) = layout.backup(block) {
@@ -42,6 +51,9 @@ impl ReadTable {
                     .or_default()
                     .push(read);
             }
+        }
+        for reads in tables.values_mut().flat_map(|table| table.backups.values_mut()) {
+            reads.sort_unstable_by_key(|read| read.block);
         }
         tables
     }

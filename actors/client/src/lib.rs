@@ -18,7 +18,7 @@ mod window;
 mod write;
 
 pub use client::{Client, ClientConfig};
-pub use playback::{PlayOptions, PlayReport, Playback};
+pub use playback::{BufferLevel, PlayOptions, PlayReport, Playback};
 pub use read::{CopyError, Download, File};
 pub use status::ClusterStatus;
 pub use unit::Progress;

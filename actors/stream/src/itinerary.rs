@@ -5,17 +5,18 @@ use std::time::Duration;
 
 use cadmus_protocol::messages::admission::Relay;
 use cadmus_protocol::{
-    BlockNo, BlockSize, ByteSize, ClusterTime, Cycle, DiskNo, Error, NodeId, Pacing, ReadTable, Result,
-    ServerId, Speed, StartSet, StripedObject, Timetable,
+    BlockList, BlockNo, BlockSize, ByteSize, ClusterTime, Cycle, DiskNo, Error, NodeId, ObjectId, Pacing,
+    ReadTable, Result, ServerId, Speed, StartSet, Step, StripedObject, Timetable,
 };
 
 use crate::Smoothing;
 
-/// A title from some block on, smoothed and split among its servers.
+/// A route, smoothed and split among its servers.
 #[derive(Debug)]
 pub(crate) struct Itinerary {
     pub(crate) pacing: Pacing,
-    pub(crate) from: BlockNo,
+    pub(crate) object: ObjectId,
+    pub(crate) from: Step,
     pub(crate) displayed: Vec<u32>,
     pub(crate) read: Vec<u32>,
     tables: BTreeMap<ServerId, ReadTable>,
@@ -27,7 +28,8 @@ impl Itinerary {
     /// The most that one stream may ask its client to hold.
     const MAX_BUFFER: ByteSize = ByteSize::mib(1024);
 
-    pub(crate) fn new(
+    /// The itinerary of a title from block `from` to its end.
+    pub(crate) fn onward(
         object: &StripedObject,
         timetable: &Timetable,
         from: BlockNo,
@@ -40,11 +42,34 @@ impl Itinerary {
         let displayed_set =
             if pacing.mid_block { Timetable::displayed_set_within } else { Timetable::displayed_set };
         let displayed = displayed_set(timetable, from, speed, pacing.cycle)?;
+        Self::new(object, Step(from.0), (from.0..).map(BlockNo), displayed, pacing)
+    }
+
+    /// The itinerary of a client's own list, from step `from` on.
+    pub(crate) fn listed(
+        object: &StripedObject,
+        list: &BlockList,
+        from: Step,
+        pacing: Pacing,
+    ) -> Result<Self> {
+        list.check(object)?;
+        let displayed = list.displayed_set(from, pacing.cycle)?;
+        Self::new(object, from, list.stops_from(from).iter().map(|stop| stop.block), displayed, pacing)
+    }
+
+    fn new(
+        object: &StripedObject,
+        from: Step,
+        blocks: impl Iterator<Item = BlockNo>,
+        displayed: Vec<u32>,
+        pacing: Pacing,
+    ) -> Result<Self> {
         let read = Smoothing::for_displayed(&displayed).read_set(&displayed).map_err(Error::invalid)?;
         let buffer =
             ByteSize(u64::from(pacing.buffer_blocks(&displayed, &read)) * object.block_size.size().0);
-        let tables = ReadTable::split(&read, from, &object.layout);
-        let itinerary = Self { pacing, from, displayed, read, tables, block_size: object.block_size, buffer };
+        let tables = ReadTable::split_listed(&read, blocks, &object.layout);
+        let (block_size, object) = (object.block_size, object.id);
+        let itinerary = Self { pacing, object, from, displayed, read, tables, block_size, buffer };
         if buffer > Self::MAX_BUFFER {
             let too_fast = || Error::NotPlayable(format!("its player would have to hold {buffer} at once"));
             return Err(itinerary.badly_interleaved().unwrap_or_else(too_fast));
@@ -102,7 +127,7 @@ pub(crate) fn candidates(pacing: Pacing, origin: ClusterTime, opening: Cycle) ->
 
 #[cfg(test)]
 mod tests {
-    use cadmus_protocol::{Copies, CycleLength, Layout, ObjectId, TimedBytes};
+    use cadmus_protocol::{Copies, CycleLength, Layout, TimedBytes};
 
     use super::*;
 
@@ -119,7 +144,7 @@ mod tests {
         let timetable = Timetable::from_runs(runs, size, block_size).unwrap();
         let pacing =
             Pacing { cycle: CycleLength::default(), copies: Copies::One, relayed: false, mid_block: false };
-        let error = Itinerary::new(&object, &timetable, BlockNo(0), Speed::NORMAL, pacing).unwrap_err();
+        let error = Itinerary::onward(&object, &timetable, BlockNo(0), Speed::NORMAL, pacing).unwrap_err();
         assert!(
             error.to_string().contains("2.0 GiB of it is due at once") && error.to_string().contains("remux"),
             "{error}"

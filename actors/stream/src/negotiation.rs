@@ -10,7 +10,7 @@ use cadmus_protocol::messages::admission::{
 use cadmus_protocol::messages::stream::{Admit, ClientPart, Rejoin, Rejoined};
 use cadmus_protocol::{
     ActorRef, ClusterMap, Cycle, DiskState, Error, Health, Message, NodeId, Pacing, Peer, Refusal, Resource,
-    Result, ServerId, Speed, StartSet, StoredFile, StreamId, StreamPlan, StripedObject,
+    Result, Route, ServerId, StartSet, StoredFile, StreamId, StreamPlan, StripedObject,
 };
 use cadmus_runtime::Address;
 use futures_util::future::join_all;
@@ -47,8 +47,8 @@ struct Round<'a> {
 impl Negotiator {
     /// Phase one. Returns the plan and the nodes that hold a prepared reservation for it.
     pub(crate) async fn prepare(&self, request: Admit) -> Result<(StreamPlan, Vec<NodeId>)> {
-        let itinerary = self.itinerary(request.offset, request.speed).await?;
-        let (object, map) = (&self.title.data, self.client.map());
+        let itinerary = self.itinerary(&request.route).await?;
+        let (object, map) = (request.route.object(&self.title)?, self.client.map());
         let mut absent = unserved(object, &map);
         // The map may be out of date, so servers that the title cannot do without are asked all the same.
         if !is_readable(object, &absent) {
@@ -140,7 +140,7 @@ impl Negotiator {
             stream: self.stream,
             attempt: round.attempt,
             sink: self.sink,
-            object: self.title.data.id,
+            object: round.itinerary.object,
             pacing: round.itinerary.pacing,
             tables: round.itinerary.tables_of(node, round.absent),
             relay: is_gateway.then(|| round.itinerary.relay()),
@@ -202,8 +202,8 @@ impl Negotiator {
 
     /// Reserves what is left of a playing stream on one node.
     pub(crate) async fn rejoin(&self, request: Rejoin) -> Result<Rejoined> {
-        let Rejoin { attempt, offset, speed, start, node } = request;
-        let mut itinerary = self.itinerary(offset, speed).await?;
+        let Rejoin { attempt, route, start, node } = request;
+        let mut itinerary = self.itinerary(&route).await?;
         let now = self.client.runtime().clock().now();
         if start > self.pacing.cycle.cycle_at(now + 2 * MAX_NOTICE) {
             return Err(Error::invalid("that start cycle is too far in the future"));
@@ -240,19 +240,20 @@ impl Negotiator {
         self.tell(&self.nodes(&BTreeSet::new()), Release { stream: self.stream }).await;
     }
 
-    async fn itinerary(&self, offset: u64, speed: Speed) -> Result<Itinerary> {
-        let timetable = self.client.timetable(&self.title).await?;
-        let (object, from) = (&self.title.data, self.title.data.block_size.block_at(offset));
-        Itinerary::new(
-            object,
-            &timetable,
-            from,
-            speed,
-            Pacing { mid_block: offset > object.span(from).start, ..self.pacing },
-        )
+    async fn itinerary(&self, route: &Route) -> Result<Itinerary> {
+        let object = route.object(&self.title)?;
+        match *route {
+            Route::Onward { offset, speed } => {
+                let (timetable, from) =
+                    (self.client.timetable(&self.title).await?, object.block_size.block_at(offset));
+                let pacing = Pacing { mid_block: offset > object.span(from).start, ..self.pacing };
+                Itinerary::onward(object, &timetable, from, speed, pacing)
+            }
+            Route::Listed { ref list, from } => Itinerary::listed(object, list, from, self.pacing),
+        }
     }
 
-    /// The nodes that take part, in order of id.
+    /// The nodes that take part, in order of id. A title's data and its index lie on the same servers.
     fn nodes(&self, absent: &BTreeSet<ServerId>) -> Vec<NodeId> {
         let present = self.title.data.layout.servers().iter().filter(|server| !absent.contains(server));
         present.map(|server| server.node).chain(self.gateway()).collect::<BTreeSet<_>>().into_iter().collect()

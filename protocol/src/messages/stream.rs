@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::admission::Attempt;
 use crate::{
-    ActorId, ActorRef, Block, ClusterTime, Cycle, NodeId, ServerId, Speed, StoredFile, StreamId, StreamPlan,
+    ActorId, ActorRef, Block, ClusterTime, Cycle, NodeId, Route, ServerId, StoredFile, StreamId, StreamPlan,
     Traffic, component, message,
 };
 
@@ -47,11 +47,9 @@ message!(700: OpenStream => StreamFactory, ActorRef<StreamAgent>, ALL { about_st
 pub struct Admit {
     /// Greater than that of any earlier admission of the stream.
     pub attempt: Attempt,
-    /// The byte at which play starts. The block that holds it is the first to be sent.
-    pub offset: u64,
-    /// How fast to play.
-    pub speed: Speed,
-    /// When that byte is wanted, or nothing for as soon as possible.
+    /// What to read.
+    pub route: Route,
+    /// When its start is wanted, or nothing for as soon as possible.
     pub origin: Option<ClusterTime>,
 }
 message!(710: Admit => StreamAgent, StreamPlan, ALL);
@@ -79,10 +77,8 @@ message!(712: Pause => StreamAgent, (), ALL);
 pub struct Rejoin {
     /// The admission that is playing.
     pub attempt: Attempt,
-    /// Its first byte.
-    pub offset: u64,
-    /// Its speed.
-    pub speed: Speed,
+    /// Its route.
+    pub route: Route,
     /// Its start cycle.
     pub start: Cycle,
     /// The node.
@@ -109,6 +105,8 @@ message!(714: Close => StreamAgent, (), ALL);
 pub struct Deliver {
     /// The stream.
     pub stream: StreamId,
+    /// The admission that it belongs to. Another may read other blocks under the same numbers.
+    pub attempt: Attempt,
     /// The block.
     pub block: Block,
     /// Whether it is the second copy.

@@ -193,7 +193,8 @@ mod tests {
     #[test]
     fn a_block_has_the_documented_bytes() {
         let block = Block { number: BlockNo(300), checksum: Checksum(0xdead_beef), data: "abc".into() };
-        let message = Deliver { stream: StreamId(9), block: block.clone(), backup: true };
+        let message =
+            Deliver { stream: StreamId(9), attempt: Default::default(), block: block.clone(), backup: true };
         assert_eq!(encode(ActorId(9), message), GOLDEN);
         assert_eq!(decode(GOLDEN).unwrap().1.block, block);
     }
@@ -202,7 +203,13 @@ mod tests {
     fn a_payload_is_written_from_where_it_lies() {
         let block = Block::new(BlockNo(0), vec![1; 4096].into());
         let place = block.data.as_ptr();
-        let frame = Frame::request(Deliver { stream: StreamId(9), block, backup: false }).unwrap();
+        let frame = Frame::request(Deliver {
+            stream: StreamId(9),
+            attempt: Default::default(),
+            block,
+            backup: false,
+        })
+        .unwrap();
         assert_eq!(frame.into_chunks(None)[2].as_ptr(), place);
     }
 

@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
-use cadmus_protocol::{BlockNo, ClusterTime, Layout, ServerId};
+use cadmus_protocol::{ClusterTime, ServerId, Step};
 
 use super::course::Course;
+use super::way::Way;
 
 /// How long a block is tried for once no copy of it can be read. It outlasts the restart of a node.
 const PERSISTENCE: Duration = Duration::from_secs(6);
@@ -36,37 +37,38 @@ pub(super) enum Backup {
 
 /// The next thing to do, and when.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Step {
+pub(super) enum Move {
     AskBackup(ServerId),
     Fetch,
 }
 
 impl Chase {
-    /// The next step for a stream that is playing `course`, or that has no reservation at present.
-    pub(super) fn next_step(
+    /// The next move for a stream that is playing `course`, or that has no reservation at present.
+    pub(super) fn next_move(
         &self,
-        block: BlockNo,
-        layout: &Layout,
+        step: Step,
+        way: &Way,
         course: Option<&Course>,
-    ) -> Option<(ClusterTime, Step)> {
+    ) -> Option<(ClusterTime, Move)> {
         if self.fetching {
             return None;
         }
-        let Some(course) = course else { return Some((self.retry_at, Step::Fetch)) };
-        let primary_may_come = !self.primary_spoilt && course.covers(layout.primary(block), block);
+        let Some(course) = course else { return Some((self.retry_at, Move::Fetch)) };
+        let (layout, block) = (&way.object.layout, way.block(step));
+        let primary_may_come = !self.primary_spoilt && course.covers(layout.primary(block), step);
         let backup = layout
             .backup(block)
-            .filter(|server| self.backup != Backup::Useless && course.covers(*server, block));
-        let (at, step) = match backup {
+            .filter(|server| self.backup != Backup::Useless && course.covers(*server, step));
+        let (at, next) = match backup {
             Some(_) if self.backup == Backup::Asked => {
-                (course.missed_at(block, course.pacing.backup_delay()), Step::Fetch)
+                (course.missed_at(step, course.pacing.backup_delay()), Move::Fetch)
             }
-            Some(server) if primary_may_come => (course.ask_backup_at(block), Step::AskBackup(server)),
-            Some(server) => (ClusterTime::default(), Step::AskBackup(server)),
-            None if primary_may_come => (course.missed_at(block, 0), Step::Fetch),
-            None => (ClusterTime::default(), Step::Fetch),
+            Some(server) if primary_may_come => (course.ask_backup_at(step), Move::AskBackup(server)),
+            Some(server) => (ClusterTime::default(), Move::AskBackup(server)),
+            None if primary_may_come => (course.missed_at(step, 0), Move::Fetch),
+            None => (ClusterTime::default(), Move::Fetch),
         };
-        Some((at.max(self.retry_at), step))
+        Some((at.max(self.retry_at), next))
     }
 
     /// Notes a fetch that failed. Returns whether it is time to give up.

@@ -7,17 +7,17 @@ use std::time::Duration;
 use actix::Addr;
 use cadmus_protocol::messages::admission::{Attempt, Release};
 use cadmus_protocol::messages::stream::{Admit, ClientPart, Deliver, OpenStream, Pause, Rejoin, Start};
-use cadmus_protocol::{ActorRef, ClusterTime, NodeId, Peer, Result, StoredFile, StreamId};
+use cadmus_protocol::{ActorRef, ClusterTime, NodeId, Peer, Result, Route, StoredFile, StreamId};
 use cadmus_runtime::Registration;
 use futures_util::future::join_all;
 
-use super::PlayOptions;
 use super::agent::AgentLink;
 use super::course::Course;
 use super::gathering::Gathering;
 use super::leases::{Keep, Leased};
 use super::part::{Follow, Notice, SinkPart, With};
 use super::unit::PlaybackUnit;
+use super::way::Way;
 use crate::Client;
 use crate::client::closed;
 use crate::owned::Owned;
@@ -31,7 +31,7 @@ pub(super) struct Control {
     client: Client,
     stream: StreamId,
     title: StoredFile,
-    options: PlayOptions,
+    read_ahead: bool,
     unit: Addr<PlaybackUnit>,
     notice: Arc<Notice>,
     agent: AgentLink,
@@ -39,8 +39,8 @@ pub(super) struct Control {
     attempts: u32,
     /// The admission that the part follows.
     current: Attempt,
-    /// The byte at which it began.
-    offset: u64,
+    /// Its route, or before the start the route that is wanted.
+    route: Route,
     /// Whether the nodes are sending it.
     playing: bool,
     rejoined_at: BTreeMap<NodeId, ClusterTime>,
@@ -50,7 +50,8 @@ impl Control {
     pub(super) fn new(
         client: Client,
         title: StoredFile,
-        options: PlayOptions,
+        route: Route,
+        read_ahead: bool,
         unit: Addr<PlaybackUnit>,
         notice: Arc<Notice>,
     ) -> Self {
@@ -63,14 +64,14 @@ impl Control {
             client,
             stream,
             title,
-            options,
+            read_ahead,
             unit,
             notice,
             agent,
             part: None,
             attempts: 0,
             current: Attempt(0),
-            offset: 0,
+            route,
             playing: false,
             rejoined_at: BTreeMap::new(),
         }
@@ -78,20 +79,20 @@ impl Control {
 
     /// Admits and starts the stream. Returns its client part.
     pub(super) async fn open(&mut self) -> Result<Addr<SinkPart>> {
-        let (runtime, offset) = (self.client.runtime().clone(), self.options.offset);
+        let runtime = self.client.runtime().clone();
+        let (way, offset) = Way::of(self.route.clone(), &self.title)?;
         // Servers push over the connections that the client has made, so those are made while the agent works.
         let map = self.client.map();
         for node in self.nodes().into_iter().filter(|node| map.is_up(*node)) {
             let runtime = runtime.clone();
             actix_rt::spawn(async move { drop(runtime.connect(node).await) });
         }
-        let course = self.admit(offset, None).await?;
+        let course = self.admit(self.route.clone(), None).await?;
         let attempt = course.attempt;
-        let gathering = Gathering::new(self.title.data.clone(), course, offset, self.options.read_ahead);
+        let gathering = Gathering::new(way, course, offset, self.read_ahead);
         let part = SinkPart::new(
             self.client.clone(),
             self.stream,
-            self.title.data.clone(),
             gathering,
             self.unit.clone().recipient(),
             self.notice.clone(),
@@ -107,35 +108,46 @@ impl Control {
         self.start(attempt).await.map(|()| address)
     }
 
-    /// Moves the stream to `offset`. If that is refused, it goes on as it was.
-    pub(super) async fn seek(&mut self, offset: u64) -> Result<()> {
-        if self.playing && self.with(move |gathering, _| gathering.reaches(offset)).await? {
+    /// Moves the stream to `offset` on `way`. If that is refused, it goes on as it was.
+    pub(super) async fn steer(&mut self, way: Way, offset: u64) -> Result<()> {
+        let wanted = way.clone();
+        let is_on_its_way = move |gathering: &mut Gathering, _| {
+            let present = gathering.way();
+            present.has_steps_of(&wanted) && present.speed() == wanted.speed() && gathering.reaches(offset)
+        };
+        if self.playing && self.with(is_on_its_way).await? {
             return Ok(());
         }
-        let course = self.admit(offset, None).await?;
-        self.follow(course, Some(offset)).await
+        let course = self.admit(way.route_from(offset), None).await?;
+        self.follow(course, Some((way, offset))).await
     }
 
     pub(super) async fn pause(&mut self) -> Result<()> {
-        if std::mem::take(&mut self.playing) {
-            self.with(|gathering, now| {
-                if gathering.is_playing() {
-                    gathering.pause(now)
-                }
-            })
-            .await?;
-            // Without an agent the servers go on sending, and the part drops what it has no room for.
-            let _ = self.agent.ask(Pause { attempt: self.current }).await;
-        }
+        self.with(|gathering, now| gathering.pause(now)).await?;
+        self.hold().await;
         Ok(())
     }
 
-    pub(super) async fn resume(&mut self) -> Result<()> {
-        let (from, origin) = self.with(|gathering, now| gathering.resume_point(now)).await?;
-        if self.playing || from.0 >= self.title.data.block_count() {
-            return Ok(());
+    /// Stops the blocks of a stream whose part has paused.
+    pub(super) async fn hold(&mut self) {
+        if std::mem::take(&mut self.playing) {
+            // Without an agent the servers go on sending, and the part drops what it has no room for.
+            let _ = self.agent.ask(Pause { attempt: self.current }).await;
         }
-        match self.admit(self.title.data.span(from).start, Some(origin)).await {
+    }
+
+    /// Resumes the stream as its part asked, unless the reader has paused it meanwhile.
+    pub(super) async fn resume_if_wanted(&mut self) -> Result<()> {
+        if self.with(|gathering, _| gathering.is_resuming()).await? { self.resume().await } else { Ok(()) }
+    }
+
+    pub(super) async fn resume(&mut self) -> Result<()> {
+        let rest = |gathering: &mut Gathering, now| {
+            let ((from, origin), way) = (gathering.resume_point(now), gathering.way());
+            (from.0 < way.step_count()).then(|| (way.route_from(way.start_of(from)), origin))
+        };
+        let Some((route, origin)) = self.with(rest).await?.filter(|_| !self.playing) else { return Ok(()) };
+        match self.admit(route, Some(origin)).await {
             Ok(course) => self.follow(course, None).await,
             Err(error) => self.try_later().await.and(Err(error)),
         }
@@ -152,16 +164,8 @@ impl Control {
             gathering.course().start
         };
         let start = self.with(uncover).await?;
-        let rejoined = self
-            .agent
-            .ask(Rejoin {
-                attempt: self.current,
-                offset: self.offset,
-                speed: self.options.speed,
-                start,
-                node,
-            })
-            .await;
+        let rejoined =
+            self.agent.ask(Rejoin { attempt: self.current, route: self.route.clone(), start, node }).await;
         self.rejoined_at.insert(node, self.client.runtime().clock().now());
         let rejoined = rejoined?;
         self.with(move |gathering, _| gathering.set_cover(node, Some(rejoined.from_slot), &rejoined.absent))
@@ -196,10 +200,10 @@ impl Control {
         self.part.is_some() && attempt == self.current
     }
 
-    async fn admit(&mut self, offset: u64, origin: Option<ClusterTime>) -> Result<Course> {
+    async fn admit(&mut self, route: Route, origin: Option<ClusterTime>) -> Result<Course> {
         self.attempts += 1;
         let attempt = Attempt(self.attempts);
-        let plan = self.agent.ask(Admit { attempt, offset, speed: self.options.speed, origin }).await?;
+        let plan = self.agent.ask(Admit { attempt, route: route.clone(), origin }).await?;
         let runtime = self.client.runtime();
         let present = self.title.data.layout.servers().iter().filter(|server| !plan.absent.contains(server));
         let connections = present
@@ -209,14 +213,14 @@ impl Control {
             .map(|node| runtime.connect(node));
         // What a node cannot push is missed, and comes from its backup.
         let _ = tokio::time::timeout(BRIEFLY, join_all(connections)).await;
-        self.offset = offset;
+        self.route = route;
         Ok(Course::new(attempt, plan, origin))
     }
 
     /// Has the part follow an admission, and commits it. A commit that fails leaves the stream to resume by itself.
-    async fn follow(&mut self, course: Course, offset: Option<u64>) -> Result<()> {
+    async fn follow(&mut self, course: Course, jump: Option<(Way, u64)>) -> Result<()> {
         let attempt = course.attempt;
-        self.part()?.do_send(Follow { course, offset });
+        self.part()?.do_send(Follow { course, jump });
         match self.start(attempt).await {
             Ok(()) => Ok(()),
             Err(_) => self.try_later().await,

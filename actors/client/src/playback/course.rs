@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use cadmus_protocol::messages::admission::Attempt;
-use cadmus_protocol::{BlockNo, ClusterTime, Cycle, Pacing, ServerId, StreamPlan};
+use cadmus_protocol::{ClusterTime, Cycle, Pacing, ServerId, Step, StreamPlan};
 
 /// Play begins once this much, and at least two cycles, has come. The rest of the opening is then sure to be in time.
 const LEAD_IN: Duration = Duration::from_millis(200);
@@ -17,12 +17,12 @@ pub(super) struct Course {
     pub(super) pacing: Pacing,
     pub(super) start: Cycle,
     pub(super) opening: Cycle,
-    pub(super) from: BlockNo,
+    pub(super) from: Step,
     /// How many blocks the client holds at most.
     pub(super) capacity: u32,
-    /// For each cycle, the first block that is displayed after it.
+    /// For each cycle, the first step that is displayed after it.
     displayed_until: Vec<u32>,
-    /// For each slot, the first block that is read after it.
+    /// For each slot, the first step that is read after it.
     read_until: Vec<u32>,
     /// For servers that have not reserved all of the stream, the first slot that they have.
     covered_from: BTreeMap<ServerId, u32>,
@@ -61,37 +61,41 @@ impl Course {
         }
     }
 
-    /// The position of `block` in the read set.
-    pub(super) fn slot(&self, block: BlockNo) -> u32 {
-        self.read_until.partition_point(|until| *until <= block.0) as u32
+    /// The position of `step` in the read set.
+    pub(super) fn slot(&self, step: Step) -> u32 {
+        self.read_until.partition_point(|until| *until <= step.0) as u32
     }
 
-    /// The cycle in which the read table has `block`. For the opening that is in the past.
-    pub(super) fn read_cycle(&self, block: BlockNo) -> Cycle {
-        self.start + u64::from(self.slot(block))
+    /// The cycle in which the read table has `step`. For the opening that is in the past.
+    pub(super) fn read_cycle(&self, step: Step) -> Cycle {
+        self.start + u64::from(self.slot(step))
     }
 
-    /// How long after the origin `block` is due.
-    pub(super) fn offset(&self, block: BlockNo) -> Duration {
-        let cycles = self.displayed_until.partition_point(|until| *until <= block.0) as u64;
+    /// The cycle that is reserved for a gateway to pass `step` on.
+    pub(super) fn relay_cycle(&self, step: Step) -> Cycle {
+        self.read_cycle(step) + self.pacing.relay_delay()
+    }
+
+    /// How long after the origin `step` is due.
+    pub(super) fn offset(&self, step: Step) -> Duration {
+        let cycles = self.displayed_until.partition_point(|until| *until <= step.0) as u64;
         self.pacing.cycle.times(cycles.saturating_sub(self.pacing.mid_block.into()))
     }
 
-    /// When `block` is due, once play has begun.
-    pub(super) fn due(&self, block: BlockNo) -> Option<ClusterTime> {
-        Some(self.origin? + self.offset(block)).filter(|_| block >= self.from)
+    /// When `step` is due, once play has begun.
+    pub(super) fn due(&self, step: Step) -> Option<ClusterTime> {
+        Some(self.origin? + self.offset(step)).filter(|_| step >= self.from)
     }
 
-    /// The first block that play can begin without.
-    pub(super) fn lead_in_end(&self) -> BlockNo {
+    /// The first step that play can begin without.
+    pub(super) fn lead_in_end(&self) -> Step {
         let until =
             |totals: &[u32], count: u64| totals.iter().take(count as usize).next_back().copied().unwrap_or(0);
         let shown_first = until(
             &self.displayed_until,
             self.pacing.cycle.to_cover(LEAD_IN).max(2) + u64::from(self.pacing.mid_block),
         );
-        BlockNo(shown_first.min(until(&self.read_until, self.opening.since(self.start))))
-            .max(self.from.next())
+        Step(shown_first.min(until(&self.read_until, self.opening.since(self.start)))).max(self.from.next())
     }
 
     /// Fixes the origin, now that the lead-in has come.
@@ -99,9 +103,9 @@ impl Course {
         self.origin.get_or_insert(now.max(self.not_before));
     }
 
-    /// Whether `server` has reserved its part in `block`.
-    pub(super) fn covers(&self, server: ServerId, block: BlockNo) -> bool {
-        block >= self.from && self.covered_from.get(&server).is_none_or(|first| *first <= self.slot(block))
+    /// Whether `server` has reserved its part in `step`.
+    pub(super) fn covers(&self, server: ServerId, step: Step) -> bool {
+        step >= self.from && self.covered_from.get(&server).is_none_or(|first| *first <= self.slot(step))
     }
 
     /// Notes that `server` has reserved the slots from `first` on, or none.
@@ -109,22 +113,22 @@ impl Course {
         self.covered_from.insert(server, first.unwrap_or(u32::MAX));
     }
 
-    /// When `block` must be asked of its backup for that to arrive in time.
-    pub(super) fn ask_backup_at(&self, block: BlockNo) -> ClusterTime {
-        let backup_read = (self.read_cycle(block) + self.pacing.backup_delay()).max(self.opening);
+    /// When `step` must be asked of its backup for that to arrive in time.
+    pub(super) fn ask_backup_at(&self, step: Step) -> ClusterTime {
+        let backup_read = (self.read_cycle(step) + self.pacing.backup_delay()).max(self.opening);
         let missed = self
             .pacing
             .cycle
             .start_of(backup_read)
-            .max(self.pacing.cycle.end_of(self.read_cycle(block) + 1) + Pacing::GRACE);
+            .max(self.pacing.cycle.end_of(self.read_cycle(step) + 1) + Pacing::GRACE);
         missed
             .max(self.pacing.cycle.start_of(self.opening) + Pacing::GRACE)
             .max(self.begun + OPENING_PATIENCE)
     }
 
-    /// When a block that is read `delay` cycles after the primary of `block` counts as missing.
-    pub(super) fn missed_at(&self, block: BlockNo, delay: u64) -> ClusterTime {
-        let sent = (self.read_cycle(block) + delay + 1).max(self.opening);
+    /// When a block that is read `delay` cycles after the primary of `step` counts as missing.
+    pub(super) fn missed_at(&self, step: Step, delay: u64) -> ClusterTime {
+        let sent = (self.read_cycle(step) + delay + 1).max(self.opening);
         (self.pacing.cycle.end_of(sent) + Pacing::GRACE).max(self.begun + OPENING_PATIENCE)
     }
 }

@@ -68,7 +68,7 @@ impl LeaseKeeper {
     fn renew(&mut self, context: &mut Context<Self>) {
         let mut by_node = BTreeMap::<NodeId, Vec<Lease>>::new();
         for leased in self.streams.values() {
-            if let (_, Some(lease)) = leased.notice.get() {
+            if let Some(lease) = leased.notice.get().lease {
                 leased.nodes.iter().for_each(|node| by_node.entry(*node).or_default().push(lease));
             }
         }

@@ -7,7 +7,9 @@ mod course;
 mod gathering;
 mod leases;
 mod part;
+mod relay;
 mod unit;
+mod way;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,7 +18,7 @@ use actix::{Addr, AsyncContext};
 use bytes::Bytes;
 use cadmus_protocol::messages::link::{AwaitLink, Claim};
 use cadmus_protocol::messages::storage::Urgency;
-use cadmus_protocol::{ActorId, ActorRef, ByteSize, Entry, Error, ObjectPath, Refusal, Result, Speed};
+use cadmus_protocol::{ActorId, ActorRef, ByteSize, Entry, Error, ObjectPath, Refusal, Result, Route, Speed};
 use cadmus_runtime::Place;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
@@ -27,8 +29,9 @@ use tokio::time::{Instant, sleep};
 use self::control::Control;
 use self::gathering::Chunk;
 pub(crate) use self::leases::LeaseKeeper;
-use self::part::{Notice, SinkPart, Take};
-use self::unit::{Open, Order, PlaybackUnit};
+use self::part::{Notice, Rest, SinkPart, Take};
+use self::unit::{Open, Order, PlaybackUnit, Steer};
+use self::way::Way;
 use crate::Client;
 use crate::client::closed;
 
@@ -67,6 +70,17 @@ pub struct PlayReport {
     pub startup_ms: f64,
 }
 
+/// What a stream's client buffer holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct BufferLevel {
+    /// The blocks that are ready, from the one that is being read up to the first that is missing.
+    pub blocks: u32,
+    /// The most that it holds.
+    pub capacity: u32,
+    /// How long those that are ready last, in whole cycles.
+    pub time: Duration,
+}
+
 impl Client {
     /// Plays the title at `path`. If the cluster cannot carry it, the error is [`Error::Refused`].
     pub async fn play(&self, path: &ObjectPath, options: PlayOptions) -> Result<Playback> {
@@ -77,21 +91,28 @@ impl Client {
 
     /// Plays a title that has been looked up.
     pub async fn play_entry(&self, entry: &Entry, options: PlayOptions) -> Result<Playback> {
+        self.play_route(entry, Route::Onward { offset: options.offset, speed: options.speed }, options).await
+    }
+
+    /// Plays `route`, which takes the place of the offset and the speed in `options`.
+    async fn play_route(&self, entry: &Entry, route: Route, options: PlayOptions) -> Result<Playback> {
         let (asked, path) = (Instant::now(), &entry.path);
         let title = entry.file.clone().ok_or_else(|| Error::IsADirectory(path.clone()))?;
-        let size = title.data.size.0;
         if title.media.is_none() {
             return Err(Error::NotPlayable(format!(
                 "{path} is a plain file; get it, or import it with a rate"
             )));
         }
-        if options.offset > size {
-            return Err(Error::Invalid(format!("{path} ends before byte {}", options.offset)));
+        let (way, offset) = Way::of(route.clone(), &title)?;
+        if offset > way.end() {
+            return Err(Error::Invalid(format!("{path} ends before byte {offset}")));
         }
         let (client, notice) = (self.clone(), Arc::<Notice>::default());
         let (shared_notice, errand) = (notice.clone(), self.errand());
         let unit = Unit(self.runtime().start_actor(Place::Data, move |context| {
-            PlaybackUnit::new(Control::new(client, title, options, context.address(), shared_notice), errand)
+            let control =
+                Control::new(client, title, route, options.read_ahead, context.address(), shared_notice);
+            PlaybackUnit::new(control, errand)
         }));
         let part = loop {
             let left = options.wait.saturating_sub(asked.elapsed());
@@ -103,15 +124,15 @@ impl Client {
                 outcome => break outcome.map_err(|error| naming(path, error))?,
             }
         };
-        let (client, path, position) = (self.clone(), path.clone(), options.offset);
         Ok(Playback {
-            client,
-            path,
+            client: self.clone(),
+            path: path.clone(),
             unit,
             part,
             notice,
-            size,
-            position,
+            way,
+            position: offset,
+            steering: None,
             pending: None,
             asked,
             report: PlayReport::default(),
@@ -144,13 +165,21 @@ pub struct Playback {
     unit: Unit,
     part: Addr<SinkPart>,
     notice: Arc<Notice>,
-    size: u64,
+    way: Way,
     position: u64,
+    steering: Option<Steering>,
     /// The wait for the next bytes, which keeps its place in the queues if `next` is cancelled. The lock is never
     /// contended; it only makes the handle `Sync`.
     pending: Option<tokio::sync::Mutex<BoxFuture<'static, Result<Passed>>>>,
     asked: Instant,
     report: PlayReport,
+}
+
+/// A seek that has been asked for and not answered.
+struct Steering {
+    answer: oneshot::Receiver<Result<()>>,
+    /// Where the reader is if the seek is refused.
+    before: (Way, u64),
 }
 
 /// Bytes that are ready for the reader.
@@ -165,7 +194,8 @@ impl Playback {
     ///
     /// A reader that falls a whole buffer behind pauses the stream, and resumes it by reading on.
     pub async fn next(&mut self) -> Result<Option<Bytes>> {
-        if self.position >= self.size {
+        self.await_steering().await?;
+        if self.position >= self.way.end() {
             return self.order(Order::Release).await.map(|()| None);
         }
         let pending = self.pending.get_or_insert_with(|| {
@@ -181,7 +211,7 @@ impl Playback {
         self.report.late_blocks += u64::from(held_up);
         self.report.blocks += 1;
         self.report.bytes += data.len() as u64;
-        self.position += data.len() as u64;
+        self.position = self.way.start_of(self.way.step_at(self.position).next()).min(self.way.end());
         Ok(Some(data))
     }
 
@@ -192,28 +222,40 @@ impl Playback {
 
     /// Goes on from `offset` under the same reservation. If that is refused, the stream carries on as it was.
     ///
-    /// If this future is dropped before it ends, seek again before reading.
+    /// It is safe to cancel: the seek goes on, and [`position`](Self::position) is already `offset`. If it is then
+    /// refused, [`next`](Self::next) gives that error once and the position goes back.
     pub async fn seek(&mut self, offset: u64) -> Result<()> {
-        if offset < self.size {
-            self.order(Order::Seek(offset)).await?;
-        }
-        (self.position, self.pending) = (offset.min(self.size), None);
-        Ok(())
+        self.finish_steering().await;
+        self.steer(self.way.clone(), offset).await
+    }
+
+    /// Goes on from the same place at `speed`. It is admitted, refused and cancelled as a [seek](Self::seek) is.
+    pub async fn set_speed(&mut self, speed: Speed) -> Result<()> {
+        self.finish_steering().await;
+        self.steer(Way::onward(self.way.object.clone(), speed), self.position).await
     }
 
     /// Stops the blocks, and holds the stream's mean rate against new streams for a time. Reading on resumes it.
     pub async fn pause(&mut self) -> Result<()> {
+        self.finish_steering().await;
+        self.rest();
         self.order(Order::Pause).await
     }
 
     /// Admits a paused stream again.
     pub async fn resume(&mut self) -> Result<()> {
+        self.finish_steering().await;
         self.order(Order::Resume).await
+    }
+
+    /// What the client buffer holds.
+    pub fn buffer(&self) -> BufferLevel {
+        self.notice.get().level
     }
 
     /// How it has gone so far.
     pub fn report(&self) -> PlayReport {
-        let (mishaps, _) = self.notice.get();
+        let mishaps = self.notice.get().mishaps;
         PlayReport {
             late_blocks: self.report.late_blocks + mishaps.late,
             backup_blocks: mishaps.from_backup,
@@ -226,6 +268,41 @@ impl Playback {
     pub async fn close(self) {
         // A unit that has gone has closed already.
         let _ = self.order(Order::Close).await;
+    }
+
+    /// No other seek may be under way.
+    async fn steer(&mut self, way: Way, offset: u64) -> Result<()> {
+        self.rest();
+        if offset >= way.end() {
+            self.position = way.end();
+            return Ok(());
+        }
+        let (reply, answer) = oneshot::channel();
+        self.unit.0.do_send(Steer { way: way.clone(), offset, reply });
+        let before = (std::mem::replace(&mut self.way, way), std::mem::replace(&mut self.position, offset));
+        self.steering = Some(Steering { answer, before });
+        self.await_steering().await
+    }
+
+    /// The outcome of the seek that is under way, if there is one.
+    async fn await_steering(&mut self) -> Result<()> {
+        let Some(steering) = &mut self.steering else { return Ok(()) };
+        let outcome = (&mut steering.answer).await.unwrap_or_else(|_| Err(closed()));
+        if let (Some(Steering { before, .. }), Err(_)) = (self.steering.take(), &outcome) {
+            (self.way, self.position) = before;
+        }
+        outcome.map_err(|error| naming(&self.path, error))
+    }
+
+    /// Waits out a seek that was cancelled. A later control has made its refusal moot.
+    async fn finish_steering(&mut self) {
+        let _ = self.await_steering().await;
+    }
+
+    /// Gives up a cancelled wait for bytes, which would otherwise count as a wish to play on.
+    fn rest(&mut self) {
+        self.pending = None;
+        self.part.do_send(Rest(self.position));
     }
 
     async fn order(&self, order: Order) -> Result<()> {

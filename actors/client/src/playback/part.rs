@@ -8,12 +8,14 @@ use actix::{
 use cadmus_protocol::messages::admission::{Attempt, Lease};
 use cadmus_protocol::messages::storage::{SendBackups, Urgency};
 use cadmus_protocol::messages::stream::Deliver;
-use cadmus_protocol::{BlockNo, ClusterTime, Pacing, Result, StreamId, StripedObject};
+use cadmus_protocol::{BlockNo, ClusterTime, Pacing, Result, StreamId};
 use cadmus_runtime::Call;
 use tokio::sync::oneshot;
 
+use super::BufferLevel;
 use super::course::Course;
 use super::gathering::{Chunk, Gathering, Mishaps, Need, Source};
+use super::way::Way;
 use crate::Client;
 
 /// How long one try at reading a missing block may take. A server that is down ends it sooner; a busy one should not.
@@ -21,15 +23,22 @@ const FETCH_DEADLINE: std::time::Duration = std::time::Duration::from_secs(20);
 
 /// What a part shows to its handle and to the keeper of its lease without being asked.
 #[derive(Debug, Default)]
-pub(super) struct Notice(Mutex<(Mishaps, Option<Lease>)>);
+pub(super) struct Notice(Mutex<Standing>);
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Standing {
+    pub(super) mishaps: Mishaps,
+    pub(super) level: BufferLevel,
+    pub(super) lease: Option<Lease>,
+}
 
 impl Notice {
-    pub(super) fn get(&self) -> (Mishaps, Option<Lease>) {
+    pub(super) fn get(&self) -> Standing {
         *self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn set(&self, mishaps: Mishaps, lease: Option<Lease>) {
-        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = (mishaps, lease);
+    fn set(&self, standing: Standing) {
+        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = standing;
     }
 }
 
@@ -47,7 +56,6 @@ impl actix::Message for Wish {
 pub(super) struct SinkPart {
     client: Client,
     stream: StreamId,
-    object: StripedObject,
     gathering: Gathering,
     unit: Recipient<Wish>,
     notice: Arc<Notice>,
@@ -59,16 +67,20 @@ impl SinkPart {
     pub(super) fn new(
         client: Client,
         stream: StreamId,
-        object: StripedObject,
         gathering: Gathering,
         unit: Recipient<Wish>,
         notice: Arc<Notice>,
     ) -> Self {
-        Self { client, stream, object, gathering, unit, notice, reader: None, timer: None }
+        Self { client, stream, gathering, unit, notice, reader: None, timer: None }
     }
 
     fn now(&self) -> ClusterTime {
         self.client.runtime().clock().now()
+    }
+
+    /// Whether `attempt` is the admission that it follows. What comes for another may be of another object.
+    fn follows(&self, attempt: Attempt) -> bool {
+        self.gathering.course().attempt == attempt
     }
 
     /// Does whatever the gathering needs after a change.
@@ -100,8 +112,9 @@ impl SinkPart {
             Need::Backup(server, block) => {
                 let server = self.client.runtime().address(server).within(2 * Pacing::MARGIN);
                 let asked = server.send(SendBackups { stream: self.stream, blocks: vec![block] });
+                let attempt = self.gathering.course().attempt;
                 context.spawn(asked.into_actor(self).map(move |outcome, part, context| {
-                    if outcome.is_err() {
+                    if outcome.is_err() && part.follows(attempt) {
                         part.gathering.backup_failed(block);
                         part.settle(context);
                     }
@@ -112,7 +125,8 @@ impl SinkPart {
     }
 
     fn fetch(&self, block: BlockNo, urgency: Urgency, context: &mut Context<Self>) {
-        let (client, object) = (self.client.clone(), self.object.clone());
+        let (client, object) = (self.client.clone(), self.gathering.way().object.clone());
+        let attempt = self.gathering.course().attempt;
         let read = async move {
             tokio::time::timeout(FETCH_DEADLINE, client.read_block(&object, block, urgency))
                 .await
@@ -128,6 +142,7 @@ impl SinkPart {
         context.spawn(read.into_actor(self).map(move |outcome, part, context| {
             let now = part.now();
             match (outcome, urgency) {
+                _ if !part.follows(attempt) => {}
                 (Ok(block), Urgency::Prompt) => part.gathering.arrive(block, Source::Fetched, now),
                 (Ok(block), Urgency::Bulk) => part.gathering.arrive(block, Source::ReadAhead, now),
                 (Err(error), Urgency::Prompt) => part.gathering.fetch_failed(block, error, now),
@@ -139,15 +154,16 @@ impl SinkPart {
     }
 
     fn publish(&self) {
-        let ((before, lease), mishaps) = (self.notice.get(), self.gathering.mishaps);
-        self.client.report_late(mishaps.late - before.late);
+        let (before, mishaps) = (self.notice.get(), self.gathering.mishaps);
+        self.client.report_late(mishaps.late - before.mishaps.late);
         // Until a new admission is committed, the nodes know only the one before.
         let playing = Lease {
             stream: self.stream,
             attempt: self.gathering.course().attempt,
-            needs: self.gathering.first_missing(),
+            needs: self.gathering.way().lowest_needed(self.gathering.first_missing()),
         };
-        self.notice.set(mishaps, if self.gathering.is_playing() { Some(playing) } else { lease });
+        let lease = if self.gathering.is_playing() { Some(playing) } else { before.lease };
+        self.notice.set(Standing { mishaps, level: self.gathering.level(), lease });
     }
 }
 
@@ -160,8 +176,10 @@ impl Handler<Call<Deliver>> for SinkPart {
 
     fn handle(&mut self, call: Call<Deliver>, context: &mut Context<Self>) -> Result<()> {
         let source = if call.message.backup { Source::Backup } else { Source::Primary };
-        self.gathering.arrive(call.message.block, source, self.now());
-        self.settle(context);
+        if self.follows(call.message.attempt) {
+            self.gathering.arrive(call.message.block, source, self.now());
+            self.settle(context);
+        }
         Ok(())
     }
 }
@@ -186,10 +204,26 @@ impl Handler<Take> for SinkPart {
     }
 }
 
-/// Follows a new admission: a seek to `offset`, or with none a resume.
+/// The reader has consumed all before this offset, and no longer waits for more.
+pub(super) struct Rest(pub(super) u64);
+
+impl actix::Message for Rest {
+    type Result = ();
+}
+
+impl Handler<Rest> for SinkPart {
+    type Result = ();
+
+    fn handle(&mut self, Rest(offset): Rest, _: &mut Context<Self>) {
+        self.reader = None;
+        self.gathering.rest_at(offset);
+    }
+}
+
+/// Follows a new admission: a jump to an offset on a way, or with none a resume.
 pub(super) struct Follow {
     pub(super) course: Course,
-    pub(super) offset: Option<u64>,
+    pub(super) jump: Option<(Way, u64)>,
 }
 
 impl actix::Message for Follow {
@@ -199,10 +233,11 @@ impl actix::Message for Follow {
 impl Handler<Follow> for SinkPart {
     type Result = ();
 
-    fn handle(&mut self, Follow { course, offset }: Follow, context: &mut Context<Self>) {
-        // A reader that waits for the old position must not be given the new one.
-        self.reader.take_if(|_| offset.is_some());
-        self.gathering.follow(course, offset);
+    fn handle(&mut self, Follow { course, jump }: Follow, context: &mut Context<Self>) {
+        match jump {
+            Some((way, offset)) => self.gathering.jump(course, way, offset),
+            None => self.gathering.follow(course),
+        }
         self.settle(context);
     }
 }

@@ -2,10 +2,12 @@
 
 use actix::{Actor, ActorContext, ActorFutureExt, Addr, AtomicResponse, Context, Handler, WrapFuture};
 use cadmus_protocol::Result;
+use tokio::sync::oneshot;
 
 use super::control::Control;
 use super::leases::Lapsed;
 use super::part::{SinkPart, Wish};
+use super::way::Way;
 use crate::client::{Errand, closed};
 
 pub(super) struct PlaybackUnit {
@@ -82,10 +84,9 @@ impl Handler<Open> for PlaybackUnit {
 
 /// What the reader asks for.
 pub(super) enum Order {
-    Seek(u64),
     Pause,
     Resume,
-    /// The reader has reached the end.
+    /// The reader has stopped, or reached the end.
     Release,
     Close,
 }
@@ -99,7 +100,6 @@ impl Handler<Order> for PlaybackUnit {
 
     fn handle(&mut self, order: Order, _: &mut Context<Self>) -> Self::Result {
         match order {
-            Order::Seek(offset) => self.step(async move |control| control.seek(offset).await),
             Order::Pause => self.step(Control::pause),
             Order::Resume => self.step(Control::resume),
             Order::Release => self.step(async |control| {
@@ -117,13 +117,39 @@ impl Handler<Order> for PlaybackUnit {
     }
 }
 
+/// Moves the stream to an offset on a way. It is carried out whether or not anyone waits for the reply.
+pub(super) struct Steer {
+    pub(super) way: Way,
+    pub(super) offset: u64,
+    pub(super) reply: oneshot::Sender<Result<()>>,
+}
+
+impl actix::Message for Steer {
+    type Result = ();
+}
+
+impl Handler<Steer> for PlaybackUnit {
+    type Result = ();
+
+    fn handle(&mut self, Steer { way, offset, reply }: Steer, context: &mut Context<Self>) {
+        let steer = async move |control: &mut Control| {
+            let _ = reply.send(control.steer(way, offset).await);
+            Ok(())
+        };
+        self.background(steer, context);
+    }
+}
+
 impl Handler<Wish> for PlaybackUnit {
     type Result = ();
 
     fn handle(&mut self, wish: Wish, context: &mut Context<Self>) {
         let grant = async move |control: &mut Control| match wish {
-            Wish::Pause(attempt) if control.is_current(attempt) => control.pause().await,
-            Wish::Resume(attempt) if control.is_current(attempt) => control.resume().await,
+            Wish::Pause(attempt) if control.is_current(attempt) => {
+                control.hold().await;
+                Ok(())
+            }
+            Wish::Resume(attempt) if control.is_current(attempt) => control.resume_if_wanted().await,
             Wish::Pause(_) | Wish::Resume(_) => Ok(()),
         };
         self.background(grant, context);

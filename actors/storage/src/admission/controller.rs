@@ -118,7 +118,7 @@ impl AdmissionController {
         for ((disk, table), piece) in tables.into_iter().zip(pieces) {
             let table = Arc::new(table);
             disks.push(DiskWorkload { disk, table: table.clone(), extents: piece.clone() });
-            assignments.insert(disk, Assignment { stream, sink, pacing, piece, table });
+            assignments.insert(disk, Assignment { stream, attempt, sink, pacing, piece, table });
         }
         let workload = Workload { pacing, disks, remote: sink.peer != self.parts.runtime.peer(), relay };
         let application = Application {

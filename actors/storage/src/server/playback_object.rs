@@ -6,6 +6,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use actix::{Actor, ActorContext, Addr, AsyncContext, Context, Handler, WrapFuture};
+use cadmus_protocol::messages::admission::Attempt;
 use cadmus_protocol::messages::link::{AwaitLink, Claim};
 use cadmus_protocol::messages::stream::{ClientPart, Deliver};
 use cadmus_protocol::{ActorRef, BlockNo, Cycle, Pacing, Read, ReadTable, Result, StreamId};
@@ -21,6 +22,7 @@ const PLANNED_AHEAD: u64 = 2;
 #[derive(Clone)]
 pub(crate) struct Assignment {
     pub(crate) stream: StreamId,
+    pub(crate) attempt: Attempt,
     pub(crate) sink: ActorRef<ClientPart>,
     pub(crate) pacing: Pacing,
     pub(crate) piece: Arc<Piece>,
@@ -199,7 +201,7 @@ impl Port {
         // At the deadline the QUIC stream is reset, so a receiver that stands still cannot hold the buffer.
         let deadline = pacing.cycle.end_of((cycle + 1).max(self.present())) + 2 * Pacing::MARGIN;
         let port = parts.runtime.address(*sink).within(deadline.since(self.facilities.now()));
-        port.send(Deliver { stream: *stream, block, backup }).await?;
+        port.send(Deliver { stream: *stream, attempt: self.assignment.attempt, block, backup }).await?;
 
         let counters = &mut parts.meters.lock().counters;
         counters.sent_blocks += 1;

@@ -1,7 +1,13 @@
-use std::time::Duration;
+use std::sync::Arc;
 
-use cadmus_protocol::{BlockSize, ByteSize, Copies, CycleLength, Layout, ObjectId, Pacing, StreamPlan};
+use cadmus_protocol::messages::admission::Attempt;
+use cadmus_protocol::messages::storage::Urgency;
+use cadmus_protocol::{
+    BlockList, BlockSize, ByteSize, Copies, CycleLength, Layout, ObjectId, Pacing, Route, Speed, Stop,
+    StoredFile, StreamPlan, StripedObject,
+};
 
+use super::needs::MAX_FETCHES;
 use super::*;
 
 const BLOCKS: u32 = 60;
@@ -36,12 +42,17 @@ fn gathering(absent: &[u32], read_ahead: bool) -> Gathering {
         },
         start: Cycle(96),
         opening: Cycle(101),
-        from: BlockNo(0),
+        from: Step(0),
         displayed: vec![1; BLOCKS as usize],
         read: vec![1; BLOCKS as usize],
         absent: absent.iter().map(|node| ServerId::new(*node, 1)).collect(),
     };
-    let mut gathering = Gathering::new(object, Course::new(Attempt(0), plan, None), 0, read_ahead);
+    let mut gathering = Gathering::new(
+        Way::onward(object, Speed::NORMAL),
+        Course::new(Attempt(0), plan, None),
+        0,
+        read_ahead,
+    );
     gathering.started(&[], at(100_600));
     gathering
 }
@@ -104,6 +115,32 @@ fn blocks_of_an_absent_server_are_asked_for_without_waiting() {
         needs,
         [Need::Backup(ServerId::new(1, 1), BlockNo(0)), Need::Backup(ServerId::new(2, 1), BlockNo(4))]
     );
+}
+
+#[test]
+fn an_absent_server_whose_primary_comes_is_waited_for_again() {
+    let mut gathering = gathering(&[0], false);
+    (0..8).for_each(|number| gathering.arrive(block(number), Source::Primary, at(100_700)));
+    // Block 8 lies on node 0, and is read in cycle 104.
+    assert_eq!(gathering.poll(at(104_000)).0, []);
+}
+
+#[test]
+fn a_listed_route_is_read_in_its_order_and_chased_on_the_servers_of_its_blocks() {
+    let mut gathering = gathering(&[], false);
+    let data = gathering.way.object.clone();
+    let title = StoredFile { data, content_type: String::new(), media: None, revision: 0 };
+    let stops = (0..20).map(|step| Stop { block: BlockNo(59 - 3 * step), due_millis: step * 1000 }).collect();
+    let route = Route::Listed { list: Arc::new(BlockList { in_index: false, stops }), from: Step(0) };
+    gathering.way = Way::of(route, &title).unwrap().0;
+    for number in [47, 50, 53, 56, 58, 59] {
+        gathering.arrive(block(number), Source::Primary, at(100_700));
+    }
+    assert_eq!(gathering.level().blocks, 5);
+    let given = [0, 1, 2].map(|step| read(&mut gathering, step, 100_700).unwrap().unwrap().data[0]);
+    assert_eq!(given, [59, 56, 53]);
+    // Step 5 is block 44, which lies on node 0 and in the twelfth round has its backup three nodes on.
+    assert_eq!(gathering.poll(at(103_100)).0, [Need::Backup(ServerId::new(3, 1), BlockNo(44))]);
 }
 
 #[test]
