@@ -177,3 +177,23 @@ impl Executors {
         }
     }
 }
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn the_control_thread_yields_to_the_others() {
+        let executors = Executors::threads().unwrap();
+        let niceness = async |executor: &Executor| {
+            let (told, niceness) = tokio::sync::oneshot::channel();
+            executor.spawn(async { told.send(rustix::process::nice(0).unwrap()).unwrap() });
+            niceness.await.unwrap()
+        };
+        let own = rustix::process::nice(0).unwrap();
+        assert_eq!([niceness(&executors.cycle).await, niceness(&executors.network).await], [own; 2]);
+        // 19 is the lowest priority that there is.
+        assert_eq!(niceness(&executors.control).await, (own + 3).min(19));
+        executors.stop().await;
+    }
+}

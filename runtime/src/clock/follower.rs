@@ -1,9 +1,13 @@
 //! Finds the cluster time and follows it. The reference is the lowest-numbered synchronised node in reach.
+//!
+//! A time is *established* once its node has been in touch with a majority. Until then it gives way to any that is, so
+//! a node that starts before its network does cannot move the clocks of a running cluster.
 
 use std::time::Duration;
 
 use cadmus_protocol::{ActorRef, ClusterTime, NodeId, Peer, component, message};
 use futures_util::StreamExt;
+use futures_util::future::join_all;
 use futures_util::stream::FuturesUnordered;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep, timeout};
@@ -26,11 +30,19 @@ component!(TimeServer);
 /// Asks for the time, which only a synchronised clock gives.
 #[derive(Serialize, Deserialize)]
 struct ReadClock;
-message!(1: ReadClock => TimeServer, Option<ClusterTime>, ALL);
+message!(1: ReadClock => TimeServer, Option<Reading>, ALL);
+
+#[derive(Serialize, Deserialize)]
+struct Reading {
+    time: ClusterTime,
+    established: bool,
+}
 
 /// Answers probes on the network thread, where no mailbox can delay them.
 pub(crate) fn serve(registry: &Registry, clock: Clock) {
-    registry.answer_inline(move |ReadClock| clock.is_synchronised().then(|| clock.now()));
+    registry.answer_inline(move |ReadClock| {
+        clock.is_synchronised().then(|| Reading { time: clock.now(), established: clock.is_established() })
+    });
 }
 
 pub(crate) fn follow(runtime: &Runtime) {
@@ -47,7 +59,7 @@ pub(crate) fn follow(runtime: &Runtime) {
         loop {
             sleep(interval).await;
             interval = PROBE_INTERVAL.min(interval * 5);
-            track(&runtime).await;
+            if runtime.clock().is_established() { track(&runtime).await } else { establish(&runtime).await }
         }
     });
 }
@@ -62,7 +74,7 @@ async fn search(runtime: &Runtime, began: Instant) {
     let mut all_answered = true;
     while let Some((node, answer)) = answers.next().await {
         match answer {
-            Answer::Time(probe) => return runtime.clock().correct(probe),
+            Answer::Time { probe, .. } => return runtime.clock().correct(probe),
             Answer::Unsynchronised => may_found &= !outranks(node, runtime.peer()),
             Answer::OutOfReach => all_answered = false,
         }
@@ -77,14 +89,33 @@ async fn search(runtime: &Runtime, began: Instant) {
 /// Takes one reading from the reference. A node with no lower one in reach keeps its own time.
 async fn track(runtime: &Runtime) {
     for node in others(runtime).into_iter().filter(|node| outranks(*node, runtime.peer())) {
-        if let Answer::Time(probe) = probe(runtime, node, PROBE_DEADLINE).await {
+        if let Answer::Time { probe, established: true } = probe(runtime, node, PROBE_DEADLINE).await {
             return runtime.clock().correct(probe);
         }
     }
 }
 
+/// Takes up an established time if there is one in reach. Otherwise follows a lower node, and counts who is there.
+async fn establish(runtime: &Runtime) {
+    let nodes = others(runtime);
+    let answers = join_all(nodes.iter().map(|node| probe(runtime, *node, PROBE_DEADLINE))).await;
+    let times = nodes.iter().zip(&answers).filter_map(|(node, answer)| match answer {
+        Answer::Time { probe, established } => Some((*node, *probe, *established)),
+        Answer::Unsynchronised | Answer::OutOfReach => None,
+    });
+    let reference = times
+        .filter(|(node, _, established)| *established || outranks(*node, runtime.peer()))
+        .min_by_key(|(node, _, established)| (!established, *node));
+    reference.inspect(|(_, probe, _)| runtime.clock().correct(*probe));
+    let in_reach = 1 + answers.iter().filter(|answer| !matches!(answer, Answer::OutOfReach)).count();
+    let has_majority = matches!(runtime.peer(), Peer::Node(_)) && 2 * in_reach > nodes.len() + 1;
+    if has_majority || reference.is_some_and(|(_, _, established)| established) {
+        runtime.clock().establish();
+    }
+}
+
 enum Answer {
-    Time(Probe),
+    Time { probe: Probe, established: bool },
     Unsynchronised,
     OutOfReach,
 }
@@ -96,9 +127,10 @@ async fn probe(runtime: &Runtime, node: NodeId, deadline: Duration) -> Answer {
         let sent = runtime.clock().local();
         let reading = runtime.address(ActorRef::<TimeServer>::on(node)).send(ReadClock).await.ok()?;
         let received = runtime.clock().local();
-        Some(
-            reading.map_or(Answer::Unsynchronised, |reading| Answer::Time(Probe { sent, reading, received })),
-        )
+        Some(reading.map_or(Answer::Unsynchronised, |Reading { time, established }| Answer::Time {
+            probe: Probe { sent, reading: time, received },
+            established,
+        }))
     };
     timeout(deadline, attempt).await.ok().flatten().unwrap_or(Answer::OutOfReach)
 }

@@ -4,6 +4,7 @@ mod cycle;
 mod estimator;
 mod follower;
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -28,6 +29,7 @@ pub struct Clock(Arc<Shared>);
 struct Shared {
     platform: Arc<dyn Platform>,
     estimator: Mutex<Estimator>,
+    established: AtomicBool,
     /// Wakes sleepers at a step, and when the clock becomes synchronised.
     stepped: Notify,
 }
@@ -35,7 +37,12 @@ struct Shared {
 impl Clock {
     pub(crate) fn new(platform: Arc<dyn Platform>) -> Self {
         let estimator = Mutex::new(Estimator::new(platform.monotonic(), platform.wall()));
-        Self(Arc::new(Shared { platform, estimator, stepped: Notify::new() }))
+        Self(Arc::new(Shared {
+            platform,
+            estimator,
+            established: AtomicBool::new(false),
+            stepped: Notify::new(),
+        }))
     }
 
     /// The present moment.
@@ -81,6 +88,14 @@ impl Clock {
 
     fn local(&self) -> Duration {
         self.0.platform.monotonic()
+    }
+
+    fn is_established(&self) -> bool {
+        self.0.established.load(Ordering::Relaxed)
+    }
+
+    fn establish(&self) {
+        self.0.established.store(true, Ordering::Relaxed);
     }
 
     fn found(&self) {

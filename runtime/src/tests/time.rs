@@ -193,3 +193,22 @@ fn after_a_stall_the_ticks_go_on_from_the_present_cycle() {
         assert_eq!(run.map(|(tick, _)| tick.cycle.since(zero)).collect::<Vec<_>>(), [1, 2, 7, 8, 9]);
     });
 }
+
+#[test]
+fn a_reference_that_restarts_cut_off_with_a_wrong_clock_gives_way_when_it_is_back() {
+    sim::run(1, async |world| {
+        let cluster = Cluster::new(&world, 3);
+        let (one, two, three) = (cluster.node(1).await, cluster.node(2).await, cluster.node(3).await);
+        let client = cluster.client(9).await;
+        sleep(secs(2)).await;
+        one.machine.kill();
+        one.machine.step_wall_clock(-HOUR);
+        world.isolate(&one.machine);
+        let one = cluster.node(1).await;
+        one.runtime.clock().synchronised().await;
+        sleep(secs(5)).await;
+        world.heal();
+        assert_steady(&[&two, &three, &client], secs(15)).await;
+        assert_steady(&[&one, &two], secs(5)).await;
+    });
+}
