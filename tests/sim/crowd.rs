@@ -11,20 +11,26 @@ use tokio::time::Instant;
 
 use crate::harness::{Visitor, assert_same, content};
 
-pub const fn seconds(count: u64) -> Duration {
+pub(crate) const fn seconds(count: u64) -> Duration {
     Duration::from_secs(count)
 }
 
 /// A constant-rate title that has been imported.
 #[derive(Clone)]
-pub struct Title {
-    pub entry: Entry,
-    pub rate: BitRate,
-    pub bytes: Rc<Vec<u8>>,
+pub(crate) struct Title {
+    pub(crate) entry: Entry,
+    pub(crate) rate: BitRate,
+    pub(crate) bytes: Rc<Vec<u8>>,
 }
 
 impl Title {
-    pub async fn put(client: &Visitor, name: &str, rate: BitRate, length: Duration, copies: Copies) -> Self {
+    pub(crate) async fn put(
+        client: &Visitor,
+        name: &str,
+        rate: BitRate,
+        length: Duration,
+        copies: Copies,
+    ) -> Self {
         let bytes = content(client.runtime().random(), rate.size_in(length).0 as usize);
         let entry = client
             .put_with(
@@ -37,7 +43,7 @@ impl Title {
     }
 
     /// `count` titles, which start on different servers.
-    pub async fn put_many(
+    pub(crate) async fn put_many(
         client: &Visitor,
         count: usize,
         rate: BitRate,
@@ -51,12 +57,12 @@ impl Title {
         titles
     }
 
-    pub async fn play(&self, client: &Visitor) -> cadmus::Result<Playback> {
+    pub(crate) async fn play(&self, client: &Visitor) -> cadmus::Result<Playback> {
         client.play_entry(&self.entry, PlayOptions::default()).await
     }
 
     /// Reads to the end as a player would that starts with the first bytes. A wrong byte panics.
-    pub async fn watch(&self, mut playback: Playback) -> cadmus::Result<Viewing> {
+    pub(crate) async fn watch(&self, mut playback: Playback) -> cadmus::Result<Viewing> {
         let (first_offset, mut began, mut stalls) = (playback.position(), None, 0);
         loop {
             let offset = playback.position();
@@ -73,21 +79,21 @@ impl Title {
 
 /// How one viewer fared.
 #[derive(Clone, Copy, Debug)]
-pub struct Viewing {
-    pub stalls: u64,
-    pub report: PlayReport,
+pub(crate) struct Viewing {
+    pub(crate) stalls: u64,
+    pub(crate) report: PlayReport,
 }
 
 /// Viewers who are watching, and the refusals of those who are not.
 #[derive(Default)]
-pub struct Crowd {
+pub(crate) struct Crowd {
     viewers: Vec<JoinHandle<cadmus::Result<Viewing>>>,
-    pub refusals: Vec<Refusal>,
+    pub(crate) refusals: Vec<Refusal>,
 }
 
 impl Crowd {
     /// Asks for `count` streams, of each of `titles` in turn.
-    pub async fn of(client: &Visitor, titles: &[Title], count: usize) -> Self {
+    pub(crate) async fn of(client: &Visitor, titles: &[Title], count: usize) -> Self {
         let mut crowd = Self::default();
         for title in titles.iter().cycle().take(count) {
             crowd.add(client, title).await;
@@ -96,7 +102,7 @@ impl Crowd {
     }
 
     /// Asks for streams until as many have been refused as admitted: twice what the cluster carries.
-    pub async fn twice_capacity(client: &Visitor, titles: &[Title]) -> Self {
+    pub(crate) async fn twice_capacity(client: &Visitor, titles: &[Title]) -> Self {
         let mut crowd = Self::default();
         for title in titles.iter().cycle() {
             crowd.add(client, title).await;
@@ -109,7 +115,7 @@ impl Crowd {
     }
 
     /// Asks for streams until each title has been refused.
-    pub async fn full(client: &Visitor, titles: &[Title]) -> Self {
+    pub(crate) async fn full(client: &Visitor, titles: &[Title]) -> Self {
         let mut crowd = Self::default();
         while crowd.refusals.len() < titles.len() {
             crowd.add(client, &titles[(crowd.admitted() + crowd.refusals.len()) % titles.len()]).await;
@@ -118,7 +124,7 @@ impl Crowd {
         crowd
     }
 
-    pub async fn add(&mut self, client: &Visitor, title: &Title) {
+    pub(crate) async fn add(&mut self, client: &Visitor, title: &Title) {
         let title = title.clone();
         match title.play(client).await {
             Ok(playback) => self.viewers.push(spawn_local(async move { title.watch(playback).await })),
@@ -127,12 +133,12 @@ impl Crowd {
         }
     }
 
-    pub fn admitted(&self) -> usize {
+    pub(crate) fn admitted(&self) -> usize {
         self.viewers.len()
     }
 
     /// Waits for every viewer to reach the end.
-    pub async fn finish(self) -> Vec<Viewing> {
+    pub(crate) async fn finish(self) -> Vec<Viewing> {
         let mut viewings = Vec::new();
         for viewer in self.viewers {
             viewings.push(viewer.await.unwrap().unwrap());
@@ -141,7 +147,7 @@ impl Crowd {
     }
 
     /// Waits for every viewer, and checks that none stalled or counted a late block. Returns the blocks from backups.
-    pub async fn finish_without_a_stall(self) -> u64 {
+    pub(crate) async fn finish_without_a_stall(self) -> u64 {
         let viewings = self.finish().await;
         let troubled: Vec<_> =
             viewings.iter().filter(|viewing| viewing.stalls + viewing.report.late_blocks > 0).collect();
@@ -156,12 +162,12 @@ impl Crowd {
     }
 }
 
-pub async fn usage(client: &Visitor, node: u32) -> NodeUsage {
+pub(crate) async fn usage(client: &Visitor, node: u32) -> NodeUsage {
     client.status().await.unwrap().usage.remove(&NodeId(node)).unwrap()
 }
 
 /// Whether no node holds a stream, or anything reserved in the cycles to come.
-pub async fn nothing_is_reserved(client: &Visitor) -> bool {
+pub(crate) async fn nothing_is_reserved(client: &Visitor) -> bool {
     let is_free = |usage: &NodeUsage| {
         let mut shares = usage
             .resources
@@ -173,7 +179,7 @@ pub async fn nothing_is_reserved(client: &Visitor) -> bool {
 }
 
 /// The kinds of resource that `refusals` name.
-pub fn scarce(refusals: &[Refusal]) -> Vec<&'static str> {
+pub(crate) fn scarce(refusals: &[Refusal]) -> Vec<&'static str> {
     let mut kinds: Vec<_> = refusals.iter().map(|refusal| Resource::kind(refusal.resource)).collect();
     kinds.sort_unstable();
     kinds.dedup();

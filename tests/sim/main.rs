@@ -1,11 +1,11 @@
 //! Whole clusters on virtual time and an in-memory network. Each run follows from its seed.
 
-pub mod crowd;
 pub mod harness;
 
 mod admission;
 mod assembly;
 mod chaos;
+mod crowd;
 mod failures;
 mod files;
 mod overload;
