@@ -1,7 +1,6 @@
 //! Refilling, re-striping, scrubbing and collecting, while streams play.
 
 use std::collections::BTreeSet;
-use std::time::Duration;
 
 use cadmus::protocol::messages::directory::RequestId;
 use cadmus::protocol::messages::files::{CreateFile, DraftId, OpenForWriting};
@@ -10,20 +9,17 @@ use cadmus::protocol::messages::repair::{
 };
 use cadmus::protocol::messages::storage::{OpenPiece, ReadBlock, SyncPiece, Urgency, WriteBlock};
 use cadmus::protocol::{
-    ActorRef, BitRate, Block, BlockNo, BlockSize, ByteSize, Health, NodeId, ServerId, StoredFile,
+    ActorRef, BitRate, Block, BlockNo, BlockSize, ByteSize, Copies, Health, NodeId, ServerId, StoredFile,
     StripedObject,
 };
 use cadmus::repair::check;
 use cadmus_storage::DiskModel;
 use tokio::time::{Instant, sleep};
 
+use crate::crowd::{Crowd, Title, seconds};
 use crate::harness::{Cluster, Visitor, assert_same, content, path, wait_for};
 
 const RATE: BitRate = BitRate::mbit(1);
-
-fn seconds(count: u64) -> Duration {
-    Duration::from_secs(count)
-}
 
 pub(crate) async fn file(client: &Visitor, name: &str) -> StoredFile {
     client.stat(&path(name)).await.unwrap().file.unwrap()
@@ -69,33 +65,49 @@ async fn write_copy(client: &Visitor, object: &StripedObject, server: ServerId, 
 }
 
 #[test]
-fn a_disk_wiped_under_load_is_rebuilt_with_no_late_block_and_then_another_node_can_die() {
-    Cluster::of(4).emulate(DiskModel::St12550n).run(1, async |cluster| {
-        let client = cluster.client().await;
-        let title = client.put_title("/title", RATE, seconds(40)).await;
-        let clip = cadmus_media::sample_clip().to_vec();
-        client.put("/clip.mp4", &clip).await;
-        let viewers = futures_util::future::join_all((0..8).map(|_| client.watch("/title")));
-        let rebuild = async {
-            sleep(seconds(5)).await;
-            let start = Instant::now();
-            cluster.wipe_disk(2, 1);
-            cluster.restart(2).await;
+fn a_disk_wiped_at_full_load_is_rebuilt_with_no_stall_and_then_another_node_can_die() {
+    let disk_bound = (Cluster::of(4).emulate(DiskModel::St12550n), BitRate::mbit(4), 24);
+    // The backups take the fault reserve, which leaves only the floor: 3% of the link, or a block in 1.5 s.
+    let link_bound = (Cluster::of(4).link(BitRate::mbit(3)), BitRate(128 << 10), 40);
+    for (builder, rate, length) in [disk_bound, link_bound] {
+        builder.run(1, async |cluster| {
+            let (client, clip) = (cluster.client().await, cadmus_media::sample_clip().to_vec());
+            let titles = Title::put_many(&client, 3, rate, seconds(length), Copies::Two).await;
+            client.put("/clip.mp4", &clip).await;
+            let crowd = Crowd::full(&client, &titles).await;
+            sleep(seconds(6)).await;
+            cluster.wipe_disk(4, 1);
+            cluster.restart(4).await;
+            sleep(seconds(length - 16)).await;
+            assert!(repair_status(&client).await.written.0 > 0, "the rebuild waits for the viewers to go");
+            crowd.finish_without_a_stall().await;
+
             wait_for("the rebuild", async || {
-                (repair_status(&client).await.repaired_files == 2).then_some(())
+                (repair_status(&client).await.repaired_files == 4).then_some(())
             })
             .await;
-            assert!(start.elapsed() < seconds(20), "the viewers had gone after {:?}", start.elapsed());
-        };
-        for viewing in tokio::join!(biased; viewers, rebuild).0 {
-            let (bytes, report) = viewing.unwrap();
-            assert_same(&bytes, &title, "a viewer's bytes");
-            assert_eq!(report.late_blocks, 0);
+            cluster.kill(3);
+            for title in &titles {
+                assert_same(&client.get(title.entry.path.as_str()).await.unwrap(), &title.bytes, "a title");
+            }
+            assert_same(&client.watch("/clip.mp4").await.unwrap().0, &clip, "the clip");
+        });
+    }
+}
+
+#[test]
+fn draining_a_node_whose_links_are_full_stalls_nobody() {
+    Cluster::of(4).link(BitRate::mbit(3)).run(14, async |cluster| {
+        let client = cluster.client().await;
+        let titles = Title::put_many(&client, 3, BitRate(500_000), seconds(24), Copies::Two).await;
+        let crowd = Crowd::full(&client, &titles).await;
+        client.ask_catalog(Drain { node: NodeId(4), disk: None, cancel: false }).await.unwrap();
+        sleep(seconds(15)).await;
+        assert!(repair_status(&client).await.written.0 > 0, "the move waits for the viewers to go");
+        assert_eq!(crowd.finish_without_a_stall().await, 0);
+        for title in &titles {
+            until_on(&client, title.entry.path.as_str(), &[1, 2, 3]).await;
         }
-        assert_eq!(check(&client, &path("/"), drop).await.unwrap().problems, []);
-        cluster.kill(3);
-        assert_same(&client.get("/title").await.unwrap(), &title, "the title");
-        assert_same(&client.watch("/clip.mp4").await.unwrap().0, &clip, "the clip");
     });
 }
 

@@ -26,11 +26,13 @@ fn fetch(
     blocks: impl Iterator<Item = BlockNo>,
     copies: u8,
 ) -> impl Stream<Item = Result<Block>> {
-    let read = move |block| async move {
-        await_link(client, object.size_of(block), 1 + copies).await?;
-        client.read_block(object, block, Urgency::Bulk).await
+    // One block's turns come before the next one's, or on a busy link all would wait for the last.
+    let cleared = move |block| async move {
+        await_link(client, object.size_of(block), 1 + copies).await.map(|()| block)
     };
-    stream::iter(blocks).map(read).buffered(in_flight(object))
+    let read =
+        move |block: Result<BlockNo>| async move { client.read_block(object, block?, Urgency::Bulk).await };
+    stream::iter(blocks).then(cleared).map(read).buffered(in_flight(object))
 }
 
 /// Gives `server` the blocks that it lacks of one of a file's objects, and tells the catalog.
