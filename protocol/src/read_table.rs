@@ -1,6 +1,6 @@
 //! Read tables: which block each server reads in which cycle.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
@@ -22,6 +22,8 @@ pub struct ReadTable {
     pub primary: Vec<Read>,
     /// The backups that it reads if a failure domain is lost.
     pub backups: BTreeMap<FailureDomain, Vec<Read>>,
+    /// The domains that take no part in the stream. Their backups are certain to be read, so they are no fault reserve.
+    pub absent: BTreeSet<FailureDomain>,
 }
 
 impl ReadTable {
@@ -80,6 +82,7 @@ mod tests {
         let expected = ReadTable {
             primary: vec![read(0, 1), read(9, 7), read(13, 13)],
             backups: [if_down(0, vec![read(0, 0)]), if_down(5, vec![read(11, 11)])].into(),
+            ..ReadTable::default()
         };
         assert_eq!(tables[&ServerId::new(1, 1)], expected);
     }

@@ -13,6 +13,7 @@ pub struct StartSet {
     base: Cycle,
     /// In units of `1 / FULL`. Nothing marks a cycle that is no member.
     fills: [Option<u16>; 32],
+    urgent: bool,
 }
 
 const FULL: f64 = 10_000.0;
@@ -24,7 +25,16 @@ const EASY_FILL: f64 = 0.5;
 impl StartSet {
     /// `count` consecutive cycles from `base`, and no more than 32.
     pub fn consecutive(base: Cycle, count: u64) -> Self {
-        Self { base, fills: std::array::from_fn(|offset| ((offset as u64) < count).then_some(0)) }
+        Self {
+            base,
+            fills: std::array::from_fn(|offset| ((offset as u64) < count).then_some(0)),
+            urgent: false,
+        }
+    }
+
+    /// The same set for a stream that is playing already, whose choice is always the earliest.
+    pub fn urgent(self) -> Self {
+        Self { urgent: true, ..self }
     }
 
     /// The members, earliest first.
@@ -50,7 +60,7 @@ impl StartSet {
     /// their neighbours stay half empty.
     pub fn choice(&self) -> Option<Cycle> {
         let easy = self.members().find(|(cycle, fill)| {
-            f64::from(*fill) <= FULL * if *cycle == self.base { FAST_FILL } else { EASY_FILL }
+            self.urgent || f64::from(*fill) <= FULL * if *cycle == self.base { FAST_FILL } else { EASY_FILL }
         });
         easy.or_else(|| self.members().min_by_key(|(_, fill)| *fill)).map(|(cycle, _)| cycle)
     }
@@ -71,6 +81,9 @@ mod tests {
         assert_eq!(choice([None, Some(0.7), Some(0.4), Some(0.1)]), Some(Cycle(12)));
         assert_eq!(choice([Some(0.9), Some(0.8), Some(0.7), Some(0.7)]), Some(Cycle(12)));
         assert_eq!(choice([None; 4]), None);
+        let urgent =
+            narrowed(StartSet::consecutive(Cycle(10), 4).urgent(), [None, Some(0.9), Some(0.1), None]);
+        assert_eq!(urgent.choice(), Some(Cycle(11)));
     }
 
     #[test]

@@ -4,12 +4,14 @@ use std::time::Duration;
 
 use cadmus::PlayOptions;
 use cadmus::config::NodeConfig;
-use cadmus::protocol::{BitRate, ByteSize, Copies};
+use cadmus::protocol::messages::admission::{Attempt, Counters, Release};
+use cadmus::protocol::messages::stream::{Close, OpenStream, Pause};
+use cadmus::protocol::{ActorRef, BitRate, ByteSize, Copies, NodeId, Role};
 use cadmus_storage::{CpuProfile, DiskModel, Reserves};
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 
-use crate::crowd::{Crowd, Title, nothing_is_reserved, scarce, seconds};
+use crate::crowd::{Crowd, Title, nothing_is_reserved, scarce, seconds, usage};
 use crate::harness::{Builder, Cluster, wait_for};
 
 /// The paper's test video: 132 KB in each second.
@@ -161,5 +163,26 @@ fn hundreds_of_opens_and_closes_leave_nothing_reserved() {
         let dropped = Instant::now();
         wait_for("the reservations to go", async || nothing_is_reserved(&client).await.then_some(())).await;
         assert!(dropped.elapsed() < seconds(1), "they were left to their leases");
+    });
+}
+
+#[test]
+fn a_viewer_can_neither_pause_nor_end_the_stream_of_another() {
+    Cluster::of(2).run(8, async |cluster| {
+        let (client, other) = (cluster.client().await, cluster.client_as(Role::Viewer).await);
+        let titles = Title::put_many(&client, 1, SMALL_RATE, seconds(20), Copies::One).await;
+        let crowd = Crowd::of(&client, &titles, 1).await;
+        let (stream, node) = (usage(&other, 1).await.streams[0], NodeId(1));
+        let open = OpenStream { stream, title: titles[0].entry.file.clone().unwrap(), relayed: false };
+        let agent =
+            other.runtime().address(other.runtime().address(ActorRef::on(node)).send(open).await.unwrap());
+        agent.send(Pause { attempt: Attempt(u32::MAX) }).await.unwrap();
+        agent.send(Close).await.unwrap();
+        assert!(other.runtime().address(ActorRef::on(node)).send(Release { stream }).await.is_err());
+        crowd.finish_without_a_stall().await;
+        assert_eq!(
+            usage(&client, 1).await.counters,
+            Counters { admitted: 1, sent_blocks: 10, sent: ByteSize::kib(160), ..Counters::default() }
+        );
     });
 }

@@ -7,10 +7,11 @@ use std::rc::Rc;
 use actix::{Actor, AsyncContext, Context, Handler};
 use cadmus_client::Client;
 use cadmus_protocol::messages::stream::{self, Admit, Close, OpenStream, Pause, Rejoin, Start};
-use cadmus_protocol::{ActorId, ActorRef, Error, Pacing, Peer, Result};
+use cadmus_protocol::{ActorId, ActorRef, BlockNo, Error, Pacing, Peer, Result, Timing};
 use cadmus_runtime::{Call, Place, Runtime};
 
 use crate::agent::StreamAgent;
+use crate::desk::Desk;
 use crate::negotiation::Negotiator;
 
 /// The most agents that one factory runs.
@@ -20,8 +21,11 @@ const MAX_AGENTS_OF_ONE: usize = 16_384;
 
 /// Starts this node's stream control factory. Its agents read timetables through `client`.
 pub fn start_factory(runtime: &Runtime, client: Client) -> Result<()> {
-    let factory = runtime
-        .supervise(Place::Control, move |_| StreamFactory { client: client.clone(), seats: Rc::default() });
+    let factory = runtime.supervise(Place::Control, move |_| StreamFactory {
+        client: client.clone(),
+        seats: Rc::default(),
+        desk: Rc::default(),
+    });
     runtime
         .expose::<stream::StreamFactory, _>(ActorId::SOLE, &factory)
         .takes::<OpenStream>()
@@ -32,6 +36,7 @@ pub fn start_factory(runtime: &Runtime, client: Client) -> Result<()> {
 
 struct StreamFactory {
     client: Client,
+    desk: Rc<Desk>,
     seats: Rc<RefCell<Seats>>,
 }
 
@@ -86,6 +91,12 @@ impl Handler<Call<OpenStream>> for StreamFactory {
         if relayed && !matches!(viewer, Peer::Node(_)) {
             return Err(Error::invalid("only a node can relay a stream"));
         }
+        // The title is the client's word. No timetable takes more than five bytes for a block.
+        let longest = 5 * u64::from(title.data.block_count().min(BlockNo::LIMIT)) + 16;
+        if matches!(title.media.as_ref().map(|media| &media.timing), Some(Timing::Indexed { timetable_size, .. }) if timetable_size.0 > longest)
+        {
+            return Err(Error::invalid("the title's timetable is too long for its blocks"));
+        }
         let seat = Seat::take(&self.seats, viewer).ok_or(Error::Overloaded(runtime.peer()))?;
         let pacing =
             Pacing { cycle: map.cycle, copies: title.data.layout.copies(), relayed, mid_block: false };
@@ -95,6 +106,7 @@ impl Handler<Call<OpenStream>> for StreamFactory {
             title,
             sink: ActorRef::new(viewer, stream.into()),
             pacing,
+            desk: self.desk.clone(),
         };
 
         let (id, context) = (ActorId(runtime.random()), Context::<StreamAgent>::new());

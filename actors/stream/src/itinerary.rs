@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use cadmus_protocol::messages::admission::Relay;
 use cadmus_protocol::{
-    BlockList, BlockNo, BlockSize, ByteSize, ClusterTime, Cycle, DiskNo, Error, NodeId, ObjectId, Pacing,
-    ReadTable, Result, ServerId, Speed, StartSet, Step, StripedObject, Timetable,
+    BlockList, BlockNo, BlockSize, ByteSize, ClusterTime, Cycle, DiskNo, Error, FailureDomain, NodeId,
+    ObjectId, Pacing, ReadTable, Result, ServerId, Speed, StartSet, Step, StripedObject, Timetable,
 };
 
 use crate::Smoothing;
@@ -103,7 +103,13 @@ impl Itinerary {
     pub(crate) fn tables_of(&self, node: NodeId, absent: &BTreeSet<ServerId>) -> Vec<(DiskNo, ReadTable)> {
         let present =
             self.tables.iter().filter(|(server, _)| server.node == node && !absent.contains(server));
-        present.map(|(server, table)| (server.disk, table.clone())).collect()
+        let domains =
+            absent.iter().flat_map(|server| [FailureDomain::Node(server.node), FailureDomain::Disk(*server)]);
+        present
+            .map(|(server, table)| {
+                (server.disk, ReadTable { absent: domains.clone().collect(), ..table.clone() })
+            })
+            .collect()
     }
 
     /// What a gateway that receives the stream must reserve.

@@ -2,6 +2,7 @@
 //! the agents do. No block passes through them.
 
 mod agent;
+mod desk;
 mod factory;
 mod itinerary;
 mod negotiation;

@@ -1,20 +1,22 @@
 //! Two-phase admission of one stream across its nodes.
 
 use std::collections::BTreeSet;
+use std::rc::Rc;
 use std::time::Duration;
 
 use cadmus_client::Client;
 use cadmus_protocol::messages::admission::{
-    Abort, AdmissionController, Attempt, Commit, Hold, MoveStart, Prepare, Release,
+    Abort, AdmissionController, Attempt, Commit, Hold, MoveStart, Prepare, ReleaseFor,
 };
 use cadmus_protocol::messages::stream::{Admit, ClientPart, Rejoin, Rejoined};
 use cadmus_protocol::{
-    ActorRef, ClusterMap, Cycle, DiskState, Error, Health, Message, NodeId, Pacing, Peer, Refusal, Resource,
-    Result, Route, ServerId, StartSet, StoredFile, StreamId, StreamPlan, StripedObject,
+    ActorRef, BlockNo, ClusterMap, Cycle, DiskState, Error, Health, Message, NodeId, Pacing, Peer, Refusal,
+    Resource, Result, Route, ServerId, StartSet, StoredFile, StreamId, StreamPlan, StripedObject,
 };
 use cadmus_runtime::Address;
-use futures_util::future::join_all;
+use futures_util::future::{OptionFuture, join_all};
 
+use crate::desk::{Desk, Room};
 use crate::itinerary::{Itinerary, candidates, opening_cycle};
 
 /// How long a node may take to answer when the stream can do without it.
@@ -33,6 +35,7 @@ pub(crate) struct Negotiator {
     pub(crate) title: StoredFile,
     pub(crate) sink: ActorRef<ClientPart>,
     pub(crate) pacing: Pacing,
+    pub(crate) desk: Rc<Desk>,
 }
 
 /// One pass over the nodes.
@@ -47,7 +50,7 @@ struct Round<'a> {
 impl Negotiator {
     /// Phase one. Returns the plan and the nodes that hold a prepared reservation for it.
     pub(crate) async fn prepare(&self, request: Admit) -> Result<(StreamPlan, Vec<NodeId>)> {
-        let itinerary = self.itinerary(&request.route).await?;
+        let (itinerary, _room) = self.itinerary(&request.route).await?;
         let (object, map) = (request.route.object(&self.title)?, self.client.map());
         let mut absent = unserved(object, &map);
         // The map may be out of date, so servers that the title cannot do without are asked all the same.
@@ -68,10 +71,9 @@ impl Negotiator {
                 patience,
             };
             let nodes = self.nodes(&absent);
-            let (node, error) = match self
-                .agree(&round, &nodes, candidates(itinerary.pacing, origin, round.opening))
-                .await
-            {
+            let starts = candidates(itinerary.pacing, origin, round.opening);
+            let starts = if request.origin.is_some() { starts.urgent() } else { starts };
+            let (node, error) = match self.agree(&round, &nodes, starts).await {
                 Ok(start) => {
                     let (opening, Itinerary { pacing, from, displayed, read, .. }) =
                         (round.opening, itinerary);
@@ -81,7 +83,11 @@ impl Negotiator {
                 Err(failure) => failure,
             };
             let others: Vec<NodeId> = nodes.into_iter().filter(|other| *other != node).collect();
-            self.tell(&others, Abort { stream: self.stream, attempt: request.attempt }).await;
+            self.tell(
+                &others,
+                Abort { client: self.sink.peer, stream: self.stream, attempt: request.attempt },
+            )
+            .await;
             match self.excused(&error, node, &absent, &map) {
                 Some(lost) => absent.extend(lost),
                 None if matches!(
@@ -194,8 +200,17 @@ impl Negotiator {
         let outcomes = self.tell(nodes, Commit { stream: self.stream, attempt }).await;
         let failures: Vec<(NodeId, Error)> =
             nodes.iter().zip(outcomes).filter_map(|(node, outcome)| Some((*node, outcome.err()?))).collect();
+        let committed =
+            |node: NodeId| nodes.contains(&node) && failures.iter().all(|(failed, _)| *failed != node);
+        let without =
+            self.title.data.layout.servers().iter().copied().filter(|server| !committed(server.node));
+        let is_carried =
+            is_readable(&self.title.data, &without.collect()) && self.gateway().is_none_or(committed);
         match failures.first() {
-            Some((_, error)) if failures.len() == nodes.len() => Err(error.clone()),
+            Some((_, error)) if !is_carried => {
+                self.release().await;
+                Err(error.clone())
+            }
             _ => Ok(failures.into_iter().map(|(node, _)| node).collect()),
         }
     }
@@ -203,7 +218,7 @@ impl Negotiator {
     /// Reserves what is left of a playing stream on one node.
     pub(crate) async fn rejoin(&self, request: Rejoin) -> Result<Rejoined> {
         let Rejoin { attempt, route, start, node } = request;
-        let mut itinerary = self.itinerary(&route).await?;
+        let (mut itinerary, _room) = self.itinerary(&route).await?;
         let now = self.client.runtime().clock().now();
         if start > self.pacing.cycle.cycle_at(now + 2 * MAX_NOTICE) {
             return Err(Error::invalid("that start cycle is too far in the future"));
@@ -222,7 +237,7 @@ impl Negotiator {
                 return Err(error);
             }
         }
-        self.commit(attempt, &[node]).await?;
+        self.controller(node, PATIENTLY).send(Commit { stream: self.stream, attempt }).await?;
         Ok(Rejoined { from_slot, absent: absent.into_iter().collect() })
     }
 
@@ -230,26 +245,45 @@ impl Negotiator {
     pub(crate) async fn hold(&self, attempt: Attempt) {
         self.tell(
             &self.nodes(&unserved(&self.title.data, &self.client.map())),
-            Hold { stream: self.stream, attempt },
+            Hold { client: self.sink.peer, stream: self.stream, attempt },
         )
         .await;
     }
 
     /// Frees the stream. A node that does not hear of it lets the lease run out.
     pub(crate) async fn release(&self) {
-        self.tell(&self.nodes(&BTreeSet::new()), Release { stream: self.stream }).await;
+        self.tell(&self.nodes(&BTreeSet::new()), ReleaseFor { client: self.sink.peer, stream: self.stream })
+            .await;
     }
 
-    async fn itinerary(&self, route: &Route) -> Result<Itinerary> {
+    async fn itinerary(&self, route: &Route) -> Result<(Itinerary, Room<'_>)> {
         let object = route.object(&self.title)?;
         match *route {
-            Route::Onward { offset, speed } => {
-                let (timetable, from) =
-                    (self.client.timetable(&self.title).await?, object.block_size.block_at(offset));
-                let pacing = Pacing { mid_block: offset > object.span(from).start, ..self.pacing };
-                Itinerary::onward(object, &timetable, from, speed, pacing)
+            Route::Onward { offset, .. } if offset > object.size.0 => {
+                Err(Error::invalid("the route starts past its end"))
             }
-            Route::Listed { ref list, from } => Itinerary::listed(object, list, from, self.pacing),
+            Route::Onward { offset, speed } => {
+                // A stored timetable is waited for beforehand. That of a constant rate is worked out, in turn.
+                let stored =
+                    OptionFuture::from(self.title.index().map(|_| self.client.timetable(&self.title)));
+                let stored = stored.await.transpose()?;
+                let turn = self.desk.turn().await;
+                let timetable = match stored {
+                    Some(timetable) => timetable,
+                    None => self.client.timetable(&self.title).await?,
+                };
+                let cycles = self.pacing.cycle.whole_in(speed.stretch(timetable.due(BlockNo(u32::MAX))));
+                let room = turn.room_for(cycles.max(timetable.block_count().into())).await;
+                let from = object.block_size.block_at(offset);
+                let pacing = Pacing { mid_block: offset > object.span(from).start, ..self.pacing };
+                Ok((Itinerary::onward(object, &timetable, from, speed, pacing)?, room))
+            }
+            Route::Listed { ref list, from } => {
+                let span = Duration::from_millis(list.stops.last().map_or(0, |stop| stop.due_millis.into()));
+                let turn = self.desk.turn().await;
+                let room = turn.room_for(self.pacing.cycle.whole_in(span)).await;
+                Ok((Itinerary::listed(object, list, from, self.pacing)?, room))
+            }
         }
     }
 

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::stream::ClientPart;
 use crate::{
-    ActorRef, BlockNo, BlockSize, ByteSize, Cycle, DiskNo, ObjectId, Pacing, ReadTable, Resource, StartSet,
-    StreamId, component, message,
+    ActorRef, BlockNo, BlockSize, ByteSize, Cycle, DiskNo, ObjectId, Pacing, Peer, ReadTable, Resource,
+    StartSet, StreamId, component, message,
 };
 
 component!(
@@ -87,6 +87,8 @@ message!(502: Commit => AdmissionController, (), NODES { about_stream!(); });
 /// Gives up a prepared reservation.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Abort {
+    /// The client that the agent acts for. Another's stream is left alone.
+    pub client: Peer,
     /// The stream.
     pub stream: StreamId,
     /// The admission that was prepared.
@@ -97,6 +99,8 @@ message!(503: Abort => AdmissionController, (), NODES { about_stream!(); });
 /// Stops a stream's reads, and for a time holds its mean rate against new streams.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Hold {
+    /// The client that the agent acts for. Another's stream is left alone.
+    pub client: Peer,
     /// The stream.
     pub stream: StreamId,
     /// The admission that is paused. A later one is left alone.
@@ -104,13 +108,23 @@ pub struct Hold {
 }
 message!(504: Hold => AdmissionController, (), NODES { about_stream!(); });
 
-/// Frees all that a stream has here. It comes from the stream's client or from a node.
+/// Frees all that a stream has here. It comes from the stream's client.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Release {
     /// The stream.
     pub stream: StreamId,
 }
 message!(505: Release => AdmissionController, (), ALL { about_stream!(); });
+
+/// A [`Release`] that an agent sends for its client.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ReleaseFor {
+    /// The client. Another's stream is left alone.
+    pub client: Peer,
+    /// The stream.
+    pub stream: StreamId,
+}
+message!(520: ReleaseFor => AdmissionController, (), NODES { about_stream!(); });
 
 /// Keeps the sender's streams alive. The reply lists those that have no reservation here.
 #[derive(Clone, Debug, Serialize, Deserialize)]

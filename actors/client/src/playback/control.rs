@@ -7,7 +7,7 @@ use std::time::Duration;
 use actix::Addr;
 use cadmus_protocol::messages::admission::{Attempt, Release};
 use cadmus_protocol::messages::stream::{Admit, ClientPart, Deliver, OpenStream, Pause, Rejoin, Start};
-use cadmus_protocol::{ActorRef, ClusterTime, NodeId, Peer, Result, Route, StoredFile, StreamId};
+use cadmus_protocol::{ActorRef, ClusterTime, Error, NodeId, Peer, Result, Route, StoredFile, StreamId};
 use cadmus_runtime::Registration;
 use futures_util::future::join_all;
 
@@ -79,6 +79,17 @@ impl Control {
 
     /// Admits and starts the stream. Returns its client part.
     pub(super) async fn open(&mut self) -> Result<Addr<SinkPart>> {
+        let mut tries = 1;
+        loop {
+            match self.try_open().await {
+                // The commit came too late, or a node that the stream needs dropped out between the phases.
+                Err(Error::UnknownStream(_)) if tries < 3 => tries += 1,
+                outcome => return outcome,
+            }
+        }
+    }
+
+    async fn try_open(&mut self) -> Result<Addr<SinkPart>> {
         let runtime = self.client.runtime().clone();
         let (way, offset) = Way::of(self.route.clone(), &self.title)?;
         // Servers push over the connections that the client has made, so those are made while the agent works.

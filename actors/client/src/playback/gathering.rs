@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use cadmus_protocol::messages::link::Claim;
+use cadmus_protocol::messages::storage::Urgency;
 use cadmus_protocol::{Block, BlockNo, ClusterTime, Cycle, Error, NodeId, Result, ServerId, Step};
 
 pub(super) use self::needs::Need;
@@ -59,8 +60,8 @@ enum Flow {
 #[derive(Debug)]
 struct Held {
     data: Bytes,
-    /// The cycle that was reserved for passing it on.
-    relay_cycle: Cycle,
+    /// The cycle that was reserved for passing it on. One that was fetched without a reservation has none.
+    relay_cycle: Option<Cycle>,
 }
 
 #[derive(Debug)]
@@ -117,7 +118,9 @@ impl Gathering {
     }
 
     /// Follows a new admission that goes on from what is held.
-    pub(super) fn follow(&mut self, course: Course) {
+    pub(super) fn follow(&mut self, mut course: Course) {
+        // Near the end of a title the rest needs less room than what is held already.
+        course.capacity = course.capacity.max(self.held.len() as u32 + 2);
         (self.course, self.flow, self.gated, self.failure) = (course, Flow::Starting, false, None);
         self.chases.clear();
     }
@@ -219,7 +222,11 @@ impl Gathering {
         self.mishaps.late += u64::from(late);
         self.mishaps.from_backup += u64::from(source == Source::Backup);
         self.failure.take_if(|(failed, _)| *failed == step);
-        self.held.insert(step, Held { data: block.data, relay_cycle: self.course.relay_cycle(step) });
+        let was_reserved = self.is_playing() || matches!(source, Source::Primary | Source::Backup);
+        self.held.insert(
+            step,
+            Held { data: block.data, relay_cycle: was_reserved.then(|| self.course.relay_cycle(step)) },
+        );
     }
 
     pub(super) fn backup_failed(&mut self, block: BlockNo) {
@@ -258,7 +265,9 @@ impl Gathering {
             (Some(held), _) => {
                 let data = held.data.slice((self.offset - self.way.start_of(next)) as usize..);
                 let (claim, due) = (
-                    self.turns.claim(&self.course, next, held.relay_cycle, now),
+                    held.relay_cycle.map_or(Claim::Slack(Urgency::Prompt), |cycle| {
+                        self.turns.claim(&self.course, next, cycle, now)
+                    }),
                     self.course.due(next).filter(|due| now < *due && self.is_playing()),
                 );
                 Ok(Chunk { data, claim, due })

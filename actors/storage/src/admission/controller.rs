@@ -8,10 +8,11 @@ use std::time::Duration;
 
 use actix::{Actor, ActorFutureExt, Addr, Context, Handler, ResponseActFuture, WrapFuture};
 use cadmus_protocol::messages::admission::{
-    self, Abort, Commit, GetUsage, Hold, MoveStart, NodeUsage, Prepare, Release, RenewLeases, ReportLate,
+    self, Abort, Commit, GetUsage, Hold, MoveStart, NodeUsage, Prepare, Release, ReleaseFor, RenewLeases,
+    ReportLate,
 };
 use cadmus_protocol::{
-    ActorId, BlockNo, ByteSize, ClusterTime, DiskNo, DiskState, Error, NodeId, Resource, Result, Role,
+    ActorId, BlockNo, ByteSize, ClusterTime, DiskNo, DiskState, Error, NodeId, Peer, Resource, Result,
     ServerId, StartSet, StreamId,
 };
 use cadmus_runtime::{Call, CycleClock, Phase, Place, Runtime, Tick};
@@ -68,6 +69,7 @@ impl AdmissionController {
                 cpu_used: process_cpu(),
             };
             controller.follow_measurements();
+            controller.direct_all(&Directive::Reset);
             controller
         });
         clock.subscribe(controller.clone().recipient());
@@ -77,6 +79,7 @@ impl AdmissionController {
         phases
             .takes::<Hold>()
             .takes::<Release>()
+            .takes::<ReleaseFor>()
             .takes::<RenewLeases>()
             .takes::<ReportLate>()
             .takes::<GetUsage>()
@@ -143,6 +146,27 @@ impl AdmissionController {
         self.parts.disks.values().for_each(|disk| disk.server.do_send(directive.clone()));
     }
 
+    fn end_feeds(&mut self) {
+        self.ledger
+            .take_ended_feeds()
+            .into_iter()
+            .for_each(|feed| self.direct_all(&Directive::EndFeed(feed)));
+    }
+
+    /// Fails if the stream is another client's.
+    fn check_owner(&self, stream: StreamId, client: Peer) -> Result<()> {
+        let is_anothers = self.ledger.client_of(stream).is_some_and(|owner| owner != client);
+        if is_anothers { Err(Error::UnknownStream(stream)) } else { Ok(()) }
+    }
+
+    fn release(&mut self, stream: StreamId, client: Peer) -> Result<()> {
+        self.check_owner(stream, client)?;
+        self.ledger.release(stream);
+        self.direct_all(&Directive::Close(stream));
+        self.end_feeds();
+        Ok(())
+    }
+
     /// Lets a device that has slowed down admit that much less.
     fn follow_measurements(&mut self) {
         let ControllerParts { model, meters, overbook, .. } = &self.parts;
@@ -187,6 +211,7 @@ impl Handler<Tick> for AdmissionController {
             tracing::debug!(%stream, "its lease has ended");
             self.direct_all(&Directive::Close(stream));
         }
+        self.end_feeds();
         self.follow_measurements();
         let before = std::mem::replace(&mut self.cpu_used, process_cpu());
         self.parts.meters.lock().cpu_busy.record(self.cpu_used.saturating_sub(before));
@@ -240,6 +265,7 @@ impl Handler<Call<Commit>> for AdmissionController {
                 None => Directive::Close(stream),
             });
         }
+        self.end_feeds();
         self.parts.meters.lock().counters.admitted += 1;
         Ok(())
     }
@@ -249,6 +275,7 @@ impl Handler<Call<Abort>> for AdmissionController {
     type Result = Result<()>;
 
     fn handle(&mut self, call: Call<Abort>, _: &mut Context<Self>) -> Result<()> {
+        self.check_owner(call.message.stream, call.message.client)?;
         self.ledger.abort(call.message.stream, call.message.attempt);
         Ok(())
     }
@@ -258,9 +285,11 @@ impl Handler<Call<Hold>> for AdmissionController {
     type Result = Result<()>;
 
     fn handle(&mut self, call: Call<Hold>, _: &mut Context<Self>) -> Result<()> {
-        let Hold { stream, attempt } = call.message;
+        let Hold { client, stream, attempt } = call.message;
+        self.check_owner(stream, client)?;
         if self.ledger.hold(stream, attempt, self.now(), self.parts.pause_timeout) {
             self.direct_all(&Directive::Suspend(stream));
+            self.end_feeds();
         }
         Ok(())
     }
@@ -270,15 +299,15 @@ impl Handler<Call<Release>> for AdmissionController {
     type Result = Result<()>;
 
     fn handle(&mut self, call: Call<Release>, _: &mut Context<Self>) -> Result<()> {
-        let stream = call.message.stream;
-        if call.from.role != Role::Node
-            && self.ledger.client_of(stream).is_some_and(|client| client != call.from.peer)
-        {
-            return Err(Error::UnknownStream(stream));
-        }
-        self.ledger.release(stream);
-        self.direct_all(&Directive::Close(stream));
-        Ok(())
+        self.release(call.message.stream, call.from.peer)
+    }
+}
+
+impl Handler<Call<ReleaseFor>> for AdmissionController {
+    type Result = Result<()>;
+
+    fn handle(&mut self, call: Call<ReleaseFor>, _: &mut Context<Self>) -> Result<()> {
+        self.release(call.message.stream, call.message.client)
     }
 }
 
@@ -286,15 +315,17 @@ impl Handler<Call<RenewLeases>> for AdmissionController {
     type Result = Result<Vec<StreamId>>;
 
     fn handle(&mut self, call: Call<RenewLeases>, _: &mut Context<Self>) -> Self::Result {
-        let (now, mut unknown, mut needs) = (self.now(), Vec::new(), Vec::new());
+        let (now, mut unknown, mut needs) = (self.now(), Vec::new(), BTreeMap::new());
         for lease in call.message.leases {
             if !self.ledger.renew(lease, call.from.peer, now) {
                 unknown.push(lease.stream);
             } else if self.ledger.attempt_of(lease.stream) == Some(lease.attempt) {
-                needs.push((lease.stream, lease.needs));
+                needs.insert(lease.stream, lease.needs);
             }
         }
-        self.direct_all(&Directive::Skip(needs.into()));
+        if !needs.is_empty() {
+            self.direct_all(&Directive::Skip(needs.into_iter().collect()));
+        }
         Ok(unknown)
     }
 }

@@ -225,6 +225,7 @@ impl CostModel {
             (if lost.is_some() { part.backups } else { part.primaries }, part.sends && workload.remote);
         let resources =
             [Resource::Disk(costs.device), Resource::Buffer(disk.disk), Resource::Cpu, Resource::Network];
+        let lost = lost.filter(|domain| !disk.table.absent.contains(domain));
         let [mut time, mut buffer, mut cpu, mut network] =
             resources.map(|resource| std::mem::take(demand.of(resource).column(lost)));
         let mut by_size = (ByteSize(0), [0; 4]);

@@ -17,6 +17,11 @@ use super::cycle_table::CycleTable;
 use super::demand::{Amount, Demand, Load, Placement};
 use crate::server::FeedId;
 
+/// The most streams that a node keeps, counting those that reserve nothing.
+const MAX_STREAMS: usize = 32_768;
+/// How far into its opening cycle a stream may be committed on a busy node. The schedules can make up that much.
+const LATEST_COMMIT: Duration = Duration::from_millis(250);
+
 /// The cycle tables of a node, and the streams that fill them. `T` is what a commit hands back.
 pub(super) struct Ledger<T> {
     node: NodeId,
@@ -25,7 +30,8 @@ pub(super) struct Ledger<T> {
     prepared: BTreeMap<StreamId, Prepared<T>>,
     committed: BTreeMap<StreamId, Committed>,
     shares: BTreeMap<ShareKey, Share>,
-    feeds_founded: u64,
+    last_feed: FeedId,
+    ended_feeds: Vec<FeedId>,
 }
 
 struct Account {
@@ -90,7 +96,8 @@ impl<T> Ledger<T> {
             prepared: BTreeMap::new(),
             committed: BTreeMap::new(),
             shares: BTreeMap::new(),
-            feeds_founded: 0,
+            last_feed: FeedId(0),
+            ended_feeds: Vec::new(),
         }
     }
 
@@ -121,6 +128,9 @@ impl<T> Ledger<T> {
             return Err(Error::Invalid(format!(
                 "{stream} belongs to another client or has been admitted again"
             )));
+        }
+        if holder.is_none() && self.committed.len() + self.prepared.len() >= MAX_STREAMS {
+            return Err(Error::Overloaded(Peer::Node(self.node)));
         }
         let whole = self
             .model
@@ -255,6 +265,10 @@ impl<T> Ledger<T> {
         now: ClusterTime,
     ) -> Result<(T, Placement)> {
         let Prepared { application, arrangement, demand, at, .. } = self.take_prepared(stream, attempt)?;
+        if now > self.model.cycle.start_of(at.start.max(at.opening)) + LATEST_COMMIT && self.is_busy(now) {
+            self.unpin(arrangement);
+            return Err(Error::UnknownStream(stream));
+        }
         self.release(stream);
         let Application { client, workload, on_commit, .. } = application;
         let (last_cycle, lease_ends) = (at.start + demand.len() as u64, now + Lease::TERM);
@@ -269,12 +283,18 @@ impl<T> Ledger<T> {
             state: State::Playing,
             lease_ends,
         };
-        self.enter(&mut held, arrangement);
+        self.enter(&mut held, arrangement, now);
         self.unpin(arrangement);
         let own = if held.feed.is_some() { self.demand_of(&held) } else { demand };
         self.apply(&own, at, CycleTable::add);
         self.committed.insert(stream, held);
         Ok((on_commit, at))
+    }
+
+    /// Whether more than half of any resource is reserved in the present cycle.
+    fn is_busy(&self, now: ClusterTime) -> bool {
+        let present = self.model.cycle.cycle_at(now);
+        self.accounts.values().any(|account| account.table.normal(present) > account.budget / 2)
     }
 
     pub(super) fn abort(&mut self, stream: StreamId, attempt: Attempt) {
@@ -327,6 +347,10 @@ impl<T> Ledger<T> {
             if held.feed.is_some() {
                 self.leave_feed(&mut held);
                 held.part = self.part_to_hold(&held, present);
+            }
+            if state == State::Resting {
+                held.workload.disks.iter_mut().for_each(|disk| disk.table = Arc::default());
+                held.workload.relay.iter_mut().for_each(|relay| relay.read = Vec::new());
             }
             held.state = state;
             self.apply(&self.demand_of(&held), held.at, CycleTable::add);

@@ -7,6 +7,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
+use bytes::Bytes;
 use cadmus_protocol::messages::storage::Urgency;
 use cadmus_protocol::{BlockSize, ByteSize, Cycle, DiskNo, Peer};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -66,20 +67,39 @@ pub(super) struct TransferBuffers {
 /// One reader, or all of them. Prompt reads are counted apart, so that they never wait behind bulk ones.
 type Holder = (Urgency, Option<Peer>);
 
+/// A block's place in the transfer buffers, until it is dropped.
+pub(super) struct Room {
+    own: Option<OwnedSemaphorePermit>,
+    _shared: Option<OwnedSemaphorePermit>,
+}
+
+impl Room {
+    /// Keeps the reader's own part until `data` has been sent, so that a reader who takes nothing holds up only itself.
+    pub(super) fn until_sent(self, data: Bytes) -> Bytes {
+        struct Charged {
+            data: Bytes,
+            _permit: Option<OwnedSemaphorePermit>,
+        }
+
+        impl AsRef<[u8]> for Charged {
+            fn as_ref(&self) -> &[u8] {
+                &self.data
+            }
+        }
+
+        Bytes::from_owner(Charged { data, _permit: self.own })
+    }
+}
+
 impl TransferBuffers {
     const EACH: usize = 2 * BlockSize::MAX.get() as usize;
     const TOTAL: usize = 4 * Self::EACH;
 
-    /// Waits for room for a block, which is taken until the permits are dropped.
-    pub(super) async fn occupy(
-        &self,
-        reader: Peer,
-        urgency: Urgency,
-        size: BlockSize,
-    ) -> [Option<OwnedSemaphorePermit>; 2] {
+    /// Waits for room for a block.
+    pub(super) async fn occupy(&self, reader: Peer, urgency: Urgency, size: BlockSize) -> Room {
         let own = self.allowance((urgency, Some(reader)), Self::EACH).acquire_many_owned(size.get()).await;
         let shared = self.allowance((urgency, None), Self::TOTAL).acquire_many_owned(size.get()).await;
-        [own.ok(), shared.ok()]
+        Room { own: own.ok(), _shared: shared.ok() }
     }
 
     fn allowance(&self, key: Holder, size: usize) -> Arc<Semaphore> {

@@ -67,7 +67,7 @@ impl Feed {
         let unplanned = &self.assignment.table.primary[self.planned.get()..];
         let due = &unplanned[..unplanned.partition_point(|read| cycle_of(read) <= last)];
         self.planned.set(self.planned.get() + due.len());
-        // What has gone by, for a feed that lost its members for a moment, is read in the slack when asked for.
+        // What has gone by, as after a stall, is read in the slack when asked for.
         for read in due.iter().filter(|read| cycle_of(read).max(opening) >= present) {
             let cycle = cycle_of(read);
             let claim = if cycle < opening {

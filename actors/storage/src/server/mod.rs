@@ -6,7 +6,7 @@ mod playback_object;
 mod transfer_object;
 
 use std::collections::BTreeMap;
-use std::rc::{Rc, Weak};
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -76,8 +76,7 @@ struct OpenTransfer {
 pub(crate) struct StorageServer {
     facilities: Rc<Facilities>,
     streams: BTreeMap<StreamId, OpenStream>,
-    /// A feed lasts while a stream plays from it.
-    feeds: BTreeMap<FeedId, Weak<Feed>>,
+    feeds: BTreeMap<FeedId, Rc<Feed>>,
     transfers: BTreeMap<ObjectId, OpenTransfer>,
 }
 
@@ -138,12 +137,8 @@ impl StorageServer {
     }
 
     fn feed(&mut self, plan: FeedPlan, member: &Assignment) -> Rc<Feed> {
-        self.feeds.retain(|_, feed| feed.strong_count() > 0);
-        let running = self.feeds.get(&plan.id).and_then(Weak::upgrade);
-        let feed =
-            running.unwrap_or_else(|| Rc::new(Feed::new(self.facilities.clone(), member.clone(), plan)));
-        self.feeds.insert(plan.id, Rc::downgrade(&feed));
-        feed
+        let feed = || Rc::new(Feed::new(self.facilities.clone(), member.clone(), plan));
+        self.feeds.entry(plan.id).or_insert_with(feed).clone()
     }
 
     fn close_idle_transfers(&mut self) {
@@ -172,6 +167,10 @@ pub(crate) enum Directive {
     Suspend(StreamId),
     /// Stop playing and close the object.
     Close(StreamId),
+    /// This feed has no member left.
+    EndFeed(FeedId),
+    /// The controller has started, and knows of no stream.
+    Reset,
     /// These streams need no block before the one given.
     Skip(Arc<[(StreamId, BlockNo)]>),
 }
@@ -196,6 +195,8 @@ impl Handler<Directive> for StorageServer {
                 drop(self.streams.get_mut(&stream).and_then(|open| open.playing.take()))
             }
             Directive::Close(stream) => drop(self.streams.remove(&stream)),
+            Directive::EndFeed(feed) => drop(self.feeds.remove(&feed)),
+            Directive::Reset => (self.streams, self.feeds) = Default::default(),
             Directive::Skip(needs) => {
                 for (stream, block) in needs.iter() {
                     self.streams
@@ -219,11 +220,13 @@ impl Handler<Tick> for StorageServer {
                 self.close_idle_transfers();
             }
             Phase::Run => {}
-            Phase::Plan => self
-                .streams
-                .values()
-                .flat_map(|open| &open.playing)
-                .for_each(|playing| playing.plan_through(tick.cycle)),
+            Phase::Plan => {
+                self.feeds.values().for_each(|feed| feed.plan_through(tick.cycle));
+                self.streams
+                    .values()
+                    .flat_map(|open| &open.playing)
+                    .for_each(|playing| playing.plan_through(tick.cycle));
+            }
         }
     }
 }

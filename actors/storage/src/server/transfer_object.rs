@@ -65,14 +65,16 @@ impl Handler<Call<ReadBlock>> for TransferObject {
         let open = self.0.clone();
         call.answer(|ReadBlock { block, urgency, .. }, from| async move {
             let piece = open.piece().await?;
-            let _room = open.facilities.transfer_buffers.occupy(from.peer, urgency, piece.block_size()).await;
+            let room = open.facilities.transfer_buffers.occupy(from.peer, urgency, piece.block_size()).await;
             let block = open.read(&piece, block, urgency, from.peer).await?;
             open.facilities
                 .parts
                 .link
                 .turn(AwaitLink { size: block.size(), claim: Claim::Slack(urgency), user: from.peer })
                 .await?;
-            Ok(block)
+            // A reader in this process may keep the block for as long as it likes.
+            let is_local = from.peer == open.facilities.parts.runtime.peer();
+            Ok(if is_local { block } else { Block { data: room.until_sent(block.data), ..block } })
         })
     }
 }

@@ -10,7 +10,7 @@
 
 use std::sync::Arc;
 
-use cadmus_protocol::{Cycle, StartSet, StreamId};
+use cadmus_protocol::{ClusterTime, Cycle, StartSet, StreamId};
 
 use super::super::cost::{Part, Workload};
 use super::super::cycle_table::CycleTable;
@@ -78,7 +78,11 @@ impl<T> Ledger<T> {
         let is_akin = |other: &Workload, at: Placement| {
             *opening <= at.start + self.model.retention() && reads_alike(workload, other)
         };
+        // The feed of a lone member that is seeking has been counted as freed already.
+        let leaving: Vec<FeedId> =
+            self.prepared.keys().filter_map(|stream| self.committed.get(stream)?.feed).collect();
         let joins = self.shares.iter().rev().filter_map(|(key, share)| match key {
+            ShareKey::Feed(feed) if share.holders == 1 && leaving.contains(feed) => None,
             ShareKey::Feed(feed) if is_akin(&share.workload, share.at) => {
                 Some((Arrangement::Joins(*feed), self.within_reach(*candidates, share.at)))
             }
@@ -130,13 +134,14 @@ impl<T> Ledger<T> {
     }
 
     /// Makes a stream that is being committed a holder of what it shares.
-    pub(super) fn enter(&mut self, held: &mut Committed, arrangement: Arrangement) {
+    pub(super) fn enter(&mut self, held: &mut Committed, arrangement: Arrangement, now: ClusterTime) {
         held.feed = match arrangement {
             Arrangement::Alone => return,
             Arrangement::Joins(feed) => Some(feed),
             Arrangement::Founds => {
-                self.feeds_founded += 1;
-                Some(FeedId(self.feeds_founded))
+                // Counting from the time keeps ids apart across a restart of the controller.
+                self.last_feed = FeedId(now.0.max(self.last_feed.0 + 1));
+                Some(self.last_feed)
             }
         };
         held.part = Part::SENDS;
@@ -164,7 +169,15 @@ impl<T> Ledger<T> {
             self.shares.insert(key, share);
         } else {
             self.apply(&self.demand_for(&share.workload, key.part()), share.at, CycleTable::remove);
+            if let ShareKey::Feed(feed) = key {
+                self.ended_feeds.push(feed);
+            }
         }
+    }
+
+    /// The feeds that have lost their last holder since this was last asked.
+    pub(in crate::admission) fn take_ended_feeds(&mut self) -> Vec<FeedId> {
+        std::mem::take(&mut self.ended_feeds)
     }
 
     /// What would be freed beside a stream's own reservation if it left.

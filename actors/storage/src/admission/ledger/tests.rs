@@ -1,6 +1,6 @@
 use cadmus_protocol::messages::admission::Relay;
 use cadmus_protocol::{
-    BitRate, BlockNo, ByteSize, ClientId, Copies, CycleLength, DiskNo, Pacing, Read, ReadTable,
+    BitRate, BlockNo, ByteSize, ClientId, Copies, CycleLength, DiskNo, FailureDomain, Pacing, Read, ReadTable,
 };
 
 use super::super::cost::{DiskWorkload, Extents};
@@ -56,7 +56,7 @@ impl Extents for Contiguous {
 /// One block from `disk` in each of 60 cycles.
 fn workload(disk: DiskNo) -> Workload {
     let primary = (0..60).map(|slot| Read { slot, block: BlockNo(slot) }).collect();
-    let table = Arc::new(ReadTable { primary, backups: BTreeMap::new() });
+    let table = Arc::new(ReadTable { primary, ..ReadTable::default() });
     Workload {
         pacing: Pacing {
             cycle: CycleLength::default(),
@@ -262,4 +262,33 @@ fn with_too_small_a_cache_each_viewer_reads_for_itself() {
     let (mut ledger, title) = sharing_node(ByteSize::mib(1));
     let (admitted, refusal) = fill(&mut ledger, |_| title.clone());
     assert_eq!((admitted, refusal.resource), (17, Resource::Disk(DISK)));
+}
+
+#[test]
+fn a_commit_well_into_its_first_cycle_is_turned_away_only_on_a_busy_node() {
+    let late = CycleLength::default().start_of(OPENING) + Duration::from_millis(600);
+    for (others, accepted) in [(1, true), (7, false)] {
+        let mut ledger = ledger(paper_node(ByteSize::kib(1056)));
+        (0..others).for_each(|stream| admit(&mut ledger, stream, workload(DISK)).unwrap());
+        prepare(&mut ledger, 100, 0, workload(DISK)).unwrap();
+        assert_eq!(ledger.commit(StreamId(100), Attempt(0), late).is_ok(), accepted);
+    }
+}
+
+#[test]
+fn backups_of_an_absent_node_are_reserved_as_normal_reads() {
+    let streams = |absent: bool| {
+        let with_backups = |stream| {
+            let (mut workload, domain) = (workload(DISK), FailureDomain::Node(NodeId(2 + stream as u32 % 2)));
+            let backups = [(domain, workload.disks[0].table.primary.clone())].into();
+            workload.disks[0].table = Arc::new(ReadTable {
+                primary: Vec::new(),
+                backups,
+                absent: absent.then_some(domain).into_iter().collect(),
+            });
+            workload
+        };
+        fill(&mut ledger(paper_node(ByteSize::kib(1056))), with_backups).0
+    };
+    assert_eq!((streams(false), streams(true)), (16, 8));
 }
