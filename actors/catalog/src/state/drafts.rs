@@ -9,6 +9,7 @@ use cadmus_protocol::{
 use serde::{Deserialize, Serialize};
 
 use super::command::reused_id;
+use super::receipts::ReceiptKey;
 use super::tree::SYSTEM;
 use super::{Grave, Outcome, Placement, Purpose, State};
 
@@ -47,7 +48,7 @@ impl State {
                 return Ok(Outcome::Draft(objects.clone()));
             }
             Some(_) => return Err(reused_id()),
-            None => self.check_room_for_draft()?,
+            None => self.check_new_draft(draft)?,
         }
         self.displaced_by(&purpose)?;
         let mut object = |layout: Layout, block_size| StripedObject {
@@ -63,7 +64,11 @@ impl State {
         Ok(Outcome::Draft(objects))
     }
 
-    fn check_room_for_draft(&self) -> Result<()> {
+    fn check_new_draft(&self, draft: DraftId) -> Result<()> {
+        // A request that was sent to two servers may arrive for the second time after the draft is published.
+        if self.receipts.get(ReceiptKey::Publish(draft)).is_some() {
+            return Err(reused_id());
+        }
         if self.drafts.len() >= MAX_DRAFTS {
             return Err(Error::Unavailable(format!("{MAX_DRAFTS} files are being written already")));
         }
@@ -109,7 +114,7 @@ impl State {
             Some(earlier) if *earlier == open => return Ok(outcome),
             Some(_) => return Err(reused_id()),
             None if file.writer.is_some() => return Err(Error::Conflict(self.tree.path_of(id))),
-            None => self.check_room_for_draft()?,
+            None => self.check_new_draft(draft)?,
         }
         self.tree.update(id, None, |file| {
             file.writer = Some(draft);

@@ -183,6 +183,8 @@ fn a_write_in_place_excludes_another_and_leaves_the_file_torn_if_abandoned() {
         bench.file("/a").torn && bench.file("/a").stored.revision != file.revision && bench.dead().is_empty()
     );
     bench.apply::<StoredFile>(open(101)).unwrap();
+    bench.apply::<Entry>(publish(DraftId(101), file)).unwrap();
+    assert_eq!(bench.refusal(open(101)), "the request has the id of an earlier and different one");
 }
 
 #[test]
