@@ -1,5 +1,7 @@
 //! `load`.
 
+mod controls;
+
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -11,6 +13,8 @@ use serde::Serialize;
 use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::time::{Instant, sleep, sleep_until};
 
+use self::controls::{Latencies, play_out};
+use super::ending::Stop;
 use super::names::entries_at;
 use super::output::{Format, counted, fields};
 
@@ -34,9 +38,15 @@ pub(super) struct Args {
     /// Start each stream at a random place that leaves it enough to play
     #[arg(long)]
     random_start: bool,
+    /// Have each stream seek, and pause and resume, in turn and this often, and report how soon data follows
+    #[arg(long, value_name = "TIME")]
+    seek_every: Option<TimeSpan>,
 }
 
 pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::Result<()> {
+    if args.seek_every.is_some_and(|period| period.0.is_zero()) {
+        bail!(Stop::Usage("--seek-every takes a time above zero"));
+    }
     let titles = titles(client, &args.paths).await?;
     let (openings, (stop, stopped)) = (Semaphore::new(OPENING_AT_ONCE), watch::channel(()));
     // Each stream holds a sender until it has been answered.
@@ -46,9 +56,10 @@ pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::
         let (unanswered, stopped, args, openings) = (unanswered.clone(), stopped.clone(), &args, &openings);
         async move {
             sleep_until(began + args.ramp.0.mul_f64(f64::from(number) / f64::from(args.streams))).await;
-            let offset = if args.random_start { random_offset(client, title, args).await? } else { 0 };
+            let needed = args.duration.0.saturating_add(args.ramp.0);
+            let offset = if args.random_start { random_offset(client, title, needed).await? } else { 0 };
             let turn = openings.acquire().await;
-            play(client, title, offset, (turn, unanswered), stopped).await
+            play(client, title, offset, args.seek_every, (turn, unanswered), stopped).await
         }
     }));
     drop(unanswered);
@@ -81,11 +92,12 @@ async fn titles(client: &Client, paths: &[ObjectPath]) -> anyhow::Result<Vec<Ent
     Ok(titles)
 }
 
-async fn random_offset(client: &Client, title: &Entry, args: &Args) -> Result<u64, Error> {
+/// A place from which `needed` is left to play, or else the start.
+async fn random_offset(client: &Client, title: &Entry, needed: Duration) -> Result<u64, Error> {
     let Some((file, media)) = title.file.as_ref().and_then(|file| Some((file, file.media.as_ref()?))) else {
         return Ok(0);
     };
-    let latest = media.duration.saturating_sub(args.duration.0.saturating_add(args.ramp.0));
+    let latest = media.duration.saturating_sub(needed);
     let time = latest.mul_f64(client.runtime().random() as f64 / u64::MAX as f64);
     Ok(file.data.span(client.timetable(file).await?.block_at(time)).start)
 }
@@ -95,6 +107,7 @@ struct Played {
     report: PlayReport,
     /// From the request to the first bytes.
     startup: Option<Duration>,
+    controls: Latencies,
     failure: Option<Error>,
 }
 
@@ -103,6 +116,7 @@ async fn play(
     client: &Client,
     title: &Entry,
     offset: u64,
+    seek_every: Option<TimeSpan>,
     opening: impl Sized,
     mut stopped: watch::Receiver<()>,
 ) -> Result<Played, Error> {
@@ -110,21 +124,22 @@ async fn play(
     let options = PlayOptions { offset, read_ahead: false, ..PlayOptions::default() };
     let mut playback = client.play_entry(title, options).await?;
     drop(opening);
-    let mut startup = None;
-    let failure = loop {
-        let next = tokio::select! {
-            biased;
-            _ = stopped.changed() => break None,
-            next = playback.next() => next,
-        };
-        match next {
-            Ok(Some(_)) => drop(startup.get_or_insert_with(|| asked.elapsed())),
-            end => break end.err(),
+    let (mut startup, mut controls) = (None, Latencies::default());
+    let watch = async {
+        startup = playback.next().await?.map(|_| asked.elapsed());
+        match seek_every {
+            Some(period) => controls.measure(client, title, &mut playback, period.0).await,
+            None => play_out(&mut playback).await,
         }
+    };
+    let failure = tokio::select! {
+        biased;
+        _ = stopped.changed() => None,
+        end = watch => end.err(),
     };
     let report = playback.report();
     playback.close().await;
-    Ok(Played { report, startup, failure })
+    Ok(Played { report, startup, controls, failure })
 }
 
 #[derive(Default, Serialize)]
@@ -144,6 +159,12 @@ struct Report {
     backup_blocks: u64,
     bytes: u64,
     startup_ms: Percentiles,
+    /// The controls that were granted, and the times from asking for them to the next bytes.
+    seeks: usize,
+    seek_ms: Percentiles,
+    resumes: usize,
+    resume_ms: Percentiles,
+    refused_controls: u64,
     duration_s: f64,
 }
 
@@ -164,16 +185,23 @@ impl Percentiles {
         };
         Self { p50: at(50), p99: at(99), max: at(100) }
     }
+
+    fn text(&self) -> String {
+        match (self.p50, self.p99) {
+            (Some(p50), Some(p99)) => format!("{p50:.0} ms median, {p99:.0} ms at 99%"),
+            _ => "-".to_owned(),
+        }
+    }
 }
 
 impl Report {
     fn new(outcomes: Vec<Result<Played, Error>>, duration: Duration) -> Self {
         let mut report = Self { duration_s: duration.as_millis() as f64 / 1000.0, ..Self::default() };
-        let mut startups = Vec::new();
+        let (mut startups, mut seeks, mut resumes) = (Vec::new(), Vec::new(), Vec::new());
         for outcome in outcomes {
             report.requested += 1;
             let failure = match outcome {
-                Ok(Played { report: stream, startup, failure }) => {
+                Ok(Played { report: stream, startup, controls, failure }) => {
                     report.admitted += 1;
                     report.blocks += stream.blocks;
                     report.late_blocks += stream.late_blocks;
@@ -181,6 +209,9 @@ impl Report {
                     report.backup_blocks += stream.backup_blocks;
                     report.bytes += stream.bytes;
                     startups.extend(startup);
+                    seeks.extend(controls.seeks);
+                    resumes.extend(controls.resumes);
+                    report.refused_controls += controls.refused;
                     failure
                 }
                 Err(Error::Refused(refusal)) => {
@@ -195,21 +226,22 @@ impl Report {
                 report.error.get_or_insert_with(|| error.to_string());
             }
         }
-        Self { startup_ms: Percentiles::of(startups), ..report }
+        Self {
+            startup_ms: Percentiles::of(startups),
+            seeks: seeks.len(),
+            seek_ms: Percentiles::of(seeks),
+            resumes: resumes.len(),
+            resume_ms: Percentiles::of(resumes),
+            ..report
+        }
     }
 
     fn text(&self) -> String {
         let causes: Vec<String> =
             self.refused_by.iter().map(|(kind, count)| format!("{count} for {kind}")).collect();
         let (received, time) = (ByteSize(self.bytes), Duration::from_secs_f64(self.duration_s));
-        let startup = match self.startup_ms {
-            Percentiles { p50: Some(p50), p99: Some(p99), .. } => {
-                format!("{p50:.0} ms median, {p99:.0} ms at 99%")
-            }
-            _ => "-".to_owned(),
-        };
         let Self { blocks, late_blocks, corrupt_blocks, backup_blocks, .. } = self;
-        fields([
+        let mut lines = vec![
             ("admitted", format!("{} of {}", self.admitted, self.requested)),
             ("refused", if causes.is_empty() { "0".to_owned() } else { causes.join(", ") }),
             (
@@ -219,8 +251,16 @@ impl Report {
                 ),
             ),
             ("received", format!("{received} in {}, {}", TimeSpan(time), BitRate::of(received, time))),
-            ("startup", startup),
-        ])
+            ("startup", self.startup_ms.text()),
+        ];
+        if self.seeks + self.resumes > 0 || self.refused_controls > 0 {
+            lines.extend([
+                ("seeks", format!("{}: {}", self.seeks, self.seek_ms.text())),
+                ("resumes", format!("{}: {}", self.resumes, self.resume_ms.text())),
+                ("controls refused", self.refused_controls.to_string()),
+            ]);
+        }
+        fields(lines)
     }
 
     /// A refusal keeps the promise, so it is no failure.
@@ -242,7 +282,12 @@ mod tests {
 
     fn played(startup: u64, late_blocks: u64) -> Result<Played, Error> {
         let report = PlayReport { late_blocks, ..PlayReport::default() };
-        Ok(Played { report, startup: Some(Duration::from_millis(startup)), failure: None })
+        Ok(Played {
+            report,
+            startup: Some(Duration::from_millis(startup)),
+            controls: Latencies::default(),
+            failure: None,
+        })
     }
 
     #[test]

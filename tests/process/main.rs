@@ -6,6 +6,7 @@ mod browser;
 mod cluster;
 mod commands;
 mod configs;
+mod controls;
 mod examples;
 mod hls;
 mod http;

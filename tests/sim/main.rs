@@ -5,6 +5,7 @@ pub mod harness;
 mod admission;
 mod assembly;
 mod chaos;
+mod controls;
 mod crowd;
 mod failures;
 mod files;

@@ -17,8 +17,11 @@ mod unit;
 mod window;
 mod write;
 
+pub use cadmus_media::scan::Velocity;
 pub use client::{Client, ClientConfig};
-pub use playback::{BufferLevel, PlayOptions, PlayReport, Playback};
+pub use playback::{
+    BufferLevel, Motion, Output, PlayOptions, PlayReport, Playback, Player, PlayerOptions, PlayerState,
+};
 pub use read::{CopyError, Download, File};
 pub use status::ClusterStatus;
 pub use unit::Progress;

@@ -51,6 +51,7 @@ impl<'a> Cursor<'a> {
 }
 
 /// Reads bits, highest first.
+#[derive(Clone)]
 pub(crate) struct Bits<'a> {
     bytes: &'a [u8],
     position: usize,
@@ -59,6 +60,11 @@ pub(crate) struct Bits<'a> {
 impl<'a> Bits<'a> {
     pub(crate) fn new(bytes: &'a [u8]) -> Self {
         Self { bytes, position: 0 }
+    }
+
+    /// How many bits have been read or skipped.
+    pub(crate) fn position(&self) -> usize {
+        self.position
     }
 
     pub(crate) fn flag(&mut self) -> Option<bool> {

@@ -17,6 +17,7 @@ mod ogg;
 mod probe;
 mod recipe;
 pub mod remux;
+pub mod scan;
 mod sniff;
 mod source;
 pub mod synthetic;

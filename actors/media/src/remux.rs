@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cadmus_protocol::index::{Container, TitleTime, Track, VideoIndex};
+use cadmus_protocol::index::{Container, Sample, TitleTime, Track, VideoIndex};
 use cadmus_protocol::{Error, Result};
 
 use crate::excerpt::{self, Start};
@@ -77,6 +77,79 @@ impl Remux {
             }
         }
     }
+
+    /// When the lead track's next sample is decoded in the title, and no sooner than the [start](Self::start).
+    pub fn time(&self) -> Duration {
+        self.earliest_left(self.index.lead().into_iter())
+    }
+
+    /// When the next recipe is needed: as [`time`](Self::time), but for the track that is furthest behind.
+    pub fn due(&self) -> Duration {
+        self.earliest_left(self.index.timed_tracks())
+    }
+
+    /// Takes what goes before the first sample, which would otherwise be the first recipe.
+    pub fn take_header(&mut self) -> Vec<u8> {
+        self.header.take().unwrap_or_default()
+    }
+
+    /// The next recipe, made to end with the next sample of the lead track.
+    pub fn next_frame(&mut self) -> Option<Recipe> {
+        let frame = self.index.lead().and_then(|lead| self.left(lead).first());
+        // An empty sample still has to be passed.
+        let Some(until) = frame.map(|frame| frame.range().end.max(frame.offset + 1)) else {
+            return self.next();
+        };
+        let recipe = Recipe {
+            parts: std::iter::from_fn(|| self.take_until(until)).flat_map(|batch| batch.parts).collect(),
+        };
+        if recipe.parts.is_empty() { self.next() } else { Some(recipe) }
+    }
+
+    /// The samples of `track` that have not been given in full.
+    fn left<'a>(&self, track: &'a Track) -> &'a [Sample] {
+        match &self.body {
+            Body::Tail(left) => {
+                &track.samples[track.samples.partition_point(|sample| sample.range().end <= left.start)..]
+            }
+            Body::Samples { lanes, .. } => {
+                let lane = lanes.iter().find(|(place, _)| std::ptr::eq(&self.index.tracks[*place], track));
+                lane.and_then(|(_, samples)| track.samples.get(samples.clone())).unwrap_or_default()
+            }
+        }
+    }
+
+    fn earliest_left<'a>(&self, tracks: impl Iterator<Item = &'a Track>) -> Duration {
+        let times = tracks.filter_map(|track| Some(track.time(self.left(track).first()?.decode)));
+        times.min().map_or_else(|| self.index.duration(), TitleTime::since_start).max(self.start())
+    }
+
+    /// The header if that is still to come, or else the next batch of what lies before the offset `until`.
+    fn take_until(&mut self, until: u64) -> Option<Recipe> {
+        if let Some(header) = self.header.take().filter(|header| !header.is_empty()) {
+            return Some(Recipe::literal(header));
+        }
+        let recipe = match &mut self.body {
+            Body::Tail(left) => {
+                let (mut recipe, end) = (
+                    Recipe::default(),
+                    left.end.min(left.start.saturating_add(BATCH_BYTES)).min(until).max(left.start),
+                );
+                recipe.push_stored(std::mem::replace(&mut left.start, end)..end);
+                recipe
+            }
+            Body::Samples { lanes, origin, sequence } => {
+                let (picks, tracks) = (next_batch(&self.index, lanes, until), tracks_of(&self.index, lanes));
+                *sequence += u32::from(!picks.is_empty());
+                match (picks.is_empty(), is_matroska(&self.index)) {
+                    (true, _) => Recipe::default(),
+                    (_, true) => matroska::mux::cluster(*origin, &tracks, &picks),
+                    (_, false) => mux::fragment(*sequence, *origin, &tracks, &picks),
+                }
+            }
+        };
+        (!recipe.parts.is_empty()).then_some(recipe)
+    }
 }
 
 fn is_matroska(index: &VideoIndex) -> bool {
@@ -126,9 +199,9 @@ fn next_lane(index: &VideoIndex, lanes: &[(usize, Range<usize>)]) -> Option<(u64
     waiting.map(|(lane, (place, samples))| (index.tracks[*place].samples[samples.start].offset, lane)).min()
 }
 
-fn next_batch(index: &VideoIndex, lanes: &mut [(usize, Range<usize>)]) -> Vec<Pick> {
+fn next_batch(index: &VideoIndex, lanes: &mut [(usize, Range<usize>)], until: u64) -> Vec<Pick> {
     let (mut picks, mut first) = (Vec::new(), None);
-    while let Some((offset, lane)) = next_lane(index, lanes) {
+    while let Some((offset, lane)) = next_lane(index, lanes).filter(|(offset, _)| *offset < until) {
         let (place, samples) = &mut lanes[lane];
         let track = &index.tracks[*place];
         let sample =
@@ -150,26 +223,15 @@ impl Iterator for Remux {
     type Item = Recipe;
 
     fn next(&mut self) -> Option<Recipe> {
-        if let Some(header) = self.header.take().filter(|header| !header.is_empty()) {
-            return Some(Recipe::literal(header));
-        }
-        let recipe = match &mut self.body {
-            Body::Tail(left) => {
-                let (mut recipe, end) =
-                    (Recipe::default(), left.end.min(left.start.saturating_add(BATCH_BYTES)));
-                recipe.push_stored(std::mem::replace(&mut left.start, end)..end);
-                recipe
-            }
-            Body::Samples { lanes, origin, sequence } => {
-                let (picks, tracks) = (next_batch(&self.index, lanes), tracks_of(&self.index, lanes));
-                *sequence += 1;
-                match (picks.is_empty(), is_matroska(&self.index)) {
-                    (true, _) => Recipe::default(),
-                    (_, true) => matroska::mux::cluster(*origin, &tracks, &picks),
-                    (_, false) => mux::fragment(*sequence, *origin, &tracks, &picks),
-                }
-            }
-        };
-        (!recipe.parts.is_empty()).then_some(recipe)
+        // Samples are batched by their own times. Where only bytes can be, the lead track's times stand in.
+        let horizon = TitleTime::from(self.time() + BATCH_TIME);
+        let lead = self.index.lead().filter(|_| matches!(self.body, Body::Tail(_)));
+        let last = lead.and_then(|lead| {
+            let left = self.left(lead);
+            let within = left.partition_point(|sample| lead.time(sample.decode) <= horizon);
+            left[..within].last().filter(|_| within < left.len())
+        });
+        let until = last.map(|last| last.range().end).filter(|end| *end > self.offset());
+        self.take_until(until.unwrap_or(u64::MAX))
     }
 }

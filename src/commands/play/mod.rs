@@ -8,11 +8,12 @@ use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
-use cadmus::{Client, PlayOptions, Playback};
-use cadmus_protocol::{Error, ObjectPath, Speed, TimeSpan};
+use cadmus::{Client, Motion, PlayerOptions, Velocity};
+use cadmus_protocol::{Error, ObjectPath, TimeSpan};
 use feed::Feed;
 use screen::{Player, Screen};
 
+use super::ending::Stop;
 use super::output::{Format, Meter, counted, note};
 
 #[derive(clap::Args)]
@@ -22,12 +23,15 @@ pub(super) struct Args {
     /// A file, or - for standard output [default: mpv or ffplay at a terminal, else standard output]
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
-    /// Begin at the key frame at or before this time
-    #[arg(long, value_name = "TIME", default_value = "0s")]
-    start: TimeSpan,
-    /// A multiple of the normal speed, from 0.0625 to 16
-    #[arg(long, value_name = "X", default_value = "1")]
-    speed: Speed,
+    /// Begin at the key frame at or before this time [default: the start, or going backwards the end]
+    #[arg(long, value_name = "TIME")]
+    start: Option<TimeSpan>,
+    /// A multiple of the normal speed, from 0.0625 to 16, or in a scan to 256. A negative one scans backwards
+    #[arg(long, value_name = "X", allow_hyphen_values = true)]
+    speed: Option<Velocity>,
+    /// Show key frames only, which costs no more than normal play at any speed
+    #[arg(long, requires = "speed")]
+    scan: bool,
     /// Queue this long for a slot before giving up
     #[arg(long, value_name = "TIME", default_value = "0s")]
     wait: TimeSpan,
@@ -37,29 +41,29 @@ pub(super) struct Args {
 }
 
 pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::Result<()> {
-    let Args { path, output, start, speed, wait, report } = args;
+    let Args { path, output, start, speed, scan, wait, report } = args;
+    let motion = speed.map(|speed| Motion::new(speed, scan)).transpose();
+    let motion = motion.map_err(|_| Stop::Usage("to go faster than 16, add --scan"))?.unwrap_or_default();
     let entry = client.stat(&path).await?;
     let file = entry.file.as_ref().ok_or_else(|| Error::IsADirectory(path.clone()))?;
     let Some(media) = &file.media else {
         bail!("{path} is a plain file: `get` reads it, and `put --rate` stores any bytes as a stream");
     };
-    if !start.0.is_zero() && start.0 >= media.duration {
+    if start.is_some_and(|start| !start.0.is_zero() && start.0 >= media.duration)
+        && motion.outset(media.duration).is_zero()
+    {
         bail!("{path} lasts only {}", TimeSpan(media.duration));
     }
     let player = (output.is_none() && io::stdout().is_terminal()).then(Player::find).transpose()?;
     let output = output.filter(|output| output.as_os_str() != "-");
     let bytes_on_stdout = output.is_none() && player.is_none();
 
-    let as_stored = start.0.is_zero() && speed == Speed::NORMAL;
-    let mut feed = match player {
-        None if as_stored => Feed::Stored(0),
-        Some(_) if as_stored => Feed::for_a_pipe(client, &entry, file).await?,
-        _ => Feed::starting_at(client, &entry, file, start.0).await?,
-    };
-    let options = PlayOptions { offset: feed.offset(), speed, wait: wait.0, read_ahead: false };
-    let mut playback = client.play_entry(&entry, options).await?;
+    let start = start.map_or(motion.outset(media.duration), |start| start.0);
+    let options = PlayerOptions { start, motion, wait: wait.0, lead: None };
+    let mut feed = Feed::open(client, &entry, file, options, player.is_some()).await?;
+    let as_stored = matches!(feed, Feed::Stored(_));
 
-    let mut reporter = Reporter { playback: &mut playback, outputs: Vec::new() };
+    let mut reporter = Reporter { feed: &mut feed, outputs: Vec::new() };
     if let Some(report) = report {
         reporter.outputs.push(report_output(&report, bytes_on_stdout)?);
     }
@@ -68,12 +72,12 @@ pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::
     }
     let meter = output.is_some().then(|| Meter::new(as_stored.then_some(file.data.size)));
     let mut screen = match (player, output) {
-        (Some(player), _) => player.start(&path, speed)?,
+        (Some(player), _) => player.start(&path, motion.decoder_speed())?,
         (None, Some(output)) => Screen::file(&output).await?,
         (None, None) => Screen::stdout()?,
     };
     let progress = meter.as_ref().map(Meter::follow);
-    while let Some(bytes) = feed.next(reporter.playback).await? {
+    while let Some(bytes) = reporter.feed.next().await? {
         let written = screen.show(&bytes).await?;
         progress.iter().for_each(|progress| progress(written));
     }
@@ -81,11 +85,11 @@ pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::
     reporter.write().context("cannot write the report")?;
     drop(reporter);
 
-    let late = playback.report().late_blocks;
+    let late = feed.report().late_blocks;
     if late > 0 {
         note(format_args!("warning: {} came late", counted(late, "block")));
     }
-    playback.close().await;
+    feed.close().await;
     screen.finish().await
 }
 
@@ -100,13 +104,13 @@ fn report_output(path: &Path, bytes_on_stdout: bool) -> anyhow::Result<Box<dyn W
 
 /// Writes a stream's report once: when told to, or else when a failure, a signal or a closed pipe drops it.
 struct Reporter<'a> {
-    playback: &'a mut Playback,
+    feed: &'a mut Feed,
     outputs: Vec<Box<dyn Write>>,
 }
 
 impl Reporter<'_> {
     fn write(&mut self) -> io::Result<()> {
-        let report = serde_json::to_string_pretty(&self.playback.report())?;
+        let report = serde_json::to_string_pretty(&self.feed.report())?;
         self.outputs.drain(..).try_for_each(|mut output| writeln!(output, "{report}"))
     }
 }

@@ -28,6 +28,9 @@ pub(super) struct Args {
     /// How many times to store each block [default: 2 where there are two nodes or disks]
     #[arg(long, value_parser = PossibleValuesParser::new(["1", "2"]).map(copies))]
     copies: Option<Copies>,
+    /// Also store the key frames side by side, so that fast forward and rewind show more of them
+    #[arg(long, conflicts_with = "rate")]
+    key_frames: bool,
     /// Replace a file that has the name
     #[arg(short, long)]
     force: bool,
@@ -38,8 +41,8 @@ fn copies(count: String) -> Copies {
 }
 
 pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::Result<()> {
-    let Args { source, path: target, rate, copies, force } = args;
-    let mut options = PutOptions { rate, copies, replace: force, ..PutOptions::default() };
+    let Args { source, path: target, rate, copies, key_frames, force } = args;
+    let mut options = PutOptions { rate, copies, key_frames, replace: force, ..PutOptions::default() };
     let imported = if source.as_os_str() == "-" {
         if target.ends_in_slash {
             bail!(Stop::Usage("standard input has no name, so give a path to store it at"));

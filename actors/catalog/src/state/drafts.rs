@@ -218,7 +218,10 @@ fn conform(file: &mut StoredFile, data: &StripedObject, index: Option<&StripedOb
             if *timetable_size > index.size {
                 return Err(Error::invalid("the timetable is longer than the index object"));
             }
-            conform_object(index, placed)
+            // One that holds a key-frame companion is striped as the data is.
+            let block_size =
+                if index.block_size == data.block_size { data.block_size } else { placed.block_size };
+            conform_object(index, &StripedObject { block_size, ..placed.clone() })
         }
         (Some(Timing::Constant(_)) | None, _) => Ok(()),
     }

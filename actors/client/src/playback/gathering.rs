@@ -167,6 +167,11 @@ impl Gathering {
         Step(next.0 + unbroken.count() as u32)
     }
 
+    /// The block of `step` on `way`, if it is held.
+    pub(super) fn peek(&self, way: &Way, step: Step) -> Option<Bytes> {
+        self.held.get(&step).filter(|_| way.has_steps_of(&self.way)).map(|held| held.data.clone())
+    }
+
     pub(super) fn level(&self) -> BufferLevel {
         let ready = self.first_missing();
         BufferLevel {

@@ -7,6 +7,7 @@ mod course;
 mod gathering;
 mod leases;
 mod part;
+mod player;
 mod relay;
 mod unit;
 mod way;
@@ -18,7 +19,10 @@ use actix::{Addr, AsyncContext};
 use bytes::Bytes;
 use cadmus_protocol::messages::link::{AwaitLink, Claim};
 use cadmus_protocol::messages::storage::Urgency;
-use cadmus_protocol::{ActorId, ActorRef, ByteSize, Entry, Error, ObjectPath, Refusal, Result, Route, Speed};
+use cadmus_protocol::{
+    ActorId, ActorRef, ByteSize, Entry, Error, Media, ObjectPath, Refusal, Result, Route, Speed, Step,
+    StoredFile,
+};
 use cadmus_runtime::Place;
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
@@ -27,9 +31,10 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
 
 use self::control::Control;
-use self::gathering::Chunk;
+use self::gathering::{Chunk, Gathering};
 pub(crate) use self::leases::LeaseKeeper;
-use self::part::{Notice, Rest, SinkPart, Take};
+use self::part::{Notice, Rest, SinkPart, Take, With};
+pub use self::player::{Motion, Output, Player, PlayerOptions, PlayerState};
 use self::unit::{Open, Order, PlaybackUnit, Steer};
 use self::way::Way;
 use crate::Client;
@@ -97,12 +102,7 @@ impl Client {
     /// Plays `route`, which takes the place of the offset and the speed in `options`.
     async fn play_route(&self, entry: &Entry, route: Route, options: PlayOptions) -> Result<Playback> {
         let (asked, path) = (Instant::now(), &entry.path);
-        let title = entry.file.clone().ok_or_else(|| Error::IsADirectory(path.clone()))?;
-        if title.media.is_none() {
-            return Err(Error::NotPlayable(format!(
-                "{path} is a plain file; get it, or import it with a rate"
-            )));
-        }
+        let title = title_of(entry)?.0.clone();
         let (way, offset) = Way::of(route.clone(), &title)?;
         if offset > way.end() {
             return Err(Error::Invalid(format!("{path} ends before byte {offset}")));
@@ -138,6 +138,13 @@ impl Client {
             report: PlayReport::default(),
         })
     }
+}
+
+/// The file of an entry that can be played.
+fn title_of(Entry { path, file, .. }: &Entry) -> Result<(&StoredFile, &Media)> {
+    let title = file.as_ref().ok_or_else(|| Error::IsADirectory(path.clone()))?;
+    let plain = || Error::NotPlayable(format!("{path} is a plain file; get it, or import it with a rate"));
+    Ok((title, title.media.as_ref().ok_or_else(plain)?))
 }
 
 /// Adds the title to an error that would not say which it is about.
@@ -222,17 +229,19 @@ impl Playback {
 
     /// Goes on from `offset` under the same reservation. If that is refused, the stream carries on as it was.
     ///
-    /// It is safe to cancel: the seek goes on, and [`position`](Self::position) is already `offset`. If it is then
-    /// refused, [`next`](Self::next) gives that error once and the position goes back.
+    /// It is safe to cancel: [`position`](Self::position) then says whether the seek was sent. One that was goes on,
+    /// and if it is refused, [`next`](Self::next) gives that error once and the position goes back.
     pub async fn seek(&mut self, offset: u64) -> Result<()> {
         self.finish_steering().await;
-        self.steer(self.way.clone(), offset).await
+        self.steer(self.way.clone(), offset);
+        self.await_steering().await
     }
 
     /// Goes on from the same place at `speed`. It is admitted, refused and cancelled as a [seek](Self::seek) is.
     pub async fn set_speed(&mut self, speed: Speed) -> Result<()> {
         self.finish_steering().await;
-        self.steer(Way::onward(self.way.object.clone(), speed), self.position).await
+        self.steer(Way::onward(self.way.object.clone(), speed), self.position);
+        self.await_steering().await
     }
 
     /// Stops the blocks, and holds the stream's mean rate against new streams for a time. Reading on resumes it.
@@ -270,18 +279,29 @@ impl Playback {
         let _ = self.order(Order::Close).await;
     }
 
-    /// No other seek may be under way.
-    async fn steer(&mut self, way: Way, offset: u64) -> Result<()> {
+    /// Frees the reservation. A seek admits the stream again.
+    async fn release(&mut self) -> Result<()> {
+        self.rest();
+        self.order(Order::Release).await
+    }
+
+    /// The block of `step` on `way`, if the buffer holds it.
+    async fn peek(&self, way: &Way, step: Step) -> Option<Bytes> {
+        let way = way.clone();
+        self.part.send(With(move |gathering: &mut Gathering, _| gathering.peek(&way, step))).await.ok()?
+    }
+
+    /// Begins a seek. No other may be under way.
+    fn steer(&mut self, way: Way, offset: u64) {
         self.rest();
         if offset >= way.end() {
-            self.position = way.end();
-            return Ok(());
+            self.position = self.way.end();
+            return;
         }
         let (reply, answer) = oneshot::channel();
         self.unit.0.do_send(Steer { way: way.clone(), offset, reply });
         let before = (std::mem::replace(&mut self.way, way), std::mem::replace(&mut self.position, offset));
         self.steering = Some(Steering { answer, before });
-        self.await_steering().await
     }
 
     /// The outcome of the seek that is under way, if there is one.

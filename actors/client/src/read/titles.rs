@@ -14,9 +14,24 @@ use crate::Client;
 /// An index object never changes, so its id and a range of it name a value for good.
 type Key = (ObjectId, u64, u64);
 
+/// Stands in place of the video index's version if a key-frame companion follows that. The length of the index comes
+/// next, in eight bytes, and then the index.
+const WITH_COMPANION: u8 = 0xff;
+
+/// What goes before a video index of `size` that has a companion after it.
+pub(crate) fn companion_mark(size: ByteSize) -> Vec<u8> {
+    [&[WITH_COMPANION][..], &size.0.to_le_bytes()].concat()
+}
+
+struct Indexed {
+    video: Arc<VideoIndex>,
+    /// Where the companion starts in the index object.
+    companion: Option<u64>,
+}
+
 pub(crate) struct Titles {
     timetables: Cache<Key, Timetable>,
-    indexes: Cache<Key, VideoIndex>,
+    indexes: Cache<Key, Indexed>,
 }
 
 impl Default for Titles {
@@ -25,7 +40,7 @@ impl Default for Titles {
             |timetable: &Timetable| ByteSize(u64::from(timetable.block_count()) * size_of::<u32>() as u64);
         Self {
             timetables: Cache::new(ByteSize::mib(16), weigh),
-            indexes: Cache::new(ByteSize::mib(256), VideoIndex::memory),
+            indexes: Cache::new(ByteSize::mib(256), |indexed| indexed.video.memory()),
         }
     }
 }
@@ -50,6 +65,15 @@ impl Client {
 
     /// The tracks and samples of a title. One that was stored with a declared rate has none.
     pub async fn index(&self, file: &StoredFile) -> Result<Arc<VideoIndex>> {
+        Ok(self.indexed(file).await?.video.clone())
+    }
+
+    /// Where a title's key-frame companion starts in its index object, if it has one.
+    pub(crate) async fn companion(&self, file: &StoredFile) -> Result<Option<u64>> {
+        Ok(self.indexed(file).await?.companion)
+    }
+
+    async fn indexed(&self, file: &StoredFile) -> Result<Arc<Indexed>> {
         let Timing::Indexed { index, timetable_size } = timing(file)? else {
             return Err(Error::NotPlayable(
                 "it was stored with a declared rate, and has no index".to_owned(),
@@ -57,10 +81,29 @@ impl Client {
         };
         let (start, end) = (timetable_size.0.min(index.size.0), index.size.0);
         let load = async {
-            let stored = self.read_index(index, start..end).await?;
-            self.workers().run(move || VideoIndex::decode(&stored)).await?
+            let (stored, companion) = self.read_video_index(index, start).await?;
+            let video = self.workers().run(move || VideoIndex::decode(&stored)).await??;
+            Ok(Indexed { video: Arc::new(video), companion })
         };
         self.shared.titles.indexes.get((index.id, start, end), load).await
+    }
+
+    /// The stored video index at `start`, and where a companion after it starts.
+    async fn read_video_index(&self, index: &StripedObject, start: u64) -> Result<(Vec<u8>, Option<u64>)> {
+        let mark = companion_mark(ByteSize(0)).len();
+        let head_end = index.span(index.block_size.block_at(start + mark as u64)).end.max(start);
+        let mut stored = self.read_index(index, start..head_end).await?;
+        let length = stored.strip_prefix(&[WITH_COMPANION]).and_then(<[u8]>::first_chunk);
+        let companion = length.map(|length| {
+            (start + mark as u64).saturating_add(u64::from_le_bytes(*length)).min(index.size.0)
+        });
+        let end = companion.unwrap_or(index.size.0);
+        if head_end < end {
+            stored.extend(self.read_index(index, head_end..end).await?);
+        }
+        stored.truncate((end - start) as usize);
+        stored.drain(..companion.map_or(0, |_| mark));
+        Ok((stored, companion))
     }
 
     async fn read_index(&self, index: &StripedObject, range: Range<u64>) -> Result<Vec<u8>> {

@@ -10,9 +10,14 @@ use cadmus_protocol::{
     StripedObject, Timetable, Timing,
 };
 
+use super::companion::{Companion, Original};
+use crate::read::companion_mark;
+
 pub(super) struct Description {
     pub(super) block_size: BlockSize,
     pub(super) warnings: Vec<String>,
+    /// What follows the video index in the index object.
+    pub(super) companion: Option<Companion>,
     content_type: String,
     kind: Kind,
 }
@@ -35,10 +40,18 @@ impl Description {
         if let Some(rate) = rate {
             let block_size = BlockSize::for_constant_rate(rate, cycle);
             Timetable::constant(rate, size, block_size)?;
-            return Ok(Self { block_size, warnings: Vec::new(), content_type, kind: Kind::Constant(rate) });
+            return Ok(Self {
+                block_size,
+                warnings: Vec::new(),
+                companion: None,
+                content_type,
+                kind: Kind::Constant(rate),
+            });
         }
         match index.map(|index| indexed(&index, size, cycle)) {
-            Some(Ok((block_size, kind))) => return Ok(Self { block_size, warnings, content_type, kind }),
+            Some(Ok((block_size, kind))) => {
+                return Ok(Self { block_size, warnings, companion: None, content_type, kind });
+            }
             Some(Err(error)) => warnings.push(format!("kept as a plain file: {error}")),
             None => {}
         }
@@ -46,7 +59,27 @@ impl Description {
             .into_iter()
             .find(|unit| unit.count(size) <= BlockNo::LIMIT)
             .ok_or_else(|| Error::Invalid(format!("a file has at most {} blocks", BlockNo::LIMIT)))?;
-        Ok(Self { block_size, warnings, content_type, kind: Kind::Plain })
+        Ok(Self { block_size, warnings, companion: None, content_type, kind: Kind::Plain })
+    }
+
+    /// Adds a key-frame companion that is made of `original`, or else a warning that says why not.
+    pub(super) fn with_companion(mut self, original: Original) -> Result<Self> {
+        let Kind::Indexed { timetable_size, object, .. } = &mut self.kind else {
+            self.warnings.extend(
+                matches!(self.kind, Kind::Constant(_))
+                    .then(|| "no key-frame companion: it has no index".to_owned()),
+            );
+            return Ok(self);
+        };
+        let (timetable, index) = object.split_at(timetable_size.0 as usize);
+        match Companion::new(&VideoIndex::decode(index)?, original) {
+            Ok(companion) => {
+                *object = [timetable, &companion_mark(ByteSize(index.len() as u64)), index].concat().into();
+                self.companion = Some(companion);
+            }
+            Err(cause) => self.warnings.push(format!("no key-frame companion: {cause}")),
+        }
+        Ok(self)
     }
 
     /// The encoded timetable followed by the encoded video index, for a title that has them.

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::{self, Cursor};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use cadmus_media::inspect;
@@ -16,6 +17,7 @@ use futures_util::future::{OptionFuture, join};
 use tokio::io::AsyncRead;
 
 use super::ObjectWriter;
+use super::companion::Original;
 use super::description::Description;
 use super::draft::DraftLease;
 use super::source::{FileSource, Memory, read_up_to, spool, unreadable};
@@ -34,6 +36,8 @@ pub struct PutOptions {
     pub copies: Option<Copies>,
     /// Whether a file that has the name is replaced, which happens only once the new one is whole.
     pub replace: bool,
+    /// Whether a copy of the key frames is kept with the index, so that a scan shows more of them for its reads.
+    pub key_frames: bool,
     /// Told how much has been sent.
     pub progress: Option<Progress>,
     /// Where [`Client::put_reader`] keeps its input, in place of the system's temporary folder.
@@ -103,7 +107,11 @@ impl Client {
     /// Imports bytes that are in memory, as [`put_file`](Self::put_file) does.
     pub async fn put_bytes(&self, data: Bytes, path: &ObjectPath, options: PutOptions) -> Result<Imported> {
         let size = Some(ByteSize(data.len() as u64));
-        let description = self.describe(data.clone(), size, options.rate).await?;
+        let mut description = self.describe(data.clone(), size, options.rate).await?;
+        if options.key_frames {
+            let original = Original::Memory(data.clone());
+            description = self.workers().run(move || description.with_companion(original)).await??;
+        }
         let source = Memory { data, chunk: description.block_size.get() as usize };
         let (upload, writer) = Upload::begin(self, path, size, description, &options).await?;
         upload.finish(unit::join(self.runtime(), source, writer, options.progress).await?).await
@@ -123,7 +131,12 @@ impl Client {
             Ok((Description::new(inspection, Some(size), rate, cycle), file, size))
         });
         let (description, file, size) = described.await?.map_err(|error| unreadable(local, error))?;
-        let description = description?;
+        let mut description = description?;
+        if options.key_frames {
+            let again = file.try_clone().map_err(|error| unreadable(local, error))?;
+            let original = Original::File(Arc::new(again), local.into());
+            description = self.workers().run(move || description.with_companion(original)).await??;
+        }
         let source = FileSource::new(self.workers(), file, local, size, description.block_size);
         let (upload, writer) = Upload::begin(self, path, Some(size), description, &options).await?;
         upload.finish(unit::join(self.runtime(), source, writer, options.progress).await?).await
@@ -193,8 +206,15 @@ impl Upload {
         let (mut index_writer, mut index) = (None, index);
         if let Some(bytes) = description.index_object() {
             index.size = ByteSize(bytes.len() as u64);
+            if let Some(companion) = &description.companion {
+                // A scan reads no more blocks than normal play, so smaller ones would show fewer frames.
+                (index.size, index.block_size) = (index.size + companion.size(), data.block_size);
+            }
             let writer = index_writer.insert(ObjectWriter::create(&client, index).await?);
             writer.append(bytes).await?;
+            if let Some(companion) = &description.companion {
+                companion.append_to(writer, client.workers()).await?;
+            }
             index = writer.drain().await?;
         }
         let mut file = description.file(data, index, client.runtime().random())?;

@@ -1,5 +1,6 @@
 //! Writing with no deadline.
 
+mod companion;
 mod description;
 mod draft;
 mod file;

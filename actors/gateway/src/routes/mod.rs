@@ -1,6 +1,7 @@
 //! The routes, and who may use each.
 
 mod api;
+mod controls;
 mod hls;
 mod media;
 mod page;
@@ -90,6 +91,7 @@ impl Route {
             Self::Metrics => metrics(exchange).await,
             Self::Page(asset) => asset.answer(&exchange.state).await,
             Self::Api(call) => call.answer(exchange).await,
+            Self::Media(path) if controls::are_given(&exchange.query) => controls::get(exchange, &path).await,
             Self::Media(path) => media::get(exchange, &path).await,
             Self::Hls(path, name) => hls::get(exchange, &path, &name).await,
         }

@@ -16,7 +16,7 @@ use crate::http::failure::{Failure, Outcome};
 use crate::http::range::{Selection, content_range};
 
 /// A browser shows audio and video in a page of its own making, which a sandbox would cut off from the file.
-const PLAYER_PAGE: &str =
+pub(super) const PLAYER_PAGE: &str =
     "default-src 'none'; media-src 'self'; style-src 'unsafe-inline'; frame-ancestors 'none'";
 
 /// How a request is to be answered.

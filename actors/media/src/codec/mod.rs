@@ -2,4 +2,5 @@
 
 pub(crate) mod audio;
 pub(crate) mod opus;
+pub(crate) mod splice;
 pub(crate) mod video;

@@ -62,7 +62,7 @@ fn has_recovery_point(messages: &[u8]) -> bool {
 }
 
 /// The unit that begins `bytes`, without the bytes that keep start codes out of it.
-fn unescape(bytes: &[u8]) -> Vec<u8> {
+pub(super) fn unescape(bytes: &[u8]) -> Vec<u8> {
     let mut plain = Vec::with_capacity(bytes.len());
     let mut zeros = 0;
     for &byte in bytes {
@@ -80,7 +80,7 @@ fn unescape(bytes: &[u8]) -> Vec<u8> {
 pub(crate) fn describe(track: &mut Track, unit: &[u8]) -> Option<()> {
     let plain = unescape(unit);
     let (profile, size) = match track.codec {
-        Codec::H264 => (plain.get(1..4)?, h264_size(&plain)),
+        Codec::H264 => (plain.get(1..4)?, H264Sequence::parse(&plain).map(|sequence| sequence.size)),
         Codec::Hevc => (plain.get(3..15)?, hevc_size(&plain)),
         _ => (&[][..], Bits::new(unit).skip(8).take(24).map(|size| (size >> 12, size & 0xfff))),
     };
@@ -112,39 +112,58 @@ pub(crate) fn vp9_config(key_frame: &[u8], pixels: u32) -> Option<Vec<u8>> {
     Some(vec![1, 0, 0, 0, profile as u8, level, format, UNSPECIFIED, UNSPECIFIED, UNSPECIFIED, 0, 0])
 }
 
-fn h264_size(unit: &[u8]) -> Option<(u32, u32)> {
-    let mut bits = Bits::new(unit);
-    let profile = bits.skip(8).take(8)?;
-    bits.skip(16).golomb()?;
-    let mut chroma = 1;
-    if !matches!(profile, 66 | 77 | 88) {
-        chroma = bits.golomb()?;
-        bits.skip(usize::from(chroma == 3)).golomb()?;
-        bits.golomb()?;
-        if bits.skip(1).flag()? {
-            for list in 0..if chroma == 3 { 12 } else { 8 } {
-                skip_scaling_list(&mut bits, if list < 6 { 16 } else { 64 })?;
+/// What is needed of an H.264 sequence parameter set.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct H264Sequence {
+    pub(super) id: u32,
+    /// Whether each colour is coded in slices of its own.
+    pub(super) has_planes: bool,
+    pub(super) has_fields: bool,
+    pub(super) frame_number_bits: u32,
+    /// The length of a slice's order count, or nothing if that is given as differences.
+    pub(super) order_bits: Option<u32>,
+    size: (u32, u32),
+}
+
+impl H264Sequence {
+    pub(super) fn parse(unit: &[u8]) -> Option<Self> {
+        let mut bits = Bits::new(unit);
+        let profile = bits.skip(8).take(8)?;
+        let id = bits.skip(16).golomb()?;
+        let (mut chroma, mut has_planes) = (1, false);
+        if !matches!(profile, 66 | 77 | 88) {
+            chroma = bits.golomb()?;
+            has_planes = chroma == 3 && bits.flag()?;
+            bits.golomb()?;
+            bits.golomb()?;
+            if bits.skip(1).flag()? {
+                for list in 0..if chroma == 3 { 12 } else { 8 } {
+                    skip_scaling_list(&mut bits, if list < 6 { 16 } else { 64 })?;
+                }
             }
         }
-    }
-    bits.golomb()?;
-    let order_fields = match bits.golomb()? {
-        0 => 1,
-        1 => {
-            bits.skip(1).golomb()?;
-            bits.golomb()?;
-            bits.golomb()?
-        }
-        _ => 0,
-    };
-    // The picture order fields, and then the number of reference frames.
-    for _ in 0..=order_fields {
+        let length = |bits: &mut Bits| bits.golomb().filter(|extra| *extra <= 12).map(|extra| extra + 4);
+        let frame_number_bits = length(&mut bits)?;
+        let order_bits = match bits.golomb()? {
+            0 => Some(length(&mut bits)?),
+            1 => {
+                bits.skip(1).golomb()?;
+                bits.golomb()?;
+                for _ in 0..bits.golomb()? {
+                    bits.golomb()?;
+                }
+                None
+            }
+            _ => Some(0),
+        };
+        // The number of reference frames.
         bits.golomb()?;
+        let (columns, rows) = (bits.skip(1).golomb()? + 1, bits.golomb()? + 1);
+        let fields = if bits.flag()? { 1 } else { 2 };
+        bits.skip(fields as usize);
+        let size = crop(&mut bits, columns.checked_mul(16)?, rows.checked_mul(16 * fields)?, chroma, fields)?;
+        Some(Self { id, has_planes, has_fields: fields == 2, frame_number_bits, order_bits, size })
     }
-    let (columns, rows) = (bits.skip(1).golomb()? + 1, bits.golomb()? + 1);
-    let fields = if bits.flag()? { 1 } else { 2 };
-    bits.skip(fields as usize);
-    crop(&mut bits, columns.checked_mul(16)?, rows.checked_mul(16 * fields)?, chroma, fields)
 }
 
 fn skip_scaling_list(bits: &mut Bits, length: usize) -> Option<()> {

@@ -1,6 +1,7 @@
 //! MPEG transport streams.
 
 mod clock;
+pub(crate) mod mux;
 mod stream;
 mod tables;
 

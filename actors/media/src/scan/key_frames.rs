@@ -1,0 +1,89 @@
+//! A title's key frames, and their order in its companion.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use cadmus_protocol::index::VideoIndex;
+use cadmus_protocol::{ByteSize, Error, Result};
+
+use super::ScanMuxer;
+
+/// The highest level of a companion, which holds every sixteenth key frame.
+pub(super) const TOP_LEVEL: u32 = 4;
+
+#[derive(Clone, Debug)]
+pub(super) struct Key {
+    pub(super) time: Duration,
+    /// The bytes of the title that it is spread over.
+    pub(super) range: Range<u64>,
+    pub(super) size: u32,
+    /// How many times its number can be halved, up to [`TOP_LEVEL`].
+    pub(super) level: u32,
+}
+
+/// The key frames that a scan can show: at least one, each later than the one before in time and in the file.
+///
+/// A *companion* is a copy of their bytes, sorted into levels: every sixteenth frame, then the others of every
+/// eighth, and so on. A scan that takes every second, fourth, eighth or sixteenth frame therefore uses the whole of
+/// each block that it reads. The companion has no table, since its offsets follow from the index: which frames are
+/// listed here, and their order, are part of the stored format.
+#[derive(Clone, Debug)]
+pub struct KeyFrames(Vec<Key>);
+
+impl KeyFrames {
+    /// The key frames of a title, or why it cannot be scanned.
+    pub fn of(index: &VideoIndex) -> Result<Self> {
+        let track = ScanMuxer::source(index)?;
+        let mut keys: Vec<Key> = Vec::new();
+        for sample in track.samples.iter().filter(|sample| sample.key && sample.size > 0) {
+            let (time, range) = (track.time(sample.presentation).since_start(), sample.range());
+            // Of those that an edit list puts before the start, the last opens the title.
+            keys.pop_if(|last| last.time.is_zero() && time.is_zero());
+            let follows = keys.last().is_none_or(|last| last.time < time && last.range.start < range.start);
+            if follows && sample.presentation < track.end {
+                let level = keys.len().trailing_zeros().min(TOP_LEVEL);
+                keys.push(Key { time, range, size: sample.size, level });
+            }
+        }
+        if keys.is_empty() {
+            return Err(Error::NotPlayable("it has no key frame".to_owned()));
+        }
+        Ok(Self(keys))
+    }
+
+    /// The ranges of the title that make up its companion, in that order.
+    pub fn companion(&self) -> impl Iterator<Item = Range<u64>> {
+        self.by_level().map(|(_, key)| key.range.clone())
+    }
+
+    /// The length of the companion.
+    pub fn companion_size(&self) -> ByteSize {
+        ByteSize(self.0.iter().map(|key| key.range.end - key.range.start).sum())
+    }
+
+    pub(super) fn keys(&self) -> &[Key] {
+        &self.0
+    }
+
+    /// The number of the last that is shown at or before `time`, or else of the first.
+    pub(super) fn number_at(&self, time: Duration) -> usize {
+        self.0.partition_point(|key| key.time <= time).saturating_sub(1)
+    }
+
+    /// Where each lies: in a companion that starts at `companion`, or with none in the title.
+    pub(super) fn places(&self, companion: Option<u64>) -> Vec<Range<u64>> {
+        let mut places: Vec<_> = self.0.iter().map(|key| key.range.clone()).collect();
+        if let Some(mut offset) = companion {
+            for (number, key) in self.by_level() {
+                places[number] = offset..offset + (key.range.end - key.range.start);
+                offset = places[number].end;
+            }
+        }
+        places
+    }
+
+    fn by_level(&self) -> impl Iterator<Item = (usize, &Key)> {
+        let level = |level| self.0.iter().enumerate().filter(move |(_, key)| key.level == level);
+        (0..=TOP_LEVEL).rev().flat_map(level)
+    }
+}

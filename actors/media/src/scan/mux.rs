@@ -1,0 +1,91 @@
+//! Writes a scan's key frames as a silent stream whose times are those of the scan.
+
+use cadmus_protocol::index::{Container, Sample, TitleTime, Track, VideoIndex};
+use cadmus_protocol::{Error, Result};
+
+use super::Shot;
+use crate::codec::splice::Splicer;
+use crate::transport::mux::{self as transport, Packetizer};
+use crate::{matroska, mp4};
+
+const TIMESCALE: u32 = 90_000;
+
+/// Makes fragmented MP4 of MP4 and MOV, Matroska of Matroska, and MPEG-TS of transport streams.
+#[derive(Clone, Debug)]
+pub struct ScanMuxer {
+    container: Container,
+    /// The title's video, with the scan's clock and no samples.
+    track: Track,
+    written: u32,
+    splicer: Option<Splicer>,
+    packetizer: Packetizer,
+}
+
+impl ScanMuxer {
+    /// The muxer for a title, or why it cannot be scanned.
+    pub fn new(index: &VideoIndex) -> Result<Self> {
+        let source = Self::source(index)?;
+        let track = Track {
+            config: source.config.clone(),
+            description: source.description.clone(),
+            matrix: source.matrix,
+            stripped: source.stripped.clone(),
+            ..Track::new(source.id, source.kind, source.codec.clone(), TIMESCALE)
+        };
+        let splicer = Splicer::new(&track, is_transport(index.container));
+        Ok(Self { container: index.container, track, written: 0, splicer, packetizer: Packetizer::default() })
+    }
+
+    /// The track that a scan shows.
+    pub(super) fn source(index: &VideoIndex) -> Result<&Track> {
+        use Container::{Matroska, Mp4, QuickTime, TimedTransport, Transport, WebM};
+        let no_video = || Error::NotPlayable("it has no video to scan".to_owned());
+        let track = index.lead().filter(|lead| lead.is_video()).ok_or_else(no_video)?;
+        match index.container {
+            Mp4 | QuickTime | Matroska | WebM => Ok(track),
+            Transport | TimedTransport if transport::stream_type(&track.codec).is_some() => Ok(track),
+            container => Err(Error::NotPlayable(format!(
+                "{} in {container} cannot be scanned; remux it with `ffmpeg -i IN -c copy OUT.mkv`",
+                track.codec
+            ))),
+        }
+    }
+
+    /// The next stretch of the stream, given the bytes at [`Shot::stored`]. The first includes the header.
+    pub fn write(&mut self, shot: &Shot, stored: &[u8]) -> Vec<u8> {
+        self.written += 1;
+        let ticks = |time| TitleTime::from(time).ticks(TIMESCALE);
+        let (time, end) = (ticks(shot.shown.start), ticks(shot.shown.end));
+        let frame = self.frame(shot, stored);
+        if is_transport(self.container) {
+            return self.packetizer.key_frame(&self.track.codec, time, &frame);
+        }
+        let sample = Sample::whole(0, frame.len() as u32, time, (end - time).min(i32::MAX.into()) as u32);
+        let (tracks, picks) = (&[&self.track], &[(0, sample)]);
+        let is_matroska = matches!(self.container, Container::Matroska | Container::WebM);
+        let mut output = match self.written {
+            1 if is_matroska => matroska::mux::header(self.container, tracks),
+            1 => mp4::mux::header(self.container, tracks),
+            _ => Vec::new(),
+        };
+        let body = match is_matroska {
+            true => matroska::mux::cluster(TitleTime::ZERO, tracks, picks),
+            false => mp4::mux::fragment(self.written, TitleTime::ZERO, tracks, picks),
+        };
+        output.extend(body.assemble(0, &frame).unwrap_or_default());
+        output
+    }
+
+    /// The coded frame, without what its container put around it.
+    fn frame(&mut self, shot: &Shot, stored: &[u8]) -> Vec<u8> {
+        let frame = match is_transport(self.container) {
+            true => transport::payload(self.container, self.track.id, stored),
+            false => stored[stored.len().saturating_sub(shot.size as usize)..].to_vec(),
+        };
+        self.splicer.as_mut().and_then(|splicer| splicer.splice(&frame)).unwrap_or(frame)
+    }
+}
+
+fn is_transport(container: Container) -> bool {
+    matches!(container, Container::Transport | Container::TimedTransport)
+}
