@@ -7,8 +7,9 @@ use cadmus::protocol::{BitRate, ByteSize};
 use cadmus::{Error, PlayOptions};
 use cadmus_media::synthetic::{Frame, mp4};
 use futures_util::future::join_all;
+use tokio::sync::watch;
 use tokio::task::spawn_local;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::sleep;
 
 use crate::crowd::seconds;
 use crate::harness::Cluster;
@@ -37,20 +38,24 @@ fn gain_over_peak_rate(trace: &str) -> f64 {
         let options =
             cadmus::PutOptions { copies: Some(cadmus::protocol::Copies::One), ..Default::default() };
         let entry = client.put_with("/trace.mp4", &file, options).await;
-        let (mut viewers, end) = (Vec::new(), Instant::now() + seconds(40));
+        let (mut viewers, (end, ended)) = (Vec::new(), watch::channel(false));
         for _ in 0..600 {
             // All are at least five minutes from the end, so none makes room for another.
             let offset = cluster.world.random() % (file.len() as u64 * 9 / 10);
+            let ended = ended.clone();
             match client.play_entry(&entry, PlayOptions { offset, ..PlayOptions::default() }).await {
                 Ok(mut playback) => viewers.push(spawn_local(async move {
-                    while timeout_at(end, playback.next()).await.is_ok_and(|part| part.unwrap().is_some()) {}
+                    while !*ended.borrow() {
+                        playback.next().await.unwrap().unwrap();
+                    }
                     playback.report()
                 })),
                 Err(Error::Refused(refusal)) => assert_eq!(refusal.resource.kind(), "network"),
                 Err(error) => panic!("{error}"),
             }
         }
-        assert!(Instant::now() + seconds(30) < end);
+        sleep(seconds(30)).await;
+        end.send_replace(true);
         let reports: Vec<_> = join_all(viewers).await.into_iter().map(Result::unwrap).collect();
         assert!(reports.iter().all(|report| report.late_blocks == 0 && report.blocks > 0));
         println!("{trace}: {} streams, against {at_peak_rate} at the peak rate", reports.len());
