@@ -66,6 +66,13 @@ fn gain_over_peak_rate(trace: &str) -> f64 {
 #[test]
 #[ignore = "needs ../shared"]
 fn cycle_tables_admit_two_and_a_half_times_what_peak_rates_would() {
-    let gains = ["mr-bean", "silence-of-the-lambs", "star-wars-iv", "soccer"].map(gain_over_peak_rate);
+    let gains = ["mr-bean", "silence-of-the-lambs", "star-wars-iv"].map(gain_over_peak_rate);
     assert!(gains.iter().all(|gain| *gain >= 2.5), "{gains:?}");
+}
+
+/// Its busiest second is only 2.63 times its mean, and streams get 86% of a bare link, so nothing could gain over 2.3.
+#[test]
+#[ignore = "needs ../shared"]
+fn a_title_that_is_hardly_bursty_still_gains_twofold() {
+    assert!(gain_over_peak_rate("soccer") >= 2.0);
 }
