@@ -1,11 +1,11 @@
-//! Where an object's blocks and their backups lie: round-robin striping with multi-chained declustering.
+//! Where an object's blocks and their backups lie: striping with multi-chained declustering.
 
 use std::collections::BTreeSet;
 
 use derive_more::Display;
 use serde::{Deserialize, Serialize};
 
-use crate::{BlockNo, Error, NodeId, Result, ServerId};
+use crate::{BlockNo, Error, NodeId, Result, ServerId, Striping};
 
 /// How many times each block is stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -41,6 +41,7 @@ pub enum FailureDomain {
 pub struct Layout {
     servers: Vec<ServerId>,
     chains: Option<Chains>,
+    striping: Striping,
     spans_nodes: bool,
 }
 
@@ -50,10 +51,11 @@ struct Chains {
     first_stride: u8,
 }
 
-/// What is stored and sent. The enum leaves room for other layouts.
+/// What is stored and sent.
 #[derive(Serialize, Deserialize)]
 enum LayoutFields {
     Cyclic { servers: Vec<ServerId>, chains: Option<Chains> },
+    Rows { servers: Vec<ServerId>, chains: Option<Chains>, striping: Striping },
 }
 
 impl Layout {
@@ -90,7 +92,22 @@ impl Layout {
             }
         }
         let spans_nodes = servers.iter().any(|server| server.node != servers[0].node);
-        Ok(Self { servers, chains, spans_nodes })
+        Ok(Self { servers, chains, striping: Striping::Cyclic, spans_nodes })
+    }
+
+    /// The same group and chains with `striping`, or with the nearest that loads every server alike.
+    pub fn striped(self, striping: Striping) -> Self {
+        Self { striping: striping.fitted(self.servers.len()), ..self }
+    }
+
+    /// The order in which blocks go round the group.
+    pub fn striping(&self) -> Striping {
+        self.striping
+    }
+
+    /// The distances, in blocks, at which a reader who skips from block 0 loads every server alike.
+    pub fn balanced_skips(&self) -> Vec<usize> {
+        self.striping.balanced_skips(self.servers.len())
     }
 
     /// The striping group, starting with the server of block 0.
@@ -115,14 +132,13 @@ impl Layout {
 
     /// The server that normally sends `block`.
     pub fn primary(&self, block: BlockNo) -> ServerId {
-        self.servers[block.0 as usize % self.servers.len()]
+        self.servers[self.striping.locate(block, self.servers.len()).0]
     }
 
     /// The server that holds the second copy of `block`, if there is one.
     pub fn backup(&self, block: BlockNo) -> Option<ServerId> {
         let chains = self.chains?;
-        let (round, position) =
-            (block.0 as usize / self.servers.len(), block.0 as usize % self.servers.len());
+        let (position, round) = self.striping.locate(block, self.servers.len());
         let own = self.domain_of(self.servers[position]);
         let (before, after) = self.servers.split_at(position);
         let mut chain = after
@@ -148,21 +164,32 @@ impl Layout {
             (outside.count() as u32).clamp(1, degree)
         });
         let rounds = chain_lengths.collect::<BTreeSet<_>>().into_iter().fold(1u32, u32::saturating_mul);
-        rounds.saturating_mul(self.servers.len() as u32)
+        rounds.saturating_mul(self.striping.period(self.servers.len()) as u32)
     }
 }
 
 impl TryFrom<LayoutFields> for Layout {
     type Error = Error;
 
-    fn try_from(LayoutFields::Cyclic { servers, chains }: LayoutFields) -> Result<Self> {
-        Self::checked(servers, chains)
+    fn try_from(fields: LayoutFields) -> Result<Self> {
+        match fields {
+            LayoutFields::Cyclic { servers, chains } => Self::checked(servers, chains),
+            LayoutFields::Rows { servers, chains, striping } if striping.suits(servers.len()) => {
+                Ok(Self { striping, ..Self::checked(servers, chains)? })
+            }
+            LayoutFields::Rows { servers, striping, .. } => {
+                Err(Error::Invalid(format!("{striping} does not suit a group of {}", servers.len())))
+            }
+        }
     }
 }
 
 impl From<Layout> for LayoutFields {
-    fn from(layout: Layout) -> Self {
-        Self::Cyclic { servers: layout.servers, chains: layout.chains }
+    fn from(Layout { servers, chains, striping, .. }: Layout) -> Self {
+        match striping {
+            Striping::Cyclic => Self::Cyclic { servers, chains },
+            _ => Self::Rows { servers, chains, striping },
+        }
     }
 }
 
@@ -188,6 +215,26 @@ mod tests {
                 assert_ne!(layout.primary(block).node, layout.backup(block).unwrap().node);
                 assert_eq!(layout.backup(block), layout.backup(BlockNo(block.0 + layout.period())));
             }
+        }
+    }
+
+    #[test]
+    fn every_striping_spreads_each_servers_backups_evenly_and_survives_being_stored() {
+        let cyclic = Layout::declustered((0..8).map(|node| ServerId::new(node, 1)).collect(), 4, 2).unwrap();
+        for striping in ["staggered", "strided:3", "strided:4:2", "strided:2:3", "strided:8:8"] {
+            let layout = cyclic.clone().striped(striping.parse().unwrap());
+            let mut shares = std::collections::BTreeMap::<_, u32>::new();
+            for block in (0..layout.period()).map(BlockNo) {
+                *shares.entry((layout.primary(block), layout.backup(block).unwrap())).or_default() += 1;
+                assert!(layout.holders(block).eq(layout.holders(BlockNo(block.0 + layout.period()))));
+            }
+            assert!(
+                shares.iter().all(|((own, other), count)| own != other && *count == layout.period() / 32)
+            );
+            assert_eq!(
+                crate::codec::decode::<Layout>(&crate::codec::encode(&layout).unwrap()).unwrap(),
+                layout
+            );
         }
     }
 

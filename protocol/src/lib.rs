@@ -21,6 +21,7 @@ pub mod records;
 mod refusal;
 mod route;
 mod start_set;
+mod striping;
 mod time;
 mod timetable;
 
@@ -38,5 +39,6 @@ pub use read_table::{Read, ReadTable};
 pub use refusal::{Refusal, Resource};
 pub use route::{BlockList, Route, Step, Stop};
 pub use start_set::StartSet;
+pub use striping::{Arrangement, Striping};
 pub use time::{ClusterTime, Cycle, CycleLength, UnixTime};
 pub use timetable::{RateProfile, Speed, TimedBytes, Timetable};

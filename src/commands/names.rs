@@ -114,6 +114,7 @@ impl Stat {
             }
             lines.push(("blocks", format!("{} of {}", file.data.block_count(), file.data.block_size.size())));
             lines.push(("copies", or_dash(report.copies)));
+            lines.push(("layout", or_dash(report.layout.as_ref())));
             lines.push(("servers", report.servers.join(", ")));
             lines.push(("health", report.health.clone()));
             fields(lines)

@@ -45,18 +45,18 @@ impl Hardware {
     }
 
     /// One thread does all of a node's QUIC work, so further cores carry no more streams.
-    pub(super) fn usable_cores(&self) -> f64 {
+    pub fn usable_cores(&self) -> f64 {
         const MARGIN: f64 = 0.1;
         self.cores.min(1.0) * (1.0 - MARGIN)
     }
 
     /// Each of the two buffers of each of `disks` disks, which together get a quarter of the memory.
-    pub(super) fn disk_buffer(&self, disks: usize) -> ByteSize {
+    pub fn disk_buffer(&self, disks: usize) -> ByteSize {
         ByteSize(self.memory.0 / 8 / disks.max(1) as u64).clamp(ByteSize::mib(8), ByteSize::mib(4096))
     }
 
     /// The gateway's buffer, which gets another quarter.
-    pub(super) fn gateway_buffer(&self) -> ByteSize {
+    pub fn gateway_buffer(&self) -> ByteSize {
         ByteSize(self.memory.0 / 4).clamp(ByteSize::mib(32), ByteSize::mib(16_384))
     }
 

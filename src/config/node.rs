@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::num::NonZeroU8;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -9,7 +10,7 @@ use cadmus_protocol::{BitRate, ByteSize, CycleLength, DiskNo, NodeId, Services};
 use cadmus_repair::RepairConfig;
 use cadmus_runtime::Credentials;
 use cadmus_storage::{CpuProfile, Reserves};
-use cadmus_storage::{DiskModel, DiskProfile, Zone};
+use cadmus_storage::{DiskModel, DiskOrder, DiskProfile, LogicalZones, Zone};
 
 use super::{Endpoint, Hardware};
 
@@ -58,6 +59,10 @@ pub struct NodeConfig {
     pub overbook: f64,
     /// How it repairs while it leads the catalog.
     pub repair: RepairConfig,
+    /// The order of each disk's reads.
+    pub disk_order: DiskOrder,
+    /// The number of slots over which a cycle's sends are spread.
+    pub send_slots: NonZeroU8,
     /// Its disks.
     pub disks: Vec<DiskSettings>,
     /// Whether an empty folder where a volume used to be is a replacement disk and not a missing mount.
@@ -97,6 +102,8 @@ impl NodeConfig {
             pause_timeout: Duration::from_secs(60),
             overbook: 1.0,
             repair: RepairConfig::default(),
+            disk_order: DiskOrder::default(),
+            send_slots: NonZeroU8::MIN,
             disks: Vec::new(),
             adopt_empty_disks: false,
             gateway: None,
@@ -141,6 +148,8 @@ pub struct DiskSettings {
     pub buffer: ByteSize,
     /// The model whose timing its reads and writes are slowed to.
     pub emulate: Option<DiskModel>,
+    /// The zones over which a title's blocks go round.
+    pub zones: LogicalZones,
     /// Figures that stand in for the measured ones.
     pub overrides: DiskOverrides,
 }
@@ -156,6 +165,7 @@ impl DiskSettings {
             share: 1.0,
             buffer: hardware.disk_buffer(disks),
             emulate: None,
+            zones: LogicalZones::default(),
             overrides: DiskOverrides::default(),
         }
     }

@@ -1,12 +1,13 @@
 //! Reads a node's file and checks that its keys agree with each other.
 
 use std::net::SocketAddr;
+use std::num::NonZeroU8;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use cadmus_protocol::{BlockSize, ByteSize, DiskNo, NodeId};
 use cadmus_repair::RepairConfig;
-use cadmus_storage::Reserves;
+use cadmus_storage::{LogicalZones, Reserves};
 
 use super::document::{Document, FILE_LIMIT, Result, Section, Value};
 use super::{
@@ -147,6 +148,8 @@ impl NodeConfig {
         let (second, day) = (Duration::from_secs(1), Duration::from_secs(86_400));
         top.update("pause_timeout", &mut self.pause_timeout, |value| value.time(second..=day))?;
         top.update("cache", &mut self.cache, |value| value.parse())?;
+        top.update("disk_order", &mut self.disk_order, Value::parse)?;
+        top.update("send_slots", &mut self.send_slots, parts)?;
         top.update("reserves", &mut self.reserves, reserves)?;
         top.update("cpu", &mut self.cpu, cpu)
     }
@@ -166,6 +169,11 @@ fn name(value: &Value<'_>) -> Result<String> {
 
 fn own_address(value: &Value<'_>) -> Result<SocketAddr> {
     value.parse::<Endpoint>()?.resolve(false).map_err(|cause| value.error(cause))
+}
+
+/// The number of parts into which a cycle or a disk is divided.
+fn parts(value: &Value<'_>) -> Result<NonZeroU8> {
+    Ok(NonZeroU8::new(value.number(1..=64)?).unwrap_or(NonZeroU8::MIN))
 }
 
 fn buffer(value: &Value<'_>) -> Result<ByteSize> {
@@ -198,6 +206,18 @@ fn disk(section: &Section<'_>, next: DiskNo, disks: usize, hardware: &Hardware) 
     section.update("number", &mut disk.number, |value| value.number(1..=u16::MAX).map(DiskNo))?;
     section.update("share", &mut disk.share, |value| value.share(LEAST_SHARE..=1.0))?;
     section.update("buffer", &mut disk.buffer, buffer)?;
+    if let Some(value) = section.get("zones") {
+        disk.zones = LogicalZones(parts(value)?);
+        if disk.zones.are_several()
+            && disk.device.is_none()
+            && disk.capacity.is_none()
+            && disk.emulate.is_none()
+        {
+            return Err(
+                value.error("zones divide a volume of a known size, so set `device` or `capacity` too")
+            );
+        }
+    }
     Ok(disk)
 }
 

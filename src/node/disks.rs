@@ -32,6 +32,7 @@ pub(super) async fn open(
             device: disk.device.clone(),
             capacity: disk.capacity,
             emulate: disk.emulate,
+            zones: disk.zones,
             expected: state.volume_on(disk.number),
             adopt_empty: config.adopt_empty_disks,
         };

@@ -162,6 +162,8 @@ impl Core {
             cache: config.cache,
             pause_timeout: config.pause_timeout,
             overbook: config.overbook,
+            disk_order: config.disk_order,
+            send_slots: config.send_slots,
             disks,
         };
         let storage = StorageNode::start(runtime, &CycleClock::start(runtime, config.cycle), budgets)?;

@@ -374,6 +374,7 @@ fn a_piece_written_after_its_draft_ended_is_collected_and_one_of_a_live_draft_is
                 size: None,
                 block_size,
                 copies: None,
+                striping: cadmus::protocol::Striping::Cyclic,
             })
         };
         let lapsed = create(1).await.unwrap().data;

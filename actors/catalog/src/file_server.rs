@@ -48,7 +48,7 @@ async fn place(link: &Link, size: ByteSize, copies: Option<Copies>) -> Result<Pl
 }
 
 async fn create_file(link: &Link, create: CreateFile) -> Result<Draft> {
-    let CreateFile { draft, path, replace, size, block_size, copies } = create;
+    let CreateFile { draft, path, replace, size, block_size, copies, striping } = create;
     let size = size.unwrap_or_default();
     if block_size.count(size) > BlockNo::LIMIT {
         let (most, unit) = (BlockNo::LIMIT, block_size.size());
@@ -56,7 +56,7 @@ async fn create_file(link: &Link, create: CreateFile) -> Result<Draft> {
             "{path} is too large: a file has at most {most} blocks, here of {unit}"
         )));
     }
-    let placement = place(link, size, copies).await?;
+    let placement = place(link, size, copies).await?.striped(striping);
     link.submit(Command::Create { draft, purpose: Purpose::File { path, replace }, block_size, placement })
         .await
 }
@@ -66,7 +66,7 @@ async fn begin_move(link: &Link, BeginMove { draft, object, generation }: BeginM
     let data = owner.ok_or_else(|| Error::Invalid(format!("no file has {object} any more")))?.stored.data;
     let no_room = || Error::Unavailable("too few disks are up to hold two copies".to_owned());
     let placement = match place(link, data.size, Some(data.layout.copies())).await {
-        Ok(placement) if placement.missing.is_empty() => placement,
+        Ok(placement) if placement.missing.is_empty() => placement.striped(data.layout.striping()),
         Ok(_) | Err(Error::Invalid(_)) => return Err(no_room()),
         Err(error) => return Err(error),
     };

@@ -22,6 +22,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use catalog::{Catalog, CatalogConfig};
 pub use membership::Membership;
+pub use placement::PlannedDisks;
 
 /// Takes a lock even if a supervised actor has panicked while holding it.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
-use cadmus_protocol::{ByteSize, Copies, Error, FailureDomain, Layout, NodeId, Result, ServerId};
+use cadmus_protocol::{ByteSize, Copies, Error, FailureDomain, Layout, NodeId, Result, ServerId, Striping};
 use serde::{Deserialize, Serialize};
 
 use crate::state::Placement;
@@ -67,15 +67,60 @@ pub(crate) fn place(
     let group = interleave(group);
     let outside = |own| group.iter().filter(|other| domain(other) != domain(own)).count();
     let degree = group.iter().map(outside).max().unwrap_or(1).clamp(1, MAX_DEGREE) as u8;
-    let mut layout = |turn: usize| {
+    // Strides are taken in turn too. Drawn at random, they put more backups in step, which costs a few streams.
+    let layout = |turn: usize| {
         let mut servers = group.clone();
         servers.rotate_left(turn % group.len());
         match copies {
             Copies::One => Layout::single(servers),
-            Copies::Two => Layout::declustered(servers, degree, 1 + (random() % u64::from(degree)) as u8),
+            Copies::Two => {
+                Layout::declustered(servers, degree, 1 + (turn / group.len() % usize::from(degree)) as u8)
+            }
         }
     };
     Ok(Placement { data: layout(*turn)?, index: layout(turn.wrapping_add(1))?, missing })
+}
+
+impl Placement {
+    /// The same placement, with the data in the order of `striping`.
+    pub(crate) fn striped(self, striping: Striping) -> Self {
+        Self { data: self.data.striped(striping), ..self }
+    }
+}
+
+/// The storage servers of a cluster that exists only in a plan, all up and all alike.
+pub struct PlannedDisks {
+    /// The free space of each node's servers.
+    nodes: Vec<Vec<(ServerId, ByteSize)>>,
+    files: usize,
+}
+
+impl PlannedDisks {
+    /// Nodes and disks that are numbered from 1, each disk with room for `capacity`.
+    pub fn new(nodes: u32, disks: u16, capacity: ByteSize) -> Self {
+        let node = |node| (1..=disks).map(|disk| (ServerId::new(node, disk), capacity)).collect();
+        Self { nodes: (1..=nodes).map(node).collect(), files: 0 }
+    }
+
+    /// Places a file as a file server would, and takes its share of each server's space.
+    pub fn place(
+        &mut self,
+        size: ByteSize,
+        copies: Option<Copies>,
+        mut random: impl FnMut() -> u64,
+    ) -> Result<Layout> {
+        let (before, after) = self.nodes.split_at(random() as usize % self.nodes.len().max(1));
+        let up = after.iter().chain(before).take(NODES_CONSIDERED).flatten().copied().collect();
+        self.files += 1;
+        let layout =
+            place(&Candidates { up, down: Vec::new(), turn: self.files }, size, copies, random)?.data;
+        let share = size.0.saturating_mul(layout.copies().count().into()) / layout.servers().len() as u64;
+        for server in layout.servers() {
+            let (_, free) = &mut self.nodes[server.node.0 as usize - 1][usize::from(server.disk.0) - 1];
+            free.0 = free.0.saturating_sub(share);
+        }
+        Ok(layout)
+    }
 }
 
 /// Orders servers by free space, blurred so that files made at one time do not all choose the same.
@@ -149,13 +194,13 @@ mod tests {
     }
 
     #[test]
-    fn objects_start_on_each_server_in_turn_with_any_first_stride() {
+    fn objects_start_on_each_server_in_turn_and_then_with_each_first_stride() {
         let starts = (0..4)
             .map(|turn| nodes_of(&placed(&Candidates { turn, ..cluster(4, 1) }, 1, None).unwrap().data)[0]);
         assert_eq!(starts.collect::<Vec<_>>(), [1, 2, 3, 4]);
         let first_backup =
-            |chance| place(&cluster(8, 1), ByteSize(1), None, || chance).unwrap().data.backup(BlockNo(0));
-        let backups: BTreeSet<u32> = (0..20).map(|chance| first_backup(chance).unwrap().node.0).collect();
+            |turn| placed(&Candidates { turn, ..cluster(8, 1) }, 1, None).unwrap().data.backup(BlockNo(0));
+        let backups: BTreeSet<u32> = (0..4).map(|round| first_backup(8 * round).unwrap().node.0).collect();
         assert_eq!(backups, BTreeSet::from([2, 3, 4, 5]));
     }
 

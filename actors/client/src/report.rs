@@ -30,6 +30,8 @@ pub struct EntryReport {
     pub block_size: Option<u32>,
     /// How many times each block is stored.
     pub copies: Option<u8>,
+    /// The order in which its blocks go round the group.
+    pub layout: Option<String>,
     /// The striping group.
     pub servers: Vec<String>,
     /// `ok`, `degraded` or `unavailable`.
@@ -57,6 +59,7 @@ impl From<&Entry> for EntryReport {
             peak_rate_bps: media.map(|media| media.rates.peak.0),
             block_size: data.map(|data| data.block_size.get()),
             copies: data.map(|data| data.layout.copies().count()),
+            layout: data.map(|data| data.layout.striping().to_string()),
             servers: data.iter().flat_map(|data| data.layout.servers()).map(ToString::to_string).collect(),
             health: entry.health.to_string(),
             modified: entry.modified.0,

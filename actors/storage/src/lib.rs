@@ -15,4 +15,11 @@ mod volume;
 pub use admission::{CpuProfile, Reserves};
 pub use disk::{DiskModel, DiskProfile, Effort, Faults, UnknownDiskModel, Zone};
 pub use node::{DiskConfig, NodeConfig, StorageNode};
-pub use volume::{Location, Piece, Space, Volume, VolumeConfig, VolumeError};
+pub use schedule::DiskOrder;
+pub use volume::{Location, LogicalZones, Piece, Space, Volume, VolumeConfig, VolumeError};
+
+/// The decisions of a node with no I/O, for a planner.
+pub mod planning {
+    pub use crate::admission::{NodeModel, Places, PlannedNode, PlannedStream};
+    pub use crate::schedule::response_time;
+}

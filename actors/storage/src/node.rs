@@ -1,6 +1,7 @@
 //! Starts and connects the actors of a node's storage side.
 
 use std::collections::BTreeMap;
+use std::num::NonZeroU8;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,7 +12,7 @@ use crate::admission::{AdmissionController, ControllerParts, CostModel, DiskCost
 use crate::meters::Meters;
 use crate::schedule::{DiskQueue, DiskScheduler, LinkScheduler};
 use crate::server::{ServerParts, StorageServer};
-use crate::{CpuProfile, DiskProfile, Reserves, Volume};
+use crate::{CpuProfile, DiskOrder, DiskProfile, Reserves, Volume};
 
 /// What a node has to give to streams.
 #[derive(Clone)]
@@ -34,6 +35,10 @@ pub struct NodeConfig {
     pub pause_timeout: Duration,
     /// Multiplies every budget. Above 1 the node admits more than it can carry, which tests use to make blocks late.
     pub overbook: f64,
+    /// The order of each disk's reads.
+    pub disk_order: DiskOrder,
+    /// The number of slots over which a cycle's sends are spread.
+    pub send_slots: NonZeroU8,
     /// The disks.
     pub disks: Vec<DiskConfig>,
 }
@@ -66,14 +71,14 @@ impl StorageNode {
             return Err(Error::invalid("storage runs only under a node's certificate"));
         };
         let (model, meters) = (Arc::new(cost_model(&config)), Meters::default());
-        let link = LinkScheduler::start(runtime, clock, &model, &meters)?;
+        let link = LinkScheduler::start(runtime, clock, &model, config.send_slots, &meters)?;
         let (mut schedulers, mut disks) = (BTreeMap::new(), BTreeMap::new());
-        for DiskConfig { volume, profile, .. } in &config.disks {
+        for DiskConfig { volume, .. } in &config.disks {
             let number = volume.server().disk;
-            let device = model.disks[&number].device;
-            let scheduler = schedulers
-                .entry(device)
-                .or_insert_with(|| DiskScheduler::start(runtime, clock, profile, config.reserves, &meters));
+            let DiskCosts { device, profile, .. } = &model.disks[&number];
+            let scheduler = schedulers.entry(device).or_insert_with(|| {
+                DiskScheduler::start(runtime, clock, profile, config.disk_order, config.reserves, &meters)
+            });
             let disk = DiskQueue::new(scheduler.clone(), volume.clone(), profile.clone());
             let parts =
                 ServerParts { runtime: runtime.clone(), disk, link: link.clone(), meters: meters.clone() };
@@ -128,10 +133,9 @@ fn cost_model(config: &NodeConfig) -> CostModel {
             disk.volume.device().is_some() && other.volume.device() == disk.volume.device()
         };
         let device = config.disks.iter().find(shares_device).unwrap_or(disk).volume.server().disk;
-        (
-            disk.volume.server().disk,
-            DiskCosts { device, profile: disk.profile.clone(), k_buffer: disk.k_buffer, share: disk.share },
-        )
+        let (profile, k_buffer) =
+            (config.disk_order.price(&disk.profile), config.disk_order.cycle_buffer(disk.k_buffer));
+        (disk.volume.server().disk, DiskCosts { device, profile, k_buffer, share: disk.share })
     };
     let NodeConfig { cycle, link, cpu, cores, reserves, gateway_buffer, cache, .. } = *config;
     CostModel {

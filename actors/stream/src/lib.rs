@@ -6,7 +6,9 @@ mod desk;
 mod factory;
 mod itinerary;
 mod negotiation;
+mod planning;
 mod smoothing;
 
 pub use factory::start_factory;
+pub use planning::PlannedItinerary;
 pub use smoothing::{BufferTooSmall, Smoothing};

@@ -3,7 +3,7 @@
 /// The parameters of smoothing, in blocks and cycles.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Smoothing {
-    /// The number of blocks to read in a cycle whenever there is a choice.
+    /// The number of blocks to read in a cycle whenever there is a choice. With none, each is read just in time.
     pub factor: u32,
     /// Nothing is read while the client holds more than this many cycles will display.
     pub look_ahead: u32,
@@ -28,6 +28,10 @@ impl Smoothing {
     /// The parameters that the server uses for a title with this displayed set. They never fail.
     pub fn for_displayed(displayed: &[u32]) -> Self {
         let total: u64 = displayed.iter().copied().map(u64::from).sum();
+        // Blocks that each play for several cycles have no peak to level, and read early they would leave their set.
+        if displayed.iter().all(|count| *count <= 1) && 2 * total <= displayed.len() as u64 + 1 && total > 1 {
+            return Self { factor: 0, look_ahead: 1, buffer: 2 };
+        }
         // A mean just above a whole number is better met by an occasional larger read than by a larger factor.
         let factor = ((total as f64 / displayed.len().max(1) as f64 - 0.1).ceil() as u32).max(1);
         let twice_peak = displayed.iter().max().map_or(0, |peak| peak.saturating_mul(2));
@@ -80,7 +84,7 @@ mod tests {
 
     #[test]
     fn a_constant_rate_is_read_as_it_is_shown() {
-        for displayed in [[1; 20], [3; 20]] {
+        for displayed in [[1; 20], [3; 20], std::array::from_fn(|cycle| u32::from(cycle % 4 == 0))] {
             assert_eq!(Smoothing::for_displayed(&displayed).read_set(&displayed).unwrap(), displayed);
         }
     }

@@ -5,8 +5,8 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    BlockSize, ByteSize, Copies, Entry, ObjectPath, Result, StoredFile, StripedObject, codec, component,
-    message, records,
+    BlockSize, ByteSize, Copies, Entry, ObjectPath, Result, StoredFile, StripedObject, Striping, codec,
+    component, message, records,
 };
 
 component!(
@@ -38,6 +38,8 @@ pub struct CreateFile {
     pub block_size: BlockSize,
     /// How many copies, or nothing for two where there are two failure domains.
     pub copies: Option<Copies>,
+    /// The order in which the blocks of its data go round the group.
+    pub striping: Striping,
 }
 message!(300: CreateFile => FileServer, Draft, WRITERS);
 

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, anyhow, bail};
 use cadmus::report::EntryReport;
 use cadmus::{Client, Imported, PutOptions};
-use cadmus_protocol::{BitRate, ByteSize, Copies, Entry, Error, ObjectPath, TimeSpan};
+use cadmus_protocol::{Arrangement, BitRate, ByteSize, Copies, Entry, Error, ObjectPath, Striping, TimeSpan};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use super::ending::Stop;
@@ -25,9 +25,8 @@ pub(super) struct Args {
     /// Declare the bytes a constant-rate stream, such as 4Mbit
     #[arg(long)]
     rate: Option<BitRate>,
-    /// How many times to store each block [default: 2 where there are two nodes or disks]
-    #[arg(long, value_parser = PossibleValuesParser::new(["1", "2"]).map(copies))]
-    copies: Option<Copies>,
+    #[command(flatten)]
+    storing: Storing,
     /// Also store the key frames side by side, so that fast forward and rewind show more of them
     #[arg(long, conflicts_with = "rate")]
     key_frames: bool,
@@ -36,13 +35,36 @@ pub(super) struct Args {
     force: bool,
 }
 
+/// The options of `put` that `plan capacity` takes too.
+#[derive(clap::Args)]
+pub(super) struct Storing {
+    /// How many times to store each block [default: 2 where there are two nodes or disks]
+    #[arg(long, value_parser = PossibleValuesParser::new(["1", "2"]).map(copies))]
+    pub(super) copies: Option<Copies>,
+    /// How blocks go round the disks: cyclic, staggered, or strided:WIDTH[:STRIDE] to split each cycle's data
+    #[arg(long, default_value = "cyclic")]
+    layout: Striping,
+    /// Make each block play for this many cycles, so that streams fall into as many sorting sets
+    #[arg(long, value_name = "N", default_value = "1")]
+    #[arg(value_parser = clap::value_parser!(u8).range(1..=i64::from(Arrangement::MAX_SETS)))]
+    sets: u8,
+}
+
+impl Storing {
+    pub(super) fn arrangement(&self) -> Arrangement {
+        Arrangement { striping: self.layout, sets: self.sets }
+    }
+}
+
 fn copies(count: String) -> Copies {
     if count == "1" { Copies::One } else { Copies::Two }
 }
 
 pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::Result<()> {
-    let Args { source, path: target, rate, copies, key_frames, force } = args;
-    let mut options = PutOptions { rate, copies, key_frames, replace: force, ..PutOptions::default() };
+    let Args { source, path: target, rate, storing, key_frames, force } = args;
+    let (copies, arrangement) = (storing.copies, storing.arrangement());
+    let mut options =
+        PutOptions { rate, copies, arrangement, key_frames, replace: force, ..PutOptions::default() };
     let imported = if source.as_os_str() == "-" {
         if target.ends_in_slash {
             bail!(Stop::Usage("standard input has no name, so give a path to store it at"));

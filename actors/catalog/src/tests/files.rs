@@ -13,6 +13,7 @@ impl Cluster {
             size: None,
             block_size: BlockSize::PLAIN,
             copies: None,
+            striping: cadmus_protocol::Striping::Cyclic,
         };
         (draft, self.send(self.size, create).await.unwrap())
     }

@@ -6,8 +6,8 @@ use bytes::Bytes;
 use cadmus_media::Inspection;
 use cadmus_protocol::index::VideoIndex;
 use cadmus_protocol::{
-    BitRate, BlockNo, BlockSize, ByteSize, CycleLength, Error, Media, RateProfile, Result, StoredFile,
-    StripedObject, Timetable, Timing,
+    Arrangement, BitRate, BlockNo, BlockSize, ByteSize, CycleLength, Error, Media, RateProfile, Result,
+    StoredFile, StripedObject, Timetable, Timing,
 };
 
 use super::companion::{Companion, Original};
@@ -35,10 +35,11 @@ impl Description {
         size: Option<ByteSize>,
         rate: Option<BitRate>,
         cycle: CycleLength,
+        arrangement: Arrangement,
     ) -> Result<Self> {
         let size = size.unwrap_or_default();
         if let Some(rate) = rate {
-            let block_size = BlockSize::for_constant_rate(rate, cycle);
+            let block_size = arrangement.unit_for_rate(rate, cycle);
             Timetable::constant(rate, size, block_size)?;
             return Ok(Self {
                 block_size,
@@ -48,7 +49,7 @@ impl Description {
                 kind: Kind::Constant(rate),
             });
         }
-        match index.map(|index| indexed(&index, size, cycle)) {
+        match index.map(|index| indexed(&index, size, cycle, arrangement)) {
             Some(Ok((block_size, kind))) => {
                 return Ok(Self { block_size, warnings, companion: None, content_type, kind });
             }
@@ -112,10 +113,15 @@ impl Description {
     }
 }
 
-fn indexed(index: &VideoIndex, size: ByteSize, cycle: CycleLength) -> Result<(BlockSize, Kind)> {
+fn indexed(
+    index: &VideoIndex,
+    size: ByteSize,
+    cycle: CycleLength,
+    arrangement: Arrangement,
+) -> Result<(BlockSize, Kind)> {
     let duration = index.duration();
     let rates = RateProfile::measure(index.runs(), size, duration);
-    let block_size = BlockSize::for_profile(rates, cycle);
+    let block_size = arrangement.unit_for_profile(rates, cycle);
     let mut object = Timetable::from_runs(index.runs(), size, block_size)?.encode()?;
     let timetable_size = ByteSize(object.len() as u64);
     object.extend(index.encode()?);

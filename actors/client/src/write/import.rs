@@ -10,8 +10,8 @@ use bytes::Bytes;
 use cadmus_media::inspect;
 use cadmus_protocol::messages::files::{CreateFile, Draft, PieceLabel};
 use cadmus_protocol::{
-    BitRate, ByteSize, Copies, Entry, Error, Health, ObjectPath, Result, StoredFile, StripedObject, Timing,
-    codec,
+    Arrangement, BitRate, ByteSize, Copies, Entry, Error, Health, ObjectPath, Result, StoredFile,
+    StripedObject, Timing, codec,
 };
 use futures_util::future::{OptionFuture, join};
 use tokio::io::AsyncRead;
@@ -34,6 +34,8 @@ pub struct PutOptions {
     pub rate: Option<BitRate>,
     /// How many copies, or nothing for two where there are two failure domains.
     pub copies: Option<Copies>,
+    /// How it is cut into blocks and laid out.
+    pub arrangement: Arrangement,
     /// Whether a file that has the name is replaced, which happens only once the new one is whole.
     pub replace: bool,
     /// Whether a copy of the key frames is kept with the index, so that a scan shows more of them for its reads.
@@ -91,7 +93,7 @@ impl Client {
             return self.put_regular_file(&spooled, path, options).await;
         }
         let mut chunk = read_up_to(&mut source, HEAD).await?;
-        let description = self.describe(chunk.clone(), None, options.rate).await?;
+        let description = self.describe(chunk.clone(), None, &options).await?;
         let unit = description.block_size.get() as usize;
         let (upload, mut writer) = Upload::begin(self, path, None, description, &options).await?;
         let mut sent = 0;
@@ -107,7 +109,7 @@ impl Client {
     /// Imports bytes that are in memory, as [`put_file`](Self::put_file) does.
     pub async fn put_bytes(&self, data: Bytes, path: &ObjectPath, options: PutOptions) -> Result<Imported> {
         let size = Some(ByteSize(data.len() as u64));
-        let mut description = self.describe(data.clone(), size, options.rate).await?;
+        let mut description = self.describe(data.clone(), size, &options).await?;
         if options.key_frames {
             let original = Original::Memory(data.clone());
             description = self.workers().run(move || description.with_companion(original)).await??;
@@ -123,12 +125,13 @@ impl Client {
         path: &ObjectPath,
         options: PutOptions,
     ) -> Result<Imported> {
-        let (name, rate, cycle) = (local.to_owned(), options.rate, self.map().cycle);
+        let PutOptions { rate, arrangement, .. } = options;
+        let (name, cycle) = (local.to_owned(), self.map().cycle);
         let described = self.workers().run(move || {
             let mut file = File::open(&name)?;
             let size = ByteSize(file.metadata()?.len());
             let inspection = inspect(&mut file, rate.is_none().then_some(&name))?;
-            Ok((Description::new(inspection, Some(size), rate, cycle), file, size))
+            Ok((Description::new(inspection, Some(size), rate, cycle, arrangement), file, size))
         });
         let (description, file, size) = described.await?.map_err(|error| unreadable(local, error))?;
         let mut description = description?;
@@ -146,13 +149,13 @@ impl Client {
         &self,
         head: Bytes,
         size: Option<ByteSize>,
-        rate: Option<BitRate>,
+        options: &PutOptions,
     ) -> Result<Description> {
-        let cycle = self.map().cycle;
+        let (PutOptions { rate, arrangement, .. }, cycle) = (options.clone(), self.map().cycle);
         let described = self.workers().run(move || {
             let inspection =
                 inspect(&mut Cursor::new(head), None).map_err(|error| Error::Io(error.to_string()))?;
-            Description::new(inspection, size, rate, cycle)
+            Description::new(inspection, size, rate, cycle, arrangement)
         });
         described.await?
     }
@@ -182,7 +185,7 @@ impl Upload {
         client: &Client,
         path: &ObjectPath,
         size: Option<ByteSize>,
-        description: Description,
+        mut description: Description,
         options: &PutOptions,
     ) -> Result<(Self, ObjectWriter)> {
         let lease = DraftLease::new(client);
@@ -193,8 +196,15 @@ impl Upload {
             size,
             block_size: description.block_size,
             copies: options.copies,
+            striping: options.arrangement.striping,
         };
         let Draft { data, index } = client.ask_catalog(create).await?;
+        let (wanted, given) = (options.arrangement.striping, data.layout.striping());
+        if given != wanted {
+            description
+                .warnings
+                .push(format!("laid out as {given}, since {wanted} does not suit its group of disks"));
+        }
         let writer =
             ObjectWriter::create(client, StripedObject { size: size.unwrap_or_default(), ..data }).await?;
         Ok((Self { client: client.clone(), lease, path: path.clone(), description, index }, writer))

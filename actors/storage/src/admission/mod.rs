@@ -5,7 +5,9 @@ mod cost;
 mod cycle_table;
 mod demand;
 mod ledger;
+mod planned;
 
 pub(crate) use controller::{AdmissionController, ControllerParts, LocalDisk};
 pub(crate) use cost::{CostModel, DiskCosts};
 pub use cost::{CpuProfile, Reserves};
+pub use planned::{NodeModel, Places, PlannedNode, PlannedStream};

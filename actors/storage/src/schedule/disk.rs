@@ -14,7 +14,7 @@ use tokio::sync::oneshot;
 use super::pace::Pace;
 use super::timeline::{Job, Limits, Timeline};
 use crate::meters::Meters;
-use crate::{DiskProfile, Piece, Reserves, Volume};
+use crate::{DiskOrder, DiskProfile, Piece, Reserves, Volume};
 
 /// One volume's way to its device. All reads and writes of a running node go through it.
 #[derive(Clone)]
@@ -132,6 +132,7 @@ impl DiskScheduler {
         runtime: &Runtime,
         cycles: &CycleClock,
         profile: &DiskProfile,
+        order: DiskOrder,
         reserves: Reserves,
         meters: &Meters,
     ) -> Addr<Self> {
@@ -142,7 +143,7 @@ impl DiskScheduler {
             clock: clock.clone(),
             cycle,
             meters: meters.clone(),
-            timeline: Timeline::new(limits),
+            timeline: Timeline::new(limits, order.rules()),
             depth,
             running: BTreeMap::new(),
             next_id: 0,

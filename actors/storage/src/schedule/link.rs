@@ -3,16 +3,18 @@
 //! A turn is the time that the link needs for a block. Giving them out no faster than that keeps the queues of QUIC,
 //! the kernel and the network short, so that the order chosen here is the order on the wire.
 
+use std::num::NonZeroU8;
 use std::sync::Arc;
 use std::time::Duration;
 
-use actix::{Actor, Addr, AsyncContext, Context, Handler, ResponseFuture};
+use actix::{Actor, Addr, AsyncContext, Context, Handler, ResponseFuture, SpawnHandle};
 use cadmus_protocol::messages::link::{self, AwaitLink, Claim};
 use cadmus_protocol::messages::storage::Urgency;
 use cadmus_protocol::{ActorId, ClusterTime, Error, Peer, Result};
 use cadmus_runtime::{Call, Clock, CycleClock, Phase, Place, Runtime, Tick};
 use tokio::sync::oneshot;
 
+use super::slots::{Rota, Slots};
 use super::timeline::{Job, Limits, Timeline};
 use crate::admission::CostModel;
 use crate::meters::Meters;
@@ -61,6 +63,9 @@ pub(crate) struct LinkScheduler {
     /// When the turns that have been given end.
     free_at: ClusterTime,
     timer_set: bool,
+    rota: Rota,
+    /// Runs while the next send waits for its slot.
+    slot_timer: Option<SpawnHandle>,
     /// Until when streams are taken to be playing.
     guarded_until: ClusterTime,
     busy: Duration,
@@ -71,6 +76,7 @@ impl LinkScheduler {
         runtime: &Runtime,
         cycles: &CycleClock,
         model: &Arc<CostModel>,
+        slots: NonZeroU8,
         meters: &Meters,
     ) -> Result<LinkQueue> {
         let (clock, node, model, meters) =
@@ -82,9 +88,11 @@ impl LinkScheduler {
             node,
             model: model.clone(),
             meters: meters.clone(),
-            timeline: Timeline::new(limits),
+            timeline: Timeline::new(limits, Box::new(Slots(slots))),
             free_at: ClusterTime::default(),
             timer_set: false,
+            rota: Rota::new(slots, node),
+            slot_timer: None,
             guarded_until: ClusterTime::default(),
             busy: Duration::ZERO,
         });
@@ -121,7 +129,7 @@ impl LinkScheduler {
         self.timeline.submit(Job {
             claim,
             cost: paced.max(cpu),
-            position: 0,
+            position: if let Claim::Reserved(cycle) = claim { self.rota.assign(cycle, user) } else { 0 },
             user,
             work: Waiter { grant, on_the_wire },
         });
@@ -133,7 +141,9 @@ impl LinkScheduler {
         // The upper bound matters only when the clock has been stepped back.
         self.free_at = self.free_at.clamp(now - TOLERANCE, now + Duration::from_secs(60));
         while self.free_at <= now + TOLERANCE {
-            let Some(Job { cost, work, .. }) = self.timeline.poll(now, self.free_at, 1.0) else { return };
+            let Some(Job { cost, work, .. }) = self.timeline.poll(now, self.free_at, 1.0) else {
+                return self.await_slot(now, context);
+            };
             if work.grant.send(()).is_ok() {
                 self.free_at = self.free_at + cost;
                 self.busy += work.on_the_wire;
@@ -144,6 +154,14 @@ impl LinkScheduler {
                 scheduler.timer_set = false;
                 scheduler.dispatch(context);
             });
+        }
+    }
+
+    fn await_slot(&mut self, now: ClusterTime, context: &mut Context<Self>) {
+        let timer = self.timeline.held_until(now, self.free_at);
+        let timer = timer.map(|until| context.run_later(until.since(now), Self::dispatch));
+        if let Some(replaced) = std::mem::replace(&mut self.slot_timer, timer) {
+            context.cancel_future(replaced);
         }
     }
 }
@@ -186,6 +204,7 @@ impl Handler<Tick> for LinkScheduler {
         match tick.phase {
             Phase::Close => {
                 let overloaded = self.timeline.close(tick.cycle, |job| !job.work.grant.is_closed());
+                self.rota.close(tick.cycle);
                 let mut readings = self.meters.lock();
                 readings.counters.overloaded_cycles += u64::from(overloaded);
                 readings.link_busy.record(std::mem::take(&mut self.busy));

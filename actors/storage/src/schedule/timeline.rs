@@ -5,10 +5,11 @@
 //! 1. work left over from earlier cycles, newest first, as far as it does not make this cycle's late;
 //! 2. work with no deadline that has been starved of its floor;
 //! 3. openings and prompt requests, if this cycle's work still ends in time (the *current* level);
-//! 4. this cycle's reserved work: openings, then one sweep in order of position, then backups;
+//! 4. this cycle's reserved work: openings, then primaries in the device's [`Order`], then backups;
 //! 5. the rest of what is left over;
 //! 6. work with no deadline that ends in this cycle, or in what the *next* has to spare. Otherwise it is *delayed*.
 //!
+//! An order may put some of the next cycle's work before the bulk of 6, or hold 4 back while there is time.
 //! Nothing waits for a reservation that is not used, so the fault reserve and paused streams' holds are slack.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -19,6 +20,7 @@ use cadmus_protocol::messages::storage::Urgency;
 use cadmus_protocol::{ClusterTime, Cycle, CycleLength, Pacing, Peer};
 
 use super::fair_queue::FairQueue;
+use super::order::Order;
 
 /// Work that waits for a device.
 #[derive(Debug)]
@@ -67,12 +69,17 @@ struct CyclePlan {
     waiting: Duration,
     /// The cost of all jobs that the cycle has been given.
     given: Duration,
+    /// How many of them were done in the cycle before, because the order works ahead.
+    ahead: usize,
 }
 
 /// The waiting work of one device.
 #[derive(Debug)]
 pub(super) struct Timeline<T> {
     limits: Limits,
+    order: Box<dyn Order>,
+    /// The position of the last job that was started.
+    head: u64,
     jobs: BTreeMap<Ticket, Job<T>>,
     next_ticket: Ticket,
     plans: BTreeMap<Cycle, CyclePlan>,
@@ -86,9 +93,11 @@ impl<T> Timeline<T> {
     /// How far left-over work may push a cycle past its end. The rest of the margin is for the network.
     const OVERRUN: Duration = Duration::from_millis(Pacing::MARGIN.as_millis() as u64 * 3 / 5);
 
-    pub(super) fn new(limits: Limits) -> Self {
+    pub(super) fn new(limits: Limits, order: Box<dyn Order>) -> Self {
         Self {
             limits,
+            order,
+            head: 0,
             jobs: BTreeMap::new(),
             next_ticket: 0,
             plans: BTreeMap::new(),
@@ -107,7 +116,7 @@ impl<T> Timeline<T> {
         }
         let ticket = self.next_ticket;
         self.next_ticket += 1;
-        if let Some((cycle, rank)) = place(&job) {
+        if let Some((cycle, rank)) = self.place(&job) {
             let plan = self.plans.entry(cycle).or_default();
             plan.order.insert((rank, ticket));
             plan.waiting += job.cost;
@@ -125,7 +134,7 @@ impl<T> Timeline<T> {
     /// Returns whether the cycle was overloaded, which is to say that reserved work is left.
     pub(super) fn close(&mut self, cycle: Cycle, wanted: impl Fn(&Job<T>) -> bool) -> bool {
         let oldest = cycle - self.limits.cycle.to_cover(Pacing::MARGIN);
-        let stale = |job: &Job<T>| !wanted(job) || place(job).is_some_and(|(cycle, _)| cycle < oldest);
+        let stale = |job: &Job<T>| !wanted(job) || self.place(job).is_some_and(|(cycle, _)| cycle < oldest);
         let dropped: Vec<Ticket> =
             self.jobs.iter().filter(|(_, job)| stale(job)).map(|(ticket, _)| *ticket).collect();
         for ticket in dropped {
@@ -159,30 +168,55 @@ impl<T> Timeline<T> {
         let cycle_end = self.limits.cycle.end_of(present) - self.limits.boundary;
         let spare_in_next = self.usable().saturating_sub(waiting(present + 1));
 
+        let position = |ticket: &Ticket| self.jobs.get(ticket).map_or(0, |job| job.position);
+        let passes = |job: &Ticket| {
+            due.is_none_or(|(_, next)| self.order.gives_way(self.head, position(job), position(&next)))
+        };
+        let next_plan = self.plans.get(&(present + 1)).filter(|plan| plan.ahead < self.order.works_ahead());
+        let ahead = next_plan.and_then(first).map(|(_, ticket)| ticket);
+        let is_held = left_over.or(opening).is_none() && self.held_until(now, free_at).is_some();
+        let slack_ends = if is_held { cycle_end - waiting(present) } else { cycle_end + spare_in_next };
+
         let ticket = None
             .or(left_over.filter(|job| ends(job) + waiting(present) <= cycle_end + Self::OVERRUN))
             .or([bulk, prompt].into_iter().flatten().find(|job| self.credit >= cost(job) + self.limits.floor))
-            .or([opening, prompt]
+            .or([opening, prompt.filter(passes)]
                 .into_iter()
                 .flatten()
                 .find(|job| ends(job) + waiting(present) + self.limits.floor <= cycle_end))
-            .or(due.map(|(_, ticket)| ticket))
+            .or(due.filter(|_| !is_held).map(|(_, ticket)| ticket))
             .or(left_over)
             // An opening that runs into the next cycle takes time that is reserved for it there.
             .or(opening)
-            .or(prompt.or(bulk).filter(|job| ends(job) <= cycle_end + spare_in_next))?;
+            .or(prompt.or(bulk.filter(|_| ahead.is_none())).filter(|job| ends(job) <= slack_ends))
+            .or(ahead)?;
         if Some(ticket) == bulk
             || (Some(ticket) == prompt
                 && (bulk.is_none() || self.credit >= cost(&ticket) + self.limits.floor))
         {
             self.credit = self.credit.saturating_sub(cost(&ticket));
         }
-        self.take(ticket)
+        if Some(ticket) == ahead {
+            self.plans.entry(present + 1).or_default().ahead += 1;
+        }
+        self.take(ticket).inspect(|job| self.head = job.position)
+    }
+
+    /// Until when the order holds back this cycle's next job, if it does. That is never so long that the cycle's
+    /// work would reach into the floor, so holding back costs admission nothing.
+    pub(super) fn held_until(&self, now: ClusterTime, free_at: ClusterTime) -> Option<ClusterTime> {
+        let Limits { cycle, boundary, floor, .. } = self.limits;
+        let present = cycle.cycle_at(now);
+        let plan = self.plans.get(&present)?;
+        let job = self.jobs.get(&plan.order.first()?.1)?;
+        let wanted = cycle.start_of(present) + cycle.get().mul_f64(self.order.delay(job.position));
+        let latest = cycle.end_of(present) - (boundary + floor + plan.waiting);
+        Some(wanted.min(latest)).filter(|until| *until > now.max(free_at))
     }
 
     fn take(&mut self, ticket: Ticket) -> Option<Job<T>> {
         let job = self.jobs.remove(&ticket)?;
-        if let Some((cycle, rank)) = place(&job)
+        if let Some((cycle, rank)) = self.place(&job)
             && let Some(plan) = self.plans.get_mut(&cycle)
         {
             plan.order.remove(&(rank, ticket));
@@ -206,16 +240,16 @@ impl<T> Timeline<T> {
     fn usable(&self) -> Duration {
         self.limits.cycle.get().saturating_sub(self.limits.boundary)
     }
-}
 
-/// The cycle in which a job is reserved, and its rank there. Sweeps go outwards and inwards in turn (SCAN).
-fn place<T>(job: &Job<T>) -> Option<(Cycle, Rank)> {
-    let along = |cycle: Cycle| if cycle.0.is_multiple_of(2) { job.position } else { u64::MAX - job.position };
-    match job.claim {
-        Claim::Opening { cycle, slot } => Some((cycle, Rank::Opening { slot, position: job.position })),
-        Claim::Reserved(cycle) | Claim::Early(cycle) => Some((cycle, Rank::Sweep(along(cycle)))),
-        Claim::Backup(cycle) => Some((cycle, Rank::Backup(along(cycle + 1)))),
-        Claim::Slack(_) => None,
+    /// The cycle in which a job is reserved, and its rank there. Backups are swept on the way back.
+    fn place(&self, job: &Job<T>) -> Option<(Cycle, Rank)> {
+        let along = |cycle| self.order.rank(cycle, job.position);
+        match job.claim {
+            Claim::Opening { cycle, slot } => Some((cycle, Rank::Opening { slot, position: job.position })),
+            Claim::Reserved(cycle) | Claim::Early(cycle) => Some((cycle, Rank::Sweep(along(cycle)))),
+            Claim::Backup(cycle) => Some((cycle, Rank::Backup(along(cycle + 1)))),
+            Claim::Slack(_) => None,
+        }
     }
 }
 

@@ -1,6 +1,7 @@
 //! Which parts of a volume are free.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 
 use super::extent::{Extent, aligned_down};
 
@@ -85,6 +86,17 @@ impl Allocator {
             taken.push(extent);
         }
         Some(taken)
+    }
+
+    /// Takes the first `length` bytes in a row that are free within `zone`.
+    pub(super) fn take_within(&mut self, zone: &Range<u64>, length: u64) -> Option<Extent> {
+        let first = self.hole_from(zone.start).map_or(zone.start, |hole| hole.offset);
+        let holes = self.holes.range(first..zone.end).map(|(&offset, &length)| Extent { offset, length });
+        let found = holes.chain([self.tail()]).find_map(|free| {
+            let extent = Extent { offset: free.offset.max(zone.start), length };
+            (extent.end() <= free.end().min(zone.end)).then_some(extent)
+        });
+        found.filter(|extent| length > 0 && self.claim(*extent))
     }
 
     /// The tightest hole that holds everything; else a large hole, the tail, or any hole, in that order.

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use cadmus_protocol::{ByteSize, ServerId, VolumeId};
 
+use super::LogicalZones;
 use crate::disk::DiskModel;
 
 /// Where a volume is and whose it should be.
@@ -22,6 +23,8 @@ pub struct VolumeConfig {
     pub capacity: Option<ByteSize>,
     /// The drive whose timing and capacity it imitates.
     pub emulate: Option<DiskModel>,
+    /// The zones over which new blocks go round.
+    pub zones: LogicalZones,
     /// The volume that the node saw here last time.
     pub expected: Option<VolumeId>,
     /// Whether an empty disk in the place of the expected volume is its replacement.
@@ -38,6 +41,7 @@ impl VolumeConfig {
             device: None,
             capacity: None,
             emulate: None,
+            zones: LogicalZones::default(),
             expected: None,
             adopt_empty: false,
         }

@@ -31,6 +31,8 @@ pub(super) struct DataFile {
     pub(super) is_fixed: bool,
     /// The end that the configured capacity and the emulated drive allow.
     ceiling: u64,
+    /// The zones of an emulated drive span all of it, which must not take that much of the real one.
+    is_sparse: bool,
 }
 
 impl DataFile {
@@ -47,9 +49,10 @@ impl DataFile {
         let file = Self {
             is_fixed: medium.room()?.is_none(),
             medium,
-            ledger: SharedLedger::new(Ledger::new(config.server, allocator, length)),
+            ledger: SharedLedger::new(Ledger::new(config.server, allocator, config.zones, length)),
             buffers: BufferPool::new(IDLE_BUFFERS),
             ceiling: configured.min(config.emulate.map_or(u64::MAX, |model| model.capacity().0)),
+            is_sparse: config.emulate.is_some() && config.zones.are_several(),
         };
         file.shrink()?;
         file.update_limit()?;
@@ -103,7 +106,11 @@ impl DataFile {
         if end > limit {
             return Err(io::ErrorKind::StorageFull.into());
         }
-        let extend = |new_length| match self.medium.preallocate(length, new_length) {
+        let lengthen = |new_length| match self.is_sparse {
+            true => self.medium.set_length(new_length),
+            false => self.medium.preallocate(length, new_length),
+        };
+        let extend = |new_length| match lengthen(new_length) {
             Ok(()) => Ok(new_length),
             // A file system that runs out keeps what it had allocated until then.
             Err(error) => self.medium.set_length(length).and(Err(error)),

@@ -1,9 +1,11 @@
 //! A piece that is open for writing.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::ops::Range;
 
 use cadmus_protocol::{BlockNo, BlockSize};
 
+use super::LogicalZones;
 use super::allocator::Allocator;
 use super::extent::Extent;
 use super::piece::Entry;
@@ -33,9 +35,21 @@ impl Draft {
     }
 
     /// Sees to it that `length` bytes are set aside, and returns the highest end among them.
-    pub(super) fn set_aside(&mut self, allocator: &mut Allocator, length: u64) -> Option<u64> {
-        let have: u64 = self.set_aside.iter().map(|extent| extent.length).sum();
-        self.set_aside.extend(allocator.take(length.saturating_sub(have), self.block_size.size().0)?);
+    pub(super) fn set_aside(
+        &mut self,
+        allocator: &mut Allocator,
+        zones: LogicalZones,
+        length: u64,
+    ) -> Option<u64> {
+        let lacking =
+            |draft: &Self| length.saturating_sub(draft.set_aside.iter().map(|extent| extent.length).sum());
+        let unit = self.block_size.size().0;
+        if zones.are_several() && lacking(self) <= allocator.free() {
+            let share = lacking(self) / unit / u64::from(zones.0.get()) * unit;
+            self.set_aside
+                .extend(zones.all(allocator.limit()).filter_map(|zone| allocator.take_within(&zone, share)));
+        }
+        self.set_aside.extend(allocator.take(lacking(self), unit)?);
         Some(self.set_aside.iter().map(|extent| extent.end()).max().unwrap_or(0))
     }
 
@@ -50,13 +64,34 @@ impl Draft {
             self.set_aside = self.extension(allocator, length)?.into();
         }
         let index = self.set_aside.iter().position(|extent| extent.length >= length)?;
+        Some(self.cut(index, length))
+    }
+
+    /// Finds a place for a block in `zone`, or anywhere once that is full.
+    pub(super) fn place_in(
+        &mut self,
+        allocator: &mut Allocator,
+        zone: &Range<u64>,
+        length: u64,
+    ) -> Option<Extent> {
+        match self
+            .set_aside
+            .iter()
+            .position(|extent| extent.length >= length && zone.contains(&extent.offset))
+        {
+            Some(index) => Some(self.cut(index, length)),
+            None => allocator.take_within(zone, length).or_else(|| self.place(allocator, length)),
+        }
+    }
+
+    fn cut(&mut self, index: usize, length: u64) -> Extent {
         let extent = self.set_aside[index].split_off_front(length);
         if self.set_aside[index].length == 0 {
             self.set_aside.remove(index);
         }
         self.placed += length;
         self.last_end = Some(extent.end());
-        Some(extent)
+        extent
     }
 
     /// Takes half as much again as has been placed, so that pieces that grow side by side stay in long runs.

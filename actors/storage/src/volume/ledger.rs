@@ -5,6 +5,7 @@ use std::sync::{Arc, Weak};
 
 use cadmus_protocol::{Block, BlockNo, BlockSize, ByteSize, Error, ObjectId, Result, ServerId};
 
+use super::LogicalZones;
 use super::allocator::Allocator;
 use super::draft::{Draft, Ticket};
 use super::extent::{Extent, aligned};
@@ -15,6 +16,7 @@ use super::piece::{Entry, Piece};
 pub(super) struct Ledger {
     server: ServerId,
     pub(super) allocator: Allocator,
+    zones: LogicalZones,
     /// How far the data file is known to reach. Nothing is written beyond.
     pub(super) file_end: u64,
     last_ticket: Ticket,
@@ -49,10 +51,11 @@ pub(super) struct Closed {
 }
 
 impl Ledger {
-    pub(super) fn new(server: ServerId, allocator: Allocator, file_end: u64) -> Self {
+    pub(super) fn new(server: ServerId, allocator: Allocator, zones: LogicalZones, file_end: u64) -> Self {
         Self {
             server,
             allocator,
+            zones,
             file_end,
             last_ticket: Ticket::default(),
             drafts: BTreeMap::new(),
@@ -83,7 +86,9 @@ impl Ledger {
     /// Sets `expected` aside for an open piece, and returns how far the file must reach for it.
     pub(super) fn set_aside(&mut self, object: ObjectId, expected: ByteSize) -> Result<u64> {
         let draft = self.drafts.get_mut(&object).ok_or_else(|| not_open(self.server, object))?;
-        draft.set_aside(&mut self.allocator, aligned(expected.0)).ok_or(Error::DiskFull(self.server))
+        draft
+            .set_aside(&mut self.allocator, self.zones, aligned(expected.0))
+            .ok_or(Error::DiskFull(self.server))
     }
 
     pub(super) fn next_offset(&self, object: ObjectId) -> u64 {
@@ -103,8 +108,13 @@ impl Ledger {
         if number.0 >= BlockNo::LIMIT {
             return Err(Error::Invalid(format!("an object has at most {} blocks", BlockNo::LIMIT)));
         }
-        let extent = draft.place(&mut self.allocator, aligned(size)).ok_or(Error::DiskFull(self.server))?;
-        Ok(Placement { extent, ticket })
+        let extent = if self.zones.are_several() {
+            let zone = self.zones.of(object, number, self.allocator.limit());
+            draft.place_in(&mut self.allocator, &zone, aligned(size))
+        } else {
+            draft.place(&mut self.allocator, aligned(size))
+        };
+        Ok(Placement { extent: extent.ok_or(Error::DiskFull(self.server))?, ticket })
     }
 
     /// Adds a written block to its piece, unless that has been closed since the block was placed.

@@ -21,6 +21,7 @@ mod store;
 mod tables;
 #[cfg(test)]
 mod tests;
+mod zones;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -38,6 +39,7 @@ use self::mount::Media;
 use self::piece::Entry;
 pub use self::piece::{Location, Piece};
 use self::store::Store;
+pub use self::zones::LogicalZones;
 use crate::disk::{Direction, DiskModel, Faults, Request, Timing};
 
 /// The longest label of a piece.

@@ -1,6 +1,8 @@
 use cadmus_protocol::ClientId;
 
 use super::*;
+use crate::DiskOrder;
+use crate::schedule::slots::Slots;
 
 const BULK: Claim = Claim::Slack(Urgency::Bulk);
 const PROMPT: Claim = Claim::Slack(Urgency::Prompt);
@@ -21,6 +23,10 @@ struct Device {
 
 impl Device {
     fn new() -> Self {
+        Self::with(DiskOrder::Scan.rules())
+    }
+
+    fn with(order: Box<dyn Order>) -> Self {
         let millis = Duration::from_millis;
         let limits = Limits {
             cycle: CycleLength::default(),
@@ -28,7 +34,13 @@ impl Device {
             floor: millis(50),
             detour: Duration::ZERO,
         };
-        Self { timeline: Timeline::new(limits), now: 0, closed: 0, overloaded: Vec::new(), done: Vec::new() }
+        Self {
+            timeline: Timeline::new(limits, order),
+            now: 0,
+            closed: 0,
+            overloaded: Vec::new(),
+            done: Vec::new(),
+        }
     }
 
     fn submit(&mut self, name: &'static str, claim: Claim, millis: u64, position: u64, user: u64) {
@@ -52,7 +64,10 @@ impl Device {
                     self.now += job.cost.as_millis() as u64;
                     self.done.push((job.work, self.now));
                 }
-                None => self.now = end.min((self.now / 1000 + 1) * 1000),
+                None => {
+                    let held = self.timeline.held_until(now, now).map(|until| until.0.div_ceil(1_000_000));
+                    self.now = end.min(held.unwrap_or((self.now / 1000 + 1) * 1000));
+                }
             }
         }
     }
@@ -194,4 +209,48 @@ fn early_work_uses_slack_and_otherwise_keeps_its_cycle() {
     device.run_until(3000);
     assert_eq!(device.ends("ahead"), [10]);
     assert!(matches!(device.ends("behind bulk")[..], [2000..2100]));
+}
+
+#[test]
+fn each_order_serves_reddys_three_tracks_in_its_own_way_and_before_any_later_deadline() {
+    for (order, expected, done_in_first_cycle) in [
+        (DiskOrder::ScanEdf, ["113", "347", "851", "851", "347", "113"], 6),
+        (DiskOrder::SortingSets, ["113", "347", "851", "851", "347", "113"], 4),
+        (DiskOrder::Cscan, ["113", "347", "851", "113", "347", "851"], 3),
+        (DiskOrder::Edf, ["347", "113", "851", "347", "113", "851"], 3),
+    ] {
+        let mut device = Device::with(order.rules());
+        for cycle in [1, 0] {
+            ["347", "113", "851"]
+                .iter()
+                .for_each(|at| device.submit(at, reserved(cycle), 10, at.parse().unwrap(), 0));
+        }
+        device.run_until(1000);
+        assert_eq!(device.done.len(), done_in_first_cycle, "{order}");
+        device.run_until(2000);
+        assert_eq!(device.order(), expected, "{order}");
+    }
+}
+
+#[test]
+fn under_cscan_a_prompt_request_waits_until_the_sweep_reaches_it() {
+    let mut device = Device::with(DiskOrder::Cscan.rules());
+    (1..=4).for_each(|track| device.submit("stream", reserved(0), 100, track * 100, 0));
+    device.submit("prompt", PROMPT, 10, 250, 0);
+    device.run_until(1000);
+    assert_eq!(device.ends("prompt"), [210]);
+}
+
+#[test]
+fn sends_wait_for_their_slots_but_never_so_long_that_the_cycle_overruns() {
+    let ends = |slots: [u64; 4], millis, bulk| {
+        let mut device = Device::with(Box::new(Slots(4.try_into().unwrap())));
+        slots.iter().for_each(|slot| device.submit("send", reserved(0), millis, *slot, 0));
+        device.submit_many("bulk", BULK, bulk, 70);
+        device.run_until(2000);
+        device.ends("send")
+    };
+    assert_eq!(ends([3, 1, 0, 2], 10, 0), [10, 260, 510, 760]);
+    assert_eq!(ends([3; 4], 200, 0), [330, 530, 730, 930]);
+    assert_eq!(ends([3; 4], 200, 50), [340, 540, 740, 940]);
 }

@@ -8,6 +8,7 @@ mod identity;
 mod memory;
 mod pieces;
 mod space;
+mod zones;
 
 use std::collections::BTreeMap;
 use std::path::Path;

@@ -1,0 +1,143 @@
+//! A node that exists only as its ledger.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use cadmus_protocol::messages::admission::{Attempt, Relay, ResourceUsage};
+use cadmus_protocol::{
+    BitRate, BlockNo, ByteSize, ClientId, ClusterTime, Cycle, CycleLength, DiskNo, Error, NodeId, Pacing,
+    Peer, ReadTable, Result, StartSet, StreamId,
+};
+
+use super::cost::{CostModel, DiskCosts, DiskWorkload, Extents, Workload};
+use super::ledger::{Application, Ledger};
+use crate::{CpuProfile, DiskOrder, DiskProfile, Reserves};
+
+/// What admission needs to know of a node whose disks are all alike.
+#[derive(Clone, Debug)]
+pub struct NodeModel {
+    /// The cluster's cycle length.
+    pub cycle: CycleLength,
+    /// The raw speed of its link, unless only the CPU limits it.
+    pub link: Option<BitRate>,
+    /// What moving data costs its CPU.
+    pub cpu: CpuProfile,
+    /// How many cores it may count on.
+    pub cores: f64,
+    /// What is kept from streams.
+    pub reserves: Reserves,
+    /// The memory for the viewers of its gateway.
+    pub gateway_buffer: ByteSize,
+    /// The number of its disks.
+    pub disks: u16,
+    /// How fast each disk is.
+    pub disk: DiskProfile,
+    /// The size of each of a disk's two K-buffers.
+    pub k_buffer: ByteSize,
+    /// The order of each disk's reads.
+    pub order: DiskOrder,
+}
+
+impl NodeModel {
+    /// The memory that a disk's blocks take when its buffer is reserved to this `share`.
+    pub fn memory_at(&self, share: f64) -> ByteSize {
+        ByteSize((self.order.cycle_buffer(self.k_buffer).0 as f64 * share) as u64 * self.order.cycles_held())
+    }
+}
+
+/// The offset and the length that a title's block has on whichever disk holds it.
+#[derive(Clone)]
+pub struct Places(pub Arc<dyn Fn(BlockNo) -> (u64, ByteSize) + Send + Sync>);
+
+impl Extents for Places {
+    fn extent(&self, block: BlockNo) -> Option<(u64, ByteSize)> {
+        Some(self.0(block))
+    }
+}
+
+/// What a stream asks of one node.
+pub struct PlannedStream {
+    /// The stream.
+    pub stream: StreamId,
+    /// How far ahead it runs.
+    pub pacing: Pacing,
+    /// The read table of each of the node's disks in the striping group.
+    pub tables: Vec<(DiskNo, ReadTable)>,
+    /// Where its blocks lie.
+    pub places: Places,
+    /// Present if the node's gateway receives the stream and passes it on.
+    pub relay: Option<Relay>,
+    /// The cycle in which reads that would fall before it are reserved.
+    pub opening: Cycle,
+}
+
+/// The ledger that a running node keeps, with no volume, actor or clock.
+pub struct PlannedNode(Ledger<()>);
+
+impl PlannedNode {
+    const ATTEMPT: Attempt = Attempt(0);
+
+    /// An idle node. It shares no reads, so what it admits does not depend on which titles are popular.
+    pub fn new(id: NodeId, node: &NodeModel) -> Self {
+        let NodeModel { cycle, link, cpu, cores, reserves, gateway_buffer, order, .. } = *node;
+        let (profile, k_buffer) = (order.price(&node.disk), order.cycle_buffer(node.k_buffer));
+        let costs = |device| (device, DiskCosts { device, profile: profile.clone(), k_buffer, share: 1.0 });
+        let disks = (1..=node.disks).map(DiskNo).map(costs).collect();
+        Self(Ledger::new(
+            id,
+            Arc::new(CostModel {
+                cycle,
+                link,
+                cpu,
+                cores,
+                reserves,
+                gateway_buffer,
+                cache: ByteSize(0),
+                disks,
+            }),
+        ))
+    }
+
+    /// Phase one: narrows `candidates` to the starts that suit this node, and holds the choice among them.
+    pub fn prepare(
+        &mut self,
+        request: PlannedStream,
+        candidates: StartSet,
+        now: ClusterTime,
+    ) -> Result<StartSet> {
+        let PlannedStream { stream, pacing, tables, places, relay, opening } = request;
+        let extents: Arc<dyn Extents> = Arc::new(places);
+        let disk = |(disk, table)| DiskWorkload { disk, table: Arc::new(table), extents: extents.clone() };
+        let disks = tables.into_iter().map(disk).collect();
+        let application = Application {
+            stream,
+            attempt: Self::ATTEMPT,
+            client: Peer::Client(ClientId(stream.0)),
+            workload: Workload { pacing, disks, remote: relay.is_none(), relay },
+            candidates,
+            opening,
+            on_commit: (),
+        };
+        self.0.prepare(application, now, |server| Error::Invalid(format!("there is no {server}")))
+    }
+
+    /// Moves a prepared reservation to the start that all nodes have in common.
+    pub fn move_start(&mut self, stream: StreamId, start: Cycle, now: ClusterTime) -> Result<()> {
+        self.0.move_start(stream, Self::ATTEMPT, start, now)
+    }
+
+    /// Phase two.
+    pub fn commit(&mut self, stream: StreamId, now: ClusterTime) -> Result<()> {
+        self.0.commit(stream, Self::ATTEMPT, now).map(drop)
+    }
+
+    /// Gives up a prepared reservation.
+    pub fn abort(&mut self, stream: StreamId) {
+        self.0.abort(stream, Self::ATTEMPT);
+    }
+
+    /// What is reserved of each resource in `cycles`.
+    pub fn usage(&self, cycles: Range<Cycle>) -> Vec<ResourceUsage> {
+        self.0.usage(cycles.start, cycles.end.since(cycles.start), |_| None)
+    }
+}

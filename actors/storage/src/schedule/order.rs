@@ -1,0 +1,168 @@
+//! The orders in which a device can do a cycle's reserved work, and what admission must allow for each.
+
+use std::fmt;
+use std::str::FromStr;
+use std::time::Duration;
+
+use cadmus_protocol::{ByteSize, Cycle, Error};
+
+use crate::DiskProfile;
+
+/// What a timeline asks of an order. The defaults are those of SCAN.
+pub(super) trait Order: fmt::Debug {
+    /// Where a job at `position` comes in `cycle`. Low ranks go first, and equal ones in order of arrival.
+    fn rank(&self, cycle: Cycle, position: u64) -> u64 {
+        if cycle.0.is_multiple_of(2) { position } else { u64::MAX - position }
+    }
+
+    /// Whether a prompt request at `request` may come between the jobs at `last` and `next`, if there is time.
+    fn gives_way(&self, _last: u64, _request: u64, _next: u64) -> bool {
+        true
+    }
+
+    /// How many of the next cycle's jobs may be done once this cycle's are.
+    fn works_ahead(&self) -> usize {
+        0
+    }
+
+    /// The share of its cycle for which a job at `position` is held back, if there is time.
+    fn delay(&self, _position: u64) -> f64 {
+        0.0
+    }
+
+    /// What the work costs on `disk` in this order, as a profile whose stroke is paid once in a cycle.
+    fn price(&self, disk: DiskProfile) -> DiskProfile {
+        disk
+    }
+}
+
+#[derive(Debug)]
+struct Scan;
+
+impl Order for Scan {}
+
+#[derive(Debug)]
+struct CircularScan;
+
+impl Order for CircularScan {
+    fn rank(&self, _: Cycle, position: u64) -> u64 {
+        position
+    }
+
+    fn gives_way(&self, last: u64, request: u64, next: u64) -> bool {
+        (last..=next).contains(&request)
+    }
+
+    fn price(&self, disk: DiskProfile) -> DiskProfile {
+        DiskProfile { stroke: disk.stroke.saturating_mul(2), ..disk }
+    }
+}
+
+/// A cycle's reads share one deadline, so they keep their order of arrival, and any of them may cross the disk.
+#[derive(Debug)]
+struct EarliestDeadline;
+
+impl Order for EarliestDeadline {
+    fn rank(&self, _: Cycle, _: u64) -> u64 {
+        0
+    }
+
+    fn price(&self, disk: DiskProfile) -> DiskProfile {
+        DiskProfile { access: disk.access.saturating_add(disk.stroke), stroke: Duration::ZERO, ..disk }
+    }
+}
+
+/// A read is released a cycle before the one that it is reserved in, which puts its deadline two cycles away.
+#[derive(Debug)]
+struct DeferredScan;
+
+impl Order for DeferredScan {
+    fn works_ahead(&self) -> usize {
+        usize::MAX
+    }
+}
+
+/// Files offer no seek without a read, so the arm is moved to the start of the next sweep by doing its first read.
+#[derive(Debug)]
+struct PreSeekingScan;
+
+impl Order for PreSeekingScan {
+    fn works_ahead(&self) -> usize {
+        1
+    }
+}
+
+/// The order in which a node's disks do their reads.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum DiskOrder {
+    /// One sweep in each cycle, outwards and inwards in turn.
+    #[default]
+    Scan,
+    /// Every sweep goes the same way, and other requests wait until it passes them.
+    Cscan,
+    /// Earliest deadline first, whatever the position.
+    Edf,
+    /// SCAN among equal deadlines, which are deferred by a cycle so that other requests can go first.
+    ScanEdf,
+    /// SCAN with pre-seeking, for the short cycles that sorting sets have.
+    SortingSets,
+}
+
+impl DiskOrder {
+    /// Every order.
+    pub const ALL: [Self; 5] = [Self::Scan, Self::Cscan, Self::Edf, Self::ScanEdf, Self::SortingSets];
+
+    pub(super) fn rules(self) -> Box<dyn Order> {
+        match self {
+            Self::Scan => Box::new(Scan),
+            Self::Cscan => Box::new(CircularScan),
+            Self::Edf => Box::new(EarliestDeadline),
+            Self::ScanEdf => Box::new(DeferredScan),
+            Self::SortingSets => Box::new(PreSeekingScan),
+        }
+    }
+
+    /// The profile by which admission prices reads from `disk` in this order.
+    pub fn price(self, disk: &DiskProfile) -> DiskProfile {
+        self.rules().price(disk.clone())
+    }
+
+    /// How many cycles' blocks a server holds at once.
+    pub fn cycles_held(self) -> u64 {
+        if self == Self::ScanEdf { 3 } else { 2 }
+    }
+
+    /// What one cycle may read into the memory of two K-buffers.
+    pub(crate) fn cycle_buffer(self, k_buffer: ByteSize) -> ByteSize {
+        ByteSize(k_buffer.0.saturating_mul(2) / self.cycles_held())
+    }
+}
+
+impl FromStr for DiskOrder {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        match text.to_ascii_lowercase().replace(['-', '_'], "").as_str() {
+            "scan" => Ok(Self::Scan),
+            "cscan" => Ok(Self::Cscan),
+            "edf" => Ok(Self::Edf),
+            "scanedf" => Ok(Self::ScanEdf),
+            "sortingsets" | "gss" => Ok(Self::SortingSets),
+            _ => Err(Error::Invalid(format!(
+                "`{text}` is not a disk order: choose scan, cscan, edf, scan-edf or sorting-sets"
+            ))),
+        }
+    }
+}
+
+impl fmt::Display for DiskOrder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Scan => "scan",
+            Self::Cscan => "cscan",
+            Self::Edf => "edf",
+            Self::ScanEdf => "scan-edf",
+            Self::SortingSets => "sorting-sets",
+        })
+    }
+}

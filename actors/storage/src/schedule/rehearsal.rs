@@ -1,0 +1,60 @@
+//! Runs a disk's timeline on virtual time, to see how soon it answers requests that are no stream's.
+
+use std::time::Duration;
+
+use cadmus_protocol::messages::link::Claim;
+use cadmus_protocol::messages::storage::Urgency;
+use cadmus_protocol::{BlockSize, ByteSize, ClientId, ClusterTime, Cycle, Peer};
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+
+use super::timeline::{Job, Limits, Timeline};
+use crate::planning::NodeModel;
+
+const CYCLES: u64 = 200;
+const MEAN_INTERVAL: Duration = Duration::from_secs(1);
+/// The number of positions on the disk.
+const TRACKS: u64 = 1 << 20;
+
+/// The mean time in which a disk of `node` answers a prompt read of an index block, while streams read
+/// `reads` blocks of `size` in the mean cycle. One such request comes each second, at random.
+///
+/// Blocks lie anywhere on the disk. Each takes the worst access time and its share of a stroke.
+pub fn response_time(node: &NodeModel, reads: f64, size: ByteSize) -> Duration {
+    let (disk, priced, cycle) = (&node.disk, node.order.price(&node.disk), node.cycle);
+    let limits = Limits::new(cycle, node.reserves.boundary, node.reserves.disk, disk.stroke);
+    let (mut timeline, mut random) = (Timeline::new(limits, node.order.rules()), SmallRng::seed_from_u64(1));
+    let job = |claim, size, position, asked: Option<ClusterTime>| Job {
+        claim,
+        cost: priced.read_time(0, size),
+        position,
+        user: Peer::Client(ClientId(0)),
+        work: (disk.read_time(0, size), asked),
+    };
+    let (mut now, mut arrival, mut head) = (ClusterTime(0), ClusterTime(0), 0);
+    let (mut waited, mut answered) = (Duration::ZERO, 0);
+    for present in (0..CYCLES).map(Cycle) {
+        let reads_before = |cycle: Cycle| (cycle.0 as f64 * reads) as u64;
+        for _ in reads_before(present)..reads_before(present + 1) {
+            timeline.submit(job(Claim::Reserved(present + 1), size, random.random_range(0..TRACKS), None));
+        }
+        while now < cycle.end_of(present) {
+            while arrival <= now {
+                let (claim, position) = (Claim::Slack(Urgency::Prompt), random.random_range(0..TRACKS));
+                timeline.submit(job(claim, BlockSize::INDEX.size(), position, Some(arrival)));
+                arrival = arrival + MEAN_INTERVAL.mul_f64(-(1.0 - random.random::<f64>()).ln());
+            }
+            let Some(Job { position, work: (time, asked), .. }) = timeline.poll(now, now, 1.0) else {
+                now = arrival.min(cycle.end_of(present));
+                continue;
+            };
+            now = now + time + disk.stroke.mul_f64(position.abs_diff(head) as f64 / TRACKS as f64);
+            head = position;
+            if let Some(asked) = asked {
+                (waited, answered) = (waited + now.since(asked), answered + 1);
+            }
+        }
+        timeline.close(present, |_| true);
+    }
+    waited.checked_div(answered).unwrap_or(cycle.times(CYCLES))
+}
