@@ -56,10 +56,14 @@ fn text(calibration: &Calibration) -> String {
     text
 }
 
-fn report(calibration: &Calibration) -> Value {
+pub(super) fn report(calibration: &Calibration) -> Value {
     let cpu = cpu_costs(calibration).map(|(name, cost)| (format!("{name}_s"), json!(cost.as_secs_f64())));
     let disks = calibration.disks.iter().map(|(number, disk)| {
-        let zones = disk.zones.iter().map(|zone| json!({ "end": zone.end, "transfer_rate_bps": zone.rate }));
+        let zones = disk.zones.iter().map(|zone| {
+            let switches =
+                Vec::from_iter(zone.switches.iter().map(|(size, time)| (size, time.as_secs_f64())));
+            json!({ "end": zone.end, "transfer_rate_bps": zone.rate, "switches": switches })
+        });
         json!({
             "number": number,
             "access_time_s": disk.access.as_secs_f64(),

@@ -1,17 +1,16 @@
 //! `plan smooth`.
 
-use std::fs::File;
-use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::path::PathBuf;
 
-use anyhow::{Context, bail};
-use cadmus_protocol::{BlockNo, BlockSize, ByteSize, CycleLength, RateProfile, Speed, TimedBytes, Timetable};
+use anyhow::Context;
+use cadmus_protocol::{BlockNo, BlockSize, ByteSize, CycleLength, RateProfile, Speed, Timetable};
 use cadmus_stream::Smoothing;
 use serde::Serialize;
 
-use super::trace;
+use super::chart::Chart;
+use super::title::Title;
 use crate::commands::output::Align::{Left, Right};
-use crate::commands::output::{Format, Table, fields, note};
+use crate::commands::output::{Format, Table, fields};
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("title").required(true).args(["file", "trace"]))]
@@ -36,42 +35,13 @@ pub(in crate::commands) struct Args {
     /// The read size that smoothing aims for [default: what the server would choose]
     #[arg(long, value_name = "BLOCKS", value_parser = clap::value_parser!(u32).range(1..=1000))]
     factor: Option<u32>,
+    /// Also draw both sets
+    #[arg(long, value_name = "FILE")]
+    svg: Option<PathBuf>,
 }
 
 fn block_size(text: &str) -> anyhow::Result<BlockSize> {
     Ok(text.parse::<ByteSize>()?.try_into()?)
-}
-
-struct Title {
-    runs: Vec<TimedBytes>,
-    size: ByteSize,
-    duration: Duration,
-}
-
-impl Title {
-    fn from_file(path: &Path) -> anyhow::Result<Self> {
-        let inspected = File::open(path).and_then(|mut file| {
-            Ok((cadmus_media::inspect(&mut file, Some(path))?, ByteSize(file.metadata()?.len())))
-        });
-        let (inspection, size) = inspected.with_context(|| format!("cannot read {}", path.display()))?;
-        let Some(index) = inspection.index else {
-            let cause = inspection
-                .warnings
-                .first()
-                .map_or("it is no video or audio file; a trace goes after --trace", String::as_str);
-            bail!("{} cannot be played: {cause}", path.display());
-        };
-        inspection.warnings.iter().for_each(|warning| note(format_args!("warning: {warning}")));
-        Ok(Self { runs: index.runs().collect(), size, duration: index.duration() })
-    }
-
-    fn from_trace(path: &Path) -> anyhow::Result<Self> {
-        let runs = trace::read(path)?;
-        let last = runs.last().map(|frame| frame.due).unwrap_or_default();
-        // The last frame is shown for as long as the others are on average.
-        let duration = last + last.div_f64(runs.len().saturating_sub(1).max(1) as f64);
-        Ok(Self { size: runs.iter().map(|frame| frame.size).sum(), duration, runs })
-    }
 }
 
 #[derive(Serialize)]
@@ -112,6 +82,10 @@ pub(super) fn run(args: Args, format: Format) -> anyhow::Result<()> {
     let cycles = (args.cycle.whole_in(last_due) as usize + 1).max(displayed.len()).max(read.len());
     displayed.resize(cycles, 0);
     read.resize(cycles, 0);
+    if let Some(path) = &args.svg {
+        let heading = format!("Blocks of {} in each cycle of {}", block_size.size(), args.cycle);
+        Chart::counts(&heading, &[("displayed", &displayed), ("read", &read)]).save(path)?;
+    }
     let Smoothing { factor, look_ahead, buffer } = smoothing;
     let report = Report {
         cycle_s: args.cycle.get().as_secs_f64(),

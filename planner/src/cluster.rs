@@ -1,0 +1,84 @@
+//! The ledgers of a planned cluster, and the two phases of admission across them.
+
+use std::collections::BTreeMap;
+
+use cadmus_protocol::{ClusterTime, Cycle, NodeId, Result, StartSet, StreamId};
+use cadmus_storage::planning::{Places, PlannedNode, PlannedStream};
+use cadmus_stream::PlannedItinerary;
+
+use crate::Plan;
+
+pub(crate) struct Cluster {
+    pub(crate) nodes: BTreeMap<NodeId, PlannedNode>,
+    /// When every viewer asks: in the middle of a cycle.
+    pub(crate) now: ClusterTime,
+}
+
+/// One viewer's request.
+pub(crate) struct Request<'a> {
+    pub(crate) stream: StreamId,
+    pub(crate) itinerary: &'a PlannedItinerary,
+    pub(crate) places: &'a Places,
+    /// The nodes that take part, in order of id.
+    pub(crate) nodes: Vec<NodeId>,
+    pub(crate) gateway: Option<NodeId>,
+    /// The opening cycle, and the start cycles to try.
+    pub(crate) starts: (Cycle, StartSet),
+}
+
+impl Cluster {
+    pub(crate) fn new(plan: &Plan) -> Self {
+        // Late enough for an opening to reach back at the shortest cycle.
+        let now = plan.node.cycle.start_of(Cycle(32)) + plan.node.cycle.get() / 2;
+        Self {
+            nodes: (1..=plan.nodes).map(NodeId).map(|id| (id, PlannedNode::new(id, &plan.node))).collect(),
+            now,
+        }
+    }
+
+    /// Admits a stream and returns its start cycle, or leaves nothing of it.
+    pub(crate) fn admit(&mut self, request: &Request<'_>) -> Result<Cycle> {
+        let (stream, now) = (request.stream, self.now);
+        let start = self.agree(request);
+        self.on_each(request, |_, node| match start {
+            Ok(_) => node.commit(stream, now),
+            Err(_) => {
+                node.abort(stream);
+                Ok(())
+            }
+        })?;
+        start
+    }
+
+    fn agree(&mut self, request: &Request<'_>) -> Result<Cycle> {
+        let (stream, itinerary, now) = (request.stream, request.itinerary, self.now);
+        let ((opening, mut starts), mut held) = (request.starts, BTreeMap::new());
+        self.on_each(request, |id, node| {
+            let share = PlannedStream {
+                stream,
+                pacing: itinerary.pacing(),
+                tables: itinerary.tables_of(id),
+                places: request.places.clone(),
+                relay: (request.gateway == Some(id)).then(|| itinerary.relay()),
+                opening,
+            };
+            starts = node.prepare(share, starts, now)?;
+            held.insert(id, starts.choice());
+            Ok(())
+        })?;
+        let start = starts.choice().unwrap_or(opening);
+        self.on_each(request, |id, node| match held.get(&id) == Some(&Some(start)) {
+            true => Ok(()),
+            false => node.move_start(stream, start, now),
+        })?;
+        Ok(start)
+    }
+
+    fn on_each(
+        &mut self,
+        request: &Request<'_>,
+        mut step: impl FnMut(NodeId, &mut PlannedNode) -> Result<()>,
+    ) -> Result<()> {
+        request.nodes.iter().try_for_each(|id| self.nodes.get_mut(id).map_or(Ok(()), |node| step(*id, node)))
+    }
+}

@@ -1,0 +1,24 @@
+//! How many streams a cluster will carry, worked out before there is one.
+//!
+//! A [`Plan`] describes the nodes and the library. [`Plan::capacity`] places the titles as a file server would,
+//! smooths them as an agent would, and asks each node's own ledger for streams until every title is refused.
+//! There is no I/O, no actor and no clock, and the same plan always gives the same answer.
+
+mod bounds;
+mod capacity;
+mod cluster;
+mod comparison;
+mod content;
+mod library;
+mod plan;
+#[cfg(test)]
+mod tests;
+mod zoning;
+
+pub use bounds::SortingSets;
+pub use cadmus_storage::planning::NodeModel;
+pub use capacity::{Capacity, Use};
+pub use comparison::{Choice, Outcome, recommend};
+pub use content::Content;
+pub use plan::{Plan, Viewers};
+pub use zoning::Zoning;

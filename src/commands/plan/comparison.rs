@@ -1,0 +1,94 @@
+//! What `plan capacity --compare` reports.
+
+use std::path::Path;
+
+use cadmus_planner::{Choice, Outcome, Plan, recommend};
+use cadmus_protocol::TimeSpan;
+use serde::Serialize;
+
+use super::chart::{Bar, Chart};
+use super::summary::{Figures, millis, seconds};
+use crate::commands::output::Align::{Left, Right};
+use crate::commands::output::{Format, Table, note};
+
+/// The figures of the recommended cycle, or else of the value that carries the most, and then those of each.
+#[derive(Serialize)]
+struct Report<'a> {
+    #[serde(flatten)]
+    best: Option<Row<'a>>,
+    compared: Vec<Row<'a>>,
+}
+
+#[derive(Serialize)]
+struct Row<'a> {
+    name: &'a str,
+    #[serde(flatten)]
+    figures: Figures,
+}
+
+fn row(outcome: &Outcome) -> Row<'_> {
+    Row { name: &outcome.name, figures: Figures::new(&outcome.plan, &outcome.capacity) }
+}
+
+pub(super) fn print(
+    plan: &Plan,
+    choice: Choice,
+    patience: TimeSpan,
+    svg: Option<&Path>,
+    format: Format,
+) -> anyhow::Result<()> {
+    let outcomes = plan.compare(choice)?;
+    let recommended = recommend(&outcomes, patience.0).filter(|_| choice == Choice::Cycle);
+    if choice == Choice::Cycle && recommended.is_none() {
+        note(format_args!(
+            "no cycle is recommended: none carries a stream and starts all of them within {patience}"
+        ));
+    }
+    let most = outcomes.iter().rev().max_by_key(|outcome| outcome.capacity.streams);
+    let report = Report { best: recommended.or(most).map(row), compared: outcomes.iter().map(row).collect() };
+    svg.map(|path| chart(&outcomes).save(path)).transpose()?;
+    format.print(&report, || {
+        let advice = recommended.map(|Outcome { plan, .. }| {
+            format!(
+                "\nrecommended: cycle = \"{}\", and `put --sets {}`",
+                plan.node.cycle, plan.arrangement.sets
+            )
+        });
+        format!("{}{}", table(&outcomes), advice.unwrap_or_default())
+    })
+}
+
+fn table(outcomes: &[Outcome]) -> Table<8> {
+    let mut table = Table::new([
+        ("WITH", Left),
+        ("STREAMS", Right),
+        ("FIRST REFUSAL", Right),
+        ("LIMIT", Left),
+        ("BLOCK", Right),
+        ("NODE MEMORY", Right),
+        ("SLOWEST START", Right),
+        ("OTHER READS", Right),
+    ]);
+    for Outcome { name, capacity, .. } in outcomes {
+        table.push([
+            name.clone(),
+            capacity.streams.to_string(),
+            capacity.before_refusal.to_string(),
+            capacity.bottleneck.to_owned(),
+            capacity.block_size.size().to_string(),
+            capacity.node_memory.to_string(),
+            seconds(capacity.wait(1.0)),
+            format!("{:.0} ms", millis(capacity.response)),
+        ]);
+    }
+    table
+}
+
+fn chart(outcomes: &[Outcome]) -> Chart {
+    let bars = outcomes.iter().map(|Outcome { name, capacity, .. }| Bar {
+        label: name.clone(),
+        parts: [capacity.streams.into(), 0.0],
+        caption: format!("{}, limited by {}", capacity.streams, capacity.bottleneck),
+    });
+    Chart::bars("Streams admitted", &Vec::from_iter(bars), 1.0)
+}
