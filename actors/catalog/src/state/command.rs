@@ -9,6 +9,8 @@ use cadmus_protocol::{
 };
 use serde::{Deserialize, Serialize};
 
+use super::receipts::Objection;
+
 /// A command with the time and the chance that it needs, so that every replica applies it alike.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Proposal {
@@ -98,6 +100,8 @@ pub(crate) enum Outcome {
     File(Box<StoredFile>),
     Entry(Box<Entry>),
     Count(u64),
+    /// Only in a receipt. The command itself yields the error.
+    Refused(Objection),
 }
 
 /// A reply that is one kind of [`Outcome`].

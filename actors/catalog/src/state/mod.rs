@@ -60,14 +60,14 @@ impl State {
     pub(crate) fn apply(&mut self, proposal: Proposal) -> Result<Outcome> {
         self.ledger.epoch.get_or_insert(ObjectId(proposal.random).epoch());
         let receipt = proposal.command.receipt();
-        if let Some(outcome) = receipt.and_then(|key| self.receipts.get(key)) {
-            return Ok(outcome.clone());
+        if let Some(outcome) = receipt.and_then(|key| self.receipts.replay(key)) {
+            return outcome;
         }
-        let outcome = self.execute(proposal)?;
+        let outcome = self.execute(proposal);
         if let Some(key) = receipt {
-            self.receipts.insert(key, outcome.clone());
+            self.receipts.note(key, &outcome);
         }
-        Ok(outcome)
+        outcome
     }
 
     fn execute(&mut self, Proposal { now, random, command }: Proposal) -> Result<Outcome> {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use cadmus_protocol::messages::directory::RequestId;
 use cadmus_protocol::messages::files::DraftId;
+use cadmus_protocol::{Error, ObjectPath, Result};
 use serde::{Deserialize, Serialize};
 
 use super::{Command, Outcome};
@@ -16,6 +17,40 @@ const KEPT: usize = 32_768;
 pub(super) enum ReceiptKey {
     Request(RequestId),
     Publish(DraftId),
+}
+
+/// Why a request was refused. Unlike [`Error`] it is stored, so new variants go at the end.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Objection {
+    NotFound(ObjectPath),
+    AlreadyExists(ObjectPath),
+    NotADirectory(ObjectPath),
+    NotEmpty(ObjectPath),
+    Invalid(String),
+}
+
+impl From<Error> for Objection {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::NotFound(path) => Self::NotFound(path),
+            Error::AlreadyExists(path) => Self::AlreadyExists(path),
+            Error::NotADirectory(path) => Self::NotADirectory(path),
+            Error::NotEmpty(path) => Self::NotEmpty(path),
+            other => Self::Invalid(other.to_string()),
+        }
+    }
+}
+
+impl From<Objection> for Error {
+    fn from(objection: Objection) -> Self {
+        match objection {
+            Objection::NotFound(path) => Self::NotFound(path),
+            Objection::AlreadyExists(path) => Self::AlreadyExists(path),
+            Objection::NotADirectory(path) => Self::NotADirectory(path),
+            Objection::NotEmpty(path) => Self::NotEmpty(path),
+            Objection::Invalid(cause) => Self::Invalid(cause),
+        }
+    }
 }
 
 impl Command {
@@ -41,6 +76,24 @@ pub(super) struct Receipts {
 impl Receipts {
     pub(super) fn get(&self, key: ReceiptKey) -> Option<&Outcome> {
         self.outcomes.get(&key).map(Arc::as_ref)
+    }
+
+    /// The answer that the request has already had, if any.
+    pub(super) fn replay(&self, key: ReceiptKey) -> Option<Result<Outcome>> {
+        Some(match self.get(key)?.clone() {
+            Outcome::Refused(objection) => Err(objection.into()),
+            outcome => Ok(outcome),
+        })
+    }
+
+    /// Keeps a refusal too, or the late twin of a removal that found nothing would remove what was imported since.
+    pub(super) fn note(&mut self, key: ReceiptKey, outcome: &Result<Outcome>) {
+        match (outcome, key) {
+            (Ok(outcome), _) => self.insert(key, outcome.clone()),
+            (Err(error), ReceiptKey::Request(_)) => self.insert(key, Outcome::Refused(error.clone().into())),
+            // The draft is still open, and its writer may try again.
+            (Err(_), ReceiptKey::Publish(_)) => {}
+        }
     }
 
     pub(super) fn insert(&mut self, key: ReceiptKey, outcome: Outcome) {

@@ -26,11 +26,13 @@ impl Bench {
         T::from_outcome(self.0.apply(Proposal { now: UnixTime(7), random: 99, command })?)
     }
 
-    /// The error of a command that must fail and change nothing.
+    /// The error of a command that must fail, fail alike when it is repeated, and change nothing but the receipts.
     fn refusal(&mut self, command: Command) -> String {
         let before = self.0.clone();
-        let error = self.0.apply(Proposal { now: UnixTime(7), random: 99, command }).unwrap_err();
-        assert_eq!(self.0, before);
+        let proposal = Proposal { now: UnixTime(7), random: 99, command };
+        let error = self.0.apply(proposal.clone()).unwrap_err();
+        assert_eq!(self.0.apply(proposal), Err(error.clone()));
+        assert_eq!(self.0, State { receipts: self.0.receipts.clone(), ..before });
         error.to_string()
     }
 
@@ -131,6 +133,16 @@ fn a_repeated_request_has_no_second_effect() {
     let before = bench.0.clone();
     assert_eq!(apply_all(&mut bench.0), first);
     assert_eq!(bench.0, before);
+}
+
+#[test]
+fn a_late_repeat_of_a_refused_removal_spares_what_was_imported_since() {
+    let mut bench = Bench::new(1);
+    let remove = bench.remove("/a", false);
+    bench.refusal(remove.clone());
+    bench.put("/a", title);
+    bench.0 = State::from_image(&bench.0.into_image().unwrap()).unwrap();
+    assert_eq!(bench.refusal(remove), "no such path: /a");
 }
 
 #[test]
