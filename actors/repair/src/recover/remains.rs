@@ -6,13 +6,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use cadmus_protocol::messages::files::PieceLabel;
 use cadmus_protocol::messages::repair::Adopt;
 use cadmus_protocol::messages::storage::PieceSummary;
-use cadmus_protocol::{Health, ObjectId, ObjectPath, Result, ServerId, StoredFile, UnixTime};
+use cadmus_protocol::{
+    ByteSize, Health, ObjectId, ObjectPath, Result, ServerId, StoredFile, StripedObject, UnixTime,
+};
 
 pub(super) struct Remains {
     /// The servers whose pieces have been listed.
     listed: BTreeSet<ServerId>,
-    /// The number of blocks that each server has of each object.
-    pieces: BTreeMap<ObjectId, BTreeMap<ServerId, u32>>,
+    /// How much each server has of each object. A count of blocks would not show that the last is too short.
+    pieces: BTreeMap<ObjectId, BTreeMap<ServerId, ByteSize>>,
     /// The labels that name each data object. A file that was written in place may have several.
     labels: BTreeMap<ObjectId, Vec<PieceLabel>>,
     /// The data objects of each revision. A file that was being moved has two.
@@ -26,7 +28,7 @@ impl Remains {
 
     /// Fails on a label that cannot be read, since to go on would be to treat a file as garbage.
     pub(super) fn add(&mut self, server: ServerId, piece: &PieceSummary) -> Result<()> {
-        self.pieces.entry(piece.object).or_default().insert(server, piece.blocks);
+        self.pieces.entry(piece.object).or_default().insert(server, piece.size);
         if piece.label.is_empty() {
             return Ok(());
         }
@@ -63,14 +65,13 @@ impl Remains {
         by_catalog.into_values().map(latest_first).collect()
     }
 
-    /// `file`, with the listed servers that lack some of its blocks as missing.
+    /// `file`, with the listed servers that lack some of its bytes as missing.
     fn assess(&self, file: &StoredFile) -> StoredFile {
         let mut file = file.clone();
         for object in file.objects_mut() {
-            let has = |server: &ServerId| {
-                self.pieces.get(&object.id).and_then(|piece| piece.get(server)).map(|blocks| *blocks as usize)
-            };
-            let lacks = |server: &&ServerId| has(server) < Some(object.blocks_on(**server).count());
+            let has =
+                |server: &ServerId| self.pieces.get(&object.id).and_then(|piece| piece.get(server)).copied();
+            let lacks = |server: &&ServerId| has(server) < Some(share(object, **server));
             let listed = object.layout.servers().iter().filter(|server| self.listed.contains(server));
             object.missing = listed.filter(lacks).copied().collect();
         }
@@ -114,9 +115,14 @@ impl Remains {
     }
 }
 
+/// How much of `object` belongs on `server`.
+fn share(object: &StripedObject, server: ServerId) -> ByteSize {
+    object.blocks_on(server).map(|block| object.size_of(block)).sum()
+}
+
 #[cfg(test)]
 mod tests {
-    use cadmus_protocol::{ByteSize, Error};
+    use cadmus_protocol::Error;
 
     use super::*;
     use crate::outlook::tests::file;
@@ -132,7 +138,15 @@ mod tests {
                     label(&"/a".parse().unwrap(), file).unwrap(),
                 );
                 remains
-                    .add(server, &PieceSummary { object: file.data.id, blocks, size: ByteSize(0), label })
+                    .add(
+                        server,
+                        &PieceSummary {
+                            object: file.data.id,
+                            blocks,
+                            size: share(&file.data, server),
+                            label,
+                        },
+                    )
                     .unwrap();
             }
         }
@@ -169,6 +183,16 @@ mod tests {
         assert_eq!((found.file, found.torn), (before.clone(), true));
         let found = remains(&[(&after, &[1, 2, 3])]).claim(&before, UnixTime(0)).unwrap();
         assert_eq!((found.file, found.torn), (after, false));
+    }
+
+    #[test]
+    fn a_longer_last_block_that_reached_neither_of_its_servers_is_not_believed() {
+        // The only block lies on nodes 1 and 2.
+        let after = file(1, 1, &[1, 2, 3]);
+        let data = StripedObject { size: ByteSize(100), ..after.data.clone() };
+        let before = StoredFile { data, revision: 9, ..after.clone() };
+        let found = remains(&[(&before, &[1, 2]), (&after, &[3])]).claim(&before, UnixTime(0)).unwrap();
+        assert_eq!((found.file, found.torn), (before, true));
     }
 
     #[test]
