@@ -16,3 +16,4 @@ mod recovery;
 mod repair;
 mod sharing;
 mod traces;
+mod writers;

@@ -10,7 +10,7 @@ use tokio::time::sleep;
 use crate::harness::{Cluster, Visitor, assert_same, content, path, wait_for};
 use crate::repair::{file, repair_status, until_health};
 
-async fn lose_catalog(cluster: &Cluster) -> Visitor {
+pub(crate) async fn lose_catalog(cluster: &Cluster) -> Visitor {
     cluster.nodes().into_iter().for_each(|node| cluster.wipe_state(node));
     cluster.start_all().await;
     cluster.client().await

@@ -51,7 +51,7 @@ async fn pieces_on(cluster: &Cluster, node: u32) -> usize {
     cluster.volume(node, 1).list(None, 100).await.unwrap().len()
 }
 
-async fn copy_of(client: &Visitor, object: &StripedObject, block: u32, server: ServerId) -> Block {
+pub(crate) async fn copy_of(client: &Visitor, object: &StripedObject, block: u32, server: ServerId) -> Block {
     let read = ReadBlock { object: object.id, block: BlockNo(block), urgency: Urgency::Prompt };
     client.runtime().address(server).send(read).await.unwrap()
 }

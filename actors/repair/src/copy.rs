@@ -73,7 +73,7 @@ pub(crate) async fn refill(
             future::ready(block.inspect(|block| progress(block.size())).map(Ok))
         });
         let expected = stretch.iter().map(|block| object.size_of(*block)).sum();
-        patch(client, (object, server), expected, readable, Some(label.clone())).await?;
+        patch(client, (object, server), expected, readable, Some(label.clone()), None).await?;
     }
     if blocks.len() < lacking.len() {
         let count = lacking.len() - blocks.len();

@@ -4,13 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use cadmus_client::{Client, DraftLease};
 use cadmus_protocol::messages::files::Abandon;
-use cadmus_protocol::messages::repair::{HoldFile, MarkSettled};
+use cadmus_protocol::messages::repair::{FindOwner, HoldFile, MarkSettled};
 use cadmus_protocol::messages::storage::{ReadBlock, Urgency};
-use cadmus_protocol::{Block, BlockNo, Checksum, Error, ObjectId, Result, ServerId, StripedObject};
+use cadmus_protocol::{Block, BlockNo, ByteSize, Checksum, Error, ObjectId, Result, ServerId, StripedObject};
 use futures_util::future::try_join_all;
 use futures_util::stream;
 
-use crate::requests::{PATIENCE, await_link, in_flight, inspect, patch};
+use crate::requests::{PATIENCE, await_link, in_flight, inspect, label, patch};
 
 /// What became of some blocks.
 #[derive(Default)]
@@ -50,13 +50,17 @@ async fn hold(client: &Client, object: ObjectId) -> Result<(DraftLease, StripedO
     let lease = DraftLease::new(client);
     let file = client.ask_catalog(HoldFile { draft: lease.id, object }).await?;
     let held = file.objects().find(|each| each.id == object).cloned();
-    Ok((lease, held.ok_or_else(|| Error::Invalid(format!("no file has {object} any more")))?))
+    Ok((lease, held.ok_or_else(|| unowned(object))?))
+}
+
+fn unowned(object: ObjectId) -> Error {
+    Error::Invalid(format!("no file has {object} any more"))
 }
 
 /// Rewrites each copy of `blocks` that is bad, or that differs from a good primary.
 pub(crate) async fn mend(client: &Client, object: ObjectId, blocks: BTreeSet<BlockNo>) -> Result<Mended> {
     let (lease, object) = hold(client, object).await?;
-    let mended = rewrite(client, &object, blocks).await;
+    let mended = rewrite(client, &lease, &object, blocks).await;
     // Dropping the lease would do this too, but only after the next mend had found the file still held.
     client.ask_catalog(Abandon { draft: lease.id }).await?;
     mended
@@ -65,6 +69,7 @@ pub(crate) async fn mend(client: &Client, object: ObjectId, blocks: BTreeSet<Blo
 /// Makes the copies of a torn file equal, and returns the number that it rewrote. Each block ends up old or new.
 pub(crate) async fn settle(client: &Client, object: ObjectId) -> Result<u64> {
     let (lease, object) = hold(client, object).await?;
+    reclaim(client, &lease, &object).await?;
     let inventory = inventory(client, &object).await?;
     if let Some(server) = object.layout.servers().iter().find(|server| !inventory.contains_key(server)) {
         return Err(Error::Unavailable(format!("it waits for {server}")));
@@ -72,12 +77,31 @@ pub(crate) async fn settle(client: &Client, object: ObjectId) -> Result<u64> {
     let mut blocks = unequal(&object, &inventory);
     // A writer that was extending the file has left the last block too long.
     blocks.extend(object.block_count().checked_sub(1).map(BlockNo));
-    let mended = rewrite(client, &object, blocks).await?;
+    let mended = rewrite(client, &lease, &object, blocks).await?;
     client.ask_catalog(MarkSettled { draft: lease.id }).await?;
     Ok(mended.rewritten)
 }
 
-async fn rewrite(client: &Client, object: &StripedObject, blocks: BTreeSet<BlockNo>) -> Result<Mended> {
+/// Takes every piece from the writer that was cut short, so that it can sync no more, and labels it anew.
+///
+/// That writer's labels may give a size that the file never came to have, which recovery would believe.
+async fn reclaim(client: &Client, hold: &DraftLease, object: &StripedObject) -> Result<()> {
+    let record = client.ask_catalog(FindOwner { object: object.id }).await?;
+    let (path, file) =
+        record.and_then(|record| Some((record.path, record.file?))).ok_or_else(|| unowned(object.id))?;
+    let label = label(&path, &file.stored)?;
+    let reclaim = |server: &ServerId| {
+        patch(client, (object, *server), ByteSize(0), stream::empty(), Some(label.clone()), Some(hold))
+    };
+    try_join_all(object.layout.servers().iter().map(reclaim)).await.map(drop)
+}
+
+async fn rewrite(
+    client: &Client,
+    hold: &DraftLease,
+    object: &StripedObject,
+    blocks: BTreeSet<BlockNo>,
+) -> Result<Mended> {
     let (blocks, mut mended) = (Vec::from_iter(blocks), Mended::default());
     for batch in blocks.chunks(in_flight(object)) {
         let mut patches = BTreeMap::<ServerId, Vec<Block>>::new();
@@ -94,7 +118,8 @@ async fn rewrite(client: &Client, object: &StripedObject, blocks: BTreeSet<Block
         }
         for (server, blocks) in patches {
             let (count, size) = (blocks.len() as u64, blocks.iter().map(Block::size).sum());
-            patch(client, (object, server), size, stream::iter(blocks.into_iter().map(Ok)), None).await?;
+            let blocks = stream::iter(blocks.into_iter().map(Ok));
+            patch(client, (object, server), size, blocks, None, Some(hold)).await?;
             tracing::info!(object = %object.id, %server, blocks = count, "rewrote bad blocks from their other copies");
             mended.rewritten += count;
         }

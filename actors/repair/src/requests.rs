@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use cadmus_client::Client;
+use cadmus_client::{Client, DraftLease};
 use cadmus_protocol::messages::files::PieceLabel;
 use cadmus_protocol::messages::link::{AwaitLink, Claim};
 use cadmus_protocol::messages::repair::{FileId, ListRecords, Record};
@@ -14,6 +14,7 @@ use cadmus_protocol::{
     ActorRef, Block, BlockNo, ByteSize, Checksum, ClusterMap, Error, NodeInfo, ObjectId, ObjectPath, Peer,
     Result, ServerId, StoredFile, StripedObject, codec,
 };
+use futures_util::future::OptionFuture;
 use futures_util::{Stream, TryStreamExt, stream};
 
 /// How long a storage server may take. At full load it lets only a trickle of work without a deadline through.
@@ -85,17 +86,23 @@ pub(crate) fn in_flight(object: &StripedObject) -> usize {
 }
 
 /// Adds `blocks`, of about `expected` in all, to the piece on `server`, or replaces them there, and syncs it.
+///
+/// Blocks that were read under a `hold` are dropped if that has ended, since a writer may have replaced them.
 pub(crate) async fn patch(
     client: &Client,
     (object, server): (&StripedObject, ServerId),
     expected: ByteSize,
     blocks: impl Stream<Item = Result<Block>>,
     label: Option<Vec<u8>>,
+    hold: Option<&DraftLease>,
 ) -> Result<()> {
+    let confirm = async || OptionFuture::from(hold.map(DraftLease::confirm)).await.transpose();
+    confirm().await?;
     let open = OpenPiece { object: object.id, block_size: object.block_size, expected };
     client.ask_storage(server, open, PATIENCE).await?;
     let write = |block| client.ask_storage(server, WriteBlock { object: object.id, block }, PATIENCE);
     let written = blocks.try_for_each_concurrent(in_flight(object), write).await;
+    confirm().await?;
     // What did arrive is kept, and the room that was set aside for the rest is freed.
     let synced = client.ask_storage(server, SyncPiece { object: object.id, label }, PATIENCE).await;
     written.and(synced.map(drop))

@@ -28,7 +28,9 @@ pub enum Urgency {
     Prompt,
 }
 
-/// Opens a piece for writing, making it if need be. Blocks that it already has stay.
+/// Opens a piece for writing by the sender alone, making it if need be.
+///
+/// Its synced blocks stay. An earlier writer loses the piece, and whatever it had not synced.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct OpenPiece {
     /// The object.

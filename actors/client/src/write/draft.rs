@@ -38,6 +38,14 @@ impl DraftLease {
         Self { id: draft, client: client.clone(), published }
     }
 
+    /// Fails if the draft has ended, after which its file may be another writer's.
+    ///
+    /// Whoever changes a file that has a name asks this between opening its pieces and syncing them. A writer that
+    /// comes later opens them too, and so makes that sync fail.
+    pub async fn confirm(&self) -> Result<()> {
+        self.client.ask_catalog_for(DraftId::LEASE, KeepDraft { draft: self.id }).await
+    }
+
     /// Gives `file`, whose blocks are all durable, the draft's name.
     pub async fn publish(self, file: StoredFile) -> Result<Entry> {
         // Giving up would waste the whole transfer, so this waits out a longer outage than other requests do.

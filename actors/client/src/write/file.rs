@@ -108,6 +108,8 @@ impl FileWriter {
         let data = StripedObject { size: self.size, ..self.stored.data.clone() };
         let replaced = self.changed.range(..BlockNo(old_count)).map(|(number, _)| number.0);
         let blocks: Vec<u32> = replaced.chain(old_count..data.block_count()).collect();
+        // Opening the pieces would take them from a successor.
+        self.lease.confirm().await?;
         let mut writer = ObjectWriter::amend(&self.client, data.clone(), &blocks).await?;
         let zeros = Bytes::from(vec![0; data.block_size.get() as usize]);
         for number in blocks.into_iter().map(BlockNo) {
@@ -115,6 +117,8 @@ impl FileWriter {
                 self.changed.get(&number).map_or(zeros.clone(), |block| Bytes::copy_from_slice(block));
             writer.write_block(Block::new(number, whole.slice(..data.size_of(number).0 as usize))).await?;
         }
+        writer.drain().await?;
+        self.lease.confirm().await?;
         let file = StoredFile { data, revision: self.client.runtime().random(), ..self.stored.clone() };
         writer.finish(Some(label(&self.path, &file)?)).await?;
         self.stored = file;

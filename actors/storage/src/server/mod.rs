@@ -25,7 +25,7 @@ use self::feed::Feed;
 pub(crate) use self::feed::{FeedId, FeedPlan};
 pub(crate) use self::playback_object::Assignment;
 use self::playback_object::Playing;
-use self::transfer_object::{Discard, TransferObject};
+use self::transfer_object::{Discard, TransferObject, Writer};
 use crate::meters::Meters;
 use crate::schedule::{DiskQueue, LinkQueue};
 
@@ -70,7 +70,7 @@ struct OpenTransfer {
     /// Each request in progress holds a clone.
     requests: Rc<()>,
     last_used: ClusterTime,
-    writing: bool,
+    writer: Writer,
 }
 
 pub(crate) struct StorageServer {
@@ -111,22 +111,17 @@ impl StorageServer {
     }
 
     /// Opens `object` if need be and hands it `call`.
-    fn transfer<M: Message>(
-        &mut self,
-        object: ObjectId,
-        writing: Option<bool>,
-        call: Call<M>,
-    ) -> ResponseFuture<Result<M::Reply>>
+    fn transfer<M: Message>(&mut self, object: ObjectId, call: Call<M>) -> ResponseFuture<Result<M::Reply>>
     where
         TransferObject: Handler<Call<M>> + Actor<Context = Context<TransferObject>>,
     {
         let (now, peer) = (self.facilities.now(), self.facilities.parts.runtime.peer());
         let open = self.transfers.entry(object).or_insert_with(|| {
-            let actor = TransferObject::new(self.facilities.clone(), object).start();
-            OpenTransfer { actor, requests: Rc::default(), last_used: now, writing: false }
+            let writer = Writer::default();
+            let actor = TransferObject::new(self.facilities.clone(), object, writer.clone()).start();
+            OpenTransfer { actor, requests: Rc::default(), last_used: now, writer }
         });
         open.last_used = now;
-        open.writing = writing.unwrap_or(open.writing);
         // A fresh clone of an address never waits for the mailbox, which keeps writes in order.
         let (reply, in_progress) = (open.actor.clone().send(call), open.requests.clone());
         Box::pin(async move {
@@ -144,9 +139,10 @@ impl StorageServer {
     fn close_idle_transfers(&mut self) {
         let now = self.facilities.now();
         self.transfers.retain(|_, open| {
+            let writing = open.writer.get().is_some();
             let idle = Rc::strong_count(&open.requests) == 1
-                && now.since(open.last_used) >= if open.writing { WRITER_IDLE } else { READER_IDLE };
-            if idle && open.writing {
+                && now.since(open.last_used) >= if writing { WRITER_IDLE } else { READER_IDLE };
+            if idle && writing {
                 open.actor.do_send(Discard);
             }
             !idle
@@ -251,7 +247,7 @@ impl Handler<Call<ErasePiece>> for StorageServer {
         let being_read = self
             .transfers
             .get(&object)
-            .is_some_and(|open| !open.writing && now.since(open.last_used) < READER_IDLE);
+            .is_some_and(|open| open.writer.get().is_none() && now.since(open.last_used) < READER_IDLE);
         if being_read || self.streams.values().any(|open| open.object == object) {
             return Box::pin(std::future::ready(Err(Error::InUse(object))));
         }
@@ -275,17 +271,17 @@ impl Handler<Call<ListPieces>> for StorageServer {
     }
 }
 
-/// Hands each of these messages to the physical object that it names, and notes whether that is now being written.
+/// Hands each of these messages to the physical object that it names.
 macro_rules! transfers {
-    ($($message:ty => $writing:expr),* $(,)?) => {$(
+    ($($message:ty),* $(,)?) => {$(
         impl Handler<Call<$message>> for StorageServer {
             type Result = ResponseFuture<Result<<$message as Message>::Reply>>;
 
             fn handle(&mut self, call: Call<$message>, _: &mut Context<Self>) -> Self::Result {
-                self.transfer(call.message.object, $writing, call)
+                self.transfer(call.message.object, call)
             }
         }
     )*};
 }
 
-transfers!(OpenPiece => Some(true), SyncPiece => Some(false), WriteBlock => None, ReadBlock => None, VerifyBlock => None, InspectPiece => None);
+transfers!(OpenPiece, SyncPiece, WriteBlock, ReadBlock, VerifyBlock, InspectPiece);

@@ -1,6 +1,6 @@
 //! A physical object that is open for work with no deadline: imports, reads, repair.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -18,16 +18,20 @@ use crate::Piece;
 
 pub(super) struct TransferObject(Rc<Open>);
 
+/// Who has the piece open for writing, which is whoever opened it last.
+pub(super) type Writer = Rc<Cell<Option<Peer>>>;
+
 struct Open {
     facilities: Rc<Facilities>,
     object: ObjectId,
+    writer: Writer,
     /// The extents, loaded by the first read. Reads that wait for them go on in their order of arrival.
     piece: RefCell<Rc<OnceCell<Arc<Piece>>>>,
 }
 
 impl TransferObject {
-    pub(super) fn new(facilities: Rc<Facilities>, object: ObjectId) -> Self {
-        Self(Rc::new(Open { facilities, object, piece: RefCell::default() }))
+    pub(super) fn new(facilities: Rc<Facilities>, object: ObjectId, writer: Writer) -> Self {
+        Self(Rc::new(Open { facilities, object, writer, piece: RefCell::default() }))
     }
 }
 
@@ -46,6 +50,15 @@ impl Open {
     ) -> Result<Block> {
         let disk = &self.facilities.parts.disk;
         disk.read(disk.turn_to_read(piece, block, Claim::Slack(urgency), reader).await?, piece, block).await
+    }
+
+    /// The piece may change hands at any wait, so none may come between this and the volume.
+    fn check_writer(&self, sender: Peer) -> Result<()> {
+        if self.writer.get() == Some(sender) {
+            return Ok(());
+        }
+        let (object, server) = (self.object, self.facilities.parts.disk.volume().server());
+        Err(Error::Invalid(format!("{object} is not open for writing on {server}, or is open for another")))
     }
 
     fn check(&self, block: &Block) -> Result<()> {
@@ -105,9 +118,13 @@ impl Handler<Call<OpenPiece>> for TransferObject {
     type Result = ResponseFuture<Result<()>>;
 
     fn handle(&mut self, call: Call<OpenPiece>, _: &mut Context<Self>) -> Self::Result {
-        let disk = self.0.facilities.parts.disk.clone();
-        call.answer(|OpenPiece { object, block_size, expected }, _| async move {
-            disk.volume().open_piece(object, block_size, expected).await
+        let open = self.0.clone();
+        call.answer(|OpenPiece { object, block_size, expected }, from| async move {
+            let volume = open.facilities.parts.disk.volume();
+            open.writer.set(Some(from.peer));
+            // This writer's sync would otherwise also commit what one that died had left.
+            volume.discard_unsynced(object).await;
+            volume.open_piece(object, block_size, expected).await
         })
     }
 }
@@ -127,6 +144,7 @@ impl Handler<Call<WriteBlock>> for TransferObject {
                 .turn_to_write(parts.disk.volume().next_write_offset(object), size, from.peer)
                 .await?;
             open.check(&block)?;
+            open.check_writer(from.peer)?;
             parts.disk.volume().write(object, block).await
         })
     }
@@ -141,6 +159,8 @@ impl Handler<Call<SyncPiece>> for TransferObject {
         Box::pin(async move {
             let disk = &open.facilities.parts.disk;
             let _turn = disk.turn_for_tables(call.from.peer).await?;
+            open.check_writer(call.from.peer)?;
+            open.writer.set(None);
             let blocks = disk.volume().sync_piece(open.object, call.message.label).await;
             open.piece.take();
             blocks
