@@ -84,7 +84,7 @@ fn read(
 }
 
 /// Brings what an indexer found into the form that [`VideoIndex::check`] asks for, starting at time zero.
-fn settle(mut index: VideoIndex) -> Result<VideoIndex> {
+pub(crate) fn settle(mut index: VideoIndex) -> Result<VideoIndex> {
     index.tracks.retain(|track| !track.samples.is_empty());
     for track in &mut index.tracks {
         // Where a frame would be shown before it is decoded, the whole track is decoded that much sooner.

@@ -11,6 +11,7 @@ mod excerpt;
 mod flac;
 pub mod hls;
 mod inspect;
+pub mod journal;
 mod matroska;
 mod mp4;
 mod ogg;

@@ -47,6 +47,19 @@ impl<'a> Source<'a> {
         Ok(Self { file, size, window: Vec::new(), window_start: 0, samples_left, warnings: Vec::new() })
     }
 
+    /// Stands for a stream whose end is not known and whose bytes are not at hand, with room for `samples`.
+    pub(crate) fn unending(nothing: &'a mut io::Empty, samples: usize) -> Self {
+        let (window, warnings) = Default::default();
+        Self {
+            file: nothing,
+            size: u64::MAX,
+            window,
+            window_start: 0,
+            samples_left: samples as u64,
+            warnings,
+        }
+    }
+
     pub(crate) fn size(&self) -> u64 {
         self.size
     }

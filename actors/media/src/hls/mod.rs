@@ -4,6 +4,7 @@
 
 mod codecs;
 mod cuts;
+mod live;
 mod playlist;
 mod rendition;
 mod webvtt;
@@ -101,6 +102,16 @@ pub struct Presentation {
     origin: TitleTime,
     /// The main one comes first.
     renditions: Vec<Rendition>,
+    progress: Progress,
+}
+
+/// Whether a presentation's playlists can change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Progress {
+    Fixed,
+    Growing,
+    /// They grew, and are now whole.
+    Ended,
 }
 
 impl Presentation {
@@ -117,7 +128,7 @@ impl Presentation {
             return Err(HlsError::BadClip(index.duration()));
         }
         renditions.retain(|rendition| !rendition.segments.is_empty());
-        Ok(Self { index, cuts, origin, renditions })
+        Ok(Self { index, cuts, origin, renditions, progress: Progress::Fixed })
     }
 
     /// The resource called `name`: [`MASTER`], or a name that a playlist gave. A `query`, with or without its

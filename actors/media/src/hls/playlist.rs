@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use cadmus_protocol::index::{Track, TrackKind};
 
 use super::rendition::{Bandwidth, Rendition, Role};
-use super::{Presentation, codecs};
+use super::{Presentation, Progress, codecs};
 
 /// `query` as the end of a URI, with all that could break out of a playlist's line or quotes escaped.
 pub(super) fn query_suffix(query: &str) -> String {
@@ -26,8 +26,9 @@ fn text(lines: Vec<String>) -> String {
 impl Presentation {
     pub(super) fn media_playlist(&self, rendition: &Rendition, query: &str) -> String {
         let target = (rendition.longest_segment().as_secs_f64() + 0.001).round().max(1.0);
+        let kind = if self.progress == Progress::Fixed { "VOD" } else { "EVENT" };
         let mut lines =
-            vec![format!("#EXT-X-TARGETDURATION:{target}"), "#EXT-X-PLAYLIST-TYPE:VOD".to_owned()];
+            vec![format!("#EXT-X-TARGETDURATION:{target}"), format!("#EXT-X-PLAYLIST-TYPE:{kind}")];
         lines.extend((rendition.role == Role::KeyFrames).then(|| "#EXT-X-I-FRAMES-ONLY".to_owned()));
         lines.extend(self.init_name(rendition).map(|name| format!("#EXT-X-MAP:URI=\"{name}{query}\"")));
         for (number, segment) in rendition.segments.iter().enumerate() {
@@ -35,7 +36,7 @@ impl Presentation {
             lines.push(format!("#EXTINF:{:.6},", segment.duration.as_secs_f64()));
             lines.push(format!("{}{query}", self.segment_name(rendition, number)));
         }
-        lines.push("#EXT-X-ENDLIST".to_owned());
+        lines.extend((self.progress != Progress::Growing).then(|| "#EXT-X-ENDLIST".to_owned()));
         text(lines)
     }
 

@@ -1,5 +1,6 @@
 //! MP4 and QuickTime files.
 
+mod arriving;
 pub(crate) mod boxes;
 mod entry;
 mod fragment;
@@ -10,6 +11,7 @@ pub(crate) mod write;
 use cadmus_protocol::ByteSize;
 use cadmus_protocol::index::{Container, Track, VideoIndex};
 
+pub(crate) use self::arriving::Arriving;
 use self::boxes::{Header, all, find, full};
 use self::fragment::Fragments;
 use crate::cursor::Cursor;

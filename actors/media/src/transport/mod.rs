@@ -1,5 +1,6 @@
 //! MPEG transport streams.
 
+mod arriving;
 mod clock;
 pub(crate) mod mux;
 mod stream;
@@ -10,8 +11,10 @@ use std::collections::BTreeMap;
 use cadmus_protocol::ByteSize;
 use cadmus_protocol::index::{Container, VideoIndex};
 
+pub(crate) use self::arriving::Arriving;
 use self::clock::Clock;
 use self::stream::Stream;
+pub(crate) use self::stream::even_out;
 use self::tables::Tables;
 use crate::source::{Result, Source, broken};
 
@@ -56,19 +59,11 @@ pub(crate) fn index(source: &mut Source, container: Container) -> Result<VideoIn
         Ok(true)
     })?;
 
-    let Program { tables, streams, clock, lost, .. } = program;
-    if skipped > prefix as u64 || lost > clock.jumps().len() * streams.len() {
-        source.warn(format!("the stream is damaged: {skipped} bytes lie outside packets, and {lost} runs of packets are missing"));
-    }
-    if !clock.jumps().is_empty() {
-        source.warn(format!(
-            "the stream's clock jumps in {} places; the title plays on across them",
-            clock.jumps().len()
-        ));
-    }
+    program.warnings(skipped, prefix).into_iter().for_each(|warning| source.warn(warning));
+    let Program { tables, streams, clock, .. } = program;
     let tracks = streams.into_values().map(Stream::finish).collect();
     Ok(VideoIndex {
-        preamble: tables.into_preamble(),
+        preamble: tables.preamble().to_vec(),
         discontinuities: clock.jumps().to_vec(),
         ..VideoIndex::new(container, ByteSize(source.size()), tracks)
     })
@@ -147,6 +142,19 @@ struct Program {
 }
 
 impl Program {
+    /// What was wrong with a stream in which `skipped` bytes lay outside packets.
+    fn warnings(&self, skipped: u64, prefix: usize) -> Vec<String> {
+        let (lost, jumps, mut warnings) = (self.lost, self.clock.jumps().len(), Vec::new());
+        if skipped > prefix as u64 || lost > jumps * self.streams.len() {
+            warnings.push(format!("the stream is damaged: {skipped} bytes lie outside packets, and {lost} runs of packets are missing"));
+        }
+        if jumps > 0 {
+            warnings
+                .push(format!("the stream's clock jumps in {jumps} places; the title plays on across them"));
+        }
+        warnings
+    }
+
     fn read_tables(&mut self, packet: &Packet, stride: usize) {
         for track in self.tables.read(packet) {
             if self.streams.len() < VideoIndex::MAX_TRACKS {

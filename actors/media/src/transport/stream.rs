@@ -12,6 +12,7 @@ use super::{PACKET, Packet};
 use crate::codec::audio::AudioFrame;
 use crate::codec::video::{self, Unit};
 use crate::cursor::Cursor;
+use crate::journal::Growing;
 
 /// How much of a video unit is read to classify it.
 const UNIT_HEAD: usize = 256;
@@ -126,41 +127,29 @@ impl Stream {
         }
     }
 
-    pub(super) fn finish(mut self) -> Track {
-        self.search(true);
-        self.close(self.position);
-        self.spread_unstamped();
-        let samples = &mut self.track.samples;
-        for number in 1..samples.len() {
-            let before = samples[number - 1];
-            let sample = &mut samples[number];
-            sample.decode = sample.decode.max(before.decode);
-            sample.presentation = sample.presentation.max(sample.decode);
-            if self.format.is_none() {
-                sample.duration = u32::try_from(sample.decode - before.decode).unwrap_or(0);
-                samples[number - 1].duration = samples[number].duration;
-            }
+    /// Finds the frames in the bytes so far. At the end, the one that is open is whole too.
+    pub(super) fn flush(&mut self, at_end: bool) {
+        self.search(at_end);
+        if at_end {
+            self.close(self.position);
         }
+    }
+
+    pub(super) fn finish(mut self) -> Track {
+        self.flush(true);
+        even_out(&mut self.track.samples, &self.unstamped, self.format.is_none());
         self.track
     }
 
-    /// Spaces frames that had no stamp evenly between those that had, or at the last pace after them all.
-    fn spread_unstamped(&mut self) {
-        let samples = &mut self.track.samples;
-        for run in self.unstamped.chunk_by(|one, next| one + 1 == *next) {
-            let (before, count) = (run[0] - 1, run.len() as i64 + 1);
-            let base = samples[before];
-            let whole = match samples.get(before + run.len() + 1) {
-                Some(after) => after.decode - base.decode,
-                None => {
-                    (base.decode - samples[before.saturating_sub(1)].decode).min(TIMESCALE.into()) * count
-                }
-            };
-            for (step, number) in (1..).zip(run) {
-                let later = (i128::from(whole) * step / i128::from(count)) as i64;
-                (samples[*number].decode, samples[*number].presentation) =
-                    (base.decode + later, base.presentation + later);
-            }
+    pub(super) fn growing(&mut self) -> Growing<'_> {
+        let (key, timed_by_gaps) = (self.track.id, self.format.is_none());
+        // A dependent frame of sound joins the sample before it.
+        Growing {
+            key,
+            track: &mut self.track,
+            unstamped: Some(&mut self.unstamped),
+            timed_by_gaps,
+            is_open: !timed_by_gaps,
         }
     }
 
@@ -300,6 +289,38 @@ impl Stream {
     /// The end of the packet that holds the byte before `position`.
     fn end_of(&self, position: u64) -> u64 {
         self.offset_of(position - 1) + self.stride
+    }
+}
+
+/// Gives every sample its final times: in order, and with a duration if they are `timed_by_gaps`.
+pub(crate) fn even_out(samples: &mut [Sample], unstamped: &[usize], timed_by_gaps: bool) {
+    spread(samples, unstamped);
+    for number in 1..samples.len() {
+        let before = samples[number - 1];
+        let sample = &mut samples[number];
+        sample.decode = sample.decode.max(before.decode);
+        sample.presentation = sample.presentation.max(sample.decode);
+        if timed_by_gaps {
+            sample.duration = u32::try_from(sample.decode - before.decode).unwrap_or(0);
+            samples[number - 1].duration = samples[number].duration;
+        }
+    }
+}
+
+/// Spaces frames that had no stamp evenly between those that had, or at the last pace after them all.
+fn spread(samples: &mut [Sample], unstamped: &[usize]) {
+    for run in unstamped.chunk_by(|one, next| one + 1 == *next) {
+        let (before, count) = (run[0] - 1, run.len() as i64 + 1);
+        let base = samples[before];
+        let whole = match samples.get(before + run.len() + 1) {
+            Some(after) => after.decode - base.decode,
+            None => (base.decode - samples[before.saturating_sub(1)].decode).min(TIMESCALE.into()) * count,
+        };
+        for (step, number) in (1..).zip(run) {
+            let later = (i128::from(whole) * step / i128::from(count)) as i64;
+            (samples[*number].decode, samples[*number].presentation) =
+                (base.decode + later, base.presentation + later);
+        }
     }
 }
 

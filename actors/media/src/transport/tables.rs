@@ -75,8 +75,8 @@ impl Tables {
     }
 
     /// The packets of the first complete pair of tables.
-    pub(super) fn into_preamble(self) -> Vec<u8> {
-        self.preamble
+    pub(super) fn preamble(&self) -> &[u8] {
+        &self.preamble
     }
 }
 

@@ -1,7 +1,9 @@
 //! Tests of the indexers and packagers through the public interface.
 
+mod broadcast;
 mod ffmpeg;
 mod field_reports;
+mod journal;
 mod mutation;
 mod player;
 mod playlists;

@@ -1,0 +1,66 @@
+//! The presentation of a recording, whose playlists grow.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use cadmus_protocol::index::VideoIndex;
+
+use super::rendition::{Rendition, Role};
+use super::{Clip, HlsError, Presentation, Progress, Resource, is_transport, layout};
+
+/// A track that is this far behind the others has stopped, and is not waited for.
+const STRAGGLER: Duration = Duration::from_secs(5);
+
+impl Presentation {
+    /// Plans the segments of a recording, or nothing until one is whole.
+    ///
+    /// Until it has `ended`, only segments that can no longer change are listed. So each keeps its name and its
+    /// bytes as the index grows.
+    pub fn live(index: Arc<VideoIndex>, ended: bool) -> Result<Option<Self>, HlsError> {
+        let mut layout = layout(&index)?;
+        layout.retain(|(role, _)| matches!(role, Role::Main | Role::Audio));
+        let has_key = index.lead().is_some_and(|lead| lead.samples.iter().any(|sample| sample.key));
+        let Self { mut cuts, origin, .. } = match Self::new(index.clone(), Clip::default()) {
+            Err(_) if !ended && (!has_key || index.duration().is_zero()) => return Ok(None),
+            whole => whole?,
+        };
+        if !ended {
+            let ends = || index.timed_tracks().map(|track| track.time(track.end));
+            let latest = ends().max().unwrap_or_default();
+            // A transport stream is cut by offset, so its segments do not depend on sound that comes later.
+            let awaited = ends().filter(|end| !is_transport(&index) && latest.since(*end) < STRAGGLER);
+            let whole_until = awaited.min().unwrap_or(latest);
+            cuts.list.pop();
+            cuts.list.retain(|cut| cut.time <= whole_until);
+        }
+        if cuts.list.len() < 2 {
+            return Ok(None);
+        }
+        let mut renditions: Vec<_> =
+            layout.into_iter().map(|(role, places)| Rendition::new(&index, &cuts, role, places)).collect();
+        renditions.retain(|rendition| !rendition.segments.is_empty());
+        let progress = if ended { Progress::Ended } else { Progress::Growing };
+        let has_main = renditions.first().is_some_and(|main| main.role == Role::Main);
+        Ok(has_main.then_some(Self { index, cuts, origin, renditions, progress }))
+    }
+
+    /// The header that the main segments need, if they need one.
+    pub fn main_header(&self) -> Option<Resource> {
+        self.init_name(&self.renditions[0]).map(|_| self.init(&self.renditions[0]))
+    }
+
+    /// Main segment `number`, if there is one.
+    pub fn main_segment(&self, number: usize) -> Option<Resource> {
+        (number < self.renditions[0].segments.len()).then(|| self.segment(&self.renditions[0], number))
+    }
+
+    /// The number of the main segment that is playing at `time`, or of the last one.
+    pub fn main_segment_at(&self, time: Duration) -> usize {
+        let segments = &self.renditions[0].segments;
+        let ends = segments.iter().scan(Duration::ZERO, |end, segment| {
+            *end += segment.duration;
+            Some(*end)
+        });
+        ends.take_while(|end| *end <= time).count().min(segments.len() - 1)
+    }
+}

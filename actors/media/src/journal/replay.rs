@@ -1,0 +1,110 @@
+//! Reads a journal, or as much of it as there is.
+
+use std::collections::BTreeMap;
+
+use cadmus_protocol::index::{Container, Track, VideoIndex};
+use cadmus_protocol::{ByteSize, Error, Result, codec};
+
+use super::{Addition, Entry, Stored};
+use crate::inspect::settle;
+use crate::transport;
+
+/// More than a transport stream's clock reaches in the longest title, and little enough to calculate with.
+const MAX_STAMP: u64 = 1 << 38;
+
+/// The index of a recording, as far as its journal has been given.
+#[derive(Default)]
+pub struct Replay {
+    /// The beginning of an entry.
+    pending: Vec<u8>,
+    /// The index without its tracks.
+    outline: Option<VideoIndex>,
+    tracks: BTreeMap<u32, Replayed>,
+    samples: usize,
+}
+
+struct Replayed {
+    track: Track,
+    unstamped: Vec<usize>,
+    timed_by_gaps: bool,
+}
+
+impl Replay {
+    /// Takes the next bytes of the journal, which may end anywhere.
+    pub fn push(&mut self, bytes: &[u8]) -> Result<()> {
+        let pending = [&std::mem::take(&mut self.pending)[..], bytes].concat();
+        let mut rest = &pending[..];
+        while let Some((length, after)) = rest.split_first_chunk()
+            && let Some((entry, after)) = after.split_at_checked(u32::from_le_bytes(*length) as usize)
+        {
+            if let Some(newer @ 1..) = entry.first() {
+                let what = "journal of a recording".to_owned();
+                return Err(Error::NewerFormat { what, found: u32::from(*newer) + 1, known: 1 });
+            }
+            let Stored::V1(entry) = codec::decode(entry)?;
+            self.apply(entry)?;
+            rest = after;
+        }
+        self.pending = rest.to_vec();
+        Ok(())
+    }
+
+    fn apply(&mut self, Entry { container, size, preamble, discontinuities, tracks }: Entry) -> Result<()> {
+        let outline = self.outline.get_or_insert_with(|| VideoIndex::new(container, ByteSize(0), Vec::new()));
+        outline.size = ByteSize(size);
+        outline.discontinuities.extend(discontinuities);
+        if let Some(preamble) = preamble {
+            outline.preamble = preamble;
+        }
+        let is_transport = is_transport(outline);
+        for Addition { key, header, timed_by_gaps, samples } in tracks {
+            self.samples += samples.len();
+            let old = self.tracks.remove(&key);
+            let Replayed { mut track, mut unstamped, .. } = match (old, header) {
+                (Some(old), None) => old,
+                (Some(old), Some(header)) => {
+                    Replayed { track: Track { samples: old.track.samples, ..header }, ..old }
+                }
+                (None, Some(track)) => Replayed { track, unstamped: Vec::new(), timed_by_gaps },
+                (None, None) => return Err(damaged()),
+            };
+            for packed in samples {
+                let sample = packed.unpack(track.samples.last());
+                let is_wild =
+                    sample.decode.unsigned_abs().max(sample.presentation.unsigned_abs()) > MAX_STAMP;
+                if is_transport && is_wild || packed.unstamped && track.samples.is_empty() {
+                    return Err(damaged());
+                }
+                unstamped.extend(packed.unstamped.then_some(track.samples.len()));
+                track.samples.push(sample);
+            }
+            self.tracks.insert(key, Replayed { track, unstamped, timed_by_gaps });
+            if self.samples > VideoIndex::MAX_SAMPLES || self.tracks.len() > VideoIndex::MAX_TRACKS {
+                return Err(damaged());
+            }
+        }
+        Ok(())
+    }
+
+    /// The index so far. Its size is that of the part of the file that it has seen. It blocks.
+    pub fn index(&self) -> Result<VideoIndex> {
+        let mut index =
+            self.outline.clone().ok_or_else(|| Error::NotPlayable("it has no index".to_owned()))?;
+        for Replayed { track, unstamped, timed_by_gaps } in self.tracks.values() {
+            let mut track = track.clone();
+            if is_transport(&index) {
+                transport::even_out(&mut track.samples, unstamped, *timed_by_gaps);
+            }
+            index.tracks.push(track);
+        }
+        settle(index).map_err(|cause| Error::NotPlayable(format!("its index is of no use: {cause}")))
+    }
+}
+
+fn is_transport(index: &VideoIndex) -> bool {
+    matches!(index.container, Container::Transport | Container::TimedTransport)
+}
+
+fn damaged() -> Error {
+    Error::NotPlayable("its journal is damaged or passes the limits of an index".to_owned())
+}

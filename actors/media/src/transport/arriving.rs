@@ -1,0 +1,70 @@
+//! A transport stream that is read as it arrives.
+
+use cadmus_protocol::index::Container;
+
+use super::{PACKET, PROOF, Packet, Program, SYNC, in_step, prefix};
+use crate::journal::Growing;
+use crate::source::Result;
+
+/// Unlike a file's indexer it cannot look ahead, so samples that come before the program's tables are left out.
+pub(crate) struct Arriving {
+    prefix: usize,
+    program: Program,
+    /// The bytes that are not yet enough for a packet or for a proof, and the offset of the first.
+    pending: Vec<u8>,
+    offset: u64,
+    locked: bool,
+    skipped: u64,
+}
+
+impl Arriving {
+    pub(crate) fn new(container: Container) -> Self {
+        let (program, pending) = Default::default();
+        Self { prefix: prefix(container), program, pending, offset: 0, locked: false, skipped: 0 }
+    }
+
+    pub(crate) fn push(&mut self, bytes: &[u8], at_end: bool, warnings: &mut Vec<String>) -> Result<()> {
+        self.pending.extend_from_slice(bytes);
+        let (stride, mut at) = (PACKET + self.prefix, 0);
+        while let Some(ahead) = self.pending.get(at + self.prefix..)
+            && let Some(bytes) = ahead.first_chunk()
+        {
+            let ahead = &ahead[..ahead.len().min(PROOF * stride)];
+            if !self.locked && ahead.len() < PROOF * stride && !at_end {
+                break;
+            }
+            self.locked = if self.locked { bytes[0] == SYNC } else { in_step(ahead, stride) };
+            if !self.locked {
+                let step =
+                    ahead.iter().skip(1).position(|byte| *byte == SYNC).map_or(ahead.len(), |at| at + 1);
+                at += step;
+                self.skipped += step as u64;
+                continue;
+            }
+            if let Some(packet) = Packet::parse(bytes) {
+                self.program.read_tables(&packet, stride);
+                self.program.read_samples(self.offset + at as u64, &packet)?;
+            }
+            at += stride;
+        }
+        self.pending.drain(..at);
+        self.offset += at as u64;
+        self.program.streams.values_mut().for_each(|stream| stream.flush(at_end));
+        if at_end {
+            warnings.extend(self.program.warnings(self.skipped, self.prefix));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn tracks(&mut self) -> Vec<Growing<'_>> {
+        self.program.streams.values_mut().map(|stream| stream.growing()).collect()
+    }
+
+    pub(crate) fn preamble(&self) -> &[u8] {
+        self.program.tables.preamble()
+    }
+
+    pub(crate) fn jumps(&self) -> &[u64] {
+        self.program.clock.jumps()
+    }
+}
