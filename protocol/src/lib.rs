@@ -3,6 +3,7 @@
 //!
 //! This crate does no I/O and holds no actor. Servers know each other only through [`messages`].
 
+mod allowance;
 mod block;
 mod cluster;
 pub mod codec;
@@ -25,6 +26,7 @@ mod striping;
 mod time;
 mod timetable;
 
+pub use allowance::{Allowance, Grant};
 pub use block::{Block, BlockNo, BlockSize, Checksum};
 pub use cluster::{ClusterMap, DiskInfo, DiskState, NodeInfo, NodeState, Services};
 pub use error::{Error, Result};

@@ -49,6 +49,15 @@ impl StripedObject {
         blocks.filter(move |block| self.layout.holders(*block).any(|holder| holder == server))
     }
 
+    /// `block` without what was added to it after the object had this size. A damaged one is left as it is.
+    pub fn trim(&self, block: Block) -> Block {
+        let size = self.size_of(block.number);
+        if block.size() > size && block.is_intact() {
+            return Block::new(block.number, block.data.slice(..size.0 as usize));
+        }
+        block
+    }
+
     /// Whether `block` has the length and the bytes that were written.
     pub fn accepts(&self, block: &Block) -> bool {
         block.size() == self.size_of(block.number) && block.is_intact()
@@ -92,8 +101,13 @@ pub enum Timing {
     Indexed {
         /// That object.
         index: StripedObject,
-        /// The length of the timetable at its head.
+        /// The length of the timetable at its head. Zero marks a recording, whose object holds a journal instead.
         timetable_size: ByteSize,
+    },
+    /// It is being recorded, at no more than its peak rate.
+    Growing {
+        /// The journal from which its index follows. It stays empty if the bytes cannot be indexed.
+        journal: StripedObject,
     },
 }
 
@@ -125,9 +139,39 @@ impl StoredFile {
     /// The object that holds the index, if there is one.
     pub fn index(&self) -> Option<&StripedObject> {
         match &self.media.as_ref()?.timing {
-            Timing::Indexed { index, .. } => Some(index),
+            Timing::Indexed { index, .. } | Timing::Growing { journal: index } => Some(index),
             Timing::Constant(_) => None,
         }
+    }
+
+    /// The index object, if it holds a recording's journal.
+    pub fn journal(&self) -> Option<&StripedObject> {
+        match &self.media.as_ref()?.timing {
+            Timing::Indexed { index, timetable_size: ByteSize(0) } | Timing::Growing { journal: index } => {
+                Some(index)
+            }
+            _ => None,
+        }
+    }
+
+    /// Whether it is being recorded.
+    pub fn is_growing(&self) -> bool {
+        self.media.as_ref().is_some_and(|media| matches!(media.timing, Timing::Growing { .. }))
+    }
+
+    /// The file as it stands, and no longer growing. A recording without a journal plays at its mean rate.
+    pub fn sealed(mut self) -> Self {
+        if let Some(media) = &mut self.media
+            && let Timing::Growing { journal } = &media.timing
+        {
+            if journal.size.0 > 0 {
+                media.timing = Timing::Indexed { index: journal.clone(), timetable_size: ByteSize(0) };
+                media.rates.peak = media.rates.peak.max(media.rates.mean);
+            } else {
+                (media.timing, media.rates.peak) = (Timing::Constant(media.rates.mean), media.rates.mean);
+            }
+        }
+        self
     }
 
     /// The data object and then the index object.
@@ -138,7 +182,7 @@ impl StoredFile {
     /// The data object and then the index object, to be changed.
     pub fn objects_mut(&mut self) -> impl Iterator<Item = &mut StripedObject> {
         let index = self.media.as_mut().and_then(|media| match &mut media.timing {
-            Timing::Indexed { index, .. } => Some(index),
+            Timing::Indexed { index, .. } | Timing::Growing { journal: index } => Some(index),
             Timing::Constant(_) => None,
         });
         std::iter::once(&mut self.data).chain(index)

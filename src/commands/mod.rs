@@ -14,6 +14,7 @@ mod output;
 mod plan;
 mod play;
 mod put;
+mod record;
 mod repair;
 mod serve;
 mod session;
@@ -67,6 +68,8 @@ enum Command {
     Rm(names::Remove),
     /// Play a title as an admitted, paced stream
     Play(play::Args),
+    /// Record a live source as an admitted stream
+    Record(record::Args),
     /// Print a link that lets anyone read one file for a time
     Link(link::Args),
     /// Show nodes, disks, streams, headroom and repair
@@ -114,6 +117,7 @@ impl Cli {
             Command::Mv(args) => session.run(async |client| args.run(client).await).await,
             Command::Rm(args) => session.run(async |client| args.run(client).await).await,
             Command::Play(args) => session.run(async |client| play::run(client, args, format).await).await,
+            Command::Record(args) => record::run(&session, args).await,
             Command::Link(args) => link::run(&session, args).await,
             Command::Status => session.run(async |client| status::run(client, format).await).await,
             Command::Load(args) => session.run(async |client| load::run(client, args, format).await).await,

@@ -12,6 +12,7 @@ mod hls;
 mod http;
 mod operations;
 mod plan;
+mod recording;
 mod serve;
 mod startup;
 mod viewers;

@@ -12,6 +12,7 @@ mod files;
 mod options;
 mod overload;
 mod playback;
+mod recording;
 mod recovery;
 mod repair;
 mod sharing;

@@ -1,6 +1,7 @@
 //! The file server: places objects, publishes them, and takes repair's and operators' changes to the catalog.
 
 use cadmus_protocol::messages::files::{Abandon, CreateFile, Draft, KeepDraft, OpenForWriting, Publish};
+use cadmus_protocol::messages::recording::Extend;
 use cadmus_protocol::messages::repair::{
     Adopt, BeginCheckpoint, BeginMove, Discard, Drain, FindOwner, FindStrays, Forget, GetEdits, HoldFile,
     ListRecords, ListRevoked, MarkMissing, MarkRefilled, MarkSettled, Restripe, Revoke,
@@ -20,6 +21,7 @@ clerk! {
     OpenForWriting: |Self { draft, path }, link| link.submit(Command::OpenForWriting { draft, path }),
     KeepDraft: |keep, link| link.ask(keep),
     Publish: |request, link| publish(&link, request),
+    Extend: |request, link| extend(&link, request),
     Abandon: |Self { draft }, link| link.submit(Command::Abandon(vec![draft])),
 
     ListRecords: |list, link| link.ask(list),
@@ -88,6 +90,11 @@ async fn begin_checkpoint(link: &Link, BeginCheckpoint { draft, size }: BeginChe
 async fn publish(link: &Link, Publish { draft, file }: Publish) -> Result<Entry> {
     check_size(&file)?;
     link.submit(Command::Publish { draft, file: Box::new(file) }).await
+}
+
+async fn extend(link: &Link, Extend { draft, file }: Extend) -> Result<()> {
+    check_size(&file)?;
+    link.submit(Command::Extend { draft, file: Box::new(file) }).await
 }
 
 async fn adopt(link: &Link, adopt: Adopt) -> Result<()> {

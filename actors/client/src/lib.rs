@@ -10,6 +10,7 @@ mod members;
 mod owned;
 mod playback;
 mod read;
+mod record;
 pub mod report;
 mod status;
 mod storage;
@@ -23,6 +24,10 @@ pub use playback::{
     BufferLevel, Motion, Output, PlayOptions, PlayReport, Playback, Player, PlayerOptions, PlayerState,
 };
 pub use read::{CopyError, Download, File};
+pub use record::{
+    Excerpt, Following, Interrupted, LivePlayback, LiveStart, LiveTitle, Observer, RecordEvent,
+    RecordOptions, Recorded, Recording, SourceRate,
+};
 pub use status::ClusterStatus;
 pub use unit::Progress;
 pub use write::{DraftLease, FileWriter, Imported, ObjectWriter, PutOptions};

@@ -5,7 +5,7 @@ use cadmus_protocol::messages::repair::RepairStatus;
 use cadmus_protocol::{ClusterMap, DiskInfo, Entry, NodeInfo};
 use serde::Serialize;
 
-use crate::ClusterStatus;
+use crate::{ClusterStatus, Recorded};
 
 /// A file or a directory.
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -36,6 +36,8 @@ pub struct EntryReport {
     pub servers: Vec<String>,
     /// `ok`, `degraded` or `unavailable`.
     pub health: String,
+    /// Whether it is being recorded.
+    pub recording: bool,
     /// When it was made or last written, in seconds since 1970.
     pub modified: u64,
 }
@@ -62,8 +64,27 @@ impl From<&Entry> for EntryReport {
             layout: data.map(|data| data.layout.striping().to_string()),
             servers: data.iter().flat_map(|data| data.layout.servers()).map(ToString::to_string).collect(),
             health: entry.health.to_string(),
+            recording: file.is_some_and(|file| file.is_growing()),
             modified: entry.modified.0,
         }
+    }
+}
+
+/// A recording that has ended.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub struct RecordedReport {
+    /// The title.
+    #[serde(flatten)]
+    pub entry: EntryReport,
+    /// For how many seconds the source was slowed for exceeding its rate.
+    pub slowed_s: f64,
+    /// What the user should know.
+    pub warnings: Vec<String>,
+}
+
+impl From<&Recorded> for RecordedReport {
+    fn from(Recorded { entry, slowed, warnings }: &Recorded) -> Self {
+        Self { entry: entry.into(), slowed_s: slowed.as_secs_f64(), warnings: warnings.clone() }
     }
 }
 

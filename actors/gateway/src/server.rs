@@ -127,8 +127,10 @@ impl fmt::Debug for Gateway {
 }
 
 async fn sweep(state: Weak<State>) {
-    while let Some(viewings) = state.upgrade().map(|state| state.viewings.clone()) {
-        viewings.expire(Instant::now());
+    while let Some(state) = state.upgrade() {
+        state.viewings.expire(Instant::now());
+        state.audiences.expire(Instant::now());
+        drop(state);
         tokio::time::sleep(SWEEP).await;
     }
 }

@@ -15,7 +15,7 @@ use tokio::time::Instant;
 use crate::GatewayConfig;
 use crate::access::Policy;
 use crate::metrics::Metrics;
-use crate::routes::Presentations;
+use crate::routes::{Audiences, Presentations};
 use crate::viewing::Viewings;
 
 /// The most long reads without a reservation, each of which holds a few blocks.
@@ -34,6 +34,7 @@ pub(crate) struct State {
     pub(crate) policy: Policy,
     pub(crate) viewings: Arc<Viewings>,
     pub(crate) presentations: Presentations,
+    pub(crate) audiences: Audiences,
     pub(crate) metrics: Metrics,
     pub(crate) downloads: Arc<Semaphore>,
     pub(crate) uploads: Semaphore,
@@ -51,6 +52,7 @@ impl State {
             policy: Policy::new(&config, loopback),
             viewings: Arc::new(Viewings::new(client.clone(), node)),
             presentations: Presentations::default(),
+            audiences: Audiences::default(),
             metrics: Metrics::default(),
             downloads: Arc::new(Semaphore::new(MAX_DOWNLOADS)),
             uploads: Semaphore::new(MAX_UPLOADS),

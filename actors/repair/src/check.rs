@@ -101,7 +101,7 @@ async fn check_file(
     // The listing may be hours old, and a file that has since been removed or moved is no problem.
     let current = async || Ok(client.ask_catalog(FindOwner { object }).await?.and_then(|record| record.file));
     let checked = async {
-        let Some(file) = current().await? else { return Ok(()) };
+        let Some(file) = current().await?.filter(|file| !file.stored.is_growing()) else { return Ok(()) };
         findings.files += 1;
         for object in file.stored.objects() {
             check_object(client, object, reads_at_once, pace, findings).await?;

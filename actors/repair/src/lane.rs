@@ -145,8 +145,10 @@ impl Lane {
                 return copy::relocate(client, path, file, *task == Task::Spread, &progress).await;
             }
             Task::Settle => {
-                let rewritten = mend::settle(client, file.stored.data.id).await?;
-                shared.tally().rewritten_blocks += rewritten;
+                for object in [&file.stored.data].into_iter().chain(file.stored.journal()) {
+                    let rewritten = mend::settle(client, object.id).await?;
+                    shared.tally().rewritten_blocks += rewritten;
+                }
             }
             Task::Refill(pieces) => {
                 let refills = pieces.iter().map(|piece| copy::refill(client, path, file, *piece, &progress));

@@ -12,6 +12,8 @@
 //! | 700–799 | [`stream`]: stream control factory, agent and client part |
 //! | 800–899 | [`repair`]: the repair actor, and what it and operators ask of a file server |
 //! | 900–999 | the catalog's Raft group, private to it |
+//!
+//! The messages of [`recording`] go to three of these, with tags from the middle of their ranges.
 
 /// Makes a message's `stream` field name its tracing span.
 macro_rules! about_stream {
@@ -27,6 +29,7 @@ pub mod directory;
 pub mod files;
 pub mod link;
 pub mod names;
+pub mod recording;
 pub mod repair;
 pub mod storage;
 pub mod stream;

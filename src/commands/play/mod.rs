@@ -1,6 +1,7 @@
 //! `play`.
 
 mod feed;
+mod live;
 mod screen;
 
 use std::fs::File;
@@ -8,9 +9,10 @@ use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
-use cadmus::{Client, Motion, PlayerOptions, Velocity};
-use cadmus_protocol::{Error, ObjectPath, TimeSpan};
+use cadmus::{Client, LiveStart, Motion, PlayerOptions, Velocity};
+use cadmus_protocol::{Error, ObjectPath, Speed, TimeSpan};
 use feed::Feed;
+use live::Watching;
 use screen::{Player, Screen};
 
 use super::ending::Stop;
@@ -32,6 +34,9 @@ pub(super) struct Args {
     /// Show key frames only, which costs no more than normal play at any speed
     #[arg(long, requires = "speed")]
     scan: bool,
+    /// Join a title that is being recorded near its live edge
+    #[arg(long, conflicts_with_all = ["start", "speed"])]
+    live: bool,
     /// Queue this long for a slot before giving up
     #[arg(long, value_name = "TIME", default_value = "0s")]
     wait: TimeSpan,
@@ -41,7 +46,7 @@ pub(super) struct Args {
 }
 
 pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::Result<()> {
-    let Args { path, output, start, speed, scan, wait, report } = args;
+    let Args { path, output, start, speed, scan, live, wait, report } = args;
     let motion = speed.map(|speed| Motion::new(speed, scan)).transpose();
     let motion = motion.map_err(|_| Stop::Usage("to go faster than 16, add --scan"))?.unwrap_or_default();
     let entry = client.stat(&path).await?;
@@ -58,24 +63,27 @@ pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::
     let output = output.filter(|output| output.as_os_str() != "-");
     let bytes_on_stdout = output.is_none() && player.is_none();
 
+    if file.is_growing() && motion == Motion::default() {
+        let from = match start.filter(|start| !start.0.is_zero()) {
+            Some(start) => LiveStart::At(start.0),
+            None if live => LiveStart::Edge,
+            None => LiveStart::Beginning,
+        };
+        let mut watching = Watching::admit(client, &entry, from, wait.0).await?;
+        watching.reports = report_outputs(report, format, bytes_on_stdout)?;
+        return watching.show(open_screen(player, output, &path, Speed::NORMAL).await?).await;
+    } else if live {
+        bail!("{path} is not being recorded");
+    }
     let start = start.map_or(motion.outset(media.duration), |start| start.0);
     let options = PlayerOptions { start, motion, wait: wait.0, lead: None };
     let mut feed = Feed::open(client, &entry, file, options, player.is_some()).await?;
     let as_stored = matches!(feed, Feed::Stored(_));
 
-    let mut reporter = Reporter { feed: &mut feed, outputs: Vec::new() };
-    if let Some(report) = report {
-        reporter.outputs.push(report_output(&report, bytes_on_stdout)?);
-    }
-    if format == Format::Json {
-        reporter.outputs.push(report_output(Path::new("-"), bytes_on_stdout)?);
-    }
+    let mut reporter =
+        Reporter { feed: &mut feed, outputs: report_outputs(report, format, bytes_on_stdout)? };
     let meter = output.is_some().then(|| Meter::new(as_stored.then_some(file.data.size)));
-    let mut screen = match (player, output) {
-        (Some(player), _) => player.start(&path, motion.decoder_speed())?,
-        (None, Some(output)) => Screen::file(&output).await?,
-        (None, None) => Screen::stdout()?,
-    };
+    let mut screen = open_screen(player, output, &path, motion.decoder_speed()).await?;
     let progress = meter.as_ref().map(Meter::follow);
     while let Some(bytes) = reporter.feed.next().await? {
         let written = screen.show(&bytes).await?;
@@ -91,6 +99,28 @@ pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::
     }
     feed.close().await;
     screen.finish().await
+}
+
+async fn open_screen(
+    player: Option<Player>,
+    output: Option<PathBuf>,
+    title: &ObjectPath,
+    speed: Speed,
+) -> anyhow::Result<Screen> {
+    match (player, output) {
+        (Some(player), _) => player.start(title, speed),
+        (None, Some(output)) => Screen::file(&output).await,
+        (None, None) => Screen::stdout(),
+    }
+}
+
+fn report_outputs(
+    file: Option<PathBuf>,
+    format: Format,
+    bytes_on_stdout: bool,
+) -> anyhow::Result<Vec<Box<dyn Write>>> {
+    let paths = file.into_iter().chain((format == Format::Json).then(|| "-".into()));
+    paths.map(|path| report_output(&path, bytes_on_stdout)).collect()
 }
 
 /// A report for standard output goes to standard error while the title has the former.

@@ -56,7 +56,7 @@ impl Storing {
     }
 }
 
-fn copies(count: String) -> Copies {
+pub(super) fn copies(count: String) -> Copies {
     if count == "1" { Copies::One } else { Copies::Two }
 }
 
@@ -97,7 +97,7 @@ fn inside(directory: &ObjectPath, local: &Path) -> anyhow::Result<ObjectPath> {
     Ok(directory.join(name.with_context(|| format!("the name of {} is not UTF-8", local.display()))?)?)
 }
 
-fn advise(error: Error) -> anyhow::Error {
+pub(super) fn advise(error: Error) -> anyhow::Error {
     match error {
         Error::AlreadyExists(_) => anyhow!("{error}; --force replaces it"),
         _ => error.into(),
@@ -108,7 +108,7 @@ fn warn(Imported { entry, warnings }: &Imported) {
     warnings.iter().for_each(|warning| note(format_args!("warning: {}: {warning}", entry.path)));
 }
 
-fn summary(entry: &Entry) -> String {
+pub(super) fn summary(entry: &Entry) -> String {
     let Some(file) = &entry.file else { return entry.path.to_string() };
     let kind = match &file.media {
         Some(media) => format!("{} at {}", TimeSpan(media.duration), media.rates.mean),

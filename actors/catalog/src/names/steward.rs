@@ -32,9 +32,14 @@ impl Leases {
     }
 
     /// Those of the open `drafts` whose lease has run out.
-    fn lapsed(&mut self, drafts: impl Iterator<Item = DraftId>, now: Duration) -> Vec<DraftId> {
-        self.0 = drafts.map(|draft| (draft, self.0.get(&draft).copied().unwrap_or(now))).collect();
-        self.0.iter().filter(|(_, heard)| now - **heard >= DraftId::LEASE).map(|(draft, _)| *draft).collect()
+    fn lapsed(&mut self, drafts: impl Iterator<Item = (DraftId, Duration)>, now: Duration) -> Vec<DraftId> {
+        let (before, mut lapsed) = (std::mem::take(&mut self.0), Vec::new());
+        for (draft, lease) in drafts {
+            let heard = before.get(&draft).copied().unwrap_or(now);
+            self.0.insert(draft, heard);
+            lapsed.extend((now - heard >= lease).then_some(draft));
+        }
+        lapsed
     }
 }
 

@@ -70,6 +70,10 @@ pub(crate) enum Command {
     MarkRefilled(MarkRefilled),
     Adopt(Box<Adopt>),
     Discard(Discard),
+    Extend {
+        draft: DraftId,
+        file: Box<StoredFile>,
+    },
 }
 
 /// What a draft's new objects become when it is published.

@@ -1,6 +1,9 @@
 //! Files that are being written: from their placement to their name, or to the graveyard.
 
+use std::time::Duration;
+
 use cadmus_protocol::messages::files::{Draft, DraftId};
+use cadmus_protocol::messages::recording::Extend;
 use cadmus_protocol::messages::repair::{FileId, KeptFile};
 use cadmus_protocol::{
     BlockNo, BlockSize, ByteSize, Copies, Error, Health, Layout, ObjectId, ObjectPath, Result, StoredFile,
@@ -25,11 +28,16 @@ pub(super) enum OpenDraft {
     InPlace(FileId),
     /// A file of which repair rewrites blocks.
     Held(FileId),
+    /// A recording, which has its name already.
+    Recording(FileId),
 }
 
 impl State {
-    pub(crate) fn drafts(&self) -> impl Iterator<Item = DraftId> {
-        self.drafts.keys().copied()
+    /// The open drafts, each with how long it lives without renewal.
+    pub(crate) fn drafts(&self) -> impl Iterator<Item = (DraftId, Duration)> {
+        self.drafts.iter().map(|(draft, open)| {
+            (*draft, if matches!(open, OpenDraft::Recording(_)) { Extend::LEASE } else { DraftId::LEASE })
+        })
     }
 
     pub(crate) fn has_draft(&self, draft: DraftId) -> bool {
@@ -125,6 +133,7 @@ impl State {
     }
 
     pub(super) fn publish(&mut self, draft: DraftId, mut file: StoredFile, now: UnixTime) -> Result<Outcome> {
+        file = file.sealed();
         let id = match self.drafts.get(&draft).cloned().ok_or_else(lapsed)? {
             OpenDraft::New(purpose, objects) => {
                 conform(&mut file, &objects.data, Some(&objects.index))?;
@@ -135,6 +144,7 @@ impl State {
                 self.tree.update(id, Some(now), |kept| (kept.stored, kept.writer) = (file, None));
                 id
             }
+            OpenDraft::Recording(id) => self.finish_recording(id, file, now).map(|()| id)?,
             OpenDraft::Held(_) => return Err(reused_id()),
         };
         self.drafts.remove(&draft);
@@ -142,7 +152,7 @@ impl State {
         Ok(Outcome::Entry(Box::new(self.entry(id, self.tree.path_of(id), |_| true))))
     }
 
-    fn install(&mut self, purpose: &Purpose, file: StoredFile, now: UnixTime) -> Result<FileId> {
+    pub(super) fn install(&mut self, purpose: &Purpose, file: StoredFile, now: UnixTime) -> Result<FileId> {
         match (purpose, self.displaced_by(purpose)?) {
             (Purpose::Move { .. }, Some(id)) => self.swap(id, file),
             (purpose, displaced) => {
@@ -183,6 +193,7 @@ impl State {
                 file.stored.revision = random ^ id.0;
             }),
             Some(OpenDraft::Held(id)) => self.tree.update(id, None, |file| file.writer = None),
+            Some(OpenDraft::Recording(id)) => self.cut_recording(id),
             None => {}
         }
     }
@@ -210,7 +221,11 @@ pub(crate) fn lapsed() -> Error {
 }
 
 /// Checks that `file` is made of the objects that were placed for it, and adds the servers known to be missing.
-fn conform(file: &mut StoredFile, data: &StripedObject, index: Option<&StripedObject>) -> Result<()> {
+pub(super) fn conform(
+    file: &mut StoredFile,
+    data: &StripedObject,
+    index: Option<&StripedObject>,
+) -> Result<()> {
     conform_object(&mut file.data, data)?;
     match (file.media.as_mut().map(|media| &mut media.timing), index) {
         (Some(_), None) => Err(Error::invalid("a file that is written in place cannot become a title")),
@@ -223,6 +238,7 @@ fn conform(file: &mut StoredFile, data: &StripedObject, index: Option<&StripedOb
                 if index.block_size == data.block_size { data.block_size } else { placed.block_size };
             conform_object(index, &StripedObject { block_size, ..placed.clone() })
         }
+        (Some(Timing::Growing { journal }), Some(placed)) => conform_object(journal, placed),
         (Some(Timing::Constant(_)) | None, _) => Ok(()),
     }
 }

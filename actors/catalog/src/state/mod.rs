@@ -8,6 +8,7 @@ mod graveyard;
 mod image;
 mod members;
 mod receipts;
+mod recordings;
 #[cfg(test)]
 mod tests;
 mod tree;
@@ -91,6 +92,7 @@ impl State {
             Command::Rename { from, to, .. } => self.tree.rename(&from, &to)?,
             Command::Remove { path, recursive, .. } => self.remove(&path, recursive)?,
             Command::Abandon(drafts) => drafts.into_iter().for_each(|draft| self.abandon(draft, random, now)),
+            Command::Extend { draft, file } => self.extend(draft, *file, now)?,
             Command::Settle(draft) => self.settle(draft),
             Command::Erased(pieces) => pieces.into_iter().for_each(|piece| self.graveyard.erased(piece)),
             Command::Enrol(nodes) => nodes.into_iter().for_each(|node| self.enrol(node)),

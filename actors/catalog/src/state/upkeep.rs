@@ -19,7 +19,8 @@ impl State {
     /// The file that has `object`, unless a copy made at `generation` may be stale.
     pub(super) fn unchanged(&self, object: ObjectId, generation: u64) -> Result<FileId> {
         let id = self.owner(object)?;
-        let is_in_place = |draft| matches!(self.drafts.get(&draft), Some(OpenDraft::InPlace(_)));
+        let is_in_place =
+            |draft| matches!(self.drafts.get(&draft), Some(OpenDraft::InPlace(_) | OpenDraft::Recording(_)));
         match self.tree.file(id) {
             Some(file) if file.generation == generation && !file.writer.is_some_and(is_in_place) => Ok(id),
             _ => Err(Error::Conflict(self.tree.path_of(id))),
@@ -82,7 +83,7 @@ impl State {
         let drafted: BTreeSet<ObjectId> = (self.drafts.values())
             .filter_map(|draft| match draft {
                 OpenDraft::New(_, objects) => Some([objects.data.id, objects.index.id]),
-                OpenDraft::InPlace(_) | OpenDraft::Held(_) => None,
+                OpenDraft::InPlace(_) | OpenDraft::Held(_) | OpenDraft::Recording(_) => None,
             })
             .flatten()
             .collect();
@@ -115,7 +116,7 @@ impl State {
         if let Some(object) = file.objects().find(|object| self.made(object.id) || self.knows(object.id)) {
             return Err(Error::Invalid(format!("{} was not left by another catalog", object.id)));
         }
-        self.tree.create(&path, Some(KeptFile { torn, ..kept(file) }), modified).map(drop)
+        self.tree.create(&path, Some(KeptFile { torn, ..kept(file.sealed()) }), modified).map(drop)
     }
 
     pub(super) fn discard(&mut self, Discard { object, servers }: Discard) {

@@ -211,6 +211,7 @@ impl Gathering {
         if !self.window().contains(&step.0) || self.held.contains_key(&step) {
             return;
         }
+        let block = self.way.object.trim(block);
         if matches!(source, Source::Primary | Source::Backup) && !self.way.object.accepts(&block) {
             self.mishaps.corrupt += 1;
             let chase = self.chases.entry(step).or_default();

@@ -9,9 +9,10 @@ use cadmus_protocol::{ByteSize, Error, ObjectId, Result, StoredFile, StripedObje
 
 use super::cache::Cache;
 use super::gatherer::Gathering;
+use super::journal::Journals;
 use crate::Client;
 
-/// An index object never changes, so its id and a range of it name a value for good.
+/// No byte of an index object ever changes, so its id and a range of it name a value for good.
 type Key = (ObjectId, u64, u64);
 
 /// Stands in place of the video index's version if a key-frame companion follows that. The length of the index comes
@@ -32,6 +33,7 @@ struct Indexed {
 pub(crate) struct Titles {
     timetables: Cache<Key, Timetable>,
     indexes: Cache<Key, Indexed>,
+    pub(super) journals: Journals,
 }
 
 impl Default for Titles {
@@ -41,6 +43,7 @@ impl Default for Titles {
         Self {
             timetables: Cache::new(ByteSize::mib(16), weigh),
             indexes: Cache::new(ByteSize::mib(256), |indexed| indexed.video.memory()),
+            journals: Journals::new(weigh),
         }
     }
 }
@@ -52,6 +55,9 @@ impl Client {
         let (index, size) = match timing(file)? {
             Timing::Constant(rate) => {
                 return Timetable::constant(*rate, data.size, data.block_size).map(Arc::new);
+            }
+            Timing::Growing { .. } | Timing::Indexed { timetable_size: ByteSize(0), .. } => {
+                return self.recorded_timetable(file).await;
             }
             Timing::Indexed { index, timetable_size } => (index, timetable_size.0.min(index.size.0)),
         };
@@ -74,6 +80,10 @@ impl Client {
     }
 
     async fn indexed(&self, file: &StoredFile) -> Result<Arc<Indexed>> {
+        if let Some(journal) = file.journal() {
+            let load = async { Ok(Indexed { video: self.replay(journal).await?.into(), companion: None }) };
+            return self.shared.titles.indexes.get((journal.id, 0, journal.size.0), load).await;
+        }
         let Timing::Indexed { index, timetable_size } = timing(file)? else {
             return Err(Error::NotPlayable(
                 "it was stored with a declared rate, and has no index".to_owned(),
@@ -106,7 +116,7 @@ impl Client {
         Ok((stored, companion))
     }
 
-    async fn read_index(&self, index: &StripedObject, range: Range<u64>) -> Result<Vec<u8>> {
+    pub(super) async fn read_index(&self, index: &StripedObject, range: Range<u64>) -> Result<Vec<u8>> {
         let mut gathering = Gathering::start(self, index.clone(), range, Urgency::Prompt);
         let mut bytes = Vec::new();
         let unreadable = |error| Error::Unavailable(format!("cannot read the title's index: {error}"));

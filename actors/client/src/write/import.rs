@@ -251,6 +251,6 @@ impl Upload {
 }
 
 /// What each piece of `file` is synced with.
-pub(super) fn label(path: &ObjectPath, file: &StoredFile) -> Result<Vec<u8>> {
+pub(crate) fn label(path: &ObjectPath, file: &StoredFile) -> Result<Vec<u8>> {
     codec::encode(&PieceLabel { path: path.clone(), file: file.clone() })
 }

@@ -197,12 +197,12 @@ fn uri_query(exchange: &Exchange, packaged: &Packaged, clip: Clip, session: u64)
     query
 }
 
-fn id(query: &Query, name: &str) -> Option<u64> {
+pub(super) fn id(query: &Query, name: &str) -> Option<u64> {
     u64::from_str_radix(query.text(name)?, 16).ok()
 }
 
 /// A browser's media element asks for everything by range, and a player written in JavaScript does not.
-fn is_for_media_element(exchange: &Exchange) -> bool {
+pub(super) fn is_for_media_element(exchange: &Exchange) -> bool {
     let field = |name| header(exchange.headers(), name);
     field("range").is_some() && field("user-agent").is_some_and(|agent| agent.starts_with("Mozilla/"))
 }

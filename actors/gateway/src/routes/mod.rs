@@ -3,8 +3,10 @@
 mod api;
 mod controls;
 mod hls;
+mod live;
 mod media;
 mod page;
+mod record;
 mod representation;
 mod upload;
 
@@ -14,10 +16,13 @@ use actix_web::{HttpResponse, web};
 use cadmus_protocol::ObjectPath;
 
 pub(crate) use self::hls::Presentations;
+pub(crate) use self::live::Audiences;
 use crate::exchange::Exchange;
 use crate::http::failure::{Failure, Outcome};
 use crate::http::target::decode_path;
 use crate::metrics::Metrics;
+
+const RECORD_METHODS: &str = "PUT, POST, OPTIONS";
 
 pub(crate) enum Route {
     Health,
@@ -27,6 +32,7 @@ pub(crate) enum Route {
     Media(ObjectPath),
     /// A title, and the name of one of its playlists or segments.
     Hls(ObjectPath, String),
+    Record(ObjectPath),
 }
 
 impl Route {
@@ -34,6 +40,7 @@ impl Route {
     pub(crate) fn parse(target: &str) -> Outcome<Self> {
         let route = match target.strip_prefix('/').and_then(|rest| rest.split_once('/')) {
             Some(("media", path)) => Some(Self::Media(decode_path(path)?)),
+            Some(("record", path)) => Some(Self::Record(decode_path(path)?)),
             Some(("hls", rest)) => match rest.rsplit_once('/') {
                 Some((path, name)) => Some(Self::Hls(decode_path(path)?, name.to_owned())),
                 None => None,
@@ -56,30 +63,30 @@ impl Route {
             Self::Api(_) => "api",
             Self::Media(_) => "media",
             Self::Hls(..) => "hls",
+            Self::Record(_) => "record",
         }
     }
 
     pub(crate) async fn answer(self, exchange: &mut Exchange, payload: web::Payload) -> Outcome {
         let methods = match self {
             Self::Media(_) => "GET, HEAD, PUT, DELETE, OPTIONS",
+            Self::Record(_) => RECORD_METHODS,
             _ => "GET, HEAD, OPTIONS",
         };
         match (exchange.request.method().clone(), self) {
             (Method::GET | Method::HEAD, route) => route.read(exchange).await,
             (Method::PUT, Self::Media(path)) => upload::put(exchange, &path, payload).await,
+            (Method::PUT | Method::POST, Self::Record(path)) => record::take(exchange, path, payload).await,
             (Method::DELETE, Self::Media(path)) => upload::delete(exchange, &path).await,
             (Method::OPTIONS, _) => Ok(HttpResponse::NoContent().insert_header((ALLOW, methods)).finish()),
-            _ => {
-                let reason = format!("this route takes only {methods}");
-                Err(Failure::new(StatusCode::METHOD_NOT_ALLOWED, reason).with(ALLOW, methods))
-            }
+            _ => Err(not_allowed(methods)),
         }
     }
 
     async fn read(self, exchange: &mut Exchange) -> Outcome {
         let (policy, headers) = (&exchange.state.policy, exchange.headers());
         exchange.grant = match &self {
-            Self::Health | Self::Page(_) | Self::Api(api::Call::Access) => None,
+            Self::Health | Self::Page(_) | Self::Api(api::Call::Access) | Self::Record(_) => None,
             Self::Metrics | Self::Api(_) => Some(policy.read(headers)?),
             Self::Media(path) | Self::Hls(path, _) => {
                 let now = exchange.state.client.runtime().wall_time();
@@ -93,9 +100,18 @@ impl Route {
             Self::Api(call) => call.answer(exchange).await,
             Self::Media(path) if controls::are_given(&exchange.query) => controls::get(exchange, &path).await,
             Self::Media(path) => media::get(exchange, &path).await,
-            Self::Hls(path, name) => hls::get(exchange, &path, &name).await,
+            Self::Hls(path, name) => match live::recording(exchange, &path, &name).await? {
+                Some(object) => live::get(exchange, &path, object, &name).await,
+                None => hls::get(exchange, &path, &name).await,
+            },
+            Self::Record(_) => Err(not_allowed(RECORD_METHODS)),
         }
     }
+}
+
+fn not_allowed(methods: &'static str) -> Failure {
+    Failure::new(StatusCode::METHOD_NOT_ALLOWED, format!("this route takes only {methods}"))
+        .with(ALLOW, methods)
 }
 
 fn health(exchange: &Exchange) -> Outcome {

@@ -19,6 +19,7 @@ use crate::exchange::Exchange;
 use crate::http::conditions::Validators;
 use crate::http::failure::{Failure, Outcome};
 use crate::http::header;
+use crate::http::target::Query;
 use crate::link::media_address;
 
 /// How long an upload may stand still, or lag behind [`SLOWEST`].
@@ -38,12 +39,7 @@ pub(super) async fn put(exchange: &Exchange, path: &ObjectPath, payload: web::Pa
     if headers.contains_key(CONTENT_RANGE) {
         return Err(Failure::bad_request("a file is uploaded whole, without `Content-Range`"));
     }
-    let copies = match exchange.query.text("copies") {
-        None => None,
-        Some("1") => Some(Copies::One),
-        Some("2") => Some(Copies::Two),
-        Some(_) => return Err(Failure::bad_request("bad `copies`: it is 1 or 2")),
-    };
+    let copies = copies(&exchange.query)?;
     let replace = header(headers, IF_NONE_MATCH) != Some("*");
     let (rate, spool_dir) = (exchange.query.get("rate")?, Some(state.spool_dir.clone()));
     let options = PutOptions { rate, copies, replace, spool_dir, ..PutOptions::default() };
@@ -81,6 +77,15 @@ pub(super) async fn delete(exchange: &Exchange, path: &ObjectPath) -> Outcome {
     current(exchange, path).await?;
     exchange.state.client.remove(path, false).await?;
     Ok(HttpResponse::NoContent().finish())
+}
+
+pub(super) fn copies(query: &Query) -> Outcome<Option<Copies>> {
+    match query.text("copies") {
+        None => Ok(None),
+        Some("1") => Ok(Some(Copies::One)),
+        Some("2") => Ok(Some(Copies::Two)),
+        Some(_) => Err(Failure::bad_request("bad `copies`: it is 1 or 2")),
+    }
 }
 
 /// What `path` holds, provided that it meets the request's preconditions.

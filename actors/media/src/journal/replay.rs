@@ -46,13 +46,16 @@ impl Replay {
             rest = after;
         }
         self.pending = rest.to_vec();
-        Ok(())
+        if self.pending.len() > codec::MAX_ENCODED { Err(damaged()) } else { Ok(()) }
     }
 
     fn apply(&mut self, Entry { container, size, preamble, discontinuities, tracks }: Entry) -> Result<()> {
         let outline = self.outline.get_or_insert_with(|| VideoIndex::new(container, ByteSize(0), Vec::new()));
         outline.size = ByteSize(size);
         outline.discontinuities.extend(discontinuities);
+        if outline.discontinuities.len() > VideoIndex::MAX_SAMPLES {
+            return Err(damaged());
+        }
         if let Some(preamble) = preamble {
             outline.preamble = preamble;
         }

@@ -2,6 +2,8 @@
 //!
 //! It runs apart from the cycle's thread, so that admitting a long title never holds up a cycle.
 
+mod steady;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,6 +13,7 @@ use cadmus_protocol::messages::admission::{
     self, Abort, Commit, GetUsage, Hold, MoveStart, NodeUsage, Prepare, Release, ReleaseFor, RenewLeases,
     ReportLate,
 };
+use cadmus_protocol::messages::recording::ReserveRate;
 use cadmus_protocol::{
     ActorId, BlockNo, ByteSize, ClusterTime, DiskNo, DiskState, Error, NodeId, Peer, Resource, Result,
     ServerId, StartSet, StreamId,
@@ -77,6 +80,7 @@ impl AdmissionController {
             runtime.expose::<admission::AdmissionController, _>(ActorId::SOLE, &controller).capacity(8192);
         let phases = exposure.takes::<Prepare>().takes::<MoveStart>().takes::<Commit>().takes::<Abort>();
         phases
+            .takes::<ReserveRate>()
             .takes::<Hold>()
             .takes::<Release>()
             .takes::<ReleaseFor>()

@@ -276,6 +276,6 @@ impl CostModel {
     }
 }
 
-fn for_size(per_gb: Duration, size: ByteSize) -> Duration {
+pub(super) fn for_size(per_gb: Duration, size: ByteSize) -> Duration {
     per_gb.mul_f64(size.0 as f64 / 1e9)
 }

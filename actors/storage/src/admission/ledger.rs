@@ -1,6 +1,7 @@
 //! A node's reservations: prepared, playing or paused, and the cycle tables that they add up to.
 
 mod sharing;
+mod steady;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -27,6 +28,7 @@ pub(super) struct Ledger<T> {
     node: NodeId,
     model: Arc<CostModel>,
     accounts: BTreeMap<Resource, Account>,
+    steady: BTreeMap<StreamId, steady::Steady>,
     prepared: BTreeMap<StreamId, Prepared<T>>,
     committed: BTreeMap<StreamId, Committed>,
     shares: BTreeMap<ShareKey, Share>,
@@ -98,6 +100,7 @@ impl<T> Ledger<T> {
             shares: BTreeMap::new(),
             last_feed: FeedId(0),
             ended_feeds: Vec::new(),
+            steady: BTreeMap::new(),
         }
     }
 
@@ -360,6 +363,7 @@ impl<T> Ledger<T> {
 
     /// Frees all that a stream has.
     pub(super) fn release(&mut self, stream: StreamId) {
+        self.release_steady(stream);
         self.withdraw(stream);
         if let Some(mut held) = self.committed.remove(&stream) {
             self.leave_feed(&mut held);
@@ -370,13 +374,17 @@ impl<T> Ledger<T> {
     /// The client that a stream is reserved for.
     pub(super) fn client_of(&self, stream: StreamId) -> Option<Peer> {
         let prepared = self.prepared.get(&stream).map(|held| held.application.client);
-        self.committed.get(&stream).map(|held| held.client).or(prepared)
+        self.committed
+            .get(&stream)
+            .map(|held| held.client)
+            .or(prepared)
+            .or(self.steady.get(&stream).map(|held| held.client))
     }
 
     /// Extends a lease. Returns whether the client has the reservation that it thinks it has.
     pub(super) fn renew(&mut self, lease: Lease, client: Peer, now: ClusterTime) -> bool {
         let Some(held) = self.committed.get_mut(&lease.stream).filter(|held| held.client == client) else {
-            return false;
+            return self.renew_steady(lease.stream, client, now);
         };
         held.lease_ends = now + Lease::TERM;
         held.attempt >= lease.attempt
@@ -399,13 +407,14 @@ impl<T> Ledger<T> {
         {
             self.change_state(stream, State::Resting, present);
         }
-        let lapsed = select(&self.committed, |held| held.lease_ends <= now);
+        let mut lapsed = select(&self.committed, |held| held.lease_ends <= now);
+        lapsed.extend(select(&self.steady, |held| held.lease_ends <= now));
         lapsed.iter().for_each(|stream| self.release(*stream));
         lapsed
     }
 
     pub(super) fn streams(&self) -> Vec<StreamId> {
-        self.committed.keys().copied().collect()
+        self.committed.keys().chain(self.steady.keys()).copied().collect()
     }
 
     /// What is reserved of each resource in `count` cycles from `first`. `measured` gives the amount in use.

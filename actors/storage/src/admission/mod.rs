@@ -6,6 +6,7 @@ mod cycle_table;
 mod demand;
 mod ledger;
 mod planned;
+mod recording;
 
 pub(crate) use controller::{AdmissionController, ControllerParts, LocalDisk};
 pub(crate) use cost::{CostModel, DiskCosts};

@@ -58,13 +58,34 @@ impl DiskQueue {
 
     /// Waits for slack in which to write `size` at about `offset`.
     pub(crate) async fn turn_to_write(&self, offset: u64, size: ByteSize, user: Peer) -> Result<Turn> {
-        self.turn(Claim::Slack(Urgency::Bulk), self.profile.write_time(offset, size), offset, user).await
+        self.claim_write(offset, size, Claim::Slack(Urgency::Bulk), user).await
+    }
+
+    /// Waits for a turn to write `size` at about `offset`.
+    pub(crate) async fn claim_write(
+        &self,
+        offset: u64,
+        size: ByteSize,
+        claim: Claim,
+        user: Peer,
+    ) -> Result<Turn> {
+        self.turn(claim, self.profile.write_time(offset, size), offset, user).await
     }
 
     /// Waits for slack in which to change the volume's tables.
     pub(crate) async fn turn_for_tables(&self, user: Peer) -> Result<Turn> {
+        self.claim_tables(Claim::Slack(Urgency::Bulk), user).await
+    }
+
+    /// Waits for a turn to change the volume's tables.
+    pub(crate) async fn claim_tables(&self, claim: Claim, user: Peer) -> Result<Turn> {
+        self.turn(claim, Self::table_time(&self.profile), 0, user).await
+    }
+
+    /// How long a change to the tables is expected to take.
+    pub(crate) fn table_time(profile: &DiskProfile) -> Duration {
         let (writes, size) = Self::TABLE_WRITES;
-        self.turn(Claim::Slack(Urgency::Bulk), self.profile.write_time(0, size) * writes, 0, user).await
+        profile.write_time(0, size) * writes
     }
 
     async fn turn(&self, claim: Claim, cost: Duration, offset: u64, user: Peer) -> Result<Turn> {

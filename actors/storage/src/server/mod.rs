@@ -3,6 +3,7 @@
 mod buffers;
 mod feed;
 mod playback_object;
+mod record_object;
 mod transfer_object;
 
 use std::collections::BTreeMap;
@@ -11,6 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use actix::{Actor, Addr, Context, Handler, ResponseFuture};
+use cadmus_protocol::messages::recording::{FollowBlock, OpenRecording, RecordBlock, SyncRecording};
 use cadmus_protocol::messages::storage::{
     self, ErasePiece, InspectPiece, ListPieces, OpenPiece, PieceSummary, ReadBlock, SendBackups, SyncPiece,
     VerifyBlock, WriteBlock,
@@ -25,6 +27,8 @@ use self::feed::Feed;
 pub(crate) use self::feed::{FeedId, FeedPlan};
 pub(crate) use self::playback_object::Assignment;
 use self::playback_object::Playing;
+use self::record_object::RecordObject;
+pub(crate) use self::record_object::Terms;
 use self::transfer_object::{Discard, TransferObject, Writer};
 use crate::meters::Meters;
 use crate::schedule::{DiskQueue, LinkQueue};
@@ -78,6 +82,7 @@ pub(crate) struct StorageServer {
     streams: BTreeMap<StreamId, OpenStream>,
     feeds: BTreeMap<FeedId, Rc<Feed>>,
     transfers: BTreeMap<ObjectId, OpenTransfer>,
+    steady: BTreeMap<StreamId, Rc<RecordObject>>,
 }
 
 impl StorageServer {
@@ -92,6 +97,7 @@ impl StorageServer {
                 streams: BTreeMap::new(),
                 feeds: BTreeMap::new(),
                 transfers: BTreeMap::new(),
+                steady: BTreeMap::new(),
             }
         });
         clock.subscribe(server.clone().recipient());
@@ -105,6 +111,10 @@ impl StorageServer {
             .takes::<InspectPiece>()
             .takes::<ListPieces>()
             .takes::<SendBackups>()
+            .takes::<OpenRecording>()
+            .takes::<RecordBlock>()
+            .takes::<SyncRecording>()
+            .takes::<FollowBlock>()
             .register()?
             .keep();
         Ok(server)
@@ -190,9 +200,15 @@ impl Handler<Directive> for StorageServer {
             Directive::Suspend(stream) => {
                 drop(self.streams.get_mut(&stream).and_then(|open| open.playing.take()))
             }
-            Directive::Close(stream) => drop(self.streams.remove(&stream)),
+            Directive::Close(stream) => {
+                self.streams.remove(&stream);
+                self.steady.remove(&stream).into_iter().for_each(RecordObject::close);
+            }
             Directive::EndFeed(feed) => drop(self.feeds.remove(&feed)),
-            Directive::Reset => (self.streams, self.feeds) = Default::default(),
+            Directive::Reset => {
+                (self.streams, self.feeds) = Default::default();
+                std::mem::take(&mut self.steady).into_values().for_each(RecordObject::close);
+            }
             Directive::Skip(needs) => {
                 for (stream, block) in needs.iter() {
                     self.streams
@@ -248,7 +264,8 @@ impl Handler<Call<ErasePiece>> for StorageServer {
             .transfers
             .get(&object)
             .is_some_and(|open| open.writer.get().is_none() && now.since(open.last_used) < READER_IDLE);
-        if being_read || self.streams.values().any(|open| open.object == object) {
+        let is_steady = self.steady.values().any(|open| open.uses(object));
+        if being_read || is_steady || self.streams.values().any(|open| open.object == object) {
             return Box::pin(std::future::ready(Err(Error::InUse(object))));
         }
         self.transfers.remove(&object);

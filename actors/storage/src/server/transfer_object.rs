@@ -168,6 +168,21 @@ impl Handler<Call<SyncPiece>> for TransferObject {
     }
 }
 
+/// A recording has synced the piece, so the extents held here are stale.
+pub(super) struct Reload;
+
+impl actix::Message for Reload {
+    type Result = ();
+}
+
+impl Handler<Reload> for TransferObject {
+    type Result = ();
+
+    fn handle(&mut self, _: Reload, _: &mut Context<Self>) {
+        self.0.piece.take();
+    }
+}
+
 /// The writer has gone: what it did not sync is dropped.
 pub(super) struct Discard;
 

@@ -26,12 +26,14 @@ pub(super) struct Draft {
     written: BTreeMap<BlockNo, (Ticket, Entry)>,
     placed: u64,
     last_end: Option<u64>,
+    /// Whether it is synced as it grows, so that a short block will soon be replaced.
+    growing: bool,
 }
 
 impl Draft {
     pub(super) fn new(opened: Ticket, block_size: BlockSize) -> Self {
         let (set_aside, written) = Default::default();
-        Self { opened, block_size, set_aside, written, placed: 0, last_end: None }
+        Self { opened, block_size, set_aside, written, placed: 0, last_end: None, growing: false }
     }
 
     /// Sees to it that `length` bytes are set aside, and returns the highest end among them.
@@ -59,6 +61,13 @@ impl Draft {
 
     /// Finds a place for a block, after the one before if it can.
     pub(super) fn place(&mut self, allocator: &mut Allocator, length: u64) -> Option<Extent> {
+        // Among the whole blocks it would leave a hole that none of them fits.
+        if self.growing
+            && length < self.block_size.size().0
+            && let Some(apart) = allocator.take(length, length)
+        {
+            return apart.first().copied();
+        }
         if self.set_aside.iter().all(|extent| extent.length < length) {
             self.trim(allocator);
             self.set_aside = self.extension(allocator, length)?.into();
@@ -122,6 +131,12 @@ impl Draft {
     pub(super) fn close(mut self, allocator: &mut Allocator) -> Vec<Entry> {
         self.trim(allocator);
         self.written.into_values().map(|(_, entry)| entry).collect()
+    }
+
+    /// Returns what was written, in order of number, and goes on.
+    pub(super) fn take_written(&mut self) -> Vec<Entry> {
+        self.growing = true;
+        std::mem::take(&mut self.written).into_values().map(|(_, entry)| entry).collect()
     }
 
     fn trim(&mut self, allocator: &mut Allocator) {

@@ -132,6 +132,14 @@ impl Ledger {
         Ok(Closed { opened, block_size, entries: draft.close(&mut self.allocator) })
     }
 
+    /// Takes the blocks that were written to a piece, which counts as opened now. The caller owns their extents.
+    pub(super) fn renew(&mut self, object: ObjectId) -> Result<Closed> {
+        let ticket = self.ticket();
+        let draft = self.drafts.get_mut(&object).ok_or_else(|| not_open(self.server, object))?;
+        let opened = std::mem::replace(&mut draft.opened, ticket);
+        Ok(Closed { opened, block_size: draft.block_size, entries: draft.take_written() })
+    }
+
     /// Closes a piece, if it is open, and frees what was written to it.
     pub(super) fn discard(&mut self, object: ObjectId) {
         if let Ok(closed) = self.close(object) {

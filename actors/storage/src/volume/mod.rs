@@ -34,7 +34,7 @@ use tokio::sync::Mutex;
 
 pub use self::config::{VolumeConfig, VolumeError};
 use self::extent::{Extent, coalesce};
-use self::ledger::check_block_size;
+use self::ledger::{Closed, Ledger, check_block_size};
 use self::mount::Media;
 use self::piece::Entry;
 pub use self::piece::{Location, Piece};
@@ -204,11 +204,27 @@ impl Volume {
     /// Without a `label` it keeps the one it has. After a failure the piece is closed too, and has either all
     /// of those writes or none.
     pub async fn sync_piece(&self, object: ObjectId, label: Option<Vec<u8>>) -> Result<u32> {
+        self.commit(object, label, Ledger::close).await
+    }
+
+    /// As [`sync_piece`](Self::sync_piece), but the piece stays open and keeps what is set aside for it.
+    ///
+    /// Writes that are still in flight fail, so an old version of a block never replaces a synced one.
+    pub async fn sync_open_piece(&self, object: ObjectId, label: Vec<u8>) -> Result<u32> {
+        self.commit(object, Some(label), Ledger::renew).await
+    }
+
+    async fn commit(
+        &self,
+        object: ObjectId,
+        label: Option<Vec<u8>>,
+        take_written: fn(&mut Ledger, ObjectId) -> Result<Closed>,
+    ) -> Result<u32> {
         if label.as_ref().is_some_and(|label| label.len() > LONGEST_LABEL) {
             return Err(Error::Invalid(format!("a label has at most {LONGEST_LABEL} bytes")));
         }
         let ledger = &self.store().data.ledger;
-        let closed = ledger.lock().close(object)?;
+        let closed = take_written(&mut ledger.lock(), object)?;
         let space = ledger.lease(coalesce(closed.entries.iter().map(Entry::extent)));
         self.change(move |store| store.commit(object, closed, space, label)).await
     }

@@ -1,0 +1,137 @@
+//! `PUT` and `POST /record/<path>`.
+//!
+//! ffmpeg hangs up as soon as it has sent its last byte, which drops the request's handler. So the recording runs
+//! in a task of its own.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use actix_web::http::StatusCode;
+use actix_web::http::header::LOCATION;
+use actix_web::{HttpResponse, web};
+use bytes::Bytes;
+use cadmus_client::report::RecordedReport;
+use cadmus_client::{Client, Interrupted, RecordOptions, Recorded, Recording, SourceRate};
+use cadmus_protocol::{Error, ObjectPath, TimeSpan};
+use futures_util::{StreamExt, stream};
+use tokio::sync::{Semaphore, mpsc};
+use tokio::time::timeout;
+use tokio_util::io::StreamReader;
+
+use super::upload::copies;
+use crate::exchange::Exchange;
+use crate::http::failure::{Failure, Outcome};
+use crate::http::target::Query;
+use crate::link::media_address;
+
+/// A source that sends nothing for this long is taken to have gone.
+const SILENCE: Duration = Duration::from_secs(60);
+const BUFFER: usize = Recording::RELAY_BUFFER.0 as usize;
+
+pub(super) async fn take(exchange: &Exchange, path: ObjectPath, payload: web::Payload) -> Outcome {
+    exchange.state.policy.write(exchange.headers())?;
+    let (client, options) = (exchange.state.client.clone(), options(&exchange.query, &path)?);
+    let recorded = actix_web::rt::spawn(record(client, path, options, payload)).await;
+    let recorded = recorded.map_err(|error| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, error))??;
+    let location = (LOCATION, media_address(&recorded.entry.path));
+    Ok(HttpResponse::Created().insert_header(location).json(RecordedReport::from(&recorded)))
+}
+
+fn options(query: &Query, path: &ObjectPath) -> Outcome<RecordOptions> {
+    let rate = match (query.get("peak_rate")?, query.get("rate")?) {
+        (Some(peak), None) => SourceRate::Peak(peak),
+        (None, Some(rate)) => SourceRate::Constant(rate),
+        _ => {
+            return Err(Failure::bad_request(
+                "give either `peak_rate` or `rate`, such as `?peak_rate=8Mbit`",
+            ));
+        }
+    };
+    let path = path.clone();
+    Ok(RecordOptions {
+        duration: query.get::<TimeSpan>("duration")?.map(|duration| duration.0),
+        copies: copies(query)?,
+        replace: query.get("replace")?.unwrap_or(false),
+        observer: Some(Arc::new(move |event| tracing::warn!("recording {:?}: {event}", path.as_str()))),
+        ..RecordOptions::new(rate)
+    })
+}
+
+async fn record(
+    client: Client,
+    path: ObjectPath,
+    options: RecordOptions,
+    payload: web::Payload,
+) -> Outcome<Recorded> {
+    // The channel is bounded by `room`.
+    let (room, (chunks, mut arrivals)) = (Semaphore::new(BUFFER), mpsc::unbounded_channel());
+    let source =
+        stream::poll_fn(|context| arrivals.poll_recv(context)).inspect(|chunk: &io::Result<Bytes>| {
+            room.add_permits(chunk.as_ref().map_or(0, |chunk| weight(chunk) as usize))
+        });
+    let store = async {
+        let recording = client.record(&path, options).await?;
+        Ok(recording.take_from(StreamReader::new(source), std::future::pending()).await?)
+    };
+    let receive = async {
+        receive(payload, chunks, &room).await;
+        std::future::pending().await
+    };
+    let outcome: Outcome<Recorded> = tokio::select! {
+        biased;
+        never = receive => never,
+        outcome = store => outcome,
+    };
+    // Often nobody is left to read the answer.
+    let name = path.as_str();
+    match &outcome {
+        Ok(recorded) => {
+            recorded.warnings.iter().for_each(|warning| tracing::warn!("recording {name:?}: {warning}"))
+        }
+        Err(failure) => tracing::warn!("recording {name:?}: {}", failure.reason),
+    }
+    outcome
+}
+
+/// Reads the body in long draughts.
+///
+/// If the sender hangs up while the body is not being read, the HTTP server drops what it has buffered. The fewer
+/// the pauses, the less likely that is; a source that keeps to its rate meets none.
+async fn receive(
+    mut payload: web::Payload,
+    chunks: mpsc::UnboundedSender<io::Result<Bytes>>,
+    room: &Semaphore,
+) {
+    let fault = loop {
+        match timeout(SILENCE, payload.next()).await {
+            Ok(None) => return,
+            Ok(Some(Ok(chunk))) => {
+                if room.available_permits() < weight(&chunk) as usize {
+                    drop(room.acquire_many(BUFFER as u32).await);
+                }
+                room.forget_permits(weight(&chunk) as usize);
+                drop(chunks.send(Ok(chunk)));
+            }
+            Ok(Some(Err(_))) => break "the request broke off".to_owned(),
+            Err(_) => break format!("nothing came for {}", TimeSpan(SILENCE)),
+        }
+    };
+    drop(chunks.send(Err(io::Error::other(fault))));
+}
+
+/// What a chunk counts as. Even the smallest takes some memory.
+fn weight(chunk: &Bytes) -> u32 {
+    (chunk.len() + 64).min(BUFFER) as u32
+}
+
+impl From<Interrupted> for Failure {
+    fn from(interrupted: Interrupted) -> Self {
+        let mut failure = match &interrupted.cause {
+            Error::Io(_) => Self::bad_request(""),
+            cause => cause.clone().into(),
+        };
+        failure.reason = interrupted.to_string();
+        failure
+    }
+}

@@ -1,0 +1,40 @@
+//! Admits recordings and their followers.
+
+use actix::{Context, Handler};
+use cadmus_protocol::messages::recording::ReserveRate;
+use cadmus_protocol::{Error, Result};
+use cadmus_runtime::Call;
+
+use super::{AdmissionController, ControllerParts};
+use crate::server::Terms;
+
+impl Handler<Call<ReserveRate>> for AdmissionController {
+    type Result = Result<()>;
+
+    fn handle(&mut self, call: Call<ReserveRate>, _: &mut Context<Self>) -> Result<()> {
+        let (request, client, now) = (call.message, call.from.peer, self.now());
+        let ControllerParts { runtime, node, model, disks, meters, .. } = &self.parts;
+        if meters.lock().retiring || !runtime.clock().is_synchronised() || request.cycle != model.cycle {
+            return Err(Error::Unavailable(format!(
+                "{node} is starting, is shutting down or does not run cycles of {}",
+                request.cycle
+            )));
+        }
+        let demand = model
+            .steady_demand(&request, client != runtime.peer())
+            .map_err(|disk| Error::Unavailable(format!("{node} has no {disk}")))?;
+        let outcome = self.ledger.reserve_steady(request.stream, client, demand, now);
+        let counters = &mut meters.lock().counters;
+        counters.refused += u64::from(matches!(outcome, Err(Error::Refused(_))));
+        if outcome? {
+            counters.admitted += 1;
+            let ReserveRate { stream, flow, object, block_size, cycle, .. } = request;
+            for (disk, blocks) in
+                request.disks.iter().filter_map(|(at, blocks)| Some((disks.get(at)?, *blocks)))
+            {
+                disk.server.do_send(Terms { stream, client, flow, object, block_size, cycle, blocks });
+            }
+        }
+        Ok(())
+    }
+}
