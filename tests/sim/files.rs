@@ -167,7 +167,7 @@ fn an_import_outlives_a_node_that_dies_or_freezes_on_the_way() {
 fn with_a_node_down_files_are_stored_and_read_but_not_written_in_place() {
     Cluster::of(3).run(8, async |cluster| {
         let (client, bytes) = (cluster.client().await, content(8, 9 * BLOCK));
-        client.put("/before", &bytes).await;
+        let before = client.put("/before", &bytes).await;
         cluster.terminate(3).await;
         client.put("/after", &bytes).await;
         for name in ["/before", "/after"] {
@@ -175,6 +175,8 @@ fn with_a_node_down_files_are_stored_and_read_but_not_written_in_place() {
         }
         let refused = client.open_for_writing(&path("/before")).await.err().unwrap();
         assert!(refused.to_string().contains("node-3"), "{refused}");
+        sleep(Duration::from_secs(1)).await;
+        assert_eq!(client.stat(&path("/before")).await.unwrap().file, before.file);
     });
 }
 

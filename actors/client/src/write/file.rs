@@ -36,15 +36,17 @@ pub struct FileWriter {
 impl Client {
     /// Opens a plain file that exists for writing in place.
     pub async fn open_for_writing(&self, path: &ObjectPath) -> Result<FileWriter> {
-        let lease = DraftLease::new(self);
-        let stored = self.ask_catalog(OpenForWriting { draft: lease.id, path: path.clone() }).await?;
-        let (map, data) = (self.refresh_map().await, &stored.data);
-        if let Some(server) =
-            data.layout.servers().iter().find(|at| data.missing.contains(at) || !map.serves(**at))
+        // This comes first, since a file that is opened and given up counts as torn and loses its entity tag.
+        let (entry, map) = (self.stat(path).await?, self.refresh_map().await);
+        if let Some(StoredFile { data, media: None, .. }) = &entry.file
+            && let Some(server) =
+                data.layout.servers().iter().find(|at| data.missing.contains(at) || !map.serves(**at))
         {
             return Err(Error::Unavailable(format!("{path} cannot be written in place without {server}")));
         }
-        let (client, size) = (self.clone(), data.size);
+        let lease = DraftLease::new(self);
+        let stored = self.ask_catalog(OpenForWriting { draft: lease.id, path: path.clone() }).await?;
+        let (client, size) = (self.clone(), stored.data.size);
         Ok(FileWriter { client, lease, path: path.clone(), stored, size, changed: BTreeMap::new() })
     }
 }
