@@ -87,11 +87,16 @@ pub(super) struct Timeline<T> {
     bulk: FairQueue<Ticket>,
     /// The floor that waiting work has been owed.
     credit: Duration,
+    /// The last cycle with reserved work that has been closed, and how much that was.
+    last_worked: Option<(Cycle, Duration)>,
 }
 
 impl<T> Timeline<T> {
     /// How far left-over work may push a cycle past its end. The rest of the margin is for the network.
     const OVERRUN: Duration = Duration::from_millis(Pacing::MARGIN.as_millis() as u64 * 3 / 5);
+
+    /// After this long without reserved work, no stream is taken to be playing.
+    const IDLE: Duration = Duration::from_secs(15);
 
     pub(super) fn new(limits: Limits, order: Box<dyn Order>) -> Self {
         Self {
@@ -104,6 +109,7 @@ impl<T> Timeline<T> {
             prompt: FairQueue::default(),
             bulk: FairQueue::default(),
             credit: Duration::ZERO,
+            last_worked: None,
         }
     }
 
@@ -140,6 +146,7 @@ impl<T> Timeline<T> {
         for ticket in dropped {
             self.take(ticket);
         }
+        self.last_worked = self.plans.get(&cycle).map(|plan| (cycle, plan.given)).or(self.last_worked);
         self.plans.retain(|planned, plan| *planned > cycle || !plan.order.is_empty());
         let waiting = self.next_prompt().or(self.next_bulk()).is_some();
         self.credit = if waiting { self.credit + self.limits.floor } else { Duration::ZERO };
@@ -177,18 +184,30 @@ impl<T> Timeline<T> {
         let is_held = left_over.or(opening).is_none() && self.held_until(now, free_at).is_some();
         let slack_ends = if is_held { cycle_end - waiting(present) } else { cycle_end + spare_in_next };
 
+        let ends_cycle = |job: &Ticket| ends(job) + waiting(present);
+        let is_starved = |job: &Ticket| {
+            let is_harmless = cost(job) <= Self::OVERRUN || ends_cycle(job) <= cycle_end + Self::OVERRUN;
+            self.credit >= cost(job) + self.limits.floor && is_harmless
+        };
+        let has_room = |job: &Ticket, kept: Duration| ends_cycle(job) + self.limits.floor + kept <= cycle_end;
+        // A job may be longer than a cycle. It then needs a device that is idle, or one that catches up soon.
+        let catches_up =
+            |job: &Ticket| cost(job) <= Self::OVERRUN && !is_held && spare_in_next >= self.usable() / 2;
+        let fits_slack = |job: &Ticket| {
+            let is_next = free_at <= now + self.limits.cycle.get();
+            ends(job) <= slack_ends || (is_next && (self.is_idle(present) || catches_up(job)))
+        };
+
         let ticket = None
-            .or(left_over.filter(|job| ends(job) + waiting(present) <= cycle_end + Self::OVERRUN))
-            .or([bulk, prompt].into_iter().flatten().find(|job| self.credit >= cost(job) + self.limits.floor))
-            .or([opening, prompt.filter(passes)]
-                .into_iter()
-                .flatten()
-                .find(|job| ends(job) + waiting(present) + self.limits.floor <= cycle_end))
+            .or(left_over.filter(|job| ends_cycle(job) <= cycle_end + self.overrun_for(*job)))
+            .or([bulk, prompt].into_iter().flatten().find(is_starved))
+            .or(opening.filter(|job| has_room(job, Duration::ZERO)))
+            .or(prompt.filter(|job| passes(job) && has_room(job, self.yet_to_come(present))))
             .or(due.filter(|_| !is_held).map(|(_, ticket)| ticket))
             .or(left_over)
             // An opening that runs into the next cycle takes time that is reserved for it there.
             .or(opening)
-            .or(prompt.or(bulk.filter(|_| ahead.is_none())).filter(|job| ends(job) <= slack_ends))
+            .or(prompt.or(bulk.filter(|_| ahead.is_none())).filter(fits_slack))
             .or(ahead)?;
         if Some(ticket) == bulk
             || (Some(ticket) == prompt
@@ -200,6 +219,29 @@ impl<T> Timeline<T> {
             self.plans.entry(present + 1).or_default().ahead += 1;
         }
         self.take(ticket).inspect(|job| self.head = job.position)
+    }
+
+    /// How far a left-over job may push the present cycle. Anyone can ask for backups, so those must not push it so far
+    /// that other streams miss their blocks and ask for backups too.
+    fn overrun_for(&self, ticket: Ticket) -> Duration {
+        let is_backup = self.jobs.get(&ticket).is_some_and(|job| matches!(job.claim, Claim::Backup(_)));
+        if is_backup { Pacing::GRACE } else { Self::OVERRUN }
+    }
+
+    /// The reserved work that this cycle is likely still to be given, judging by the last. A gateway's viewers ask for
+    /// one turn at a time.
+    fn yet_to_come(&self, present: Cycle) -> Duration {
+        let before = self
+            .last_worked
+            .filter(|(cycle, _)| *cycle + 1 == present)
+            .map_or(Duration::ZERO, |(_, given)| given);
+        before.saturating_sub(self.plans.get(&present).map_or(Duration::ZERO, |plan| plan.given))
+    }
+
+    fn is_idle(&self, present: Cycle) -> bool {
+        let is_long_ago =
+            |(cycle, _): (Cycle, _)| self.limits.cycle.times(present.since(cycle)) >= Self::IDLE;
+        self.plans.is_empty() && self.last_worked.is_none_or(is_long_ago)
     }
 
     /// Until when the order holds back this cycle's next job, if it does. That is never so long that the cycle's

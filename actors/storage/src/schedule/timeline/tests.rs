@@ -254,3 +254,31 @@ fn sends_wait_for_their_slots_but_never_so_long_that_the_cycle_overruns() {
     assert_eq!(ends([3; 4], 200, 0), [330, 530, 730, 930]);
     assert_eq!(ends([3; 4], 200, 50), [340, 540, 740, 940]);
 }
+
+#[test]
+fn a_job_longer_than_two_cycles_runs_at_once_on_an_idle_device() {
+    let mut device = Device::new();
+    device.submit_many("long", BULK, 2, 2500);
+    device.run_until(6000);
+    assert_eq!(device.ends("long"), [2500, 5000]);
+}
+
+#[test]
+fn a_job_that_would_make_streams_late_waits_until_there_is_room() {
+    let mut device = Device::new();
+    device.submit("long", BULK, 700, 0, 0);
+    (0..30).for_each(|cycle| device.submit_many("stream", reserved(cycle), 9, 100));
+    device.run_until(32_000);
+    assert_eq!((device.overloaded.len(), device.ends("long")), (0, vec![30_600]));
+}
+
+#[test]
+fn prompt_requests_leave_room_for_reserved_work_that_comes_one_job_at_a_time() {
+    let mut device = Device::new();
+    device.submit_many("stream", reserved(0), 9, 100);
+    device.run_until(1000);
+    device.submit_many("flood", PROMPT, 100, 10);
+    device.submit("first of nine", reserved(1), 100, 0, 0);
+    device.run_until(2000);
+    assert!(device.ends("first of nine")[0] <= 1130, "{:?}", device.ends("first of nine"));
+}
