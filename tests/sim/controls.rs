@@ -266,6 +266,28 @@ fn a_seek_that_is_cancelled_at_any_moment_gives_the_bytes_at_the_position() {
 }
 
 #[test]
+fn a_pause_a_resume_or_a_stop_that_is_cancelled_once_sent_takes_effect() {
+    Cluster::of(2).run(9, async |cluster| {
+        let client = cluster.client().await;
+        let film = Film::put(&client, "/film", 60, false).await;
+        let (mut player, mut stream) = (film.player(&client, 0, play("1")).await.unwrap(), Vec::new());
+        watch(&mut player, &mut stream, seconds(3)).await;
+        assert!(player.pause().now_or_never().is_none());
+        sleep(Duration::from_millis(100)).await;
+        let sent = sent_blocks(cluster, &client).await;
+        sleep(seconds(4)).await;
+        assert_eq!(sent_blocks(cluster, &client).await, sent);
+
+        assert!(player.resume().now_or_never().is_none());
+        watch(&mut player, &mut stream, seconds(3)).await;
+        assert!(player.position() > seconds(5));
+        assert!(player.stop().now_or_never().is_none());
+        sleep(Duration::from_millis(100)).await;
+        assert!(nothing_is_reserved(&client).await);
+    });
+}
+
+#[test]
 fn at_half_load_99_in_100_seeks_and_resumes_give_data_within_200_ms() {
     Cluster::of(2).run(7, async |cluster| {
         let client = cluster.client().await;

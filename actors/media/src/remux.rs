@@ -235,3 +235,24 @@ impl Iterator for Remux {
         self.take_until(until.unwrap_or(u64::MAX))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn frame_by_frame_a_transport_stream_comes_whole_and_each_step_ends_with_a_frame() {
+        let file = include_bytes!("../tests/seeds/h264.ts");
+        let index = Arc::new(crate::inspect(&mut std::io::Cursor::new(file), None).unwrap().index.unwrap());
+        let mut remux = Remux::new(index.clone(), Duration::ZERO).unwrap();
+        let (start, header) = (remux.offset() as usize, remux.take_header());
+        let steps: Vec<Recipe> = std::iter::from_fn(|| remux.next_frame()).collect();
+        let frames = &index.lead().unwrap().samples;
+        assert!(header == index.preamble && frames.len() > 1);
+        for (number, frame) in frames.iter().enumerate() {
+            assert_eq!(steps[number].span().end, frame.range().end);
+        }
+        let bytes: Vec<u8> = steps.iter().flat_map(|step| step.assemble(0, file).unwrap()).collect();
+        assert!(bytes == file[start..]);
+    }
+}

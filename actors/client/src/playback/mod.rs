@@ -35,7 +35,7 @@ use self::gathering::{Chunk, Gathering};
 pub(crate) use self::leases::LeaseKeeper;
 use self::part::{Notice, Rest, SinkPart, Take, With};
 pub use self::player::{Motion, Output, Player, PlayerOptions, PlayerState};
-use self::unit::{Open, Order, PlaybackUnit, Steer};
+use self::unit::{Obey, Open, Order, PlaybackUnit};
 use self::way::Way;
 use crate::Client;
 use crate::client::closed;
@@ -159,9 +159,17 @@ fn naming(path: &ObjectPath, error: Error) -> Error {
 /// Closes the stream when dropped.
 struct Unit(Addr<PlaybackUnit>);
 
+impl Unit {
+    fn order(&self, order: Order) -> oneshot::Receiver<Result<()>> {
+        let (reply, answer) = oneshot::channel();
+        self.0.do_send(Obey { order, reply });
+        answer
+    }
+}
+
 impl Drop for Unit {
     fn drop(&mut self) {
-        self.0.do_send(Order::Close);
+        self.order(Order::Close);
     }
 }
 
@@ -182,10 +190,10 @@ pub struct Playback {
     report: PlayReport,
 }
 
-/// A seek that has been asked for and not answered.
+/// A seek or a resume that has been asked for and not answered.
 struct Steering {
     answer: oneshot::Receiver<Result<()>>,
-    /// Where the reader is if the seek is refused.
+    /// Where the reader is if it is refused.
     before: (Way, u64),
 }
 
@@ -254,7 +262,8 @@ impl Playback {
     /// Admits a paused stream again.
     pub async fn resume(&mut self) -> Result<()> {
         self.finish_steering().await;
-        self.order(Order::Resume).await
+        self.begin_resume();
+        self.await_steering().await
     }
 
     /// What the client buffer holds.
@@ -298,13 +307,18 @@ impl Playback {
             self.position = self.way.end();
             return;
         }
-        let (reply, answer) = oneshot::channel();
-        self.unit.0.do_send(Steer { way: way.clone(), offset, reply });
+        let answer = self.unit.order(Order::Steer(way.clone(), offset));
         let before = (std::mem::replace(&mut self.way, way), std::mem::replace(&mut self.position, offset));
         self.steering = Some(Steering { answer, before });
     }
 
-    /// The outcome of the seek that is under way, if there is one.
+    /// Begins a resume. No seek may be under way.
+    fn begin_resume(&mut self) {
+        let (answer, before) = (self.unit.order(Order::Resume), (self.way.clone(), self.position));
+        self.steering = Some(Steering { answer, before });
+    }
+
+    /// The outcome of the seek or the resume that is under way, if there is one.
     async fn await_steering(&mut self) -> Result<()> {
         let Some(steering) = &mut self.steering else { return Ok(()) };
         let outcome = (&mut steering.answer).await.unwrap_or_else(|_| Err(closed()));
@@ -326,7 +340,7 @@ impl Playback {
     }
 
     async fn order(&self, order: Order) -> Result<()> {
-        self.unit.0.send(order).await.map_err(|_| closed())?.map_err(|error| naming(&self.path, error))
+        self.unit.order(order).await.map_err(|_| closed())?.map_err(|error| naming(&self.path, error))
     }
 }
 

@@ -59,7 +59,7 @@ impl PlaybackUnit {
         let logged = async move |control: &mut Control| {
             step(control).await.inspect_err(|error| tracing::debug!("{error}"))
         };
-        actix::dev::MessageResponse::<Self, Order>::handle(self.step(logged), context, None);
+        actix::dev::MessageResponse::<Self, Obey>::handle(self.step(logged), context, None);
     }
 }
 
@@ -84,6 +84,8 @@ impl Handler<Open> for PlaybackUnit {
 
 /// What the reader asks for.
 pub(super) enum Order {
+    /// Move to an offset on a way.
+    Steer(Way, u64),
     Pause,
     Resume,
     /// The reader has stopped, or reached the end.
@@ -91,52 +93,35 @@ pub(super) enum Order {
     Close,
 }
 
-impl actix::Message for Order {
-    type Result = Result<()>;
-}
-
-impl Handler<Order> for PlaybackUnit {
-    type Result = AtomicResponse<Self, Result<()>>;
-
-    fn handle(&mut self, order: Order, _: &mut Context<Self>) -> Self::Result {
-        match order {
-            Order::Pause => self.step(Control::pause),
-            Order::Resume => self.step(Control::resume),
-            Order::Release => self.step(async |control| {
-                control.release().await;
-                Ok(())
-            }),
-            Order::Close => {
-                let close = async |control: &mut Control| {
-                    control.close().await;
-                    Ok(())
-                };
-                self.step_then(close, ActorContext::stop)
-            }
-        }
-    }
-}
-
-/// Moves the stream to an offset on a way. It is carried out whether or not anyone waits for the reply.
-pub(super) struct Steer {
-    pub(super) way: Way,
-    pub(super) offset: u64,
+/// An order, which is carried out whether or not anyone still waits for the reply.
+pub(super) struct Obey {
+    pub(super) order: Order,
     pub(super) reply: oneshot::Sender<Result<()>>,
 }
 
-impl actix::Message for Steer {
-    type Result = ();
+impl actix::Message for Obey {
+    type Result = Result<()>;
 }
 
-impl Handler<Steer> for PlaybackUnit {
-    type Result = ();
+impl Handler<Obey> for PlaybackUnit {
+    type Result = AtomicResponse<Self, Result<()>>;
 
-    fn handle(&mut self, Steer { way, offset, reply }: Steer, context: &mut Context<Self>) {
-        let steer = async move |control: &mut Control| {
-            let _ = reply.send(control.steer(way, offset).await);
+    fn handle(&mut self, Obey { order, reply }: Obey, _: &mut Context<Self>) -> Self::Result {
+        let then =
+            if matches!(order, Order::Close) { ActorContext::stop } else { |_: &mut Context<Self>| () };
+        let obey = async move |control: &mut Control| {
+            let mut outcome = Ok(());
+            match order {
+                Order::Steer(way, offset) => outcome = control.steer(way, offset).await,
+                Order::Pause => outcome = control.pause().await,
+                Order::Resume => outcome = control.resume().await,
+                Order::Release => control.release().await,
+                Order::Close => control.close().await,
+            }
+            let _ = reply.send(outcome);
             Ok(())
         };
-        self.background(steer, context);
+        self.step_then(obey, then)
     }
 }
 

@@ -73,7 +73,7 @@ pub struct Player {
     state: PlayerState,
     /// Whether the reel has left the playback behind, so that playing on takes a seek.
     adrift: bool,
-    /// What takes effect if the playback's seek is admitted.
+    /// What takes effect if the playback's seek or resume is admitted.
     proposed: Option<(Change, Way)>,
 }
 
@@ -150,16 +150,16 @@ impl Player {
     /// Plays on after a pause or a stop, in the same stream of output.
     pub async fn resume(&mut self) -> Result<()> {
         self.finish_change().await;
+        let unchanged = Change::Motion(self.motion());
         match self.state {
-            PlayerState::Playing | PlayerState::Ended => return Ok(()),
-            _ if self.adrift => {
-                return self.propose(self.programme.route(), Change::Motion(self.motion())).await;
+            PlayerState::Playing | PlayerState::Ended => Ok(()),
+            _ if self.adrift => self.propose(self.programme.route(), unchanged).await,
+            PlayerState::Paused | PlayerState::Stopped => {
+                self.playback.begin_resume();
+                self.proposed = Some((unchanged, self.way.clone()));
+                self.settle().await
             }
-            PlayerState::Paused | PlayerState::Stopped => self.playback.resume().await?,
         }
-        self.state = PlayerState::Playing;
-        self.programme.restart_clock();
-        Ok(())
     }
 
     /// Goes to the key frame at or before `time`, where a new stream begins. A player that is not playing then
@@ -308,7 +308,6 @@ impl Player {
             let (is_playing, offset) = (self.state == PlayerState::Playing, self.playback.position);
             // Only a track that is not stored in the order of decoding leads back.
             let (offset, data) = if is_playing && offset <= needed {
-                let cut_short = || Error::NotPlayable("its index points past its end".to_owned());
                 (offset, self.playback.next().await?.ok_or_else(cut_short)?)
             } else {
                 self.block_at(needed).await?
@@ -324,7 +323,7 @@ impl Player {
     /// The whole block at `offset` and its own offset, without moving the playback.
     async fn block_at(&self, offset: u64) -> Result<(u64, Bytes)> {
         if offset >= self.way.end() {
-            return Err(Error::NotPlayable("its index points past its end".to_owned()));
+            return Err(cut_short());
         }
         let step = self.way.step_at(offset);
         let data = match self.playback.peek(&self.way, step).await {
@@ -335,4 +334,8 @@ impl Player {
         };
         Ok((self.way.start_of(step), data))
     }
+}
+
+fn cut_short() -> Error {
+    Error::NotPlayable("its index points past its end".to_owned())
 }

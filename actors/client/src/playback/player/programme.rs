@@ -9,7 +9,7 @@ use cadmus_protocol::{Error, Media, Result, Route, StoredFile, TimeSpan};
 use tokio::time::Instant;
 
 use super::reel::{Reel, Remuxed, Scanned, Verbatim};
-use super::{Motion, Output};
+use super::{Motion, Output, cut_short};
 use crate::Client;
 
 pub(super) struct Programme {
@@ -48,7 +48,7 @@ impl Programme {
                     (Shelf { block_size: object.block_size, companion, turn }, ScanMuxer::new(&index)?);
                 let scan = client.workers().run(move || Scan::plan(&index, shelf, start, velocity)).await??;
                 if scan.shots.iter().any(|shot| shot.stored.end > object.size.0) {
-                    return Err(Error::NotPlayable("its index points past its end".to_owned()));
+                    return Err(cut_short());
                 }
                 Box::new(Scanned::new(scan, shelf, muxer))
             }
