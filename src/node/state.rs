@@ -6,6 +6,7 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
+use cadmus_client::PutOptions;
 use cadmus_protocol::{DiskNo, Error, NodeId, VolumeId};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -77,10 +78,17 @@ impl StateFolder {
         self.path.join("catalog")
     }
 
-    /// The folder in which uploads wait to be indexed.
+    /// The folder in which uploads wait to be indexed, without those that a crash left there.
     pub(super) fn spool(&self) -> Result<PathBuf, NodeError> {
         let spool = self.path.join("spool");
         fs::create_dir_all(&spool).map_err(fault(&spool))?;
+        for entry in fs::read_dir(&spool).map_err(fault(&spool))? {
+            let entry = entry.map_err(fault(&spool))?;
+            // The folder may be a link to a larger disk, where other files are none of the node's business.
+            if entry.file_name().to_string_lossy().starts_with(PutOptions::SPOOL_PREFIX) {
+                fs::remove_file(entry.path()).map_err(fault(&entry.path()))?;
+            }
+        }
         Ok(spool)
     }
 

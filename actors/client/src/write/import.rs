@@ -46,6 +46,11 @@ pub struct PutOptions {
     pub spool_dir: Option<PathBuf>,
 }
 
+impl PutOptions {
+    /// How the names of the temporary files in [`spool_dir`](Self::spool_dir) begin.
+    pub const SPOOL_PREFIX: &str = "cadmus-import-";
+}
+
 /// A file that has been imported.
 #[derive(Clone, Debug)]
 pub struct Imported {

@@ -90,7 +90,8 @@ pub(super) async fn spool(
     folder: &Path,
 ) -> Result<TempPath> {
     let failed = |error| Error::Io(format!("cannot keep the input in {}: {error}", folder.display()));
-    let (spool, name) = NamedTempFile::with_prefix_in("cadmus-import-", folder).map_err(failed)?.into_parts();
+    let (spool, name) =
+        NamedTempFile::with_prefix_in(crate::PutOptions::SPOOL_PREFIX, folder).map_err(failed)?.into_parts();
     let (spool, mut offset) = (Arc::new(spool), 0);
     loop {
         let (chunk, file) = (read_up_to(&mut source, CHUNK as usize).await?, spool.clone());
