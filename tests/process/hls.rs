@@ -142,12 +142,23 @@ fn what_cannot_be_packaged_is_answered_with_the_reason() {
 }
 
 #[test]
+fn a_clip_that_starts_on_a_key_frame_at_a_fraction_of_a_second_starts_there() {
+    // In floating point, 1 + 0.36 is a little less than 1.36.
+    let (cluster, start, mut frames) = (Cluster::serve(&[]), Duration::from_millis(1360), frames(6));
+    frames.iter_mut().for_each(|frame| frame.key |= frame.decode == start);
+    upload(&cluster, "/film", &film(&frames));
+    let clip = Player::admitted(&cluster, "?start=1.36&end=4");
+    assert_eq!(clip.stretches().sum::<Duration>().as_millis(), 4000 - 1360);
+}
+
+#[test]
 fn on_a_full_link_the_master_playlist_is_refused_while_a_viewer_goes_on() {
-    let cluster = Cluster::serve(&["--link-rate", "20Mbit"]);
-    upload(&cluster, "/film", &film(&frames(100)));
+    let cluster = viewers::serve_film(&film(&frames(100)), "20Mbit");
     let player = Player::admitted(&cluster, "");
     let _crowd = fill(&cluster, "/media/film");
     assert_refused(&cluster.get(1, "/hls/film/master.m3u8"));
+    let probe = cluster.request(1, "GET", "/hls/film/master.m3u8").header("Range", "bytes=0-1");
+    assert_eq!(probe.send().text(), "#E");
     assert_eq!(player.stretches().next(), Some(Duration::from_secs(2)));
 }
 

@@ -66,17 +66,17 @@ fn ranges_and_conditions_follow_rfc_9110_and_probes_hold_no_slot() {
     let past = range(&cluster, "/media/film", &format!("{size}-")).send();
     assert_eq!((past.status, past.header("Content-Range")), (416, Some(format!("bytes */{size}").as_str())));
 
-    let several = range(&cluster, "/media/film", "4-7,-2").send();
+    let several = range(&cluster, "/media/film", "-2,4-7").send();
     let boundary =
         several.header("Content-Type").unwrap().strip_prefix("multipart/byteranges; boundary=").unwrap();
     let part = |place| {
         format!("\r\n--{boundary}\r\nContent-Type: video/mp4\r\nContent-Range: bytes {place}/{size}\r\n\r\n")
     };
-    let (first, second) = (part("4-7".to_owned()), part(format!("{}-{}", size - 2, size - 1)));
+    let (first, second) = (part(format!("{}-{}", size - 2, size - 1)), part("4-7".to_owned()));
     let end = format!("\r\n--{boundary}--\r\n");
     assert_eq!(
         several.body,
-        [first.as_bytes(), b"ftyp", second.as_bytes(), &film[size - 2..], end.as_bytes()].concat()
+        [first.as_bytes(), &film[size - 2..], second.as_bytes(), b"ftyp", end.as_bytes()].concat()
     );
 
     let (tag, modified) = (head.header("ETag").unwrap(), head.header("Last-Modified").unwrap());
@@ -178,6 +178,36 @@ fn another_site_can_neither_read_nor_write_and_an_uploaded_page_is_inert() {
 }
 
 #[test]
+fn a_listener_that_is_not_loopback_is_read_only_with_the_token_or_a_link_unless_it_is_public() {
+    let mut cluster = Cluster::init(1, &[]);
+    let listen = format!("[gateway]\nlisten = \"0.0.0.0:{}\"", cluster.port(1));
+    cluster.edit(&Cluster::config_of(1), |config| config.replace("[gateway]", &listen));
+    cluster.start_all();
+    upload(&cluster, "/film", &film(1));
+    let token = cluster.token();
+    let calls = ["status", "search?q=f", "list/", "stat/film", "plot/film", "link/film"];
+    let files = ["/media/film", "/hls/film/master.m3u8", "/hls/film/main-0.m4s", "/metrics"];
+    let targets = [&calls.map(|call| format!("/api/{call}"))[..], &files.map(str::to_owned)].concat();
+    for target in &targets {
+        let get = cluster.request(1, "GET", target);
+        let answers =
+            [get.clone(), get.clone().token("guess"), get.token(&token)].map(|get| get.send().status);
+        assert_eq!(answers, [401, 401, 200], "{target}");
+    }
+    assert_eq!([cluster.get(1, "/media/missing").status, cluster.get(1, "/").status], [401, 200]);
+    let link = cluster.request(1, "GET", "/api/link/film").token(&token).send().json();
+    let link = link["media"].as_str().unwrap();
+    assert_same(&cluster.get(1, link).body, &film(1), "the film");
+    assert_eq!(cluster.request(1, "DELETE", link).send().status, 401);
+    assert_eq!(cluster.get(1, &link.replace("/media/", "/api/stat/")).status, 401);
+
+    cluster.edit(&Cluster::config_of(1), |config| config.replace("[gateway]", "[gateway]\npublic = true"));
+    cluster.restart_all();
+    targets.iter().for_each(|target| assert_eq!(cluster.get(1, target).status, 200, "{target}"));
+    assert_eq!(cluster.request(1, "DELETE", "/media/film").send().status, 401);
+}
+
+#[test]
 fn a_signed_link_opens_one_whole_presentation_until_it_expires_and_is_not_logged() {
     let mut cluster = Cluster::serve(&[]);
     upload(&cluster, "/film", &film(3));
@@ -207,8 +237,8 @@ fn a_signed_link_opens_one_whole_presentation_until_it_expires_and_is_not_logged
 
 #[test]
 fn on_a_full_link_strangers_are_refused_while_a_viewer_seeks_on_its_one_reservation() {
-    let (cluster, film) = (Cluster::serve(&["--link-rate", "20Mbit"]), film(100));
-    upload(&cluster, "/film", &film);
+    let film = film(100);
+    let cluster = viewers::serve_film(&film, "20Mbit");
     let player = |name, offset: usize| {
         range(&cluster, "/media/film", &format!("{offset}-")).header("User-Agent", name)
     };
@@ -236,8 +266,8 @@ fn on_a_full_link_strangers_are_refused_while_a_viewer_seeks_on_its_one_reservat
 
 #[test]
 fn ranges_that_are_opened_and_dropped_read_little_and_leave_no_slot_taken() {
-    let (cluster, film) = (Cluster::serve(&["--link-rate", "100Mbit"]), film(200));
-    upload(&cluster, "/film", &film);
+    let film = film(200);
+    let cluster = viewers::serve_film(&film, "100Mbit");
     let offsets = [1, 7, 3, 9, 5].map(|tenths| film.len() / 10 * tenths);
     for offset in offsets {
         watch(&range(&cluster, "/media/film", &format!("{offset}-")), &film[offset..]);
@@ -256,6 +286,23 @@ fn a_title_that_no_schedule_can_carry_can_still_be_downloaded() {
     upload(&cluster, "/film", &film);
     assert_same(&cluster.get(1, "/media/film").body, &film, "the film");
     assert_eq!(admitted(&cluster), 0);
+}
+
+#[test]
+fn ffmpeg_can_seek_from_the_sound_of_such_a_title_back_to_its_picture() {
+    let length = Duration::from_secs(40);
+    let film = Movie::new(steady(BitRate::mbit(1), length)).audio(steady(BitRate(512_000), length));
+    let film = film.tracks_apart().build();
+    let cluster = viewers::serve_film(&film, "40Mbit");
+    let from = |offset| range(&cluster, "/media/film", &format!("{offset}-")).header("User-Agent", "Lavf/59");
+    let sound = film.len() - 2_000_000;
+    let earlier = watch(&from(sound), &film[sound..]);
+    wait_for("the viewing", || (streams(&cluster) == 1).then_some(()));
+    let (head, mut socket) = from(1000).open().unwrap();
+    drop(earlier);
+    let mut first = [0; 1000];
+    socket.read_exact(&mut first).unwrap();
+    assert_eq!((head.status, &first[..]), (206, &film[1000..2000]));
 }
 
 #[test]

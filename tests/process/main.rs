@@ -10,6 +10,7 @@ mod controls;
 mod examples;
 mod hls;
 mod http;
+mod http_limits;
 mod operations;
 mod plan;
 mod recording;

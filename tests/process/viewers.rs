@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use cadmus_protocol::BitRate;
 use serde_json::Value;
 
-use crate::harness::{Cluster, Process, Response, Signal, wait_for};
+use crate::harness::{Cluster, Process, Response, Sandbox, Signal, wait_for};
 
 /// The rate of the titles.
 pub(crate) const RATE: BitRate = BitRate::mbit(2);
@@ -26,6 +26,15 @@ pub(crate) fn upload(cluster: &Cluster, path: &str, bytes: &[u8]) -> Value {
         cluster.request(1, "PUT", &format!("/media{path}")).token(&cluster.token()).body(bytes).send();
     assert_eq!(response.status, 201, "{path}: {}", response.text());
     response.json()
+}
+
+/// Serves `film` as `/film` on a link of `rate`, which an upload would have to wait for.
+pub(crate) fn serve_film(film: &[u8], rate: &str) -> Cluster {
+    let sandbox = Sandbox::default();
+    sandbox.write("film", film);
+    let cluster = Cluster::serve_in(sandbox, &["film", "--link-rate", rate]);
+    wait_for("the import", || (cluster.request(1, "HEAD", "/media/film").send().status == 200).then_some(()));
+    cluster
 }
 
 /// Runs ffmpeg in the cluster's folder with `args`, split at spaces, and returns its output.

@@ -1,6 +1,7 @@
 //! A response body that is made from stored bytes, which pass through without being copied.
 
 use std::collections::VecDeque;
+use std::net::IpAddr;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -12,6 +13,7 @@ use cadmus_protocol::{Entry, Error, Result};
 use futures_util::{Stream, StreamExt, stream};
 use tokio::sync::OwnedSemaphorePermit;
 
+use crate::shares::Share;
 use crate::state::{State, UNPACED};
 use crate::viewing::{Lease, Parting};
 
@@ -31,7 +33,8 @@ pub(crate) struct Body {
     block: (u64, Bytes),
     position: u64,
     unpaced: u64,
-    _permit: Option<OwnedSemaphorePermit>,
+    _download: Option<OwnedSemaphorePermit>,
+    _probe: Option<Share>,
 }
 
 impl Body {
@@ -48,13 +51,22 @@ impl Body {
             block: (0, Bytes::new()),
             position: 0,
             unpaced: 0,
-            _permit: None,
+            _download: None,
+            _probe: None,
         }
     }
 
     /// Makes it a download, which takes only what all other work leaves.
-    pub(crate) fn in_bulk(self, permit: OwnedSemaphorePermit) -> Self {
-        Self { urgency: Urgency::Bulk, _permit: Some(permit), ..self }
+    pub(crate) fn in_bulk(self) -> Result<Self> {
+        let permit = self.state.downloads.clone().try_acquire_owned().map_err(|_| too_many("downloads"))?;
+        Ok(Self { urgency: Urgency::Bulk, _download: Some(permit), ..self })
+    }
+
+    /// Counts it among the probes of `peer`, if it reads anything. One that is left unread keeps its blocks.
+    pub(crate) fn probing(self, peer: Option<IpAddr>) -> Result<Self> {
+        let Some(peer) = peer.filter(|_| stored(self.parts.iter()).next().is_some()) else { return Ok(self) };
+        let share = self.state.probes.take(peer).ok_or_else(|| too_many("short reads"))?;
+        Ok(Self { _probe: Some(share), ..self })
     }
 
     /// Feeds it from a viewing's stream.
@@ -155,6 +167,10 @@ impl Body {
         self.slack = Some((download, rest));
         Ok((start, bytes))
     }
+}
+
+fn too_many(what: &str) -> Error {
+    Error::Unavailable(format!("this gateway has too many {what} running"))
 }
 
 pub(crate) fn length(parts: &[Part]) -> u64 {

@@ -1,6 +1,6 @@
 //! What happens to every request: the headers that keep other sites out, CORS, and the access log.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -42,6 +42,10 @@ pub(crate) struct Exchange {
 impl Exchange {
     pub(crate) fn headers(&self) -> &HeaderMap {
         self.request.headers()
+    }
+
+    pub(crate) fn peer(&self) -> Option<IpAddr> {
+        self.request.peer_addr().map(|peer| peer.ip())
     }
 
     pub(crate) fn is_head(&self) -> bool {

@@ -9,9 +9,11 @@ mod body;
 mod exchange;
 mod http;
 mod link;
+mod listener;
 mod metrics;
 mod routes;
 mod server;
+mod shares;
 mod state;
 mod viewing;
 

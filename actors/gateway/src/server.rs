@@ -1,34 +1,22 @@
-//! The listener, its threads and its limits.
+//! Starting and stopping a gateway.
 
 use std::net::TcpListener;
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
-use std::{fmt, io, thread};
+use std::{fmt, io};
 
 use actix_web::dev::ServerHandle;
-use actix_web::{App, HttpServer, web};
 use cadmus_client::Client;
 use cadmus_protocol::Peer;
 use rustls::ServerConfig;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use socket2::SockRef;
 use tokio::time::Instant;
 
-use crate::exchange;
+use crate::listener;
 use crate::state::State;
-use crate::viewing::SILENCE;
 
-/// Further connections wait in the listen queue.
-const MAX_CONNECTIONS: usize = 16_384;
-const MAX_THREADS: usize = 8;
-/// How long a TLS handshake may take, and then the head of each request.
-const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
-const KEEP_ALIVE: Duration = Duration::from_secs(30);
-/// How much the kernel may hold unsent for one connection. With more, it would hide that a player has paused,
-/// and a seek would throw away what had been read for it.
-const UNSENT: u32 = 128 << 10;
 const SWEEP: Duration = Duration::from_millis(200);
 
 /// How a gateway is set up.
@@ -80,31 +68,12 @@ impl Gateway {
             return Err(GatewayError::EmptyToken);
         }
         let tls = config.tls.as_ref().map(|(chain, key)| tls_config(chain, key)).transpose()?;
-        if let Err(error) = limit_connections(&SockRef::from(&listener)) {
-            tracing::warn!(%error, "cannot limit what the kernel holds for slow HTTP readers");
-        }
         let loopback = listener.local_addr()?.ip().to_canonical().is_loopback();
-        let state = Arc::new(State::new(&client, node, config, loopback));
+        let connections = listener::most_connections();
+        let state = Arc::new(State::new(&client, node, config, loopback, connections));
         actix_web::rt::spawn(sweep(Arc::downgrade(&state)));
 
-        let threads = thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_THREADS));
-        let app = move || {
-            App::new().app_data(web::Data::from(state.clone())).default_service(web::to(exchange::answer))
-        };
-        let server = HttpServer::new(app)
-            .workers(threads)
-            .max_connections(MAX_CONNECTIONS / threads)
-            .tls_handshake_timeout(HEAD_TIMEOUT)
-            .client_request_timeout(HEAD_TIMEOUT)
-            .keep_alive(KEEP_ALIVE)
-            // Otherwise a player that hangs up is not noticed until its next block is written.
-            .h1_allow_half_closed(false)
-            .tcp_nodelay(true)
-            .disable_signals();
-        let running = match tls {
-            Some(tls) => server.listen_rustls_0_23(listener, tls)?.run(),
-            None => server.listen(listener)?.run(),
-        };
+        let running = listener::serve(listener, tls, state, connections)?;
         let server = running.handle();
         actix_web::rt::spawn(async {
             if let Err(error) = running.await {
@@ -133,20 +102,6 @@ async fn sweep(state: Weak<State>) {
         drop(state);
         tokio::time::sleep(SWEEP).await;
     }
-}
-
-/// Connections inherit these from their listener.
-#[cfg(target_os = "linux")]
-fn limit_connections(listener: &SockRef<'_>) -> io::Result<()> {
-    listener.set_tcp_notsent_lowat(UNSENT)?;
-    listener.set_tcp_user_timeout(Some(SILENCE))
-}
-
-/// Connections inherit these from their listener. The send buffer also holds what is in flight.
-#[cfg(not(target_os = "linux"))]
-fn limit_connections(listener: &SockRef<'_>) -> io::Result<()> {
-    listener.set_send_buffer_size(4 * UNSENT as usize)?;
-    listener.set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(SILENCE))
 }
 
 /// Checks that a certificate chain and its key, in PEM, can serve HTTPS.

@@ -16,16 +16,21 @@ use crate::GatewayConfig;
 use crate::access::Policy;
 use crate::metrics::Metrics;
 use crate::routes::{Audiences, Presentations};
+use crate::shares::Shares;
 use crate::viewing::Viewings;
 
 /// The most long reads without a reservation, each of which holds a few blocks.
 const MAX_DOWNLOADS: usize = 128;
+/// There are this many connections for each prompt read without a reservation, which also holds blocks.
+const CONNECTIONS_PER_PROBE: usize = 8;
 const MAX_UPLOADS: usize = 16;
 /// How long one answer about the cluster serves all who ask.
 const STATUS_LIFE: Duration = Duration::from_millis(250);
 /// Less than this is sent without waiting for the link, out of the share that admission keeps back.
 pub(crate) const UNPACED: u64 = 64 << 10;
 const LINK_WAIT: Duration = Duration::from_secs(30);
+/// An upload queues with every download for what all other work leaves.
+const UPLOAD_LINK_WAIT: Duration = Duration::from_secs(600);
 
 pub(crate) struct State {
     /// A relaying client: all that it reads has had its turn on this node's link.
@@ -37,6 +42,7 @@ pub(crate) struct State {
     pub(crate) audiences: Audiences,
     pub(crate) metrics: Metrics,
     pub(crate) downloads: Arc<Semaphore>,
+    pub(crate) probes: Arc<Shares>,
     pub(crate) uploads: Semaphore,
     pub(crate) spool_dir: PathBuf,
     pub(crate) ready: Arc<dyn Fn() -> Result<()> + Send + Sync>,
@@ -46,7 +52,13 @@ pub(crate) struct State {
 }
 
 impl State {
-    pub(crate) fn new(client: &Client, node: NodeId, config: GatewayConfig, loopback: bool) -> Self {
+    pub(crate) fn new(
+        client: &Client,
+        node: NodeId,
+        config: GatewayConfig,
+        loopback: bool,
+        connections: usize,
+    ) -> Self {
         let client = client.relaying();
         Self {
             policy: Policy::new(&config, loopback),
@@ -55,6 +67,7 @@ impl State {
             audiences: Audiences::default(),
             metrics: Metrics::default(),
             downloads: Arc::new(Semaphore::new(MAX_DOWNLOADS)),
+            probes: Shares::new(connections / CONNECTIONS_PER_PROBE),
             uploads: Semaphore::new(MAX_UPLOADS),
             spool_dir: config.spool_dir,
             ready: config.ready,
@@ -67,10 +80,19 @@ impl State {
 
     /// Waits until `size` bytes that no reservation covers can be sent at no cost to admitted streams.
     pub(crate) async fn pace(&self, size: u64) -> Result<()> {
+        self.await_link(size, Urgency::Prompt, LINK_WAIT).await
+    }
+
+    /// Waits until the link has had room for `size` bytes of an upload. Meanwhile TCP holds the sender back.
+    pub(crate) async fn pace_upload(&self, size: u64) -> Result<()> {
+        self.await_link(size, Urgency::Bulk, UPLOAD_LINK_WAIT).await
+    }
+
+    async fn await_link(&self, size: u64, urgency: Urgency, limit: Duration) -> Result<()> {
         let user = Peer::Node(self.node);
         let link = self.client.runtime().address::<LinkScheduler>(ActorRef::on(self.node));
-        let turn = AwaitLink { size: ByteSize(size), claim: Claim::Slack(Urgency::Prompt), user };
-        link.within(LINK_WAIT).send(turn).await
+        let turn = AwaitLink { size: ByteSize(size), claim: Claim::Slack(urgency), user };
+        link.within(limit).send(turn).await
     }
 
     /// Counts a small answer. The one that brings the count to [`UNPACED`] waits for the link on behalf of all.

@@ -12,7 +12,7 @@ pub(crate) enum Selection {
     Whole,
     /// One range.
     One(Range<u64>),
-    /// Two or more ranges, in rising order, that do not touch.
+    /// Two or more ranges, in the order asked for, that do not touch.
     Several(Vec<Range<u64>>),
     /// Nothing that exists.
     Unsatisfiable,
@@ -30,11 +30,11 @@ impl Selection {
         if size == 0 || specs.len() > MAX_RANGES {
             return Self::Whole;
         }
-        let Some(mut ranges) = specs.iter().map(|spec| resolve(spec, size)).collect::<Option<Vec<_>>>()
-        else {
+        let Some(asked) = specs.iter().map(|spec| resolve(spec, size)).collect::<Option<Vec<_>>>() else {
             return Self::Unsatisfiable;
         };
-        ranges.retain(|range| !range.is_empty());
+        let asked = asked.into_iter().filter(|range| !range.is_empty());
+        let mut ranges: Vec<_> = asked.clone().collect();
         ranges.sort_by_key(|range| range.start);
         ranges.dedup_by(|later, earlier| {
             let touches = later.start <= earlier.end;
@@ -43,6 +43,7 @@ impl Selection {
             }
             touches
         });
+        ranges.sort_by_key(|merged| asked.clone().position(|range| merged.contains(&range.start)));
         match ranges.as_slice() {
             [] => Self::Unsatisfiable,
             [only] => Self::One(only.clone()),
@@ -96,6 +97,12 @@ mod tests {
         );
         assert_eq!(select("bytes=500-600,601-999"), One(500..1000));
         assert_eq!(select("bytes=500-700,601-999"), One(500..1000));
+    }
+
+    #[test]
+    fn parts_keep_the_order_of_the_header_as_section_15_3_7_2_asks() {
+        assert_eq!(select("bytes=-1,0-0"), Several(vec![9999..10_000, 0..1]));
+        assert_eq!(select("bytes=55-69,0-9,50-59"), Several(vec![50..70, 0..10]));
     }
 
     #[test]

@@ -17,7 +17,7 @@ use futures_util::TryStreamExt;
 use super::media::{file_of, unreadable};
 use super::representation::{self, Answer};
 use crate::access::Grant;
-use crate::body::Body;
+use crate::body::{Body, length};
 use crate::exchange::Exchange;
 use crate::http::conditions::Validators;
 use crate::http::failure::{Failure, Outcome};
@@ -80,19 +80,22 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath, name: &str) -> O
         _ => resource.recipe.parts,
     };
     let version = packaged.revision ^ if kind == ResourceKind::Playlist { session } else { 0 };
+    let size = length(&parts);
     let validators = Validators::new(version, packaged.entry.modified);
     let (head, recipe) = match representation::select(exchange, &validators, content_type, parts)? {
         Answer::Done(response) => return Ok(response),
         Answer::Send(head, parts) => (head, Recipe { parts }),
     };
 
-    let span = recipe.span();
+    let (span, is_partial) = (recipe.span(), length(&recipe.parts) < size);
+    let segment_sent = Parting::Segment(packaged.presentation.longest_segment());
     let body = Body::new(state, &packaged.entry, recipe.parts);
     let viewer = Viewer::of(&exchange.request, packaged.revision, Some(session));
     let join = |span, role| state.viewings.share(viewer, packaged.programme(), span, role);
     let body = match kind {
-        // A media element fetches the master playlist once to see what it is, and again to play it.
-        ResourceKind::Playlist if is_master && is_for_media_element(exchange) => body,
+        // A media element fetches the master playlist once to see what it is, and again to play it. Other
+        // players probe it with a short range.
+        ResourceKind::Playlist if is_master && (is_partial || is_for_media_element(exchange)) => body,
         ResourceKind::Playlist => {
             let parting = if is_master { Parting::Invited } else { Parting::Served };
             body.on_viewing(join(packaged.span.clone(), Role::Follower).await?, parting)
@@ -100,12 +103,12 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath, name: &str) -> O
         ResourceKind::Segment if !span.is_empty() => {
             let lease = join(span.clone(), Role::Leader).await?;
             let run_up = packaged.run_up(&span).filter(|_| lease.is_first());
-            body.on_viewing(lease, Parting::Served).after_run_up(run_up)
+            body.on_viewing(lease, segment_sent).after_run_up(run_up)
         }
         ResourceKind::AudioSegment if !span.is_empty() => {
-            body.on_viewing(join(span, Role::Follower).await?, Parting::Served)
+            body.on_viewing(join(span, Role::Follower).await?, segment_sent)
         }
-        _ => body.primed().await?,
+        _ => body.probing(exchange.peer())?.primed().await?,
     };
     let mut response = head.with(body.into_stream());
     if kind == ResourceKind::Playlist {
@@ -188,7 +191,8 @@ fn uri_query(exchange: &Exchange, packaged: &Packaged, clip: Clip, session: u64)
     let mut query = format!("v={session:016x}&r={:016x}", packaged.revision);
     for (name, time) in [("start", clip.start), ("end", clip.end)] {
         if let Some(time) = time {
-            let _ = write!(query, "&{name}={}", time.as_secs_f64());
+            // To the nanosecond, or the playlists would be those of another clip.
+            let _ = write!(query, "&{name}={}.{:09}", time.as_secs(), time.subsec_nanos());
         }
     }
     if let Some(Grant::Link(expires)) = exchange.grant {

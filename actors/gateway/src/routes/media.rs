@@ -50,21 +50,14 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath) -> Outcome {
             let plays =
                 is_long && takes_time(&*state.client.timetable(file).await?, file.data.block_size, range);
             if plays || state.viewings.is_walking(viewer, range) {
-                match watch(exchange, &entry, file, viewer, range.clone()).await {
-                    // No schedule can carry it, as when its tracks lie one after the other. Its bytes can still be had.
-                    Err(Error::NotPlayable(_)) => {}
-                    stream => return Ok(head.with(stream?)),
-                }
+                return Ok(head.with(watch(exchange, &entry, file, viewer, range.clone()).await?));
             }
-            plays
+            false
         }
         _ => is_long,
     };
-    let mut body = Body::new(state, &entry, parts);
-    if is_download {
-        let busy = |_| Failure::unavailable("this gateway has too many downloads running");
-        body = body.in_bulk(state.downloads.clone().try_acquire_owned().map_err(busy)?);
-    }
+    let body = Body::new(state, &entry, parts);
+    let body = if is_download { body.in_bulk()? } else { body.probing(exchange.peer())? };
     Ok(head.with(body.primed().await?.into_stream()))
 }
 
@@ -81,7 +74,7 @@ pub(super) fn unreadable(error: Error) -> Failure {
     }
 }
 
-/// Puts the request on a viewing.
+/// Puts the request on a viewing, if the title can be played from there.
 async fn watch(
     exchange: &Exchange,
     entry: &Arc<Entry>,
@@ -104,8 +97,16 @@ async fn watch(
         _ if overlaps => SEEK_OVERLAP,
         _ => SEEK_RACE,
     };
-    let admitted = async move { viewings.take(viewer, programme, range, patience).await }
-        .map_ok(move |lease| body.on_viewing(lease, when_sent).into_stream());
+    let is_long = range.end - range.start > PROBE;
+    let admitted = async move {
+        let body = match viewings.take(viewer, programme, range, patience).await {
+            // No schedule can carry it, as when its tracks lie one after the other. Its bytes can still be had.
+            Err(Error::NotPlayable(_)) if is_long => body.in_bulk()?.primed().await?,
+            Err(Error::NotPlayable(_)) => body.probing(viewer.address)?.primed().await?,
+            lease => body.on_viewing(lease?, when_sent),
+        };
+        Ok::<_, Error>(body.into_stream())
+    };
     // The head goes out on the strength of the reservation that the player already has.
     Ok(if overlaps { admitted.try_flatten_stream().boxed_local() } else { admitted.await?.boxed_local() })
 }

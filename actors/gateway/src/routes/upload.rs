@@ -21,6 +21,7 @@ use crate::http::failure::{Failure, Outcome};
 use crate::http::header;
 use crate::http::target::Query;
 use crate::link::media_address;
+use crate::state::UNPACED;
 
 /// How long an upload may stand still, or lag behind [`SLOWEST`].
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -109,6 +110,8 @@ struct Incoming<'a> {
     path: &'a ObjectPath,
     payload: web::Payload,
     received: ByteSize,
+    /// How much of that has had no turn on the link.
+    unpaced: u64,
     room: ByteSize,
     /// How much longer it may keep the gateway waiting. Each byte earns a little back.
     patience: Duration,
@@ -118,7 +121,8 @@ impl<'a> Incoming<'a> {
     fn new(exchange: &'a Exchange, path: &'a ObjectPath, payload: web::Payload) -> Outcome<Self> {
         let map = exchange.state.client.map();
         let room = map.nodes.iter().flat_map(|node| &node.disks).map(|disk| disk.free).sum();
-        let incoming = Self { exchange, path, payload, received: ByteSize(0), room, patience: PATIENCE };
+        let incoming =
+            Self { exchange, path, payload, received: ByteSize(0), unpaced: 0, room, patience: PATIENCE };
         let announced = header(exchange.headers(), CONTENT_LENGTH).and_then(|length| length.parse().ok());
         incoming.fits(ByteSize(announced.unwrap_or(0))).map(|()| incoming)
     }
@@ -145,6 +149,10 @@ impl<'a> Incoming<'a> {
         self.fits(self.received)?;
         self.patience =
             PATIENCE.min(deadline.saturating_duration_since(Instant::now()) + SLOWEST.time_for(size));
+        self.unpaced += size.0;
+        if self.unpaced >= UNPACED {
+            self.exchange.state.pace_upload(std::mem::take(&mut self.unpaced)).await?;
+        }
         Ok(Some((chunk, self)))
     }
 }

@@ -41,16 +41,20 @@ pub(crate) enum Parting {
     Invited,
     /// The player has what it asked for, and will ask again when it has played some.
     Served,
+    /// The player has a segment, and may play one as long as this before it asks again.
+    Segment(Duration),
 }
 
 impl Parting {
     fn linger(self) -> Duration {
-        Duration::from_secs(match self {
-            Self::Finished => 0,
-            Self::Dropped => 2,
-            Self::Invited => 5,
-            Self::Served => 20,
-        })
+        let seconds = Duration::from_secs;
+        match self {
+            Self::Finished => Duration::ZERO,
+            Self::Dropped => seconds(2),
+            Self::Invited => seconds(5),
+            Self::Served => seconds(20),
+            Self::Segment(longest) => Self::Served.linger().max(longest + seconds(10)),
+        }
     }
 }
 
@@ -230,6 +234,17 @@ mod tests {
             assert!(roster.expire(now + seconds(second)).iter().all(|lasts| *lasts == second), "{second}");
         }
         assert_eq!(roster.len(), 0);
+    }
+
+    #[test]
+    fn a_viewing_outlasts_the_play_of_its_longest_segment() {
+        for (longest, lasts) in [(2, 20), (22, 32)] {
+            let (mut roster, now) = (Roster::new(), Instant::now());
+            let ticket = roster.open(ANN, "film", now);
+            roster.leave(ticket, 0, Parting::Segment(seconds(longest)), now);
+            assert!(roster.expire(now + seconds(lasts - 1)).is_empty());
+            assert_eq!(roster.expire(now + seconds(lasts)), ["film"]);
+        }
     }
 
     #[test]

@@ -1,0 +1,114 @@
+//! The listener, its threads and its limits.
+//!
+//! The server is put together from its layers, so that a connection is counted from before its TLS handshake.
+
+use std::net::TcpListener;
+use std::sync::Arc;
+use std::time::Duration;
+use std::{io, thread};
+
+use actix_http::{HttpService, TlsAcceptorConfig};
+use actix_server::Server;
+use actix_service::{Service, ServiceFactory, apply_fn_factory, map_config};
+use actix_web::dev::AppConfig;
+use actix_web::rt::net::TcpStream;
+use actix_web::{App, web};
+use rustix::process::{Resource, getrlimit};
+use rustls::ServerConfig;
+use socket2::SockRef;
+
+use crate::exchange;
+use crate::shares::Shares;
+use crate::state::State;
+use crate::viewing::SILENCE;
+
+const MAX_CONNECTIONS: usize = 16_384;
+const MAX_THREADS: usize = 8;
+/// How long a TLS handshake may take, and then the head of each request.
+const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
+const KEEP_ALIVE: Duration = Duration::from_secs(30);
+/// How much the kernel may hold unsent for one connection. With more, it would hide that a player has paused,
+/// and a seek would throw away what had been read for it.
+const UNSENT: u32 = 128 << 10;
+/// How long a peer has to read an early answer before its connection is closed.
+const LINGER: Duration = Duration::from_secs(1);
+
+/// Half of the process's open files are left to the disks and the catalog.
+pub(crate) fn most_connections() -> usize {
+    let files = getrlimit(Resource::Nofile).current.and_then(|files| usize::try_from(files).ok());
+    files.map_or(MAX_CONNECTIONS, |files| MAX_CONNECTIONS.min(files / 2))
+}
+
+/// Answers requests on up to `connections` connections of `listener`.
+pub(crate) fn serve(
+    listener: TcpListener,
+    tls: Option<ServerConfig>,
+    state: Arc<State>,
+    connections: usize,
+) -> io::Result<Server> {
+    if let Err(error) = limit_connections(&SockRef::from(&listener)) {
+        tracing::warn!(%error, "cannot limit what the kernel holds for slow HTTP readers");
+    }
+    // With a lower limit of their own, handshakes that stand still would keep everyone else out.
+    actix_tls::accept::max_concurrent_tls_connect(connections);
+    let threads = thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_THREADS));
+    let server = Server::build()
+        .workers(threads)
+        .max_concurrent_connections(connections.div_ceil(threads))
+        .disable_signals();
+    let shares = Shares::new(connections);
+    // It is a service of another type with TLS than without.
+    macro_rules! http {
+        () => {{
+            let app = App::new().app_data(web::Data::from(state.clone()));
+            let app = app.default_service(web::to(exchange::answer));
+            HttpService::build()
+                .client_request_timeout(HEAD_TIMEOUT)
+                .keep_alive(KEEP_ALIVE)
+                .client_disconnect_timeout(LINGER)
+                // Otherwise a player that hangs up is not noticed until its next block is written.
+                .h1_allow_half_closed(false)
+                .tcp_nodelay(true)
+                .finish(map_config(app, |()| AppConfig::default()))
+        }};
+    }
+    let server = match tls {
+        Some(tls) => server.listen("https", listener, move || {
+            let handshake = TlsAcceptorConfig::default().handshake_timeout(HEAD_TIMEOUT);
+            shared_out(http!().rustls_0_23_with_config(tls.clone(), handshake), shares.clone())
+        }),
+        None => server.listen("http", listener, move || shared_out(http!().tcp(), shares.clone())),
+    };
+    Ok(server?.run())
+}
+
+/// Closes at once a connection whose address has had its share.
+fn shared_out<F>(inner: F, shares: Arc<Shares>) -> impl ServiceFactory<TcpStream, Config = ()>
+where
+    F: ServiceFactory<TcpStream, Config = (), Response = ()>,
+{
+    apply_fn_factory(inner, move |socket: TcpStream, service: &F::Service| {
+        let share = socket.peer_addr().ok().and_then(|peer| shares.take(peer.ip()));
+        let served = share.map(|share| (share, service.call(socket)));
+        async move {
+            match served {
+                Some((_share, connection)) => connection.await,
+                None => Ok(()),
+            }
+        }
+    })
+}
+
+/// Connections inherit these from their listener.
+#[cfg(target_os = "linux")]
+fn limit_connections(listener: &SockRef<'_>) -> io::Result<()> {
+    listener.set_tcp_notsent_lowat(UNSENT)?;
+    listener.set_tcp_user_timeout(Some(SILENCE))
+}
+
+/// Connections inherit these from their listener. The send buffer also holds what is in flight.
+#[cfg(not(target_os = "linux"))]
+fn limit_connections(listener: &SockRef<'_>) -> io::Result<()> {
+    listener.set_send_buffer_size(4 * UNSENT as usize)?;
+    listener.set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(SILENCE))
+}
