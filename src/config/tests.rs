@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use cadmus_protocol::{BitRate, ByteSize, DiskNo, NodeId, Role};
 use cadmus_runtime::Authority;
-use cadmus_storage::{DiskModel, DiskProfile};
+use cadmus_storage::{DiskModel, DiskOrder, DiskProfile};
 use tempfile::TempDir;
 
 use super::*;
@@ -69,6 +69,8 @@ fn every_key_of_a_node_reaches_its_setting() {
         Link-Rate = "1.5 gbit"
         cores = 0.5
         pause_timeout = 90
+        disk_order = "SCAN-EDF"
+        send_slots = 4
         nodes = { 2 = "127.0.0.1:7401", 3 = "Storage-3:7402" }
         reserves = { boundary = 0.01, disk = "20 %", cpu = 0.3, network = 0 }
         cpu = { read_per_gb = "1s", send_per_gb = 2, receive_per_gb = 3.0, http_per_gb = "4s", per_block = "5us" }
@@ -81,6 +83,7 @@ fn every_key_of_a_node_reaches_its_setting() {
         share = "50%"
         buffer = "64 mib"
         emulate = "HDD"
+        zones = 7
         access_time = "8ms"
         stroke_time = "20ms"
         transfer_rate = "800Mbit"
@@ -120,6 +123,8 @@ fn every_key_of_a_node_reaches_its_setting() {
 
     let [first, second] = &config.disks[..] else { panic!("{:?}", config.disks) };
     assert_eq!((first.number, second.number), (DiskNo(4), DiskNo(5)));
+    assert_eq!((config.disk_order, config.send_slots.get()), (DiskOrder::ScanEdf, 4));
+    assert_eq!((first.zones.0.get(), second.zones.0.get()), (7, 1));
     assert_eq!(first.path, site.0.path().join("my disk"));
     assert_eq!(second.path, std::env::home_dir().unwrap().join("videos"));
     assert_eq!(
@@ -266,4 +271,10 @@ fn the_manual_describes_every_key() {
             );
         }
     }
+}
+
+#[test]
+fn zones_need_a_volume_of_a_known_size() {
+    let fault = Site::new().fault(&format!("{HEAD}[[disk]]\npath = 'disk'\nzones = 7"));
+    assert!(fault.contains("set `device` or `capacity` too"), "{fault}");
 }

@@ -1,17 +1,19 @@
 //! Each disk order, layout and other option: a cluster that has it, at its admitted limit, losing a node.
 
+use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::time::Duration;
 
 use cadmus::PutOptions;
 use cadmus::config::NodeConfig;
+use cadmus::protocol::messages::repair::Restripe;
 use cadmus::protocol::{Arrangement, BitRate, ByteSize, Copies, Striping};
 use cadmus_planner::{Content, NodeModel, Plan, Zoning};
 use cadmus_storage::{CpuProfile, DiskModel, DiskOrder, LogicalZones, Reserves};
 use tokio::time::sleep;
 
 use crate::crowd::{Crowd, Title, scarce, seconds};
-use crate::harness::{Builder, Cluster, Visitor, content};
+use crate::harness::{Builder, Cluster, Visitor, assert_same, content, wait_for};
 
 const MODEL: DiskModel = DiskModel::St12550n;
 const CYCLE: &str = "500ms";
@@ -71,6 +73,12 @@ fn holds_at_its_limit(plan: &Plan, cluster: Builder) {
         for number in 0..TITLES {
             titles.push(put(&client, &format!("/{number}"), rate, LENGTH, plan.arrangement).await);
         }
+        let zones = u64::from(plan.zoning.zones().0.get());
+        let piece = cluster.volume(1, 1).piece(titles[0].entry.file.as_ref().unwrap().data.id).await.unwrap();
+        let used =
+            piece.blocks().map(|(_, location)| (location.offset + (1 << 20)) * zones / MODEL.capacity().0);
+        assert_eq!(used.collect::<BTreeSet<_>>(), (0..zones).collect());
+
         let crowd = Crowd::full(&client, &titles).await;
         let (admitted, planned_streams) = (crowd.admitted(), planned.streams as usize);
         assert!(
@@ -108,6 +116,16 @@ fn edf_holds_at_its_limit() {
 #[test]
 fn scan_edf_holds_at_its_limit() {
     holds_with(|plan| plan.node.order = DiskOrder::ScanEdf);
+}
+
+#[test]
+fn scan_edf_holds_at_the_limit_of_memory_which_it_divides_in_three() {
+    holds_with(|plan| {
+        plan.node.k_buffer = ByteSize::kib(9 * 16);
+        let with_scan = plan.capacity().unwrap().streams;
+        plan.node.order = DiskOrder::ScanEdf;
+        assert_eq!(plan.capacity().unwrap().streams * 3, with_scan * 2);
+    });
 }
 
 #[test]
@@ -181,5 +199,20 @@ fn a_title_at_twice_one_disks_rate_plays_from_eight_disks_and_outlives_a_node() 
         sleep(seconds(1)).await;
         cluster.kill(7);
         assert!(crowd.finish_without_a_stall().await > 0);
+    });
+}
+
+#[test]
+fn a_title_that_is_placed_anew_keeps_its_layout() {
+    Cluster::of(3).run(4, async |cluster| {
+        let client = cluster.client().await;
+        let staggered = Arrangement { striping: Striping::Staggered, sets: 1 };
+        let Title { entry, bytes, .. } = put(&client, "/film", RATE, LENGTH, staggered).await;
+        client.ask_catalog(Restripe { path: entry.path.clone() }).await.unwrap();
+        let before = entry.file.unwrap().data.id;
+        let data = async || Some(client.stat(&entry.path).await.ok()?.file?.data);
+        let moved = wait_for("the move", async || data().await.filter(|data| data.id != before)).await;
+        assert_eq!(moved.layout.striping(), Striping::Staggered);
+        assert_same(&client.get("/film").await.unwrap(), &bytes, "the moved bytes");
     });
 }
