@@ -109,9 +109,12 @@ fn the_playlist_of_a_recording_grows_and_then_ends() {
     let uris = |playlist: &str| {
         Vec::from_iter(playlist.lines().filter(|line| !line.starts_with('#')).map(str::to_owned))
     };
+    let probe = cluster.request(1, "GET", "/hls/camera/master.m3u8").header("Range", "bytes=0-1").send();
+    assert_eq!(probe.text(), "#E");
     let main = uris(&fetch("master.m3u8").text()).remove(0);
     let early = fetch(&main).text();
     assert!(early.contains("TYPE:EVENT") && !early.contains("ENDLIST") && uris(&early).len() == 2, "{early}");
+    // The recording and the viewer, but not the probe.
     assert_eq!(cluster.run(&["status", "--json"]).json()["streams"], 2);
 
     send_chunks(&mut socket, second);

@@ -12,6 +12,7 @@ use cadmus_media::Recipe;
 use cadmus_media::hls::{MASTER, Presentation, ResourceKind};
 use cadmus_protocol::{Entry, Error, ObjectId, ObjectPath, StoredFile, UnixTime};
 use futures_util::stream;
+use tokio::sync::OnceCell;
 use tokio::time::{Instant, timeout};
 
 use super::hls::{id, is_for_media_element};
@@ -41,7 +42,8 @@ struct Rolls {
 }
 
 struct Viewer {
-    following: Following,
+    /// Requests that race share one admission.
+    following: Arc<OnceCell<Following>>,
     _title: Arc<Title>,
     leaves: Instant,
 }
@@ -90,7 +92,7 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath, object: ObjectId
         query = format!("{query}&{}", state.policy.signer.query(path, expires));
     }
     let resource = presentation.resource(name, &query)?;
-    let is_playlist = resource.kind == ResourceKind::Playlist;
+    let (is_playlist, size) = (resource.kind == ResourceKind::Playlist, resource.recipe.size());
     // A segment never changes. A playlist does, and more often than a date can tell.
     let (version, modified) = if is_playlist {
         (state.client.runtime().random(), state.client.runtime().wall_time())
@@ -105,8 +107,9 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath, object: ObjectId
         };
 
     let recipe = Recipe { parts };
-    let mut response = if is_master && is_for_media_element(exchange) {
-        // A media element fetches the master playlist once to see what it is, and again to play it.
+    let mut response = if is_master && (recipe.size() < size || is_for_media_element(exchange)) {
+        // A media element fetches the master playlist once to see what it is, and again to play it. Other
+        // players probe it with a short range.
         head.with(stream::iter(recipe.assemble(0, &[]).map(|text| Ok(text.into()))))
     } else {
         let stay = IDLE + 2 * presentation.longest_segment();
@@ -156,12 +159,17 @@ async fn attend(
     file: &StoredFile,
     stay: Duration,
 ) -> Outcome<Following> {
-    let known = state.audiences.rolls().viewers.get(&key).map(|viewer| viewer.following.clone());
-    let following = match known {
-        Some(following) => following,
-        None => state.client.follow(file).await?,
+    let following = {
+        let (mut rolls, leaves) = (state.audiences.rolls(), Instant::now() + stay);
+        let viewer =
+            rolls.viewers.entry(key).or_insert(Viewer { following: Arc::default(), _title: title, leaves });
+        viewer.leaves = leaves;
+        viewer.following.clone()
     };
-    let viewer = Viewer { following: following.clone(), _title: title, leaves: Instant::now() + stay };
-    state.audiences.rolls().viewers.insert(key, viewer);
-    Ok(following)
+    let admitted = following.get_or_try_init(|| state.client.follow(file)).await.cloned();
+    // A viewer who is refused is forgotten, unless another request of theirs is still trying.
+    if admitted.is_err() && Arc::strong_count(&following) == 2 {
+        state.audiences.rolls().viewers.remove(&key);
+    }
+    Ok(admitted?)
 }
