@@ -8,6 +8,8 @@ use cadmus::config::{ConfigError, read_text};
 use cadmus_protocol::{ByteSize, TimedBytes, Timetable};
 
 const LIMIT: ByteSize = ByteSize::mib(256);
+/// What a spreadsheet writes for a failed formula. A row that begins with one is no comment.
+const FAILED_CELLS: [&str; 7] = ["#DIV/0!", "#N/A", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!"];
 
 /// The frames of a trace, laid end to end as in a file and timed from the first. There is at least one byte.
 pub(super) fn read(path: &Path) -> anyhow::Result<Vec<TimedBytes>> {
@@ -46,8 +48,9 @@ struct Columns {
 impl Trace {
     fn add(&mut self, line: &str) -> Result<(), String> {
         let cells = cells(line);
+        let is_comment = line.starts_with('#') && !FAILED_CELLS.iter().any(|cell| line.starts_with(cell));
         // Spreadsheets write `sep=;` at the top, and rows of bare separators at the bottom.
-        if line.starts_with('#') || line.starts_with("sep=") || cells.iter().all(|cell| cell.is_empty()) {
+        if is_comment || line.starts_with("sep=") || cells.iter().all(|cell| cell.is_empty()) {
             return Ok(());
         }
         if self.columns.is_none() && cells.iter().all(|cell| !cell.starts_with(|c: char| c.is_ascii_digit()))
@@ -68,8 +71,10 @@ impl Trace {
             .filter(|millis| (0.0..1e15).contains(millis))
             .map(|millis| Duration::from_micros((millis * 1000.0).round() as u64))
             .ok_or_else(|| format!("`{}` is not a time in milliseconds", brief(time)))?;
+        // `90000.0` is a whole number, while the point of `90.000` may mark thousands.
+        let whole = size.strip_suffix(".0").unwrap_or(size);
         let size: u32 =
-            size.parse().map_err(|_| format!("`{}` is not a frame's size in bytes", brief(size)))?;
+            whole.parse().map_err(|_| format!("`{}` is not a frame's size in bytes", brief(size)))?;
         let before = self.frames.last();
         let due = time.checked_sub(*self.origin.get_or_insert(time));
         let due = due
@@ -115,6 +120,7 @@ mod tests {
         for text in [
             "time_ms,bytes,key\n0,700,1\n40,30,0\n",
             "0 700\n40   30",
+            "0.0,700.0\n40.0,30.0",
             "sep=;\r\n\"Time (ms)\";\"Size\"\r\n0,0;700\r\n40,0;30\r\n;\r\n",
             "# from the encoder\nBytes\tTIME_MS\n700\t1000\n\n30\t1040\n",
         ] {
@@ -131,6 +137,8 @@ mod tests {
             ("time_ms,bytes\n0,10\n40,ten\n", 3, "`ten` is not"),
             ("0,10\n\n-40,10\n", 3, "`-40` is not"),
             ("0,10\nNaN,10\n", 2, "`NaN` is not"),
+            ("0,10\n#DIV/0!,10\n", 2, "`#DIV/0!` is not"),
+            ("0,90.000\n", 1, "`90.000` is not"),
             ("0,10\n80,10\n40,10\n", 3, "goes back"),
             ("0,10\n40\n", 2, "needs a time"),
             ("0,10\n40,5,10\n", 2, "3 columns"),
