@@ -122,3 +122,22 @@ impl Handler<Call<OpenStream>> for StreamFactory {
         Ok(ActorRef::new(runtime.peer(), id))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use cadmus_protocol::ClientId;
+
+    use super::*;
+
+    #[test]
+    fn a_client_gets_16_384_seats_of_65_536_and_gives_them_back() {
+        let seats = Rc::default();
+        let take_all = |client| {
+            Vec::from_iter(std::iter::from_fn(|| Seat::take(&seats, Peer::Client(ClientId(client)))))
+        };
+        let mut taken = [1, 2, 3, 4, 5].map(take_all);
+        assert_eq!(taken.each_ref().map(Vec::len), [16_384, 16_384, 16_384, 16_384, 0]);
+        taken[0].pop();
+        assert_eq!(take_all(5).len(), 1);
+    }
+}

@@ -279,3 +279,14 @@ fn a_directory_of_100_000_names_is_paged_and_renamed_without_touching_them() {
     );
     assert_eq!(tree.path_of(ids[5]), path("/big/000005"));
 }
+
+#[test]
+fn a_draft_past_16_384_is_refused() {
+    let mut bench = Bench::new(1);
+    let drafts = Vec::from_iter((0..16_384).map(|number| bench.draft(named(&format!("/{number}")))));
+    let Draft { data, index } = drafts[0].1.clone();
+    let placement = Placement { data: data.layout, index: index.layout, missing: Vec::new() };
+    let (draft, purpose) = (DraftId(bench.id()), named("/one more"));
+    let create = Command::Create { draft, purpose, block_size: BlockSize::PLAIN, placement };
+    assert_eq!(bench.refusal(create), "16384 files are being written already");
+}

@@ -4,6 +4,7 @@ mod broadcast;
 mod ffmpeg;
 mod field_reports;
 mod journal;
+mod limits;
 mod mutation;
 mod player;
 mod playlists;

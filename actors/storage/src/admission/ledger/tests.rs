@@ -292,3 +292,11 @@ fn backups_of_an_absent_node_are_reserved_as_normal_reads() {
     };
     assert_eq!((streams(false), streams(true)), (16, 8));
 }
+
+#[test]
+fn a_stream_past_32_768_is_turned_away_even_if_it_reserves_nothing() {
+    let mut ledger = ledger(paper_node(AMPLE));
+    let nothing = || Workload { disks: Vec::new(), ..workload(DISK) };
+    (0..32_768).for_each(|stream| admit(&mut ledger, stream, nothing()).unwrap());
+    assert_eq!(admit(&mut ledger, 32_768, nothing()), Err(Error::Overloaded(Peer::Node(NodeId(1)))));
+}
