@@ -19,7 +19,9 @@ mod repair;
 mod serve;
 mod session;
 mod setup;
+mod shell;
 mod status;
+mod walk;
 
 use clap::{Parser, Subcommand};
 pub(crate) use ending::Ending;
@@ -93,6 +95,10 @@ enum Command {
     /// Work things out without a cluster
     #[command(subcommand)]
     Plan(plan::Command),
+    /// Print a script with which a shell completes commands and options
+    Completions(shell::Completions),
+    /// Write a man page for each command
+    Man(shell::ManPages),
 }
 
 impl Cli {
@@ -129,12 +135,17 @@ impl Cli {
             Command::Recover(args) => session.run(async |client| args.run(client, format).await).await,
             Command::Cert(args) => cert::run(&session, args).await,
             Command::Plan(command) => command.run(format),
+            Command::Completions(args) => args.run(),
+            Command::Man(args) => args.run(),
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
+    use std::path::Path;
+
     use clap::CommandFactory;
 
     use super::*;
@@ -142,5 +153,29 @@ mod tests {
     #[test]
     fn the_arguments_of_every_command_are_consistent() {
         Cli::command().debug_assert();
+    }
+
+    #[test]
+    fn every_command_in_the_manual_is_accepted() {
+        let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+        let pages = fs::read_dir(root.join("docs")).unwrap().map(|entry| entry.unwrap().path());
+        let pages = pages.filter(|page| page.extension().is_some_and(|extension| extension == "md"));
+        let manual: String =
+            pages.chain([root.join("README.md")]).map(|page| fs::read_to_string(page).unwrap()).collect();
+        let blocks = manual.split("```sh\n").skip(1).filter_map(|rest| rest.split("```").next());
+        let scripts: String = blocks.map(|block| block.replace("\\\n", " ")).collect();
+
+        let mut accepted = 0;
+        for command in scripts.lines().flat_map(|line| line.split('#').take(1)) {
+            for part in command.split(['|', ';', '&', '>']).map(|part| part.trim().trim_start_matches("do "))
+            {
+                if part.starts_with("cadmus ") {
+                    Cli::try_parse_from(part.split_whitespace())
+                        .unwrap_or_else(|fault| panic!("{part}: {fault}"));
+                    accepted += 1;
+                }
+            }
+        }
+        assert!(accepted >= 30, "only {accepted} commands were found");
     }
 }

@@ -79,7 +79,7 @@ fn files_are_put_listed_moved_got_and_removed() {
 #[test]
 fn a_folder_import_passes_bad_files_and_a_second_run_finishes_it() {
     let cluster = fast_cluster();
-    for name in ["a", "deep/er/b", "z"] {
+    for name in [".hidden", "a", "deep/er/b", "z"] {
         cluster.write(&format!("holiday/{name}"), name);
     }
     fs::create_dir(cluster.path("holiday/empty")).unwrap();
@@ -88,14 +88,18 @@ fn a_folder_import_passes_bad_files_and_a_second_run_finishes_it() {
     std::os::unix::fs::symlink("../cadmus-data", cluster.path("holiday/secrets")).unwrap();
     let first = cluster.run(&["put", "holiday", "/2024"]);
     assert_eq!(first.code, Some(1));
-    assert!(["dangling", "loop", "2 files could not"].iter().all(|text| first.stderr.contains(text)));
+    assert!(
+        ["1 hidden name", "dangling", "loop", "2 files could not"]
+            .iter()
+            .all(|text| first.stderr.contains(text))
+    );
     assert_eq!(names(&cluster, "/2024"), ["/2024/a", "/2024/deep", "/2024/empty", "/2024/z"]);
 
     cluster.write("later", "here now");
     fs::remove_file(cluster.path("holiday/deep/loop")).unwrap();
-    let second = cluster.run(&["put", "holiday", "/2024", "--json"]).json();
+    let second = cluster.run(&["put", "holiday", "/2024", "--hidden", "--json"]).json();
     let count = |field: &str| second[field].as_array().unwrap().len();
-    assert_eq!([count("stored"), count("skipped"), count("failed")], [1, 3, 0]);
+    assert_eq!([count("stored"), count("skipped"), count("failed")], [2, 3, 0]);
     assert_eq!(cluster.run(&["get", "/2024/dangling", "-"]).text(), "here now");
 }
 
@@ -246,4 +250,26 @@ fn play_from_a_time_gives_the_frames_from_the_key_frame_before_it() {
         );
         assert!(all.ends_with(&end), "{name}");
     }
+}
+
+#[test]
+fn a_file_past_a_limit_is_refused_before_it_is_read() {
+    let cluster = fast_cluster();
+    // Reading a terabyte of holes would outlast the harness's patience.
+    fs::File::create(cluster.path("huge")).unwrap().set_len(1 << 40).unwrap();
+    let refusal = |args: &[&str]| cluster.run(args).fails(1);
+    assert!(refusal(&["put", "huge", "--rate", "1Mbit"]).contains("at most 4194304 blocks"));
+    assert!(refusal(&["plan", "smooth", "--trace", "huge"]).contains("limit of 256"));
+    assert!(refusal(&["node", "huge"]).contains("limit of 1"));
+    assert_eq!(cluster.run(&["stat", "/huge"]).code, Some(1));
+}
+
+#[test]
+fn a_folder_import_finishes_when_nobody_reads_its_output() {
+    let cluster = fast_cluster();
+    (0..12).for_each(|number| cluster.write(&format!("holiday/{number}"), "bytes"));
+    let (_, unread) = std::io::pipe().unwrap();
+    let ended = cluster.command(&["put", "holiday"]).stdout(unread).output().unwrap();
+    assert_eq!((ended.status.code(), ended.stderr), (Some(0), Vec::new()));
+    assert_eq!(names(&cluster, "/holiday").len(), 12);
 }

@@ -1,19 +1,19 @@
 //! Importing a folder, in a way that can be run again to finish.
 
-use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use anyhow::{Context, bail};
+use anyhow::bail;
 use cadmus::report::EntryReport;
 use cadmus::{Client, Imported, PutOptions};
-use cadmus_protocol::{ByteSize, Error, ObjectPath};
+use cadmus_protocol::Error;
 use futures_util::{StreamExt, stream};
 use serde::Serialize;
 
-use super::{advise, inside, summary, warn};
+use super::{advise, summary, warn};
 use crate::commands::ending::one_line;
 use crate::commands::names::{ensure_directory, find};
 use crate::commands::output::{Format, Meter, counted, note, print};
+use crate::commands::walk::{Item, Walk};
 
 /// Small files spend most of their time waiting for syncs, which overlap well.
 const AT_ONCE: usize = 4;
@@ -38,13 +38,6 @@ impl Failure {
     }
 }
 
-/// A file, or a folder with nothing in it. Other folders come into being with their files.
-struct Item {
-    local: PathBuf,
-    path: ObjectPath,
-    size: Option<ByteSize>,
-}
-
 enum Outcome {
     Stored(Box<Imported>),
     Skipped,
@@ -53,14 +46,16 @@ enum Outcome {
 
 pub(super) async fn import(
     client: &Client,
-    folder: &Path,
-    path: ObjectPath,
+    walk: Walk,
     options: PutOptions,
     format: Format,
 ) -> anyhow::Result<()> {
-    let mut walk = Walk::default();
-    walk.visit(folder, path)?;
-    let mut report = Report { failed: walk.failed, ..Report::default() };
+    if let Some(first) = walk.hidden.first() {
+        let count = counted(walk.hidden.len() as u64, "hidden name");
+        note(format_args!("leaving out {count}, such as {}; --hidden takes them", first.display()));
+    }
+    let failed = walk.failed.iter().map(|(source, error)| Failure::new(source, error)).collect();
+    let mut report = Report { failed, ..Report::default() };
     let meter = Meter::new(Some(walk.items.iter().filter_map(|item| item.size).sum()));
     let mut outcomes = stream::iter(&walk.items)
         .map(async |item| {
@@ -73,7 +68,8 @@ pub(super) async fn import(
             Ok(Outcome::Stored(imported)) => {
                 meter.aside(|| warn(&imported));
                 if format == Format::Text {
-                    meter.aside(|| print(&summary(&imported.entry)))?;
+                    // Ending for want of a reader would give status 0 with files still to store.
+                    let _ = meter.aside(|| print(&summary(&imported.entry)));
                 }
                 report.stored.push(EntryReport::from(&imported.entry));
                 continue;
@@ -106,10 +102,10 @@ async fn import_item(client: &Client, item: &Item, options: PutOptions) -> Resul
 
 fn conclude(report: &Report, format: Format) -> anyhow::Result<()> {
     let files = |count: usize| counted(count as u64, "file");
-    format.print(report, || match report.skipped.len() {
+    let printed = format.print(report, || match report.skipped.len() {
         0 => format!("stored {}", files(report.stored.len())),
         skipped => format!("stored {}; {skipped} already there", files(report.stored.len())),
-    })?;
+    });
     for Failure { source, error } in &report.failed {
         note(format_args!("failed: {source}: {error}"));
     }
@@ -119,50 +115,5 @@ fn conclude(report: &Report, format: Format) -> anyhow::Result<()> {
             files(report.failed.len())
         );
     }
-    Ok(())
-}
-
-/// All that lies below a folder, in order of name. Links are followed.
-#[derive(Default)]
-struct Walk {
-    items: Vec<Item>,
-    failed: Vec<Failure>,
-    /// The real paths of the folders that are being visited.
-    above: Vec<PathBuf>,
-}
-
-impl Walk {
-    fn visit(&mut self, local: &Path, path: ObjectPath) -> anyhow::Result<()> {
-        let metadata = fs::metadata(local)?;
-        if metadata.is_file() {
-            self.items.push(Item { local: local.to_owned(), path, size: Some(ByteSize(metadata.len())) });
-            return Ok(());
-        } else if !metadata.is_dir() {
-            bail!("it is not a regular file");
-        }
-        if ["client.toml", "http-token"].iter().all(|name| local.join(name).exists()) {
-            note(format_args!("warning: {} is left out, since it holds a cluster's keys", local.display()));
-            return Ok(());
-        }
-        let real = local.canonicalize()?;
-        if self.above.contains(&real) {
-            bail!("it links to a folder that holds it");
-        }
-        let listing =
-            fs::read_dir(local).and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect());
-        let mut children: Vec<PathBuf> =
-            listing.with_context(|| format!("cannot read {}", local.display()))?;
-        children.sort();
-        self.above.push(real);
-        for child in &children {
-            if let Err(error) = inside(&path, child).and_then(|path| self.visit(child, path)) {
-                self.failed.push(Failure::new(child, &error));
-            }
-        }
-        self.above.pop();
-        if children.is_empty() {
-            self.items.push(Item { local: local.to_owned(), path, size: None });
-        }
-        Ok(())
-    }
+    printed
 }

@@ -2,17 +2,18 @@
 
 mod folder;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, anyhow, bail};
 use cadmus::report::EntryReport;
 use cadmus::{Client, Imported, PutOptions};
-use cadmus_protocol::{Arrangement, BitRate, ByteSize, Copies, Entry, Error, ObjectPath, Striping, TimeSpan};
+use cadmus_protocol::{Arrangement, BitRate, ByteSize, Copies, Entry, Error, Striping, TimeSpan};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use super::ending::Stop;
 use super::names::Target;
 use super::output::{Format, Meter, note};
+use super::walk::{LeaveOut, Walk, inside};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -30,6 +31,9 @@ pub(super) struct Args {
     /// Also store the key frames side by side, so that fast forward and rewind show more of them
     #[arg(long, conflicts_with = "rate")]
     key_frames: bool,
+    /// Also take the files and folders in a folder whose names begin with a dot
+    #[arg(long)]
+    hidden: bool,
     /// Replace a file that has the name
     #[arg(short, long)]
     force: bool,
@@ -61,7 +65,7 @@ pub(super) fn copies(count: String) -> Copies {
 }
 
 pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::Result<()> {
-    let Args { source, path: target, rate, storing, key_frames, force } = args;
+    let Args { source, path: target, rate, storing, key_frames, hidden, force } = args;
     let (copies, arrangement) = (storing.copies, storing.arrangement());
     let mut options =
         PutOptions { rate, copies, arrangement, key_frames, replace: force, ..PutOptions::default() };
@@ -77,7 +81,8 @@ pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::
         if metadata.is_dir() {
             // Whether the path exists does not matter, so that a second run fills the same directory.
             let path = if target.ends_in_slash { inside(&target.path, &source)? } else { target.path };
-            return folder::import(client, &source, path, options, format).await;
+            let walk = Walk::of(&source, path, LeaveOut { hidden: !hidden, folders: &[] })?;
+            return folder::import(client, walk, options, format).await;
         }
         let path =
             if target.is_directory(client).await? { inside(&target.path, &source)? } else { target.path };
@@ -88,13 +93,6 @@ pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::
     let imported = imported.map_err(advise)?;
     warn(&imported);
     format.print(&EntryReport::from(&imported.entry), || summary(&imported.entry))
-}
-
-/// The path that `local` has in `directory`.
-fn inside(directory: &ObjectPath, local: &Path) -> anyhow::Result<ObjectPath> {
-    let named = if local.file_name().is_some() { local.to_owned() } else { local.canonicalize()? };
-    let name = named.file_name().unwrap_or_default().to_str();
-    Ok(directory.join(name.with_context(|| format!("the name of {} is not UTF-8", local.display()))?)?)
 }
 
 pub(super) fn advise(error: Error) -> anyhow::Error {

@@ -4,10 +4,13 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use cadmus::config::real_path;
 use cadmus::{Client, Entry, Error, ObjectPath, PutOptions};
+
+use crate::commands::ending::one_line;
+use crate::commands::walk::{Item, LeaveOut, Walk, inside};
 
 const SAMPLE: &str = "/sample.mp4";
 
@@ -20,36 +23,26 @@ pub(super) type Imports = BTreeMap<ObjectPath, PathBuf>;
 pub(super) fn list(sources: &[PathBuf], own: &[PathBuf]) -> Result<Imports> {
     let mut imports = Imports::new();
     for source in sources {
-        // `.` and `..` go by the name of the folder that they stand for.
-        let named = if source.file_name().is_some() { source.clone() } else { real_path(source) };
         ensure!(!own.contains(&real_path(source)), "{} holds the cluster itself", source.display());
-        add(&mut imports, &named, &ObjectPath::root(), own)
-            .with_context(|| format!("cannot import {}", source.display()))?;
+        add(&mut imports, source, own).with_context(|| format!("cannot import {}", source.display()))?;
     }
     Ok(imports)
 }
 
-fn add(imports: &mut Imports, local: &Path, parent: &ObjectPath, own: &[PathBuf]) -> Result<()> {
-    let path = parent.join(&local.file_name().unwrap_or_default().to_string_lossy())?;
-    let kind = fs::metadata(local)?.file_type();
-    if kind.is_file() {
-        fs::File::open(local)?;
-        let first = imports.entry(path.clone()).or_insert_with(|| local.to_owned());
-        ensure!(first == local, "both it and {} would be {path}", first.display());
-        return Ok(());
+fn add(imports: &mut Imports, source: &Path, own: &[PathBuf]) -> Result<()> {
+    if source.is_file() {
+        fs::File::open(source)?;
     }
-    if !kind.is_dir() {
-        bail!("it is neither a file nor a folder");
+    let path = inside(&ObjectPath::root(), source)?;
+    let walk = Walk::of(source, path, LeaveOut { hidden: true, folders: own })?;
+    for (local, cause) in &walk.failed {
+        tracing::warn!("cannot import {}: {}", local.display(), one_line(cause));
     }
-    for entry in fs::read_dir(local)? {
-        let child = entry?.path();
-        let is_hidden = child.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"."));
-        // A link to a folder may lead back up.
-        if is_hidden || (child.is_dir() && (child.is_symlink() || own.contains(&real_path(&child)))) {
-            continue;
-        }
-        if let Err(cause) = add(imports, &child, &path, own) {
-            tracing::warn!("cannot import {}: {cause}", child.display());
+    for Item { local, path, .. } in walk.items.into_iter().filter(|item| item.size.is_some()) {
+        let first = imports.entry(path.clone()).or_insert_with(|| local.clone());
+        if *first != local {
+            ensure!(local != source, "both it and {} would be {path}", first.display());
+            tracing::warn!("cannot import {}: {} is to be {path}", local.display(), first.display());
         }
     }
     Ok(())
