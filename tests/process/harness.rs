@@ -6,6 +6,7 @@
 #[path = "../common/content.rs"]
 mod content;
 mod http;
+mod lan;
 mod ports;
 mod process;
 
@@ -16,6 +17,7 @@ use std::time::{Duration, Instant};
 
 pub use content::{assert_same, content};
 pub use http::{Request, Response};
+pub use lan::{Lan, Visit};
 pub use ports::Ports;
 pub use process::{Output, Process};
 pub use rustix::process::Signal;

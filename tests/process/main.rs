@@ -8,6 +8,7 @@ mod commands;
 mod configs;
 mod controls;
 mod examples;
+mod faults;
 mod hls;
 mod http;
 mod http_limits;
