@@ -1,0 +1,146 @@
+//! What viewers get.
+
+use std::net::SocketAddr;
+use std::thread::sleep;
+use std::time::Duration;
+
+use cadmus_protocol::BitRate;
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+use crate::common::harness::Lan;
+use crate::common::node::{Shaped, figure, status, wait_until_idle};
+use crate::common::seconds;
+use crate::common::table::{Sample, Table, percent};
+use crate::common::title::Title;
+use crate::common::viewers::{Crowd, Site, Tally};
+use crate::contest::{Contest, RATE, ROUNDS, Server};
+use crate::nginx::{Delivery, Nginx};
+
+const RAMP: Duration = seconds(10);
+const HOLD: Duration = seconds(8);
+
+/// Offers `count` viewers, and returns how they fared and for how many the server's last output would do.
+fn offer(site: &Site, titles: &[Title], count: usize) -> (Tally, f64) {
+    const WINDOW: Duration = seconds(4);
+    let crowd = Crowd::arrive(site, titles, count, RAMP);
+    sleep(RAMP + HOLD - WINDOW);
+    let before = crowd.received();
+    sleep(WINDOW);
+    let carried = (crowd.received() - before) as f64 / titles[0].rate.size_in(WINDOW).0 as f64;
+    (crowd.leave(), carried)
+}
+
+/// Runs `work` on some of the cores. Threads and processes that it starts stay there.
+fn on_cores<T>(cores: &[usize], work: impl FnOnce() -> T) -> T {
+    let (before, mut set) = (sched_getaffinity(None).unwrap(), CpuSet::new());
+    cores.iter().for_each(|core| set.set(*core));
+    sched_setaffinity(None, &set).unwrap();
+    let outcome = work();
+    sched_setaffinity(None, &before).unwrap();
+    outcome
+}
+
+/// The server has one core to itself, and the viewers have the others.
+pub(crate) fn most_viewers(contest: &mut Contest, table: &mut Table) {
+    /// More than one core can serve.
+    const TOO_MANY: usize = 5000;
+    let allowed = sched_getaffinity(None).unwrap();
+    let cores = Vec::from_iter((0..CpuSet::MAX_CPU).filter(|core| allowed.is_set(*core)));
+    let (hot, [cadmus, nginx]) = (contest.hot.clone(), Server::HTTPS);
+    let mut trial = |server, count| {
+        on_cores(&cores[..1], || {
+            contest.turn(server, |turn| on_cores(&cores[1..], || offer(&turn.site, &hot, count)))
+        })
+    };
+
+    let ceiling = trial(nginx, TOO_MANY).1;
+    let (mut tallies, mut most) = (Vec::new(), Vec::new());
+    for _ in 0..ROUNDS {
+        tallies.push(trial(cadmus, (ceiling * 1.2) as usize).0);
+        // nginx refuses nobody, so it is offered a tenth less each time until nobody stalls.
+        let mut counts = (1..10).rev().map(|tenths| ceiling as usize * tenths / 10);
+        most.push(counts.find(|count| trial(nginx, *count).0.stalled == 0).unwrap_or(0) as f64);
+    }
+    let (smooth, most) =
+        (Sample::from_iter(tallies.iter().map(|tally| tally.smooth() as f64)), Sample::from_iter(most));
+    let (ratio, stalled) =
+        (smooth.median() / most.median(), tallies.iter().map(|tally| tally.stalled).sum::<usize>());
+    table.note("Most HTTPS viewers of a hot title on one core with no stall: nginx", format!("{most:.0}"));
+    table.judge(
+        format!("The same for Cadmus, offered {}", tallies[0].arrived),
+        format!("{smooth:.0}, {ratio:.2} ×; {stalled} stalled"),
+        "at least 1 ×, none",
+        ratio >= 1.0 && stalled == 0,
+    );
+}
+
+/// Newcomers to the library, beside viewers of the hot title who take half of what Cadmus would admit.
+pub(crate) fn first_second(contest: &mut Contest, table: &mut Table) {
+    const SAMPLE: usize = 200;
+    let hot = contest.hot.clone();
+    // A newcomer leaves after two seconds of its title.
+    let openings = Vec::from_iter(contest.library.iter().map(|title| title.first(seconds(2))));
+    let half = contest.turn(Server::HTTPS[0], |turn| {
+        let crowd = Crowd::arrive(&turn.site, &hot, SAMPLE, seconds(2));
+        sleep(seconds(5));
+        let reserved = 1.0 - figure(&status(turn.cluster)["headroom"]);
+        crowd.leave();
+        (SAMPLE as f64 * 0.5 / reserved) as usize
+    });
+    let times = contest.rounds(Server::HTTPS, |turn| {
+        let background = Crowd::arrive(&turn.site, &hot, half, seconds(6));
+        sleep(seconds(8));
+        let newcomers = Crowd::arrive(&turn.site, &openings, SAMPLE, seconds(5));
+        sleep(seconds(7));
+        let (tally, _) = (newcomers.leave(), background.leave());
+        assert_eq!(tally.refused, 0, "newcomers were refused at half load");
+        tally.first_second()
+    });
+    let [cadmus, nginx] = [("Cadmus", &times[0]), ("nginx", &times[1])].map(|(name, times)| {
+        let [median, tail] =
+            [50, 99].map(|at| Sample::from_iter(times.iter().map(|time| time.percentile(at))));
+        let measure = format!("First second over HTTPS beside {half} viewers of {RATE}: {name}");
+        table.note(measure, format!("{median:.1} ms median, {tail:.1} ms at 99%"));
+        tail.median()
+    });
+    table.judge(
+        "Cadmus over nginx, at 99%",
+        format!("{:.2} ×", cadmus / nginx),
+        "at most 2 ×",
+        cadmus <= 2.0 * nginx,
+    );
+}
+
+pub(crate) fn shaped_link(table: &mut Table) {
+    const RATE: BitRate = BitRate::mbit(2);
+    /// The payload of a full TCP segment, over its Ethernet frame.
+    const GOODPUT: f64 = 1448.0 / 1514.0;
+    let node = Shaped::start();
+    let titles = Title::stock(&node.cluster, "films", 4, RATE, seconds(40));
+    let address = SocketAddr::from((Lan::address(1), node.gateway.port() + 1));
+    let _nginx = {
+        let _visit = node.lan.enter(1);
+        Nginx::start(&node.cluster, address, Delivery::Sendfile, false)
+    };
+    let sites = [Site::gateway(node.gateway), Site { address, prefix: "", tls: None }];
+    let (offered, room) =
+        (2 * Shaped::RATE.0 / RATE.0, (Shaped::RATE.0 as f64 * GOODPUT / RATE.0 as f64).floor());
+    let round = |_| {
+        wait_until_idle(&node.cluster);
+        sites.each_ref().map(|site| offer(site, &titles, offered as usize).0)
+    };
+    let rounds = Vec::from_iter((0..ROUNDS).map(round));
+    let [cadmus, nginx] =
+        [0, 1].map(|site| Sample::from_iter(rounds.iter().map(|round| round[site].smooth() as f64)));
+    let stalled: usize = rounds.iter().map(|round| round[0].stalled).sum();
+    let measure =
+        format!("Of {offered} viewers of {RATE} on a link that carries {room}, those with no stall: nginx");
+    table.note(measure, format!("{nginx:.0}"));
+    let share = cadmus.median() / room;
+    table.judge(
+        "The same for Cadmus",
+        format!("{cadmus:.0}, {}; {stalled} stalled", percent(share)),
+        "85%",
+        share >= 0.85,
+    );
+}
