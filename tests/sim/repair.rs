@@ -99,7 +99,7 @@ fn a_disk_wiped_at_full_load_is_rebuilt_with_no_stall_and_then_another_node_can_
 fn draining_a_node_whose_links_are_full_stalls_nobody() {
     Cluster::of(4).link(BitRate::mbit(3)).run(14, async |cluster| {
         let client = cluster.client().await;
-        let titles = Title::put_many(&client, 3, BitRate(500_000), seconds(24), Copies::Two).await;
+        let titles = Title::put_many(&client, 3, BitRate(128 * 1024), seconds(24), Copies::Two).await;
         let crowd = Crowd::full(&client, &titles).await;
         client.ask_catalog(Drain { node: NodeId(4), disk: None, cancel: false }).await.unwrap();
         sleep(seconds(15)).await;
