@@ -1,7 +1,7 @@
 //! What a client knows of the nodes: the cluster's map, and who has lately failed to answer.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Duration;
 
 use cadmus_protocol::messages::names::GetClusterMap;
@@ -114,8 +114,19 @@ impl Client {
             servers.retain(|node| *node != own);
             servers.insert(0, own);
         }
-        let ask = |node| runtime.address(ActorRef::on(node)).within(MAP_DEADLINE).send(GetClusterMap);
-        let error = match first_success(servers, PATIENCE, ask, |node| self.suspect(node)).await {
+        // A name server that is cut off sees all the others down, so its word stands only if there is no better.
+        let minority_view = OnceLock::new();
+        let view = &minority_view;
+        let ask = |node| async move {
+            let fresh = runtime.address(ActorRef::on(node)).within(MAP_DEADLINE).send(GetClusterMap).await?;
+            if sees_majority(&fresh) {
+                return Ok(fresh);
+            }
+            view.get_or_init(|| fresh);
+            Err(Error::Unavailable(format!("{node} is out of touch with the other name servers")))
+        };
+        let answer = first_success(servers, PATIENCE, ask, |node| self.suspect(node)).await;
+        let error = match answer.or_else(|errors| minority_view.into_inner().ok_or(errors)) {
             Ok(fresh) => {
                 for node in &fresh.nodes {
                     runtime.learn(node.id, node.address);
@@ -154,6 +165,11 @@ impl Client {
     pub(crate) fn suspects(&self, node: NodeId) -> bool {
         self.known().suspected_until.get(&node).is_some_and(|until| Instant::now() < *until)
     }
+}
+
+fn sees_majority(map: &ClusterMap) -> bool {
+    let servers = || map.nodes.iter().filter(|node| node.services.names);
+    2 * servers().filter(|node| map.is_up(node.id)).count() > servers().count() || servers().count() == 0
 }
 
 /// A node that the map lacks may have joined since, so it is not taken to be down.

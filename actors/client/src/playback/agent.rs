@@ -43,6 +43,13 @@ impl AgentLink {
                 Err(error) if error.is_transport() && tries < TRIES => {
                     (self.agent, tries) = (None, tries + 1)
                 }
+                // What is out of the agent's reach may be in another's: its node may be the one that is cut off.
+                Err(Error::Unavailable(_)) if tries < TRIES => {
+                    if let Peer::Node(node) = agent.peer {
+                        self.client.suspect(node);
+                    }
+                    (self.agent, tries) = (None, tries + 1);
+                }
                 answer => return answer,
             }
         }
