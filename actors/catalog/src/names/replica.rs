@@ -185,7 +185,16 @@ impl Replica {
     ) -> Routed<T> {
         match self.confirm_lead().await {
             Some(index) => self.applied.reach(index).await,
-            None if may_be_stale && self.lacks_majority() && self.has_copy() => {}
+            None if may_be_stale && self.lacks_majority() && self.has_copy() => {
+                // The name may have been made since, and a server with a majority would know of it.
+                return Routed::Here(answer.await.map_err(|error| match error {
+                    Error::NotFound(path) => Error::Unavailable(format!(
+                        "the catalog has no leader, and the copy on {} lacks {path}",
+                        self.node()
+                    )),
+                    other => other,
+                }));
+            }
             None => return self.redirect(),
         }
         Routed::Here(answer.await)
