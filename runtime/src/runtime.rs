@@ -8,7 +8,9 @@ use std::{fmt, io};
 
 use actix::dev::channel::{AddressReceiver, channel};
 use actix::{Actor, Addr, Context};
-use cadmus_protocol::{ActorId, ActorRef, ClientId, Component, NodeId, Peer, Result, Role, UnixTime};
+use cadmus_protocol::{
+    ActorId, ActorRef, BitRate, ClientId, Component, NodeId, Peer, Result, Role, UnixTime,
+};
 
 use crate::executor::{Executor, Executors};
 use crate::host::Threading;
@@ -150,6 +152,11 @@ impl Runtime {
     /// Closes the connections of these certificates and refuses them from now on, as well as any revoked before.
     pub fn revoke(&self, serials: BTreeSet<u64>) {
         self.0.transport.revoke(serials);
+    }
+
+    /// Tells the runtime how fast this node's link is, so that the replies to one client take only a small part of it.
+    pub fn set_link_rate(&self, link: BitRate) {
+        self.0.transport.set_link_rate(link);
     }
 
     /// The address of `actor`. Nothing is checked until a message is sent.

@@ -10,7 +10,8 @@ use std::process::Command;
 use self::broadcast::{SECOND, Writer};
 use crate::harness::{Cluster, Process, Signal, assert_same, content, wait_for};
 
-const SHORT_CYCLES: &[&str] = &["--cycle", "200ms"];
+/// The disk is emulated, since a real one that is calibrated beside other tests may seem too slow for such cycles.
+const SHORT_CYCLES: &[&str] = &["--cycle", "200ms", "--emulate-disk", "hdd"];
 
 /// Waits until the title exists and its JSON is `wanted`.
 fn until(cluster: &Cluster, name: &str, wanted: impl Fn(&serde_json::Value) -> bool) -> serde_json::Value {

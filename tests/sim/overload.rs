@@ -197,3 +197,20 @@ fn clock_steps_offsets_and_drift_make_nothing_late() {
         assert_eq!(crowd.finish_without_a_stall().await, 0);
     });
 }
+
+#[test]
+fn the_replies_to_a_flood_take_only_a_small_part_of_the_link() {
+    let link = BitRate::mbit(100);
+    Cluster::of(1).link(link).run(10, async |cluster| {
+        let (flooder, end) = (cluster.client().await, Instant::now() + seconds(4));
+        let before = cluster.machine(1).sent();
+        let lane = async |_| {
+            while Instant::now() < end {
+                flooder.runtime().address(ActorRef::on(NodeId(1))).send(GetUsage).await.unwrap();
+            }
+        };
+        join_all((0..24).map(lane)).await;
+        let sent = cluster.machine(1).sent().0 - before.0;
+        assert!(sent < link.size_in(seconds(4)).0 / 25, "{sent} bytes");
+    });
+}

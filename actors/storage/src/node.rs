@@ -71,6 +71,7 @@ impl StorageNode {
             return Err(Error::invalid("storage runs only under a node's certificate"));
         };
         let (model, meters) = (Arc::new(cost_model(&config)), Meters::default());
+        config.link.inspect(|link| runtime.set_link_rate(*link));
         let link = LinkScheduler::start(runtime, clock, &model, config.send_slots, &meters)?;
         let (mut schedulers, mut disks) = (BTreeMap::new(), BTreeMap::new());
         for DiskConfig { volume, .. } in &config.disks {

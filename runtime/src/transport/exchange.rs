@@ -1,6 +1,7 @@
 //! One request and its reply on one QUIC stream, from both ends.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use cadmus_protocol::{ActorId, Error, Peer, Result, Tag, Traffic};
@@ -110,7 +111,7 @@ impl Transport {
         let mut output = Output(output);
         let work = async {
             let (frame, traffic, ticket) =
-                match timeout(TRANSFER_DEADLINE, self.receive(&link, pace, input)).await {
+                match timeout(TRANSFER_DEADLINE, self.receive(&link, pace.clone(), input)).await {
                     Ok(Ok(Ok((serving, _memory)))) => {
                         let (frame, ticket) = serving.reply.await;
                         (frame, serving.traffic, Some(ticket))
@@ -120,6 +121,13 @@ impl Transport {
                     Ok(Err(ReadError::Broken(_))) | Err(_) => return,
                 };
             let frame = frame.check(self.own.role).map_or_else(Frame::failure, |()| frame);
+            // Replies take no turn on the link, so a long one counts as several of the client's requests.
+            if let Some(pace) = pace {
+                pace.take(
+                    (frame.encoded_len() as u64 / self.reply_bytes_a_turn.load(Ordering::Relaxed)) as u32,
+                    Instant::now(),
+                );
+            }
             if let Ok(Ok(())) =
                 timeout(TRANSFER_DEADLINE, output.write(frame, None, link.priority(traffic))).await
             {

@@ -49,6 +49,11 @@ impl From<io::Error> for ReadError {
 }
 
 impl Frame {
+    /// The length of the message, without its payload.
+    pub(super) fn encoded_len(&self) -> usize {
+        self.encoded.len()
+    }
+
     pub(crate) fn request<M: Message>(mut message: M) -> Result<Self> {
         let payload = message.payload().map(mem::take).unwrap_or_default();
         Ok(Self { encoded: codec::encode(&message)?.into(), payload })

@@ -13,10 +13,11 @@ mod tuning;
 use std::collections::BTreeSet;
 use std::io;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use cadmus_protocol::{ClientId, NodeId, Peer};
+use cadmus_protocol::{BitRate, ClientId, NodeId, Peer};
 use quinn::Endpoint;
 use tokio::sync::{Notify, oneshot};
 
@@ -50,6 +51,8 @@ pub(crate) struct Transport {
     changed: Notify,
     memory: Quota,
     client_pace: Pace,
+    /// How many bytes of a reply count as one more request.
+    reply_bytes_a_turn: AtomicU64,
 }
 
 impl Transport {
@@ -82,6 +85,7 @@ impl Transport {
             changed: Notify::new(),
             memory: Quota::new(FRAME_MEMORY),
             client_pace: Pace::new(pace::TOTAL_RATE),
+            reply_bytes_a_turn: AtomicU64::new(u64::MAX),
         });
         transport.network.spawn(Arc::clone(&transport).listen(endpoint));
         Ok(transport)
@@ -97,6 +101,10 @@ impl Transport {
 
     pub(crate) fn known_nodes(&self) -> Vec<NodeId> {
         lock(&self.peers).known_nodes()
+    }
+
+    pub(crate) fn set_link_rate(&self, link: BitRate) {
+        self.reply_bytes_a_turn.store(pace::reply_bytes_a_turn(link), Ordering::Relaxed);
     }
 
     pub(crate) fn revoke(&self, serials: BTreeSet<u64>) {

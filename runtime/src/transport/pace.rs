@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use cadmus_protocol::BitRate;
 use tokio::time::{Instant, sleep_until};
 
 use crate::lock;
@@ -15,6 +16,13 @@ pub(super) const CERTIFICATE_RATE: u32 = 15_000;
 pub(super) const TOTAL_RATE: u32 = 20_000;
 /// How much unused time may be made up in a burst.
 const BURST: Duration = Duration::from_millis(100);
+
+/// How many bytes of a reply count as a request, so that one connection's replies take about 2% of `link`.
+///
+/// On a slow link they may take more, since a client's own control messages must not wait for long.
+pub(super) fn reply_bytes_a_turn(link: BitRate) -> u64 {
+    (link.0 / 8 / 50 / u64::from(CONNECTION_RATE)).max(40)
+}
 
 /// Hands out evenly spaced turns in the order of asking.
 ///

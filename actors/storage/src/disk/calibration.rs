@@ -105,7 +105,8 @@ pub(crate) fn measure(probe: &mut impl Probe, ground: Ground, effort: Effort) ->
     let mut zones = survey.zones(span, near.typical())?;
 
     // A drive answers reads of what was just written from its cache, but cannot do so for a flush.
-    let seeks = far.typical() > MECHANICAL
+    // A busy machine only adds time, so the quicker samples tell a platter from solid state.
+    let seeks = far.percentile(25) > MECHANICAL
         || (ground.said_to_rotate && survey.flush_time(&ground.scratch)? > MECHANICAL);
     if !seeks {
         // Solid state has no zones, so what differences there are come from noise.
