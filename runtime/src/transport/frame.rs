@@ -176,8 +176,9 @@ mod tests {
     const GOLDEN: &[u8] = &[
         0xd0, 0x02, // tag 720
         9, 0, 0, 0, 0, 0, 0, 0, // actor
-        10, 0, 0, 0, 3, 0, 0, 0, // lengths
-        9, 251, 0x2c, 0x01, 252, 0xef, 0xbe, 0xad, 0xde, 1, // stream, block 300, checksum, backup
+        11, 0, 0, 0, 3, 0, 0, 0, // lengths
+        9, 0, 251, 0x2c, 0x01, 252, 0xef, 0xbe, 0xad, 0xde,
+        1, // stream, attempt, block 300, checksum, backup
         b'a', b'b', b'c',
     ];
 
