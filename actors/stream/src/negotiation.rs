@@ -72,7 +72,8 @@ impl Negotiator {
             };
             let nodes = self.nodes(&absent);
             let starts = candidates(itinerary.pacing, origin, round.opening);
-            let starts = if request.origin.is_some() { starts.urgent() } else { starts };
+            // A viewer who seeks or resumes is waiting, which counts for more than an even spread.
+let starts = if request.attempt > Attempt(1) { starts.urgent() } else { starts };
             let (node, error) = match self.agree(&round, &nodes, starts).await {
                 Ok(start) => {
                     let (opening, Itinerary { pacing, from, displayed, read, .. }) =
