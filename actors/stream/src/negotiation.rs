@@ -73,7 +73,7 @@ impl Negotiator {
             let nodes = self.nodes(&absent);
             let starts = candidates(itinerary.pacing, origin, round.opening);
             // A viewer who seeks or resumes is waiting, which counts for more than an even spread.
-let starts = if request.attempt > Attempt(1) { starts.urgent() } else { starts };
+            let starts = if request.attempt > Attempt(1) { starts.urgent() } else { starts };
             let (node, error) = match self.agree(&round, &nodes, starts).await {
                 Ok(start) => {
                     let (opening, Itinerary { pacing, from, displayed, read, .. }) =
