@@ -11,7 +11,7 @@ use self::broadcast::{SECOND, Writer};
 use crate::harness::{Cluster, Process, Signal, assert_same, content, wait_for};
 
 /// The disk is emulated, since a real one that is calibrated beside other tests may seem too slow for such cycles.
-const SHORT_CYCLES: &[&str] = &["--cycle", "200ms", "--emulate-disk", "hdd"];
+const SHORT_CYCLES: &[&str] = &["--cycle", "500ms", "--emulate-disk", "hdd"];
 
 /// Waits until the title exists and its JSON is `wanted`.
 fn until(cluster: &Cluster, name: &str, wanted: impl Fn(&serde_json::Value) -> bool) -> serde_json::Value {
