@@ -26,7 +26,7 @@ struct Run<'a> {
     /// The bytes of names whose import or erasure had no answer. Each must be whole or absent.
     in_doubt: RefCell<BTreeMap<String, Rc<Vec<u8>>>>,
     erased: RefCell<Vec<String>>,
-    /// Counts the beginning and the end of each fault.
+    /// Counts the beginning of each fault, and the end of its repair.
     edges: Cell<u32>,
     over: Cell<bool>,
 }
@@ -103,14 +103,14 @@ impl Run<'_> {
     }
 
     async fn sabotage(&self, client: &Visitor) {
+        self.settle(client).await;
         for _ in 0..FAULTS {
-            self.settle(client).await;
             self.dawdle(seconds(3)).await;
             self.edges.update(|edges| edges + 1);
             self.one_fault().await;
+            self.settle(client).await;
             self.edges.update(|edges| edges + 1);
         }
-        self.settle(client).await;
         self.over.set(true);
     }
 
