@@ -1,19 +1,16 @@
 //! The end of a recording: its last description, its reservation and its draft.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
 use cadmus_protocol::messages::files::Abandon;
 use cadmus_protocol::messages::recording::{Extend, SyncRecording};
-use cadmus_protocol::{
-    ByteSize, Error, Health, ObjectPath, RateProfile, Result, StoredFile, TimeSpan, Timing,
-};
+use cadmus_protocol::{ByteSize, Error, ObjectPath, RateProfile, Result, StoredFile, TimeSpan, Timing};
 use futures_util::future::join_all;
 use tokio::sync::oneshot;
 
 use super::booking::{Booking, Lane};
 use super::{Interrupted, Outcome, Recorded};
-use crate::write::label;
+use crate::write::{degraded_warning, label};
 use crate::{Client, DraftLease};
 
 /// How long a server has to take the final label, beyond the cycles that it may wait for.
@@ -53,14 +50,7 @@ impl Closing {
         relabel(&lane, &self.path, &file).await;
         // Repair may start on the pieces as soon as the draft ends, so they must be closed by then.
         self.booking.release().await;
-        if file.health(|_| true) != Health::Ok {
-            let missing: BTreeSet<_> = file.objects().flat_map(|object| &object.missing).collect();
-            let names: Vec<String> = missing.iter().map(ToString::to_string).collect();
-            warnings.push(format!(
-                "stored without {}, so it is degraded until it is repaired",
-                names.join(" and ")
-            ));
-        }
+        warnings.extend(degraded_warning(&file));
         let outcome = match self.lease.publish(file).await {
             Ok(entry) => Ok(Recorded { entry, slowed, warnings }),
             Err(cause) => Err(Interrupted { cause, kept: self.named }),

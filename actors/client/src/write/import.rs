@@ -243,16 +243,18 @@ impl Upload {
             *index = synced;
         }
         let mut warnings = description.warnings;
-        if file.health(|_| true) != Health::Ok {
-            let missing: BTreeSet<_> = file.objects().flat_map(|object| &object.missing).collect();
-            let names: Vec<String> = missing.iter().map(ToString::to_string).collect();
-            warnings.push(format!(
-                "stored without {}, so it is degraded until it is repaired",
-                names.join(" and ")
-            ));
-        }
+        warnings.extend(degraded_warning(&file));
         Ok(Imported { entry: lease.publish(file).await?, warnings })
     }
+}
+
+/// What to tell the writer of a file that some servers lack.
+pub(crate) fn degraded_warning(file: &StoredFile) -> Option<String> {
+    (file.health(|_| true) != Health::Ok).then(|| {
+        let missing: BTreeSet<_> = file.objects().flat_map(|object| &object.missing).collect();
+        let names: Vec<String> = missing.iter().map(ToString::to_string).collect();
+        format!("stored without {}, so it is degraded until it is repaired", names.join(" and "))
+    })
 }
 
 /// What each piece of `file` is synced with.

@@ -12,6 +12,6 @@ mod source;
 
 pub use draft::DraftLease;
 pub use file::FileWriter;
-pub(crate) use import::label;
 pub use import::{Imported, PutOptions};
+pub(crate) use import::{degraded_warning, label};
 pub use object::ObjectWriter;
