@@ -164,7 +164,7 @@ impl RecordObject {
         let (parts, user) = (&self.facilities.parts, self.terms.client);
         let grant = self.take(&self.blocks, self.present() + 1)?;
         // The piece is not kept, since it would keep every earlier version of the last block from reuse.
-        let piece = parts.disk.volume().piece(self.terms.object).await?;
+        let piece = parts.disk.volume().piece_around(self.terms.object, number).await?;
         self.check_reserved(piece.block_size())?;
         let turn = parts.disk.turn_to_read(&piece, number, grant.claim(self.present()), user).await?;
         let _room = self.facilities.k_buffers.occupy(grant.cycle, piece.block_size().size());

@@ -5,7 +5,7 @@ use cadmus_protocol::{Checksum, ServerId, VolumeId};
 use bytes::{Buf, BufMut};
 
 /// The version of the header, the tables and the layout of blocks.
-pub(super) const FORMAT_VERSION: u32 = 1;
+pub(super) const FORMAT_VERSION: u32 = 2;
 
 const MAGIC: &[u8; 16] = b"cadmus volume\n\0\0";
 /// The length without the checksum. All of it is in one sector, so a crash leaves it old or new.
@@ -14,6 +14,7 @@ const BODY: usize = 44;
 /// A volume's identity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Header {
+    pub(super) version: u32,
     pub(super) cluster: u64,
     pub(super) server: ServerId,
     pub(super) id: VolumeId,
@@ -34,7 +35,7 @@ pub(super) enum Start {
 impl Header {
     pub(super) fn encode(self, page: &mut [u8]) {
         let mut bytes = MAGIC.to_vec();
-        bytes.put_u32_le(FORMAT_VERSION);
+        bytes.put_u32_le(self.version);
         bytes.put_u64_le(self.cluster);
         bytes.put_u64_le(self.id.0);
         bytes.put_u32_le(self.server.node.0);
@@ -54,6 +55,7 @@ impl Header {
             return Start::Newer(version);
         }
         let header = Self {
+            version,
             cluster: fields.get_u64_le(),
             id: VolumeId(fields.get_u64_le()),
             server: ServerId::new(fields.get_u32_le(), fields.get_u16_le()),

@@ -134,6 +134,14 @@ impl Volume {
         }
     }
 
+    /// A part of the piece of `object` that has `block` if the piece does. It is cheap however long the piece is.
+    pub async fn piece_around(&self, object: ObjectId, block: BlockNo) -> Result<Arc<Piece>> {
+        match self.store().shared_piece(object) {
+            Some(piece) => Ok(piece),
+            None => self.look_up(move |store| store.load_around(object, block)).await,
+        }
+    }
+
     /// Reads a block in one transfer, into a pooled buffer. The caller checks it against its checksum.
     pub async fn read(&self, piece: &Arc<Piece>, block: BlockNo) -> Result<Block> {
         let location = piece.locate(block).filter(|_| piece.hold.is_on(&self.store().data.ledger));

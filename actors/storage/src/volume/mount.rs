@@ -88,9 +88,13 @@ impl Media {
 
         // A killed process can leave its last commit in the page cache. What that freed is about to be reused.
         self.tables.sync().map_err(failed)?;
-        let tables = Tables::on(self.tables);
+        let tables = Tables::on(self.tables.clone());
         if tables.volume().map_err(failed)? != Some(header.id) {
             return Err(damaged("its tables are those of another volume"));
+        }
+        if header.version < FORMAT_VERSION {
+            tables.upgrade().map_err(failed)?;
+            self.write_header(Header { version: FORMAT_VERSION, ..header }).map_err(failed)?;
         }
         let extents = tables.extents().map_err(failed)?;
         // A node that stopped just after adopting a disk has not yet noted the new id.
@@ -118,7 +122,13 @@ impl Media {
 
     /// The header is written before and after the tables, so that a crash in between is told from a loss.
     fn format(&self, config: &VolumeConfig, id: VolumeId) -> io::Result<Header> {
-        let header = Header { cluster: config.cluster, server: config.server, id, is_complete: true };
+        let header = Header {
+            version: FORMAT_VERSION,
+            cluster: config.cluster,
+            server: config.server,
+            id,
+            is_complete: true,
+        };
         if self.data.length()? < DATA_START {
             self.data.set_length(DATA_START)?;
         }

@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use cadmus_protocol::{Error, ObjectId, Result};
+use cadmus_protocol::{BlockNo, Error, ObjectId, Result};
 
 use super::data::DataFile;
 use super::extent::{Extent, coalesce, subtract};
@@ -12,7 +12,7 @@ use super::header::Header;
 use super::lease::Lease;
 use super::ledger::{Closed, check_block_size};
 use super::piece::{Entry, Piece};
-use super::tables::{Record, Tables};
+use super::tables::{Omitted, Record, Tables};
 
 /// A mounted volume. Calls that change the tables must not overlap.
 #[derive(Debug)]
@@ -28,7 +28,7 @@ pub(super) struct Store {
 #[derive(Clone, Debug)]
 struct Doubt {
     object: ObjectId,
-    /// What the piece has in either case. None of it is reused until the tables say which.
+    /// What the stretches that it covers have in either case. None of it is reused until the tables say which.
     extents: Vec<Extent>,
 }
 
@@ -61,10 +61,19 @@ impl Store {
         }
         // The hold comes first, so that a commit that overtakes the lookup cannot free what it finds.
         let hold = self.data.ledger.hold(object);
-        let record = self.record(object)?.ok_or_else(|| self.missing(object))?;
+        let record = self.record(object, BlockNo(0))?.ok_or_else(|| self.missing(object))?;
         let piece = Arc::new(Piece { hold, block_size: record.block_size, entries: record.entries.into() });
         self.data.ledger.lock().share(object, piece.hold.ticket, &piece);
         Ok(piece)
+    }
+
+    /// The part of a piece that lies around `block`.
+    pub(super) fn load_around(&self, object: ObjectId, block: BlockNo) -> Result<Arc<Piece>> {
+        let (hold, failure) = (self.data.ledger.hold(object), |error| self.failure(error));
+        let block_size =
+            self.tables.block_size(object).map_err(failure)?.ok_or_else(|| self.missing(object))?;
+        let entries = self.tables.stretch(object, block).map_err(failure)?.into();
+        Ok(Arc::new(Piece { hold, block_size, entries }))
     }
 
     /// Makes the blocks of a closed piece durable and then names them. Returns the piece's number of blocks.
@@ -82,8 +91,10 @@ impl Store {
                 return Err(self.failure(io::Error::other("writes were lost while the piece was open")));
             }
         }
-        let empty = Record { block_size: new.block_size, label: Vec::new(), entries: Vec::new() };
-        let old = self.record(object)?.unwrap_or(empty);
+        let (block_size, omitted) = (new.block_size, Omitted::default());
+        let empty = Record { block_size, label: Vec::new(), omitted, entries: Vec::new() };
+        let first_changed = new.entries.first().map_or(BlockNo(u32::MAX), Entry::number);
+        let old = self.record(object, first_changed)?.unwrap_or(empty);
         check_block_size(object, old.block_size, new.block_size)?;
 
         let either = coalesce(old.extents().into_iter().chain(space.hand_on()));
@@ -91,14 +102,14 @@ impl Store {
         let mut entries = [new.entries, old.entries].concat();
         entries.sort_by_key(Entry::number);
         entries.dedup_by_key(|entry| entry.number());
-        let record = Record { block_size: old.block_size, label: label.unwrap_or(old.label), entries };
+        let record = Record { block_size, label: label.unwrap_or(old.label), omitted: old.omitted, entries };
         self.replace(object, Some(&record), either)?;
-        Ok(record.entries.len() as u32)
+        Ok(record.block_count())
     }
 
     pub(super) fn erase(&self, object: ObjectId) -> Result<()> {
         self.settle()?;
-        self.record(object)?.map_or(Ok(()), |old| self.replace(object, None, old.extents()))
+        self.record(object, BlockNo(0))?.map_or(Ok(()), |old| self.replace(object, None, old.extents()))
     }
 
     /// Commits `record`, and retires those of `extents` that it does not name.
@@ -120,13 +131,13 @@ impl Store {
     /// Finds out what became of a failed commit, and commits that again so that no crash can change it.
     pub(super) fn settle(&self) -> Result<()> {
         let Some(Doubt { object, extents }) = self.doubt().clone() else { return Ok(()) };
-        self.replace(object, self.record(object)?.as_ref(), extents)?;
+        self.replace(object, self.record(object, BlockNo(0))?.as_ref(), extents)?;
         *self.doubt() = None;
         Ok(())
     }
 
-    fn record(&self, object: ObjectId) -> Result<Option<Record>> {
-        self.tables.load(object).map_err(|error| self.failure(error))
+    fn record(&self, object: ObjectId, from: BlockNo) -> Result<Option<Record>> {
+        self.tables.load(object, from).map_err(|error| self.failure(error))
     }
 
     fn doubt(&self) -> MutexGuard<'_, Option<Doubt>> {

@@ -1,11 +1,13 @@
 //! The tables of a volume: which pieces it has and where their blocks lie.
+//!
+//! A piece's blocks are kept in *stretches*, so that adding to a long piece rewrites only its last.
 
 use std::io;
-use std::ops::Bound;
+use std::ops::{Bound, RangeInclusive};
 use std::sync::Arc;
 
 use cadmus_protocol::messages::storage::PieceSummary;
-use cadmus_protocol::{BlockSize, ByteSize, ObjectId, VolumeId};
+use cadmus_protocol::{BlockNo, BlockSize, ByteSize, ObjectId, VolumeId};
 use redb::{ReadableTable, TableDefinition, WriteTransaction};
 
 use super::database::Database;
@@ -16,25 +18,46 @@ use super::piece::Entry;
 /// Block size, number of blocks, their total size, and the label.
 type Summary<'a> = (u32, u32, u64, &'a [u8]);
 
+/// An object, and the lowest block number that belongs in this stretch of it. The first stretch has 0.
+type Stretch = (u64, u32);
+
 const SETTINGS: TableDefinition<&str, &[u8]> = TableDefinition::new("settings");
 const PIECES: TableDefinition<u64, Summary<'static>> = TableDefinition::new("pieces");
-const BLOCKS: TableDefinition<u64, &[u8]> = TableDefinition::new("blocks");
+const BLOCKS: TableDefinition<Stretch, &[u8]> = TableDefinition::new("stretch blocks");
 /// Follows from [`BLOCKS`], and is kept apart so that opening a volume reads little.
-const EXTENTS: TableDefinition<u64, &[u8]> = TableDefinition::new("extents");
+const EXTENTS: TableDefinition<Stretch, &[u8]> = TableDefinition::new("stretch extents");
+
+/// The most blocks that are written as one stretch. They fit in 16 KiB with redb's own header.
+const STRETCH: usize = 1000;
 
 const VOLUME_KEY: &str = "volume";
 const CALIBRATION_KEY: &str = "calibration";
 
-/// All that is stored about one piece.
+/// What is stored about one piece, from one of its stretches to its end.
 #[derive(Debug)]
 pub(super) struct Record {
     pub(super) block_size: BlockSize,
     pub(super) label: Vec<u8>,
+    pub(super) omitted: Omitted,
     /// In order of number.
     pub(super) entries: Vec<Entry>,
 }
 
+/// The stretches at the start of a piece that a [`Record`] leaves out.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Omitted {
+    /// Where the next stretch starts.
+    end: u32,
+    blocks: u32,
+    size: u64,
+}
+
 impl Record {
+    /// The number of blocks in the whole piece.
+    pub(super) fn block_count(&self) -> u32 {
+        self.omitted.blocks + self.entries.len() as u32
+    }
+
     pub(super) fn extents(&self) -> Vec<Extent> {
         coalesce(self.entries.iter().map(Entry::extent))
     }
@@ -56,6 +79,22 @@ impl Tables {
             transaction.open_table(BLOCKS)?;
             transaction.open_table(EXTENTS)?;
             transaction.open_table(SETTINGS)?.insert(VOLUME_KEY, &volume.0.to_le_bytes()[..])?;
+            Ok(())
+        })
+    }
+
+    /// Takes over the tables of version 1, in which each piece is one stretch. A repeat changes nothing.
+    pub(super) fn upgrade(&self) -> io::Result<()> {
+        self.0.write(|transaction| {
+            for (name, table) in [("blocks", BLOCKS), ("extents", EXTENTS)] {
+                let old = transaction.open_table(TableDefinition::<u64, &[u8]>::new(name))?;
+                let mut new = transaction.open_table(table)?;
+                for row in old.iter()? {
+                    let (object, words) = row?;
+                    new.insert((object.value(), 0), words.value())?;
+                }
+                transaction.delete_table(old)?;
+            }
             Ok(())
         })
     }
@@ -92,25 +131,35 @@ impl Tables {
         })
     }
 
-    pub(super) fn load(&self, object: ObjectId) -> io::Result<Option<Record>> {
+    /// The record of `object`, from the stretch in which block `from` belongs.
+    pub(super) fn load(&self, object: ObjectId, from: BlockNo) -> io::Result<Option<Record>> {
         self.0.read(|transaction| {
             let Some(summary) = transaction.open_table(PIECES)?.get_owned(object.0)? else { return Ok(None) };
-            let (_, count, _, label) = summary.value();
-            let blocks = transaction.open_table(BLOCKS)?.get_owned(object.0)?;
-            let entries: Vec<_> =
-                blocks.map_or_else(Vec::new, |row| unpack(row.value()).map(Entry).collect());
-            if entries.len() != count as usize {
-                return Err(redb::Error::Corrupted(format!("the table of {object} is cut short")));
+            let ((_, count, size, label), blocks) = (summary.value(), transaction.open_table(BLOCKS)?);
+            let first = blocks.range(stretches(object, 0..=from.0))?.next_back().transpose()?;
+            let (end, mut entries) = (first.map_or(0, |(key, _)| key.value().1), Vec::new());
+            for row in blocks.range(stretches(object, end..=u32::MAX))? {
+                entries.extend(unpack(row?.1.value()).map(Entry));
             }
-            Ok(Some(Record {
-                block_size: decode_block_size(summary.value())?,
-                label: label.to_vec(),
-                entries,
-            }))
+            let rest = count.checked_sub(entries.len() as u32).zip(size.checked_sub(size_of_all(&entries)));
+            let Some((blocks, size)) = rest.filter(|(blocks, _)| (*blocks == 0) == (end == 0)) else {
+                return Err(redb::Error::Corrupted(format!("the table of {object} is cut short")));
+            };
+            let (block_size, omitted) = (decode_block_size(summary.value())?, Omitted { end, blocks, size });
+            Ok(Some(Record { block_size, label: label.to_vec(), omitted, entries }))
         })
     }
 
-    /// Stores each record in place of its object's, or removes the piece if there is none.
+    /// The entries of the stretch in which `block` belongs.
+    pub(super) fn stretch(&self, object: ObjectId, block: BlockNo) -> io::Result<Vec<Entry>> {
+        self.0.read(|transaction| {
+            let blocks = transaction.open_table(BLOCKS)?;
+            let row = blocks.range(stretches(object, 0..=block.0))?.next_back().transpose()?;
+            Ok(row.map_or_else(Vec::new, |(_, words)| unpack(words.value()).map(Entry).collect()))
+        })
+    }
+
+    /// Stores each record in place of the stretches that it covers, or removes the piece if there is none.
     pub(super) fn store<'a>(
         &self,
         changes: impl IntoIterator<Item = (ObjectId, Option<&'a Record>)>,
@@ -152,22 +201,39 @@ impl Tables {
 }
 
 fn insert(transaction: &WriteTransaction, object: ObjectId, record: &Record) -> Result<(), redb::Error> {
-    let size = record.entries.iter().map(|entry| entry.location().size.0).sum();
-    let summary = (record.block_size.get(), record.entries.len() as u32, size, &record.label[..]);
-    let blocks = pack(record.entries.iter().map(|entry| entry.0));
-    let extents =
-        pack(record.extents().iter().map(|run| u128::from(run.length) << 64 | u128::from(run.offset)));
+    let size = record.omitted.size + size_of_all(&record.entries);
+    let summary = (record.block_size.get(), record.block_count(), size, &record.label[..]);
     transaction.open_table(PIECES)?.insert(object.0, summary)?;
-    transaction.open_table(BLOCKS)?.insert(object.0, &blocks[..])?;
-    transaction.open_table(EXTENTS)?.insert(object.0, &extents[..])?;
+    remove_stretches(transaction, object, record.omitted.end)?;
+    let (mut blocks, mut extents) = (transaction.open_table(BLOCKS)?, transaction.open_table(EXTENTS)?);
+    for (place, entries) in record.entries.chunks(STRETCH).enumerate() {
+        let key = (object.0, if place == 0 { record.omitted.end } else { entries[0].number().0 });
+        let runs = coalesce(entries.iter().map(Entry::extent));
+        let runs = runs.iter().map(|run| u128::from(run.length) << 64 | u128::from(run.offset));
+        blocks.insert(key, &pack(entries.iter().map(|entry| entry.0))[..])?;
+        extents.insert(key, &pack(runs)[..])?;
+    }
     Ok(())
 }
 
 fn remove(transaction: &WriteTransaction, object: ObjectId) -> Result<(), redb::Error> {
     transaction.open_table(PIECES)?.remove(object.0)?;
-    transaction.open_table(BLOCKS)?.remove(object.0)?;
-    transaction.open_table(EXTENTS)?.remove(object.0)?;
+    remove_stretches(transaction, object, 0)
+}
+
+fn remove_stretches(transaction: &WriteTransaction, object: ObjectId, from: u32) -> Result<(), redb::Error> {
+    for table in [BLOCKS, EXTENTS] {
+        transaction.open_table(table)?.retain_in(stretches(object, from..=u32::MAX), |_, _| false)?;
+    }
     Ok(())
+}
+
+fn stretches(object: ObjectId, starts: RangeInclusive<u32>) -> RangeInclusive<Stretch> {
+    (object.0, *starts.start())..=(object.0, *starts.end())
+}
+
+fn size_of_all(entries: &[Entry]) -> u64 {
+    entries.iter().map(|entry| entry.location().size.0).sum()
 }
 
 fn decode_block_size((bytes, ..): Summary<'_>) -> Result<BlockSize, redb::Error> {

@@ -80,10 +80,10 @@ async fn a_volume_is_open_once_at_a_time_whoever_still_holds_its_pieces() {
 #[tokio::test]
 async fn a_newer_format_is_refused_by_its_version() {
     let folder = folder_with_a_piece(ID).await;
-    overwrite(&folder, DATA_FILE, 16, &2_u32.to_le_bytes());
+    overwrite(&folder, DATA_FILE, 16, &3_u32.to_le_bytes());
     assert_eq!(
         refusal(config(folder.path())).await,
-        "the volume in DIR has format version 2, and this release reads up to version 1"
+        "the volume in DIR has format version 3, and this release reads up to version 2"
     );
 }
 

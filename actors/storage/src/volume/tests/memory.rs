@@ -54,6 +54,7 @@ struct Image {
     unsynced: Vec<Change>,
     largest: u64,
     bytes_read: u64,
+    bytes_written: u64,
 }
 
 #[derive(Clone, Debug)]
@@ -101,6 +102,7 @@ impl MemoryDisk {
                 unsynced: Vec::new(),
                 largest: 1 << 30,
                 bytes_read: 0,
+                bytes_written: 0,
             };
             let (controller, image) = (controller.clone(), Mutex::new(image));
             Arc::new(MemoryMedium { controller, image, is_device, stall: Mutex::default() })
@@ -148,6 +150,10 @@ impl MemoryDisk {
 impl MemoryMedium {
     pub(super) fn bytes_read(&self) -> u64 {
         self.image.lock().unwrap().bytes_read
+    }
+
+    pub(super) fn bytes_written(&self) -> u64 {
+        self.image.lock().unwrap().bytes_written
     }
 
     /// Makes the file system full once the medium has this length.
@@ -199,6 +205,7 @@ impl Medium for MemoryMedium {
     fn write(&self, offset: u64, data: &[u8]) -> io::Result<()> {
         assert!(offset + data.len() as u64 <= self.length()?, "a write beyond the end");
         self.count_change()?;
+        self.image.lock().unwrap().bytes_written += data.len() as u64;
         self.make(Change::Write(offset as usize, data.to_vec()));
         Ok(())
     }

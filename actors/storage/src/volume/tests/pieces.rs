@@ -5,7 +5,7 @@ use futures_util::{FutureExt, poll};
 use tokio::time::timeout;
 
 use super::*;
-use crate::volume::tables::Record;
+use crate::volume::tables::{Omitted, Record};
 
 const BLOCK: u64 = 16 * KIB;
 
@@ -211,7 +211,8 @@ async fn a_hundred_thousand_pieces_and_a_long_one_cost_few_bytes_each() {
             let block = Block { number: BlockNo(number), ..sample.clone() };
             Entry::new(&block, (first_page + u64::from(number)) * 4 * KIB)
         };
-        Record { block_size: unit(4 * KIB), label: vec![7; 100], entries: (0..count).map(entry).collect() }
+        let (omitted, entries) = (Omitted::default(), (0..count).map(entry).collect());
+        Record { block_size: unit(4 * KIB), label: vec![7; 100], omitted, entries }
     };
     let mut records = vec![record(1, 7_200)];
     records.extend((0..99_999).map(|index| record(7_201 + index * 4, 4)));
@@ -230,4 +231,59 @@ async fn a_hundred_thousand_pieces_and_a_long_one_cost_few_bytes_each() {
     assert!(to_scan < 100_000 * 64 && to_load < 7_200 * 32, "{to_scan} and {to_load} bytes");
     assert_eq!(piece.locate(BlockNo(7_199)).unwrap().offset, 7_200 * 4 * KIB);
     assert_eq!(size_of_val(&*piece.entries), 7_200 * 16);
+}
+
+#[tokio::test]
+async fn a_piece_of_several_stretches_is_added_to_and_rewritten_anywhere() {
+    let disk = MemoryDisk::new();
+    let (volume, mut expected) = (disk.mount().unwrap(), BTreeMap::new());
+    let even = (1..=2_100).map(|half| 2 * half).collect();
+    let rounds = [even, vec![4_200, 4_201], vec![2_001, 2_002], vec![0], vec![], (4_202..5_200).collect()];
+    for (seed, numbers) in (1..).zip(rounds) {
+        let written = Vec::from_iter(numbers.iter().map(|number| block(*number, 10 * seed, seed)));
+        expected.extend(written.iter().map(|block| (block.number, block.clone())));
+        assert_eq!(put(&volume, A, 4 * KIB, &written).await, Ok(expected.len() as u32));
+    }
+    for volume in [volume, disk.after_power_cut(Loss::All).mount().unwrap()] {
+        for number in [0, 2_000, 2_001, 2_002, 4_200, 5_199].map(BlockNo) {
+            let around = volume.piece_around(A, number).await.unwrap();
+            assert_eq!(volume.read(&around, number).await.unwrap(), expected[&number]);
+        }
+        assert!(get(&volume, A).await.unwrap().iter().eq(expected.values()));
+        assert_eq!(volume.list(None, 1).await.unwrap()[0].size, expected.values().map(Block::size).sum());
+        assert_eq!(volume.space().used.0, expected.len() as u64 * 4 * KIB);
+        volume.erase(A).await.unwrap();
+        assert_eq!((volume.space().used.0, volume.store().tables.extents().unwrap()), (0, vec![]));
+    }
+}
+
+#[tokio::test]
+async fn a_sync_and_a_read_at_the_end_of_a_day_touch_about_as_much_of_the_tables_as_after_ten_minutes() {
+    let cost_after = async |seconds: u32| {
+        let (disk, sample) = (MemoryDisk::new(), block(0, 4 * KIB, 0));
+        let (volume, count) = (disk.mount().unwrap(), 2 * seconds);
+        // The blocks are never read, so they can lie beyond the end of the data.
+        let entry = |number| {
+            Entry::new(
+                &Block { number: BlockNo(number), ..sample.clone() },
+                (1 << 40) + u64::from(number) * 8 * KIB,
+            )
+        };
+        let (omitted, entries) = (Omitted::default(), (0..count).map(entry).collect());
+        let record = Record { block_size: unit(4 * KIB), label: Vec::new(), omitted, entries };
+        volume.store().tables.store([(A, Some(&record))]).unwrap();
+
+        let touched = || disk.tables.bytes_read() + disk.tables.bytes_written();
+        let before = touched();
+        volume.open_piece(A, unit(4 * KIB), ByteSize(0)).await.unwrap();
+        for number in count..count + 10 {
+            volume.write(A, block(number, 4 * KIB, 1)).await.unwrap();
+            assert_eq!(volume.sync_open_piece(A, Vec::new()).await, Ok(number + 1));
+            let around = volume.piece_around(A, BlockNo(number)).await.unwrap();
+            assert_eq!(volume.read(&around, BlockNo(number)).await.unwrap(), block(number, 4 * KIB, 1));
+        }
+        touched() - before
+    };
+    let (early, late) = (cost_after(600).await, cost_after(86_400).await);
+    assert!(late < 2 * early, "{early} and {late} bytes");
 }
