@@ -65,6 +65,18 @@ impl Route {
             Self::Onward { .. } | Self::Listed { .. } => Ok(&title.data),
         }
     }
+
+    /// How fast it reads blocks, beside normal play of `title`.
+    pub fn speed(&self, title: &StoredFile) -> Speed {
+        let stops = match self {
+            Self::Onward { speed, .. } => return *speed,
+            Self::Listed { list, from } => list.stops_from(*from),
+        };
+        let (Some(media), [first, .., last]) = (&title.media, stops) else { return Speed::NORMAL };
+        let turn = media.duration / title.data.block_count().max(1);
+        let time = Duration::from_millis(last.due_millis.saturating_sub(first.due_millis).into());
+        Speed::of(turn.saturating_mul(stops.len() as u32 - 1), time)
+    }
 }
 
 impl BlockList {

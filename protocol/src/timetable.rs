@@ -43,13 +43,21 @@ impl RateProfile {
 }
 
 /// A multiple of the normal playing speed, in thousandths, from 1/16 to 16.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "u32", into = "u32")]
 pub struct Speed(u32);
 
 impl Speed {
     /// The speed at which the title was made.
     pub const NORMAL: Self = Self(1000);
+    const SLOWEST: Self = Self(62);
+    const FASTEST: Self = Self(16_000);
+
+    /// The nearest speed to that which plays `span` of a title in `time`.
+    pub fn of(span: Duration, time: Duration) -> Self {
+        let thousandths = span.as_nanos() * u128::from(Self::NORMAL.0) / time.as_nanos().max(1);
+        Self(thousandths.clamp(Self::SLOWEST.0.into(), Self::FASTEST.0.into()) as u32)
+    }
 
     /// How long it takes to play `span` of a title at this speed.
     pub fn stretch(self, span: Duration) -> Duration {
@@ -67,7 +75,7 @@ impl TryFrom<u32> for Speed {
     type Error = Error;
 
     fn try_from(thousandths: u32) -> Result<Self> {
-        let valid = (62..=16_000).contains(&thousandths);
+        let valid = (Self::SLOWEST.0..=Self::FASTEST.0).contains(&thousandths);
         valid.then_some(Self(thousandths)).ok_or_else(|| Error::invalid("a speed lies between 0.0625 and 16"))
     }
 }

@@ -242,6 +242,56 @@ fn a_refused_control_leaves_the_stream_as_it_was() {
 }
 
 #[test]
+fn slow_play_in_either_direction_keeps_newcomers_from_the_room_for_its_return() {
+    for (seed, slow) in [(10, play("0.25")), (11, scan("-0.25"))] {
+        Cluster::of(1).link(BitRate::mbit(2)).run(seed, async |cluster| {
+            let client = cluster.client().await;
+            let film = Film::put(&client, "/film", 60, false).await;
+            let other = [Title::put(&client, "/other", RATE, seconds(70), Copies::One).await];
+            let mut players = Vec::new();
+            while let Ok(player) = film.player(&client, 30, play("1")).await {
+                players.push(player);
+            }
+            for player in &mut players {
+                player.set_motion(slow).await.unwrap();
+            }
+            sleep(seconds(3)).await;
+            // A hold is of the mean, and the link was full at the peaks.
+            let (newcomers, mut returned) = (Crowd::of(&client, &other, 20).await.admitted(), 0);
+            for player in &mut players {
+                returned += usize::from(player.set_motion(play("1")).await.is_ok());
+            }
+            assert!(players.len() >= 8 && newcomers <= 1, "{newcomers} beside {}", players.len());
+            assert!(returned > players.len() / 2, "{returned} of {}", players.len());
+        });
+    }
+}
+
+#[test]
+fn stored_bytes_come_at_the_speed_that_is_set_and_none_is_lost_at_the_change() {
+    Cluster::of(2).run(12, async |cluster| {
+        let client = cluster.client().await;
+        let title = Title::put(&client, "/film", RATE, seconds(200), Copies::Two).await;
+        let (mut playback, mut bytes) = (title.play(&client).await.unwrap(), Vec::new());
+        for (speed, blocks) in [("4", 40), ("0.5", 5), ("1", 10)] {
+            playback.set_speed(speed.parse().unwrap()).await.unwrap();
+            let mut read_for = async |time| {
+                let (until, before) = (Instant::now() + time, bytes.len());
+                while let Ok(part) = tokio::time::timeout_at(until, playback.next()).await {
+                    bytes.extend(part.unwrap().unwrap());
+                }
+                (bytes.len() - before) / (16 << 10)
+            };
+            // The lead comes first.
+            read_for(Duration::from_millis(10_500)).await;
+            assert_eq!(read_for(seconds(10)).await, blocks, "at {speed}");
+        }
+        assert_same(&bytes, &title.bytes[..bytes.len()], "the stored bytes");
+        assert_eq!(playback.report().late_blocks, 0);
+    });
+}
+
+#[test]
 fn a_seek_that_is_cancelled_at_any_moment_gives_the_bytes_at_the_position() {
     Cluster::of(3).run(6, async |cluster| {
         let client = cluster.client().await;

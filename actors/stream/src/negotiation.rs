@@ -11,7 +11,7 @@ use cadmus_protocol::messages::admission::{
 use cadmus_protocol::messages::stream::{Admit, ClientPart, Rejoin, Rejoined};
 use cadmus_protocol::{
     ActorRef, BlockNo, ClusterMap, Cycle, DiskState, Error, Health, Message, NodeId, Pacing, Peer, Refusal,
-    Resource, Result, Route, ServerId, StartSet, StoredFile, StreamId, StreamPlan, StripedObject,
+    Resource, Result, Route, ServerId, Speed, StartSet, StoredFile, StreamId, StreamPlan, StripedObject,
 };
 use cadmus_runtime::Address;
 use futures_util::future::{OptionFuture, join_all};
@@ -44,6 +44,7 @@ struct Round<'a> {
     attempt: Attempt,
     absent: &'a BTreeSet<ServerId>,
     opening: Cycle,
+    speed: Speed,
     patience: Duration,
 }
 
@@ -68,6 +69,7 @@ impl Negotiator {
                 attempt: request.attempt,
                 absent: &absent,
                 opening: opening_cycle(self.pacing, now),
+                speed: request.route.speed(&self.title),
                 patience,
             };
             let nodes = self.nodes(&absent);
@@ -153,6 +155,7 @@ impl Negotiator {
             relay: is_gateway.then(|| round.itinerary.relay()),
             candidates,
             opening: round.opening,
+            speed: round.speed,
         };
         self.controller(node, if is_gateway { PATIENTLY } else { round.patience }).send(request).await
     }
@@ -227,9 +230,10 @@ impl Negotiator {
         let opening = opening_cycle(self.pacing, now);
         let from_slot = u32::try_from(opening.since(start)).unwrap_or(u32::MAX);
         itinerary.skip_to(from_slot);
-        let (map, mut absent) = (self.client.map(), BTreeSet::new());
+        let (map, speed, mut absent) = (self.client.map(), route.speed(&self.title), BTreeSet::new());
         loop {
-            let round = Round { itinerary: &itinerary, attempt, absent: &absent, opening, patience: BRIEFLY };
+            let round =
+                Round { itinerary: &itinerary, attempt, absent: &absent, opening, speed, patience: BRIEFLY };
             let Err(error) = self.prepare_on(node, &round, StartSet::consecutive(start, 1)).await else {
                 break;
             };

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::stream::ClientPart;
 use crate::{
     ActorRef, BlockNo, BlockSize, ByteSize, Cycle, DiskNo, ObjectId, Pacing, Peer, ReadTable, Resource,
-    StartSet, StreamId, component, message,
+    Speed, StartSet, StreamId, component, message,
 };
 
 component!(
@@ -43,6 +43,8 @@ pub struct Prepare {
     pub candidates: StartSet,
     /// The cycle in which reads that would fall before it are reserved.
     pub opening: Cycle,
+    /// How fast it reads, beside normal play. A stream that slows down holds the difference for its return.
+    pub speed: Speed,
 }
 message!(500: Prepare => AdmissionController, StartSet, NODES { about_stream!(); });
 

@@ -84,6 +84,7 @@ fn admission(listing: &mut Listing) {
         relay: Some(Relay { read: vec![1, 0, 2], block_size: block_size(), buffer: SIZE }),
         candidates: StartSet::consecutive(CYCLE, 3),
         opening: Cycle(5),
+        speed: Speed::NORMAL,
     };
     listing.message(prepare, StartSet::consecutive(CYCLE, 2).narrow(|_| Some(0.5)).urgent());
     listing.message(MoveStart { stream: STREAM, attempt: ATTEMPT, start: CYCLE }, ());

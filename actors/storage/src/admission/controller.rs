@@ -120,7 +120,8 @@ impl AdmissionController {
     }
 
     fn prepare(&mut self, request: Prepare, pieces: Vec<Arc<Piece>>) -> Result<StartSet> {
-        let Prepare { stream, attempt, sink, object, pacing, tables, relay, candidates, opening } = request;
+        let Prepare { stream, attempt, sink, object, pacing, tables, relay, candidates, opening, speed } =
+            request;
         let (mut disks, mut assignments) = (Vec::new(), BTreeMap::new());
         for ((disk, table), piece) in tables.into_iter().zip(pieces) {
             let table = Arc::new(table);
@@ -135,6 +136,7 @@ impl AdmissionController {
             workload,
             candidates,
             opening,
+            speed,
             on_commit: assignments,
         };
         let outcome =

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use cadmus_protocol::{ByteSize, Cycle, FailureDomain, Resource};
+use cadmus_protocol::{ByteSize, Cycle, FailureDomain, Resource, Speed};
 
 /// An amount of a resource: microseconds of a disk, the CPU or the link, or KiB of a buffer.
 ///
@@ -96,6 +96,31 @@ impl Demand {
         })
     }
 
+    /// The least that a stream at a slow `speed` keeps: its mean at normal speed, as far as it had that `before`.
+    pub(super) fn floor(&self, speed: Speed, before: &Self) -> Self {
+        let (mut floor, before) = (self.mean(), before.mean());
+        for (resource, load) in &mut floor.0 {
+            let normal = time_amount(speed.stretch(Duration::from_micros(load.constant.into())));
+            load.constant = normal.min(before.0.get(resource).map_or(0, |had| had.constant));
+        }
+        floor
+    }
+
+    /// This, raised to the constant terms of `floor` in every cycle in which it is less.
+    pub(super) fn at_least(mut self, floor: &Self) -> Self {
+        for (resource, least) in &floor.0 {
+            let Load { normal, takeover, constant } = self.of(*resource);
+            let raised = least.constant.saturating_sub(*constant);
+            for (offset, amount) in takeover.values_mut().flat_map(|column| column.iter_mut().enumerate()) {
+                *amount =
+                    amount.saturating_sub(raised.saturating_sub(normal.get(offset).copied().unwrap_or(0)));
+            }
+            normal.iter_mut().for_each(|amount| *amount = amount.saturating_sub(raised));
+            *constant += raised;
+        }
+        self
+    }
+
     /// What a stream that reads nothing still holds: a gateway's buffer.
     pub(super) fn at_rest(&self) -> Self {
         self.constants(|load| load.constant)
@@ -104,5 +129,33 @@ impl Demand {
     fn constants(&self, amount: impl Fn(&Load) -> Amount) -> Self {
         let constant = |load| Load { constant: amount(load), ..Load::default() };
         Self(self.0.iter().map(|(resource, load)| (*resource, constant(load))).collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use cadmus_protocol::NodeId;
+
+    use super::*;
+
+    fn demand(normal: &[Amount], takeover: &[Amount], constant: Amount) -> Demand {
+        let takeover = [(FailureDomain::Node(NodeId(2)), takeover.to_vec())].into();
+        Demand([(Resource::Cpu, Load { normal: normal.to_vec(), takeover, constant })].into())
+    }
+
+    #[test]
+    fn a_floor_is_the_mean_at_normal_speed_but_no_more_than_the_stream_had() {
+        let floor = |had| {
+            demand(&[8, 0, 0, 0], &[0, 0, 4, 0], 0).floor("0.25".parse().unwrap(), &demand(&[had], &[], 0)).0
+                [&Resource::Cpu]
+                .constant
+        };
+        assert_eq!([0, 5, 12, 48].map(floor), [0, 5, 12, 12]);
+    }
+
+    #[test]
+    fn a_floor_raises_only_the_cycles_below_it_with_or_without_a_failure() {
+        let raised = demand(&[8, 0, 3, 3], &[1, 6, 1, 6], 1).at_least(&demand(&[], &[], 6));
+        assert_eq!(raised, demand(&[3, 0, 0, 0], &[1, 1, 0, 4], 6));
     }
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use cadmus_protocol::messages::admission::{Attempt, Lease, Prepare, ResourceUsage};
 use cadmus_protocol::{
-    ClusterTime, Cycle, Error, NodeId, Peer, Refusal, Resource, Result, ServerId, StartSet, StreamId,
+    ClusterTime, Cycle, Error, NodeId, Peer, Refusal, Resource, Result, ServerId, Speed, StartSet, StreamId,
 };
 
 use self::sharing::{Arrangement, Share, ShareKey};
@@ -51,6 +51,7 @@ pub(super) struct Application<T> {
     pub(super) workload: Workload,
     pub(super) candidates: StartSet,
     pub(super) opening: Cycle,
+    pub(super) speed: Speed,
     pub(super) on_commit: T,
 }
 
@@ -69,6 +70,8 @@ struct Committed {
     /// What of the workload is its own. The rest is its feed's.
     part: Part,
     feed: Option<FeedId>,
+    /// The least that it keeps in every cycle, having slowed down.
+    floor: Demand,
     at: Placement,
     last_cycle: Cycle,
     state: State,
@@ -272,8 +275,10 @@ impl<T> Ledger<T> {
             self.unpin(arrangement);
             return Err(Error::UnknownStream(stream));
         }
+        let Application { client, workload, speed, on_commit, .. } = application;
+        let slowed = self.committed.get(&stream).filter(|_| speed < Speed::NORMAL);
+        let floor = slowed.map(|before| demand.floor(speed, &self.demand_of(before))).unwrap_or_default();
         self.release(stream);
-        let Application { client, workload, on_commit, .. } = application;
         let (last_cycle, lease_ends) = (at.start + demand.len() as u64, now + Lease::TERM);
         let mut held = Committed {
             attempt,
@@ -281,6 +286,7 @@ impl<T> Ledger<T> {
             workload,
             part: Part::WHOLE,
             feed: None,
+            floor,
             at,
             last_cycle,
             state: State::Playing,
@@ -288,7 +294,7 @@ impl<T> Ledger<T> {
         };
         self.enter(&mut held, arrangement, now);
         self.unpin(arrangement);
-        let own = if held.feed.is_some() { self.demand_of(&held) } else { demand };
+        let own = if held.feed.is_some() { self.demand_of(&held) } else { demand.at_least(&held.floor) };
         self.apply(&own, at, CycleTable::add);
         self.committed.insert(stream, held);
         Ok((on_commit, at))
@@ -450,8 +456,8 @@ impl<T> Ledger<T> {
     fn demand_of(&self, held: &Committed) -> Demand {
         let demand = self.demand_for(&held.workload, held.part);
         match held.state {
-            State::Playing => demand,
-            State::Holding { .. } => demand.mean(),
+            State::Playing => demand.at_least(&held.floor),
+            State::Holding { .. } => demand.mean().at_least(&held.floor),
             State::Resting => demand.at_rest(),
         }
     }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use cadmus_protocol::messages::admission::{Attempt, Relay, ResourceUsage};
 use cadmus_protocol::{
     BitRate, BlockNo, ByteSize, ClientId, ClusterTime, Cycle, CycleLength, DiskNo, Error, NodeId, Pacing,
-    Peer, ReadTable, Result, StartSet, StreamId,
+    Peer, ReadTable, Result, Speed, StartSet, StreamId,
 };
 
 use super::cost::{CostModel, DiskCosts, DiskWorkload, Extents, Workload};
@@ -116,6 +116,7 @@ impl PlannedNode {
             workload: Workload { pacing, disks, remote: relay.is_none(), relay },
             candidates,
             opening,
+            speed: Speed::NORMAL,
             on_commit: (),
         };
         self.0.prepare(application, now, |server| Error::Invalid(format!("there is no {server}")))

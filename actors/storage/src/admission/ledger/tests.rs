@@ -83,6 +83,7 @@ fn prepare(ledger: &mut Ledger<()>, stream: u64, attempt: u32, workload: Workloa
         workload,
         candidates,
         opening: OPENING,
+        speed: Speed::NORMAL,
         on_commit: (),
     };
     ledger.prepare(application, NOW, Error::DiskFull)
