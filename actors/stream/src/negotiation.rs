@@ -268,6 +268,7 @@ impl Negotiator {
                 Err(Error::invalid("the route starts past its end"))
             }
             Route::Onward { offset, speed } => {
+                let _replay = self.desk.room_to_replay(&self.title).await;
                 // A stored timetable is waited for beforehand. That of a constant rate is worked out, in turn.
                 let stored =
                     OptionFuture::from(self.title.index().map(|_| self.client.timetable(&self.title)));
