@@ -22,6 +22,8 @@ impl Presentation {
         let has_key = index.lead().is_some_and(|lead| lead.samples.iter().any(|sample| sample.key));
         let Self { mut cuts, origin, .. } = match Self::new(index.clone(), Clip::default()) {
             Err(_) if !ended && (!has_key || index.duration().is_zero()) => return Ok(None),
+            // Its first picture has yet to be shown.
+            Err(HlsError::BadClip(_)) if !ended => return Ok(None),
             whole => whole?,
         };
         if !ended {

@@ -66,6 +66,14 @@ impl Arriving {
                 self.samples += count(&tracks);
                 self.movie = Some((tracks, Fragments::new(body)));
             }
+            (b"moov", Some((tracks, _))) => {
+                let is_alike = |new: Vec<Track>| {
+                    new.iter().map(|track| &track.config).eq(tracks.iter().map(|track| &track.config))
+                };
+                if !read_tracks(&mut source, body).is_ok_and(is_alike) {
+                    source.warn("the stream starts again in another format; HLS and seeks use the first one");
+                }
+            }
             (b"moof", Some((tracks, fragments))) => {
                 let before = count(tracks);
                 fragments.add(&mut source, body, self.offset, tracks)?;
@@ -74,6 +82,7 @@ impl Arriving {
             _ => {}
         }
         self.samples = self.samples.min(VideoIndex::MAX_SAMPLES);
+        source.warnings.retain(|warning| !warnings.contains(warning));
         warnings.append(&mut source.warnings);
         Ok(())
     }

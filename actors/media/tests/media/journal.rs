@@ -102,3 +102,23 @@ fn damage_to_a_stream_or_its_journal_gives_a_sound_index_or_none() {
         assert!((0..journal.len()).filter(|at| !sound(&changed(&journal, *at))).count() > 0);
     }
 }
+
+#[test]
+fn an_mp4_that_starts_again_is_warned_of_once_and_only_if_its_format_changes() {
+    let clip = fragmented_clip();
+    assert_eq!(journal_of(&FRAGMENTED.repeat(2), 1000).1.warnings(), [""; 0]);
+    let (_, indexer) = journal_of(&[FRAGMENTED, &clip, &clip].concat(), 1000);
+    assert!(matches!(indexer.warnings(), [warning] if warning.contains("another format")));
+}
+
+#[test]
+fn a_recording_can_be_joined_after_any_packet() {
+    for file in [&Writer::new().play(0, 3).bytes[..], TRANSPORT, FRAGMENTED] {
+        let (mut indexer, mut replay) = (Indexer::default(), Replay::default());
+        for journal in file.chunks(188).map(|packet| indexer.push(packet)).filter(|entry| !entry.is_empty()) {
+            replay.push(&journal).unwrap();
+            let planned = Presentation::live(Arc::new(replay.index().unwrap()), false);
+            assert_eq!(planned.err().map(|error| error.to_string()), None);
+        }
+    }
+}
