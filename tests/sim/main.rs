@@ -9,6 +9,7 @@ mod controls;
 mod crowd;
 mod failures;
 mod files;
+mod live;
 mod options;
 mod overload;
 mod playback;

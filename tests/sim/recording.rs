@@ -1,7 +1,7 @@
 //! Recordings, and viewers who follow them, under load and through failures. The disks and links are emulated.
 
 #[path = "../../actors/media/tests/media/broadcast.rs"]
-mod broadcast;
+pub(crate) mod broadcast;
 
 use std::cell::Cell;
 use std::rc::Rc;
@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use cadmus::protocol::{BitRate, ByteSize, Copies, Health, ServerId, StoredFile};
-use cadmus::{Error, Interrupted, LiveStart, RecordEvent, RecordOptions, Recorded, SourceRate};
+use cadmus::{Error, Interrupted, RecordEvent, RecordOptions, Recorded, SourceRate};
 use cadmus_storage::DiskModel;
 use tokio::task::{JoinHandle, spawn_local};
 use tokio::time::{Instant, sleep, sleep_until};
@@ -19,21 +19,21 @@ use self::broadcast::{SECOND, Writer};
 use crate::crowd::{Crowd, Title, nothing_is_reserved, scarce, seconds, usage};
 use crate::harness::{Cluster, Visitor, assert_same, content, path, wait_for};
 
-const RATE: BitRate = BitRate(128 * 1024);
-const PEAK: SourceRate = SourceRate::Peak(BitRate(256 * 1024));
+pub(crate) const RATE: BitRate = BitRate(128 * 1024);
+pub(crate) const PEAK: SourceRate = SourceRate::Peak(BitRate(256 * 1024));
 const TICK: Duration = Duration::from_millis(100);
-const NAME: &str = "/camera";
+pub(crate) const NAME: &str = "/camera";
 
 /// A live source, which gives its bytes evenly over a time.
-struct Camera {
-    bytes: Bytes,
-    given: Rc<Cell<usize>>,
+pub(crate) struct Camera {
+    pub(crate) bytes: Bytes,
+    pub(crate) given: Rc<Cell<usize>>,
     events: Arc<Mutex<Vec<RecordEvent>>>,
-    task: JoinHandle<Result<Recorded, Interrupted>>,
+    pub(crate) task: JoinHandle<Result<Recorded, Interrupted>>,
 }
 
 impl Camera {
-    async fn start(client: &Visitor, rate: SourceRate, bytes: Vec<u8>, length: Duration) -> Self {
+    pub(crate) async fn start(client: &Visitor, rate: SourceRate, bytes: Vec<u8>, length: Duration) -> Self {
         Self::named(client, NAME, rate, bytes, length).await.unwrap()
     }
 
@@ -64,12 +64,12 @@ impl Camera {
     }
 
     /// Half the declared peak of bytes that cannot be indexed.
-    async fn noise(client: &Visitor, length: Duration) -> Self {
+    pub(crate) async fn noise(client: &Visitor, length: Duration) -> Self {
         Self::start(client, PEAK, content(1, RATE.size_in(length).0 as usize), length).await
     }
 
     /// Waits for the end, and checks that the title has the source's bytes and that the source never had to wait.
-    async fn comes_back(self, client: &Visitor) -> (Recorded, Vec<RecordEvent>) {
+    pub(crate) async fn comes_back(self, client: &Visitor) -> (Recorded, Vec<RecordEvent>) {
         let recorded = self.task.await.unwrap().unwrap();
         assert_same(&client.get(NAME).await.unwrap(), &self.bytes, "the recording");
         let events = self.events.lock().unwrap().clone();
@@ -78,11 +78,11 @@ impl Camera {
     }
 }
 
-async fn file(client: &Visitor) -> StoredFile {
+pub(crate) async fn file(client: &Visitor) -> StoredFile {
     client.stat(&path(NAME)).await.unwrap().file.unwrap()
 }
 
-async fn all_is_free(client: &Visitor) {
+pub(crate) async fn all_is_free(client: &Visitor) {
     wait_for("the reservations to go", async || nothing_is_reserved(client).await.then_some(())).await;
 }
 
@@ -94,22 +94,6 @@ async fn each_copy_is_whole(cluster: &Cluster, client: &Visitor, bytes: &[u8]) {
         cluster.volume(node, 1).faults().fail_reads(false);
         sleep(seconds(8)).await;
     }
-}
-
-async fn watch_live(client: &Visitor, start: LiveStart) -> JoinHandle<Vec<(Instant, Bytes)>> {
-    let mut playback = client.play_live(&client.stat(&path(NAME)).await.unwrap(), start).await.unwrap();
-    spawn_local(async move {
-        let mut parts = Vec::new();
-        while let Some(part) = playback.next().await.unwrap() {
-            parts.push((Instant::now(), part));
-        }
-        assert_eq!(playback.report().late_blocks, 0);
-        parts
-    })
-}
-
-fn joined(parts: &[(Instant, Bytes)]) -> Vec<u8> {
-    parts.iter().flat_map(|(_, part)| part.to_vec()).collect()
 }
 
 #[test]
@@ -372,57 +356,17 @@ fn removing_a_recording_stops_it_and_frees_its_space() {
 }
 
 #[test]
-fn viewers_follow_from_the_start_and_from_the_edge_at_full_load() {
-    Cluster::of(4).emulate(DiskModel::St12550n).run(18, async |cluster| {
+fn a_short_recording_waits_for_a_source_that_is_slow_to_start() {
+    Cluster::of(1).run(20, async |cluster| {
         let client = cluster.client().await;
-        let titles = Title::put_many(&client, 5, RATE, seconds(24), Copies::Two).await;
-        let camera = Camera::start(&client, PEAK, Writer::new().play(0, 40).bytes, seconds(40)).await;
-        let began = Instant::now();
-        sleep(seconds(12)).await;
-        let (whole, edge) =
-            (watch_live(&client, LiveStart::Beginning).await, watch_live(&client, LiveStart::Edge).await);
-        let crowd = Crowd::full(&client, &titles).await;
-        let entry = client.stat(&path(NAME)).await.unwrap();
-        let mut more = Vec::new();
-        while let Ok(playback) = client.play_live(&entry, LiveStart::Edge).await {
-            assert!(more.len() < 3, "followers are admitted without limit");
-            more.push(playback);
+        let options = RecordOptions { duration: Some(seconds(2)), ..RecordOptions::new(PEAK) };
+        let mut recording = client.record(&path(NAME), options).await.unwrap();
+        sleep(seconds(10)).await;
+        for goes_on in [true, true, false] {
+            assert_eq!(recording.write(Bytes::from_static(b"frame")).await.unwrap(), goes_on);
+            sleep(Duration::from_millis(1100)).await;
         }
-        drop(more);
-
-        crowd.finish_without_a_stall().await;
-        let bytes = camera.bytes.clone();
-        assert_eq!(camera.comes_back(&client).await.1, []);
-        let (whole, edge) = (whole.await.unwrap(), edge.await.unwrap());
-        assert_same(&joined(&whole), &bytes, "the viewer from the start");
-        // At twice the source's rate it has caught up after another twelve seconds.
-        let mut offset = 0;
-        for (when, part) in &whole {
-            let given = began + seconds(40).mul_f64(offset as f64 / bytes.len() as f64);
-            assert!(*when < (began + seconds(26)).max(given + seconds(4)), "byte {offset}");
-            offset += part.len();
-        }
-        let index =
-            cadmus_media::inspect(&mut std::io::Cursor::new(joined(&edge)), None).unwrap().index.unwrap();
-        assert!(index.tracks[0].samples[0].key);
-        assert!((seconds(29)..seconds(35)).contains(&index.duration()), "{:?}", index.duration());
-        all_is_free(&client).await;
-    });
-}
-
-#[test]
-fn a_viewer_follows_through_the_loss_of_a_node_and_of_the_recorder() {
-    Cluster::of(4).run(19, async |cluster| {
-        let (recorder, client) = (cluster.client().await, cluster.client().await);
-        let camera = Camera::noise(&recorder, seconds(60)).await;
-        let viewer = watch_live(&client, LiveStart::Beginning).await;
-        sleep(seconds(8)).await;
-        cluster.kill(4);
-        sleep(seconds(12)).await;
-        camera.task.abort();
-        recorder.machine.kill();
-        let seen = joined(&viewer.await.unwrap());
-        assert!(seen.len() as u64 >= RATE.size_in(seconds(17)).0);
-        assert_same(&seen, &camera.bytes[..file(&client).await.data.size.0 as usize], "what the viewer saw");
+        recording.finish().await.unwrap();
+        assert_eq!(client.get(NAME).await.unwrap(), b"frameframe");
     });
 }

@@ -1,18 +1,14 @@
-//! Watching a recording while it grows.
+//! What is known of a recording while it grows.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use cadmus_media::hls::Presentation;
-use cadmus_media::{Part, Recipe};
-use cadmus_protocol::{BitRate, ByteSize, Entry, Error, ObjectPath, Result, StoredFile};
-use tokio::time::{Instant, sleep, sleep_until};
+use cadmus_protocol::{ByteSize, Entry, Error, ObjectPath, Result, StoredFile};
+use tokio::time::{Instant, sleep_until};
 
-use super::regulator::quota;
-use super::{Excerpt, Following};
+use crate::Client;
 use crate::read::JournalReader;
-use crate::{Client, PlayReport};
 
 /// The catalog is asked at most this often, and twice a cycle at most.
 const SHORTEST_POLL: Duration = Duration::from_millis(100);
@@ -98,134 +94,5 @@ impl LiveTitle {
         let planned = planned.map_err(|error| Error::NotPlayable(error.to_string()));
         (self.presentation, self.presented_at) = (planned?.map(Arc::new), state);
         Ok(self.presentation.clone())
-    }
-}
-
-/// Where to join a recording.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum LiveStart {
-    /// At its first byte. The output is the stored bytes.
-    Beginning,
-    /// At the segment that holds this time, or for bytes that are not indexed at that time by the mean rate.
-    At(Duration),
-    /// At the newest segment, or for bytes that are not indexed at the newest byte.
-    Edge,
-}
-
-/// An admitted stream of a recording, which ends when the recording does. Dropping it frees the reservation.
-pub struct LivePlayback {
-    title: LiveTitle,
-    following: Following,
-    course: Course,
-    current: Option<Excerpt>,
-    peak: BitRate,
-    /// When more may be read without passing the peak rate.
-    resumes: Instant,
-    asked: Instant,
-    bytes: u64,
-    startup: Option<Duration>,
-}
-
-enum Course {
-    /// The next stored byte.
-    Bytes(u64),
-    /// The next segment.
-    Segments(usize),
-    /// A time whose segment is not known yet.
-    Joining(Duration),
-}
-
-impl Client {
-    /// Plays the recording at `entry` as it grows. If the cluster cannot carry it, the error is [`Error::Refused`].
-    ///
-    /// A viewer who is behind is fed at the recording's peak rate, and so may catch up.
-    pub async fn play_live(&self, entry: &Entry, start: LiveStart) -> Result<LivePlayback> {
-        let (asked, title) = (Instant::now(), LiveTitle::new(self, entry.clone())?);
-        let following = self.follow(title.file()).await?;
-        let course = match start {
-            LiveStart::Beginning => Course::Bytes(0),
-            LiveStart::At(time) => Course::Joining(time),
-            LiveStart::Edge => Course::Joining(Duration::MAX),
-        };
-        let peak = title.file.media.as_ref().map_or(BitRate(1), |media| media.rates.peak);
-        // The first seconds come at once, to fill the player's buffer.
-        let resumes = asked.checked_sub(self.map().cycle.times(2)).unwrap_or(asked);
-        Ok(LivePlayback {
-            title,
-            following,
-            course,
-            current: None,
-            peak,
-            resumes,
-            asked,
-            bytes: 0,
-            startup: None,
-        })
-    }
-}
-
-impl LivePlayback {
-    /// The next bytes, or nothing once the recording has ended and all of it has been given.
-    pub async fn next(&mut self) -> Result<Option<Bytes>> {
-        loop {
-            if let Some(excerpt) = &mut self.current
-                && let Some(bytes) = excerpt.next().await?
-            {
-                self.startup.get_or_insert_with(|| self.asked.elapsed());
-                self.bytes += bytes.len() as u64;
-                return Ok(Some(bytes));
-            }
-            self.current = None;
-            sleep(self.resumes.saturating_duration_since(Instant::now())).await;
-            match self.next_recipe().await? {
-                Some(recipe) => {
-                    let earliest = Instant::now().checked_sub(self.title.client.map().cycle.times(2));
-                    self.resumes = self.resumes.max(earliest.unwrap_or(self.resumes))
-                        + self.peak.time_for(recipe.size());
-                    self.current = Some(self.following.excerpt(&self.title.file.data, recipe));
-                }
-                None if self.title.file.is_growing() => self.title.await_news().await?,
-                None => return Ok(None),
-            }
-        }
-    }
-
-    async fn next_recipe(&mut self) -> Result<Option<Recipe>> {
-        let (size, unit) = (self.title.file.data.size.0, self.title.file.data.block_size);
-        match self.course {
-            Course::Bytes(from) => {
-                // A cycle's worth, and on to the end of a block so that none is read twice.
-                let step = quota(self.peak, self.title.client.map().cycle);
-                let end = size.min(from.saturating_add(step).next_multiple_of(unit.size().0)).max(from);
-                self.course = Course::Bytes(end);
-                Ok((from < end).then(|| Recipe { parts: vec![Part::Stored(from..end)] }))
-            }
-            Course::Segments(number) => {
-                let segment =
-                    self.title.presentation().await?.and_then(|planned| planned.main_segment(number));
-                self.course = Course::Segments(number + usize::from(segment.is_some()));
-                Ok(segment.map(|segment| segment.recipe))
-            }
-            Course::Joining(time) => match self.title.presentation().await {
-                Ok(planned) => Ok(planned.map(|planned| {
-                    self.course = Course::Segments(planned.main_segment_at(time));
-                    planned.main_header().map(|header| header.recipe).unwrap_or_default()
-                })),
-                Err(Error::NotPlayable(_))
-                    if self.title.file.journal().is_none_or(|journal| journal.size.0 == 0) =>
-                {
-                    let mean = self.title.file.media.as_ref().map_or(self.peak, |media| media.rates.mean);
-                    self.course = Course::Bytes(mean.size_in(time).0.min(size));
-                    Ok(Some(Recipe::default()))
-                }
-                Err(error) => Err(error),
-            },
-        }
-    }
-
-    /// How it has gone so far. The last block counts each time that it is read as it grows.
-    pub fn report(&self) -> PlayReport {
-        let startup_ms = (self.startup.unwrap_or_default().as_secs_f64() * 1e4).round() / 10.0;
-        PlayReport { bytes: self.bytes, startup_ms, ..self.following.report() }
     }
 }

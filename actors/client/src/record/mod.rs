@@ -8,6 +8,7 @@ mod part;
 mod port;
 mod regulator;
 mod spool;
+mod watch;
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -28,15 +29,18 @@ use tokio::time::{Instant, sleep_until};
 
 use self::booking::Booking;
 pub use self::follow::{Excerpt, Following};
-pub use self::live::{LivePlayback, LiveStart, LiveTitle};
+pub use self::live::LiveTitle;
 use self::part::{Input, Setup, SourcePart};
 use self::regulator::Regulator;
+pub use self::watch::{LivePlayback, LiveStart};
 use crate::client::closed;
 use crate::owned::Owned;
 use crate::{Client, DraftLease};
 
 /// The most that is read from a source at once.
 const READ_SIZE: usize = 256 << 10;
+/// The least time that a source has for its first byte, however short the recording. An encoder probes its input first.
+const FIRST_BYTE: Duration = Duration::from_secs(60);
 
 /// What a source promises of its rate. Either way that rate is reserved, and the source is held to it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -90,6 +94,7 @@ impl RecordOptions {
 
 /// Something that a recording survives and that its user should know.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
 pub enum RecordEvent {
     /// The source is faster than it declared. This is told once.
     #[error("the source exceeds its declared {0}, so it is slowed; nothing is dropped")]
@@ -107,6 +112,7 @@ pub enum RecordEvent {
 
 /// A recording that has ended as it should.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct Recorded {
     /// Its entry in the catalog.
     pub entry: Entry,
@@ -171,7 +177,7 @@ impl Client {
             left: limit.size_in(length).0,
             length,
             is_longest: length == longest,
-            deadline: Instant::now() + length,
+            deadline: Instant::now() + length.max(FIRST_BYTE),
             has_begun: false,
         };
         match opened.await {
