@@ -108,6 +108,9 @@ impl Node {
     pub async fn stop(self) {
         let Core { membership, storage, catalog, readiness, .. } = &self.core;
         readiness.withdraw();
+        if let Some(gateway) = &self.gateway {
+            bounded("ending recordings", DRAIN, gateway.end_recordings()).await;
+        }
         bounded("leaving the cluster", STOP_STEP, membership.leave()).await;
         tokio::join!(
             biased;

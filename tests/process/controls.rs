@@ -1,5 +1,6 @@
 //! Play controls through the command line and the gateway, and what ffmpeg decodes from them.
 
+use std::io::Write;
 use std::time::Duration;
 
 use cadmus_media::synthetic::{mp4, steady};
@@ -151,4 +152,68 @@ fn ffmpeg_decodes_the_right_frames_in_order_after_a_seek_and_from_a_scan() {
             scope.spawn(move || check(name, codec));
         }
     });
+}
+
+/// Each control, and the state, the motion and for a frame the position that it leaves. Two are wrong.
+const SCRIPT: [(&str, &str); 10] = [
+    ("pause", "paused play 1x"),
+    ("seek 10", "paused play 1x 10"),
+    ("step", "paused play 1x 10"),
+    ("seek 2:00", "the title lasts only 1:00"),
+    ("scan -2", "playing scan -2x"),
+    ("stop", "stopped scan -2x"),
+    ("return", "stopped play 1x 0"),
+    ("rewind", "a control is pause, resume"),
+    ("seek 58", "stopped play 1x 58"),
+    ("speed 4", "playing play 4x"),
+];
+
+/// Checks the answer to a control of the [`SCRIPT`], which is JSON or a line of text.
+#[track_caller]
+fn assert_answer(answer: &str, expected: &str) {
+    let found = match serde_json::from_str::<serde_json::Value>(answer) {
+        Ok(report) if report["state"].is_string() => {
+            let [state, motion] = ["state", "motion"].map(|name| report[name].as_str().unwrap());
+            format!("{state} {motion} {}", report["position_s"].as_f64().unwrap())
+        }
+        _ => answer.to_owned(),
+    };
+    assert!(found.contains(expected), "{found}, not {expected}");
+}
+
+#[test]
+fn every_control_works_on_a_running_stream_from_standard_input_and_over_http() {
+    let cluster = Cluster::serve(&[]);
+    cluster.put("/film", &film(60), &[]);
+    let ending = played(&cluster, "/film --start 58 --speed 4");
+
+    let mut player = cluster.spawn(&["play", "/film", "--controls", "-o", "-"]);
+    player.stdin().write_all(SCRIPT.map(|(control, _)| format!("{control}\n")).concat().as_bytes()).unwrap();
+    let output = player.finish().ok();
+    assert_eq!(output.stderr.lines().filter(|line| line.starts_with('{')).count(), SCRIPT.len());
+    output.stderr.lines().zip(SCRIPT).for_each(|(answer, (_, expected))| assert_answer(answer, expected));
+    assert!(output.stdout.ends_with(&ending) && output.stdout.len() > ending.len());
+
+    let send = |control: &str| {
+        cluster.request(1, "POST", &format!("/media/film?control=sofa&do={}", control.replace(' ', "+")))
+    };
+    assert_eq!(send("pause").send().status, 404);
+    let viewer = cluster.request(1, "GET", "/media/film?control=sofa");
+    let body = std::thread::scope(|scope| {
+        let body = scope.spawn(|| viewer.send().body);
+        wait_for("the stream", || (send("resume").send().status == 200).then_some(()));
+        assert_eq!(viewer.send().status, 409);
+        assert_eq!(send("stop").header("Origin", "https://other.example").send().status, 403);
+        for (control, expected) in SCRIPT {
+            let answer =
+                wait_for("the viewer", || Some(send(control).send()).filter(|sent| sent.status != 409));
+            assert_answer(&answer.text(), expected);
+            if expected.starts_with("stopped") {
+                assert_eq!(streams(&cluster), 0);
+            }
+        }
+        body.join().unwrap()
+    });
+    assert!(body.ends_with(&ending));
+    assert_eq!(send("pause").send().status, 404);
 }

@@ -21,7 +21,8 @@ mod write;
 pub use cadmus_media::scan::Velocity;
 pub use client::{Client, ClientConfig};
 pub use playback::{
-    BufferLevel, Motion, Output, PlayOptions, PlayReport, Playback, Player, PlayerOptions, PlayerState,
+    BufferLevel, Motion, Output, PlayCommand, PlayOptions, PlayReport, Playback, Player, PlayerOptions,
+    PlayerState,
 };
 pub use read::{CopyError, Download, File};
 pub use record::{

@@ -5,7 +5,7 @@ use cadmus_protocol::messages::repair::RepairStatus;
 use cadmus_protocol::{ClusterMap, DiskInfo, Entry, NodeInfo};
 use serde::Serialize;
 
-use crate::{ClusterStatus, Recorded};
+use crate::{ClusterStatus, Player, PlayerState, Recorded};
 
 /// A file or a directory.
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -85,6 +85,30 @@ pub struct RecordedReport {
 impl From<&Recorded> for RecordedReport {
     fn from(Recorded { entry, slowed, warnings }: &Recorded) -> Self {
         Self { entry: entry.into(), slowed_s: slowed.as_secs_f64(), warnings: warnings.clone() }
+    }
+}
+
+/// Where a player stands.
+#[derive(Clone, Debug, Serialize)]
+pub struct PlayerReport {
+    /// What it is doing.
+    pub state: PlayerState,
+    /// How it moves when it plays, such as `play 1x` or `scan -8x`.
+    pub motion: String,
+    /// The time in the title of its latest output, in seconds.
+    pub position_s: f64,
+    /// How long what has arrived and has not been given out lasts, in seconds.
+    pub buffer_s: f64,
+}
+
+impl From<&Player> for PlayerReport {
+    fn from(player: &Player) -> Self {
+        Self {
+            state: player.state(),
+            motion: player.motion().to_string(),
+            position_s: player.position().as_secs_f64(),
+            buffer_s: player.buffer().time.as_secs_f64(),
+        }
     }
 }
 

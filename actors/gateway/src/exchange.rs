@@ -78,7 +78,7 @@ impl Exchange {
             defaults.push((ACCESS_CONTROL_EXPOSE_HEADERS, "*"));
             if self.request.method() == Method::OPTIONS {
                 defaults.extend([
-                    (ACCESS_CONTROL_ALLOW_METHODS, "GET, HEAD, PUT, DELETE"),
+                    (ACCESS_CONTROL_ALLOW_METHODS, "GET, HEAD, PUT, POST, DELETE"),
                     (ACCESS_CONTROL_ALLOW_HEADERS, "Authorization, *"),
                     (ACCESS_CONTROL_MAX_AGE, "600"),
                 ]);

@@ -12,6 +12,7 @@ use cadmus_protocol::Peer;
 use rustls::ServerConfig;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use tokio::sync::watch;
 use tokio::time::Instant;
 
 use crate::listener;
@@ -58,6 +59,7 @@ pub enum GatewayError {
 /// A running gateway.
 pub struct Gateway {
     server: ServerHandle,
+    is_stopping: watch::Sender<bool>,
 }
 
 impl Gateway {
@@ -73,6 +75,7 @@ impl Gateway {
         let state = Arc::new(State::new(&client, node, config, loopback, connections));
         actix_web::rt::spawn(sweep(Arc::downgrade(&state)));
 
+        let is_stopping = state.is_stopping.clone();
         let running = listener::serve(listener, tls, state, connections)?;
         let server = running.handle();
         actix_web::rt::spawn(async {
@@ -80,7 +83,13 @@ impl Gateway {
                 tracing::error!(%error, "the gateway has stopped");
             }
         });
-        Ok(Self { server })
+        Ok(Self { server, is_stopping })
+    }
+
+    /// Takes no more of any recording's source, and returns when what has arrived is stored.
+    pub async fn end_recordings(&self) {
+        self.is_stopping.send_replace(true);
+        self.is_stopping.closed().await;
     }
 
     /// Closes the listener and every connection, and frees the reservations of all viewings.

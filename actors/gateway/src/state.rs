@@ -9,13 +9,13 @@ use cadmus_client::{Client, ClusterStatus};
 use cadmus_protocol::messages::link::{AwaitLink, Claim, LinkScheduler};
 use cadmus_protocol::messages::storage::Urgency;
 use cadmus_protocol::{ActorRef, ByteSize, NodeId, Peer, Result};
-use tokio::sync::{Mutex, Semaphore};
+use tokio::sync::{Mutex, Semaphore, watch};
 use tokio::time::Instant;
 
 use crate::GatewayConfig;
 use crate::access::Policy;
 use crate::metrics::Metrics;
-use crate::routes::{Audiences, Presentations};
+use crate::routes::{Audiences, Presentations, Remotes};
 use crate::shares::Shares;
 use crate::viewing::Viewings;
 
@@ -40,6 +40,9 @@ pub(crate) struct State {
     pub(crate) viewings: Arc<Viewings>,
     pub(crate) presentations: Presentations,
     pub(crate) audiences: Audiences,
+    pub(crate) remotes: Remotes,
+    /// Whether the gateway is stopping. Each recording has a receiver until it has ended.
+    pub(crate) is_stopping: watch::Sender<bool>,
     pub(crate) metrics: Metrics,
     pub(crate) downloads: Arc<Semaphore>,
     pub(crate) probes: Arc<Shares>,
@@ -65,6 +68,8 @@ impl State {
             viewings: Arc::new(Viewings::new(client.clone(), node)),
             presentations: Presentations::default(),
             audiences: Audiences::default(),
+            remotes: Remotes::default(),
+            is_stopping: watch::Sender::new(false),
             metrics: Metrics::default(),
             downloads: Arc::new(Semaphore::new(MAX_DOWNLOADS)),
             probes: Shares::new(connections / CONNECTIONS_PER_PROBE),

@@ -5,9 +5,12 @@ use cadmus::{Client, Motion, PlayOptions, PlayReport, Playback, Player, PlayerOp
 use cadmus_protocol::index::Container;
 use cadmus_protocol::{Entry, Result, StoredFile};
 
+use super::controls::{self, Controlled};
+
 pub(super) enum Feed {
     Stored(Box<Playback>),
     Decodable(Box<Player>),
+    Controlled(Box<Controlled>),
 }
 
 impl Feed {
@@ -28,10 +31,17 @@ impl Feed {
         })
     }
 
+    /// Admits a stream that takes controls from standard input.
+    pub(super) async fn controlled(client: &Client, entry: &Entry, options: PlayerOptions) -> Result<Self> {
+        let player = client.player_of(entry, PlayerOptions { lead: Some(controls::LEAD), ..options }).await?;
+        Ok(Self::Controlled(Box::new(Controlled::new(player))))
+    }
+
     pub(super) async fn next(&mut self) -> Result<Option<Bytes>> {
         match self {
             Self::Stored(playback) => playback.next().await,
             Self::Decodable(player) => Ok(player.next().await?.map(|output| output.data)),
+            Self::Controlled(controlled) => controlled.next().await,
         }
     }
 
@@ -39,6 +49,7 @@ impl Feed {
         match self {
             Self::Stored(playback) => playback.report(),
             Self::Decodable(player) => player.report(),
+            Self::Controlled(controlled) => controlled.player.report(),
         }
     }
 
@@ -46,6 +57,7 @@ impl Feed {
         match self {
             Self::Stored(playback) => playback.close().await,
             Self::Decodable(player) => player.close().await,
+            Self::Controlled(controlled) => controlled.player.close().await,
         }
     }
 }

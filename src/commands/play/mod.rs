@@ -1,5 +1,6 @@
 //! `play`.
 
+mod controls;
 mod feed;
 mod live;
 mod screen;
@@ -37,6 +38,9 @@ pub(super) struct Args {
     /// Join a title that is being recorded near its live edge
     #[arg(long, conflicts_with_all = ["start", "speed"])]
     live: bool,
+    /// Take a control from each line of standard input: pause, resume, step, seek TIME, speed X, scan X, stop, return
+    #[arg(long, requires = "output", conflicts_with = "live")]
+    controls: bool,
     /// Queue this long for a slot before giving up
     #[arg(long, value_name = "TIME", default_value = "0s")]
     wait: TimeSpan,
@@ -46,7 +50,7 @@ pub(super) struct Args {
 }
 
 pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::Result<()> {
-    let Args { path, output, start, speed, scan, live, wait, report } = args;
+    let Args { path, output, start, speed, scan, live, controls, wait, report } = args;
     let motion = speed.map(|speed| Motion::new(speed, scan)).transpose();
     let motion = motion.map_err(|_| Stop::Usage("to go faster than 16, add --scan"))?.unwrap_or_default();
     let entry = client.stat(&path).await?;
@@ -63,7 +67,7 @@ pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::
     let output = output.filter(|output| output.as_os_str() != "-");
     let bytes_on_stdout = output.is_none() && player.is_none();
 
-    if file.is_growing() && motion == Motion::default() {
+    if file.is_growing() && motion == Motion::default() && !controls {
         let from = match start.filter(|start| !start.0.is_zero()) {
             Some(start) => LiveStart::At(start.0),
             None if live => LiveStart::Edge,
@@ -77,12 +81,16 @@ pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::
     }
     let start = start.map_or(motion.outset(media.duration), |start| start.0);
     let options = PlayerOptions { start, motion, wait: wait.0, lead: None };
-    let mut feed = Feed::open(client, &entry, file, options, player.is_some()).await?;
+    let mut feed = if controls {
+        Feed::controlled(client, &entry, options).await?
+    } else {
+        Feed::open(client, &entry, file, options, player.is_some()).await?
+    };
     let as_stored = matches!(feed, Feed::Stored(_));
 
     let mut reporter =
         Reporter { feed: &mut feed, outputs: report_outputs(report, format, bytes_on_stdout)? };
-    let meter = output.is_some().then(|| Meter::new(as_stored.then_some(file.data.size)));
+    let meter = (output.is_some() && !controls).then(|| Meter::new(as_stored.then_some(file.data.size)));
     let mut screen = open_screen(player, output, &path, motion.decoder_speed()).await?;
     let progress = meter.as_ref().map(Meter::follow);
     while let Some(bytes) = reporter.feed.next().await? {

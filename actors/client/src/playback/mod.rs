@@ -34,7 +34,7 @@ use self::control::Control;
 use self::gathering::{Chunk, Gathering};
 pub(crate) use self::leases::LeaseKeeper;
 use self::part::{Notice, Rest, SinkPart, Take, With};
-pub use self::player::{Motion, Output, Player, PlayerOptions, PlayerState};
+pub use self::player::{Motion, Output, PlayCommand, Player, PlayerOptions, PlayerState};
 use self::unit::{Obey, Open, Order, PlaybackUnit};
 use self::way::Way;
 use crate::Client;

@@ -7,6 +7,7 @@ mod live;
 mod media;
 mod page;
 mod record;
+mod remote;
 mod representation;
 mod upload;
 
@@ -17,6 +18,7 @@ use cadmus_protocol::ObjectPath;
 
 pub(crate) use self::hls::Presentations;
 pub(crate) use self::live::Audiences;
+pub(crate) use self::remote::Remotes;
 use crate::exchange::Exchange;
 use crate::http::failure::{Failure, Outcome};
 use crate::http::target::decode_path;
@@ -69,13 +71,14 @@ impl Route {
 
     pub(crate) async fn answer(self, exchange: &mut Exchange, payload: web::Payload) -> Outcome {
         let methods = match self {
-            Self::Media(_) => "GET, HEAD, PUT, DELETE, OPTIONS",
+            Self::Media(_) => "GET, HEAD, PUT, POST, DELETE, OPTIONS",
             Self::Record(_) => RECORD_METHODS,
             _ => "GET, HEAD, OPTIONS",
         };
         match (exchange.request.method().clone(), self) {
             (Method::GET | Method::HEAD, route) => route.read(exchange).await,
             (Method::PUT, Self::Media(path)) => upload::put(exchange, &path, payload).await,
+            (Method::POST, Self::Media(path)) => remote::post(exchange, &path).await,
             (Method::PUT | Method::POST, Self::Record(path)) => record::take(exchange, path, payload).await,
             (Method::DELETE, Self::Media(path)) => upload::delete(exchange, &path).await,
             (Method::OPTIONS, _) => Ok(HttpResponse::NoContent().insert_header((ALLOW, methods)).finish()),

@@ -15,7 +15,7 @@ use cadmus_client::report::RecordedReport;
 use cadmus_client::{Client, Interrupted, RecordOptions, Recorded, Recording, SourceRate};
 use cadmus_protocol::{Error, ObjectPath, TimeSpan};
 use futures_util::{StreamExt, stream};
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::time::timeout;
 use tokio_util::io::StreamReader;
 
@@ -32,7 +32,8 @@ const BUFFER: usize = Recording::RELAY_BUFFER.0 as usize;
 pub(super) async fn take(exchange: &Exchange, path: ObjectPath, payload: web::Payload) -> Outcome {
     exchange.state.policy.write(exchange.headers())?;
     let (client, options) = (exchange.state.client.clone(), options(&exchange.query, &path)?);
-    let recorded = actix_web::rt::spawn(record(client, path, options, payload)).await;
+    let is_stopping = exchange.state.is_stopping.subscribe();
+    let recorded = actix_web::rt::spawn(record(client, path, options, payload, is_stopping)).await;
     let recorded = recorded.map_err(|error| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, error))??;
     let location = (LOCATION, media_address(&recorded.entry.path));
     Ok(HttpResponse::Created().insert_header(location).json(RecordedReport::from(&recorded)))
@@ -63,6 +64,7 @@ async fn record(
     path: ObjectPath,
     options: RecordOptions,
     payload: web::Payload,
+    is_stopping: watch::Receiver<bool>,
 ) -> Outcome<Recorded> {
     // The channel is bounded by `room`.
     let (room, (chunks, mut arrivals)) = (Semaphore::new(BUFFER), mpsc::unbounded_channel());
@@ -72,10 +74,23 @@ async fn record(
         });
     let store = async {
         let recording = client.record(&path, options).await?;
-        Ok(recording.take_from(StreamReader::new(source), std::future::pending()).await?)
+        let taken = recording.take_from(StreamReader::new(source), std::future::pending()).await;
+        Ok(taken.map_err(|interrupted| match interrupted.cause {
+            Error::Io(_) if *is_stopping.borrow() => {
+                Interrupted { cause: Error::Unavailable("the gateway is stopping".to_owned()), ..interrupted }
+            }
+            _ => interrupted,
+        })?)
     };
     let receive = async {
-        receive(payload, chunks, &room).await;
+        let mut is_stopping = is_stopping.clone();
+        let fault = tokio::select! {
+            biased;
+            _ = is_stopping.wait_for(|is_stopping| *is_stopping) => Some("it was cut off".to_owned()),
+            fault = receive(payload, &chunks, &room) => fault,
+        };
+        fault.into_iter().for_each(|fault| drop(chunks.send(Err(io::Error::other(fault)))));
+        drop(chunks);
         std::future::pending().await
     };
     let outcome: Outcome<Recorded> = tokio::select! {
@@ -94,18 +109,18 @@ async fn record(
     outcome
 }
 
-/// Reads the body in long draughts.
+/// Reads the body in long draughts, and says what was wrong if it did not reach its end.
 ///
 /// If the sender hangs up while the body is not being read, the HTTP server drops what it has buffered. The fewer
 /// the pauses, the less likely that is; a source that keeps to its rate meets none.
 async fn receive(
     mut payload: web::Payload,
-    chunks: mpsc::UnboundedSender<io::Result<Bytes>>,
+    chunks: &mpsc::UnboundedSender<io::Result<Bytes>>,
     room: &Semaphore,
-) {
-    let fault = loop {
+) -> Option<String> {
+    loop {
         match timeout(SILENCE, payload.next()).await {
-            Ok(None) => return,
+            Ok(None) => return None,
             Ok(Some(Ok(chunk))) => {
                 if room.available_permits() < weight(&chunk) as usize {
                     drop(room.acquire_many(BUFFER as u32).await);
@@ -113,11 +128,10 @@ async fn receive(
                 room.forget_permits(weight(&chunk) as usize);
                 drop(chunks.send(Ok(chunk)));
             }
-            Ok(Some(Err(_))) => break "the request broke off".to_owned(),
-            Err(_) => break format!("nothing came for {}", TimeSpan(SILENCE)),
+            Ok(Some(Err(_))) => return Some("the request broke off".to_owned()),
+            Err(_) => return Some(format!("nothing came for {}", TimeSpan(SILENCE))),
         }
-    };
-    drop(chunks.send(Err(io::Error::other(fault))));
+    }
 }
 
 /// What a chunk counts as. Even the smallest takes some memory.

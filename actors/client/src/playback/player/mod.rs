@@ -1,5 +1,6 @@
 //! Play controls by time, on top of a [`Playback`].
 
+mod command;
 mod motion;
 mod programme;
 mod reel;
@@ -9,8 +10,10 @@ use std::time::Duration;
 use bytes::Bytes;
 use cadmus_protocol::messages::storage::Urgency;
 use cadmus_protocol::{Entry, Error, Media, ObjectPath, Result, Route, Speed, StoredFile};
+use serde::Serialize;
 use tokio::time::{Instant, sleep_until};
 
+pub use self::command::PlayCommand;
 pub use self::motion::Motion;
 use self::programme::Programme;
 use self::reel::Grain;
@@ -33,7 +36,8 @@ pub struct PlayerOptions {
 }
 
 /// What a [`Player`] is doing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
 pub enum PlayerState {
     /// It has a reservation and gives output.
     Playing,
@@ -47,6 +51,7 @@ pub enum PlayerState {
 
 /// A stretch of a stream that a decoder can read from a pipe.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct Output {
     /// The bytes.
     pub data: Bytes,
