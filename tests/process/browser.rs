@@ -10,6 +10,7 @@ use cadmus_media::sample_clip;
 use serde_json::{Value, json};
 
 use crate::harness::{Cluster, Ports, Process, Request, wait_for};
+use crate::recording::{encode, until};
 use crate::viewers::{ffmpeg, fill, upload};
 
 /// The key under which WebDriver gives an element's id.
@@ -219,6 +220,30 @@ fn the_page_explains_a_refusal_and_plays_when_there_is_room() {
     browser.until("/no room for another stream.*Not enough network/.test($('.overlay')?.textContent)");
     drop(crowd);
     browser.until("$('video').currentTime > 1 && !$('.overlay').hasChildNodes()");
+}
+
+#[test]
+#[ignore = "needs Chromium and ffmpeg"]
+fn the_page_marks_a_recording_as_live_and_plays_it_as_it_grows_to_its_end() {
+    let (cluster, browser) = (Cluster::serve(&[]), Browser::start());
+    let token = format!("Authorization: Bearer {}\r\n", cluster.token());
+    let target = format!("{}/record/camera?peak_rate=2Mbit", origin(&cluster));
+    let format = ["-pix_fmt", "yuv420p", "-f", "mp4", "-movflags", "frag_keyframe+empty_moov"];
+    let encoder = encode(&cluster, "160x120", 24, &[&format[..], &["-headers", &token, &target]].concat());
+    until(&cluster, "/camera", |title| title["duration_s"].as_f64() > Some(14.0));
+
+    browser.visit(&origin(&cluster));
+    browser.until("$('.entries .badge')?.textContent == 'live'");
+    browser.press(".entries a", ENTER);
+    browser.until("$('video')?.readyState >= 3");
+    let joined = browser.eval("$('video').duration").as_f64().unwrap();
+    browser.until("$('video').played.length");
+    assert!(joined < 23.0 && browser.eval("$('video').played.start(0)").as_f64() > Some(1.0), "{joined}");
+    browser.eval("$('video').playbackRate = 4");
+    browser.until("$('video').ended && $('video').currentTime > 23.9");
+    browser.until("$('#plot svg .read') && !$('.facts').textContent.includes('live')");
+    encoder.finish().ok();
+    assert_eq!(browser.errors(), [] as [Value; 0]);
 }
 
 /// Serves an empty page from another origin, for as long as the tests run.

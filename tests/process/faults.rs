@@ -31,7 +31,7 @@ fn stocked(cluster: Cluster) -> Cluster {
     cluster
 }
 
-fn four_nodes() -> Cluster {
+pub(crate) fn four_nodes() -> Cluster {
     let mut cluster = Cluster::init(NODES.len(), &DISKS);
     NODES.iter().for_each(|node| cluster.edit(&Cluster::config_of(*node), unshared));
     cluster.start_all();
@@ -42,7 +42,7 @@ fn status(cluster: &Cluster) -> Value {
     cluster.run(&["status", "--json"]).json()
 }
 
-fn leader(cluster: &Cluster) -> usize {
+pub(crate) fn leader(cluster: &Cluster) -> usize {
     wait_for("a leader", || status(cluster)["leader"].as_str()?.strip_prefix("node-")?.parse().ok())
 }
 
@@ -51,14 +51,14 @@ fn wait_until_shown(cluster: &Cluster, node: usize, state: &str) {
 }
 
 /// As many streams as the cluster admits.
-struct FullLoad {
+pub(crate) struct FullLoad {
     process: Process,
     seconds: u64,
 }
 
 impl FullLoad {
     /// Returns once admission has answered every request. They play for `seconds` from about then.
-    fn start(cluster: &Cluster, seconds: u64) -> Self {
+    pub(crate) fn start(cluster: &Cluster, seconds: u64) -> Self {
         let (streams, duration) = (OFFERED.to_string(), seconds.to_string());
         let process =
             cluster.spawn(&["load", "/films", "--streams", &streams, "--duration", &duration, "--json"]);
@@ -74,7 +74,7 @@ impl FullLoad {
 
     /// Asserts that the streams are still playing, and that all then end without a stall, thanks to backups.
     #[track_caller]
-    fn survives(mut self) {
+    pub(crate) fn survives(mut self) {
         assert!(self.process.is_running(), "the load ended before the fault did");
         let output = self.process.finish();
         eprintln!("{}", String::from_utf8_lossy(&output.stdout));

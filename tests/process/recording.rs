@@ -5,16 +5,23 @@ mod broadcast;
 
 use std::io::Write;
 use std::net::TcpStream;
-use std::process::Command;
+use std::process::{ChildStdin, Command};
+use std::thread::{scope, sleep};
+use std::time::{Duration, Instant};
 
 use self::broadcast::{SECOND, Writer};
+use crate::faults::{FullLoad, four_nodes, leader};
 use crate::harness::{Cluster, Process, Signal, assert_same, content, wait_for};
 
 /// The disk is emulated, since a real one that is calibrated beside other tests may seem too slow for such cycles.
 const SHORT_CYCLES: &[&str] = &["--cycle", "500ms", "--emulate-disk", "hdd"];
 
 /// Waits until the title exists and its JSON is `wanted`.
-fn until(cluster: &Cluster, name: &str, wanted: impl Fn(&serde_json::Value) -> bool) -> serde_json::Value {
+pub(crate) fn until(
+    cluster: &Cluster,
+    name: &str,
+    wanted: impl Fn(&serde_json::Value) -> bool,
+) -> serde_json::Value {
     wait_for("the recording", || {
         serde_json::from_slice(&cluster.run(&["stat", name, "--json"]).stdout).ok().filter(&wanted)
     })
@@ -100,6 +107,19 @@ fn the_route_needs_the_token_and_a_rate_and_refuses_with_503() {
 }
 
 #[test]
+fn a_node_that_is_stopped_stores_what_its_gateway_has_taken_and_closes_the_title() {
+    let (mut cluster, bytes) = (Cluster::serve(SHORT_CYCLES), content(5, 100_000));
+    let mut socket = post(&cluster, "/record/camera?rate=400kbit");
+    send_chunks(&mut socket, &bytes);
+    until(&cluster, "/camera", |title| title["size"].as_u64() > Some(0));
+    let log = cluster.stop(1).stderr;
+    assert!(log.contains("the gateway is stopping; its first 97.7 KiB are kept"), "{log}");
+    cluster.start_all();
+    assert_eq!(until(&cluster, "/camera", |_| true)["recording"], false);
+    assert_same(&stored(&cluster, "/camera"), &bytes, "the recording");
+}
+
+#[test]
 fn the_playlist_of_a_recording_grows_and_then_ends() {
     let (cluster, feed) = (Cluster::serve(SHORT_CYCLES), Writer::new().play(0, 10).bytes);
     let (mut socket, (first, second)) =
@@ -135,10 +155,10 @@ fn ffmpeg(cluster: &Cluster, args: &[&str]) -> Process {
     Process::spawn(command)
 }
 
-/// Encodes eight seconds at 25 frames a second, with a key frame in each.
-fn encode(cluster: &Cluster, size: &str, output: &[&str]) -> Process {
-    let picture = format!("testsrc2=s={size}:r=25:d=8");
-    let input = ["-re", "-f", "lavfi", "-i", &picture, "-f", "lavfi", "-i", "sine=d=8"];
+/// Encodes in real time at 25 frames a second, with a key frame in each second.
+pub(crate) fn encode(cluster: &Cluster, size: &str, seconds: u64, output: &[&str]) -> Process {
+    let (picture, sound) = (format!("testsrc2=s={size}:r=25:d={seconds}"), format!("sine=d={seconds}"));
+    let input = ["-re", "-f", "lavfi", "-i", &picture, "-f", "lavfi", "-i", &sound];
     let codecs =
         ["-c:v", "libx264", "-preset", "ultrafast", "-g", "25", "-c:a", "aac", "-map", "0", "-map", "1"];
     ffmpeg(cluster, &[&input[..], &codecs, output].concat())
@@ -150,33 +170,102 @@ fn frames(cluster: &Cluster, input: &[&str]) -> usize {
     listing.lines().filter(|line| !line.starts_with('#')).count()
 }
 
+/// Passes on what `encoder` has written beyond the first `passed` bytes, and counts that too.
+fn relay(encoder: &Process, input: &mut ChildStdin, passed: &mut usize) {
+    let output = encoder.stdout();
+    input.write_all(&output[std::mem::replace(passed, output.len())..]).unwrap();
+}
+
 #[test]
-#[ignore = "needs ffmpeg"]
-fn a_live_feed_that_changes_its_resolution_comes_back_although_a_node_is_killed() {
-    let mut cluster = Cluster::start(4, &[]);
-    cluster.put("/title", &content(3, 3_000_000), &["--rate", "1Mbit"]);
-    let mut recorder = cluster.spawn(&["record", "/camera", "--peak-rate", "4Mbit"]);
-    let load = cluster.spawn(&["load", "/title", "--streams", "10", "--duration", "15s", "--json"]);
+#[ignore = "needs ffmpeg and a quiet machine"]
+fn a_live_feed_recorded_at_full_load_comes_back_although_its_resolution_changes_and_a_node_is_killed() {
+    let mut cluster = four_nodes();
+    let victim = leader(&cluster);
+    let mut recorder = cluster.spawn(&["record", "/camera", "--peak-rate", "1Mbit"]);
+    until(&cluster, "/camera", |title| title["recording"] == true);
+    let viewer = cluster.spawn(&["play", "/camera", "-o", "-"]);
+    wait_for("the viewer", || (crate::viewers::streams(&cluster) == 2).then_some(()));
+    let load = FullLoad::start(&cluster, 20);
     let (mut input, mut feed) = (recorder.stdin(), Vec::new());
-    for size in ["160x120", "320x240"] {
-        let (mut encoder, mut passed) = (encode(&cluster, size, &["-f", "mpegts", "-"]), 0);
+    for size in ["96x72", "160x120"] {
+        let (mut encoder, mut passed) = (encode(&cluster, size, 6, &["-f", "mpegts", "-"]), 0);
         wait_for("the encoder's end", || {
-            let (is_running, output) = (encoder.is_running(), encoder.stdout());
-            input.write_all(&output[std::mem::replace(&mut passed, output.len())..]).unwrap();
+            let is_running = encoder.is_running();
+            relay(&encoder, &mut input, &mut passed);
             (!is_running).then_some(())
         });
         if feed.is_empty() {
-            cluster.kill(4);
+            cluster.kill(victim);
         }
         feed.extend(encoder.finish().ok().stdout);
     }
     drop(input);
-    assert!(recorder.finish().ok().stderr.contains("node-4/disk-1 has dropped out"));
-    assert_eq!(load.finish().json()["corrupt_blocks"], 0);
+    load.survives();
+    let log = recorder.finish().ok().stderr;
+    assert!(
+        log.contains(&format!("node-{victim}/disk-1 has dropped out")) && !log.contains("held up"),
+        "{log}"
+    );
     assert_same(&stored(&cluster, "/camera"), &feed, "the recording");
-    assert_eq!(until(&cluster, "/camera", |_| true)["duration_s"].as_f64().unwrap().round(), 16.0);
-    let playlist = format!("http://127.0.0.1:{}/hls/camera/master.m3u8", cluster.port(1));
-    assert_eq!(frames(&cluster, &["-i", &playlist]), 400);
+    assert_same(&viewer.finish().ok().stdout, &feed, "what the viewer saw");
+    assert_eq!(until(&cluster, "/camera", |_| true)["duration_s"].as_f64().unwrap().round(), 12.0);
+    let playlist = format!("http://127.0.0.1:{}/hls/camera/master.m3u8", cluster.port(victim % 4 + 1));
+    assert_eq!(frames(&cluster, &["-i", &playlist]), 300);
+}
+
+#[test]
+#[ignore = "needs ffmpeg and a quiet machine"]
+fn killing_the_recorder_or_the_whole_cluster_keeps_all_but_three_cycles_of_a_feed_and_of_a_trickle() {
+    const THREE_CYCLES: Duration = Duration::from_secs(6);
+    let mut cluster = Cluster::start(3, &["--cycle", "2s", "--emulate-disk", "hdd"]);
+    let names = ["/feed-1", "/trickle-1", "/feed-2", "/trickle-2"];
+    let mut recorders = names.map(|name| cluster.spawn(&["record", name, "--peak-rate", "1Mbit"]));
+    names.iter().for_each(|name| drop(until(&cluster, name, |title| title["recording"] == true)));
+    let (encoder, trickle) = (encode(&cluster, "160x120", 80, &["-f", "mpegts", "-"]), content(4, 4000));
+    wait_for("the encoder", || (!encoder.stdout().is_empty()).then_some(()));
+
+    // What each recorder has been given, and how much that was at each moment. A trickle is ten bytes a second.
+    let (mut inputs, mut given) = (recorders.each_mut().map(Process::stdin), [0; 4]);
+    let (began, mut history) = (Instant::now(), Vec::new());
+    let mut feed_until = |seconds, from: usize| {
+        while began.elapsed().as_secs() < seconds {
+            for place in (from..4).step_by(2) {
+                relay(&encoder, &mut inputs[place], &mut given[place]);
+                inputs[place + 1].write_all(&trickle[given[place + 1]..][..1]).unwrap();
+                given[place + 1] += 1;
+            }
+            history.push((Instant::now(), given));
+            sleep(Duration::from_millis(100));
+        }
+        let killed = Instant::now();
+        history.iter().rfind(|(when, _)| *when + THREE_CYCLES <= killed).unwrap().1
+    };
+    let first = feed_until(9, 0);
+    recorders[..2].iter().for_each(|recorder| recorder.signal(Signal::KILL));
+    let second = feed_until(12, 2);
+    (1..=3).for_each(|node| cluster.node(node).signal(Signal::KILL));
+    drop(recorders);
+    (1..=3).for_each(|node| cluster.kill(node));
+    let feed = encoder.stdout();
+    drop(encoder);
+
+    cluster.start_all();
+    let check = |name: &str, source: &[u8], owed: usize| {
+        until(&cluster, name, |title| title["recording"] == false);
+        let played = cluster.run(&["play", name, "-o", "-"]).ok().stdout;
+        assert!(owed > 0 && played.len() >= owed, "{name} has {} of {owed} bytes", played.len());
+        assert_same(&played, &source[..played.len()], name);
+        if source == feed {
+            cluster.write(&format!("played{name}"), played);
+            assert!(frames(&cluster, &["-i", &format!("played{name}")]) >= 50, "{name}");
+        }
+    };
+    scope(|scope| {
+        for (place, owed) in [first[0], first[1], second[2], second[3]].into_iter().enumerate() {
+            let source = if place % 2 == 0 { &feed } else { &trickle };
+            scope.spawn(move || check(names[place], source, owed));
+        }
+    });
 }
 
 #[test]
@@ -188,7 +277,7 @@ fn ffmpeg_sends_a_feed_by_http_and_another_decodes_it_while_it_is_recorded() {
     let fragmented = ["-f", "mp4", "-movflags", "frag_keyframe+empty_moov", "-method", "PUT"];
     for (name, format) in [("a.ts", &["-f", "mpegts"][..]), ("b.mp4", &fragmented)] {
         let target = address(1, &format!("record/{name}?peak_rate=2Mbit"));
-        let encoder = encode(&cluster, "160x120", &[format, &["-headers", &token, &target]].concat());
+        let encoder = encode(&cluster, "160x120", 8, &[format, &["-headers", &token, &target]].concat());
         until(&cluster, &format!("/{name}"), |title| title["recording"] == true);
         let viewer = cluster.spawn(&["play", &format!("/{name}"), "--live", "-o", "edge"]);
         let playlist = address(2, &format!("hls/{name}/master.m3u8"));

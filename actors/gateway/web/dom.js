@@ -29,7 +29,7 @@ const ICONS = {
 export const icon = (kind) =>
   svg("svg", { class: `icon ${kind}`, viewBox: "0 0 24 24", "aria-hidden": "true" }, svg("path", { d: ICONS[kind] }));
 
-const TONES = { ok: "good", up: "good", slow: "warn", degraded: "warn" };
+const TONES = { ok: "good", up: "good", live: "good", slow: "warn", degraded: "warn" };
 
 /** The state of a node, a disk or a file. */
 export const badge = (state) => html("span", { class: `badge ${TONES[state] ?? "bad"}` }, state);

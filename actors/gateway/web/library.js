@@ -18,7 +18,7 @@ function row(entry, withFolder) {
   const href = `#/${isFolder ? "browse" : "watch"}${escaped(entry.path)}`;
   const name = html("span", {}, entry.name, withFolder && html("small", {}, parent(entry.path)));
   return html("tr", {},
-    html("td", {}, html("a", { href }, icon(entry.kind), name, entry.health !== "ok" && badge(entry.health))),
+    html("td", {}, html("a", { href }, icon(entry.kind), name, entry.recording && badge("live"), entry.health !== "ok" && badge(entry.health))),
     html("td", {}, entry.duration_s != null && clock(entry.duration_s)),
     html("td", { class: "wide" }, entry.mean_rate_bps != null && rate(entry.mean_rate_bps)),
     html("td", {}, !isFolder && size(entry.size)),

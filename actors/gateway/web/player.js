@@ -13,7 +13,7 @@ const hasNativeHls = () => html("video").canPlayType("application/vnd.apple.mpeg
 const isTransportStream = (entry) => entry.content_type === "video/mp2t";
 
 /** The way that most likely works for this title in this browser. */
-export const preferredWay = (entry) => (isTransportStream(entry) ? "hls" : "media");
+export const preferredWay = (entry) => (isTransportStream(entry) || entry.recording ? "hls" : "media");
 
 /** A video element does not say why it failed, so the same request is made again to hear the gateway's answer. */
 async function diagnose(url, signal) {

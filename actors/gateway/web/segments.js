@@ -6,6 +6,8 @@ import { sleep } from "./dom.js";
 /** How many seconds are fetched ahead of the playhead, and kept behind it. */
 const AHEAD = 30;
 const BEHIND = 30;
+/** How many seconds a viewer of a recording stays behind its end, beside two segments. */
+const LEAD = 6;
 const VIDEO_CODEC = /^(avc|hvc|hev|av01|vp0)/;
 
 const attributes = (line = "") =>
@@ -33,14 +35,26 @@ async function renditions(url, signal) {
 }
 
 async function playlist(url, signal) {
-  const track = { segments: [], duration: 0 };
+  const track = { segments: [], duration: 0, isGrowing: true };
   let length = 0;
   for (const line of await lines(url, signal)) {
     if (line.startsWith("#EXT-X-MAP:")) track.header = new URL(attributes(line).URI, url);
     else if (line.startsWith("#EXTINF:")) length = parseFloat(line.slice("#EXTINF:".length));
+    else if (line.startsWith("#EXT-X-TARGETDURATION:")) track.longest = parseFloat(line.split(":")[1]);
+    else if (line === "#EXT-X-ENDLIST") track.isGrowing = false;
     else if (!line.startsWith("#")) track.segments.push({ url: new URL(line, url), start: track.duration, end: (track.duration += length) });
   }
   return track;
+}
+
+/** Keeps the segments of a recording's track up to date until it ends. Asking also keeps its reservation. */
+async function follow(track, source, signal) {
+  while (track.isGrowing) {
+    await sleep(track.longest / 2, signal);
+    Object.assign(track, await playlist(track.url, signal));
+    const mayChange = source.readyState === "open" && ![...source.sourceBuffers].some((buffer) => buffer.updating);
+    if (mayChange && track.duration > source.duration) source.duration = track.duration;
+  }
 }
 
 async function append(buffer, url, signal) {
@@ -59,21 +73,26 @@ function bufferedTo({ buffered }, time) {
 }
 
 /** Appends a track's segments from the playhead to the end. */
-async function feed(video, { buffer, segments }, signal) {
+async function feed(video, track, signal) {
+  const { buffer } = track;
   // A tenth of a second less, since a segment's last frames may lie a little before its stated end.
   const from = Math.max(video.currentTime, bufferedTo(buffer, video.currentTime) + 0.1) - 0.1;
-  const wanted = segments.filter((segment) => segment.end > from || segment === segments.at(-1));
+  let next = track.segments.findIndex((segment) => segment.end > from || segment === track.segments.at(-1));
   let ahead = AHEAD;
-  while (wanted.length) {
-    while (wanted[0].start > video.currentTime + ahead) await sleep(0.25, signal);
+  while (track.isGrowing || next < track.segments.length) {
+    const { segments } = track;
+    if (!(segments[next]?.start <= video.currentTime + ahead)) {
+      await sleep(0.25, signal);
+      continue;
+    }
     const played = segments.findLast((segment) => segment.start < video.currentTime - Math.min(BEHIND, ahead));
     if (played?.start > 0) {
       buffer.remove(0, played.start);
       await once(buffer, "updateend");
     }
     try {
-      await append(buffer, wanted[0].url, signal);
-      wanted.shift();
+      await append(buffer, segments[next].url, signal);
+      next++;
     } catch (error) {
       // The browser's buffer is smaller than this many seconds of the title.
       if (error.name !== "QuotaExceededError" || ahead < 1) throw error;
@@ -89,21 +108,14 @@ function skipGap(video) {
   if (video.currentTime < start && start < video.currentTime + 2) video.currentTime = start;
 }
 
-/** Plays the presentation at `url` until `signal` aborts. It rejects if that cannot go on. */
-export async function playSegments(video, url, signal) {
-  const tracks = await renditions(url, signal);
-  const unknown = tracks.find(({ type }) => !MediaSource.isTypeSupported(type));
-  if (unknown) throw new Failure(415, `this browser cannot decode ${unknown.type}`);
-  await Promise.all(tracks.map(async (track) => Object.assign(track, await playlist(track.url, signal))));
-
-  const source = new MediaSource();
-  video.src = URL.createObjectURL(source);
-  await once(source, "sourceopen", signal);
-  URL.revokeObjectURL(video.src);
-  source.duration = Math.max(...tracks.map((track) => track.duration));
-  for (const track of tracks) track.buffer = source.addSourceBuffer(track.type);
-  await Promise.all(tracks.map((track) => append(track.buffer, track.header, signal)));
-
+/** Feeds the tracks from wherever the playhead is put. A recording that is shorter than the lead is waited for. */
+async function feedAll(video, source, tracks, signal) {
+  const [main] = tracks;
+  if (main.isGrowing && video.currentTime === 0) {
+    const start = main.duration - LEAD - 2 * main.longest;
+    if (start > 0) video.currentTime = start;
+    else await sleep(-start, signal);
+  }
   while (!signal.aborted) {
     const seek = new AbortController();
     const stretch = AbortSignal.any([signal, seek.signal]);
@@ -117,4 +129,21 @@ export async function playSegments(video, url, signal) {
     }
     await Promise.allSettled([moved, ...feeds]);
   }
+}
+
+/** Plays the presentation at `url`, or a recording from near its end, until `signal` aborts. It rejects if that cannot go on. */
+export async function playSegments(video, url, signal) {
+  const tracks = await renditions(url, signal);
+  const unknown = tracks.find(({ type }) => !MediaSource.isTypeSupported(type));
+  if (unknown) throw new Failure(415, `this browser cannot decode ${unknown.type}`);
+  await Promise.all(tracks.map(async (track) => Object.assign(track, await playlist(track.url, signal))));
+
+  const source = new MediaSource();
+  video.src = URL.createObjectURL(source);
+  await once(source, "sourceopen", signal);
+  URL.revokeObjectURL(video.src);
+  source.duration = Math.max(...tracks.map((track) => track.duration));
+  for (const track of tracks) track.buffer = source.addSourceBuffer(track.type);
+  await Promise.all(tracks.map((track) => append(track.buffer, track.header, signal)));
+  await Promise.all([feedAll(video, source, tracks, signal), ...tracks.map((track) => follow(track, source, signal))]);
 }

@@ -3,7 +3,7 @@
 import { api, obtain, request } from "./api.js";
 import { bars, labelled, legend, line, plane } from "./charts.js";
 import { RESERVATIONS, cycleChart, onStatus, promised } from "./cluster.js";
-import { badge, html, notice, show, svg } from "./dom.js";
+import { badge, html, notice, show, sleep, svg } from "./dom.js";
 import { clock, count, escaped, parent, rate, sentence, size } from "./format.js";
 import { browse, heading } from "./library.js";
 import { player, preferredWay } from "./player.js";
@@ -15,7 +15,7 @@ const WAYS = { media: "File", hls: "HLS" };
 function facts(entry) {
   const isTitle = entry.kind === "media";
   const rows = [
-    isTitle && ["Length", clock(entry.duration_s)],
+    isTitle && ["Length", [`${clock(entry.duration_s)} `, entry.recording && badge("live")]],
     ["Size", size(entry.size)],
     ["Type", entry.content_type],
     isTitle && ["Mean rate", rate(entry.mean_rate_bps)],
@@ -94,6 +94,16 @@ async function erase(entry) {
   location.replace(`#/browse${escaped(parent(entry.path))}`);
 }
 
+/** Shows the facts of a recording as they change, and resolves when it has ended. */
+async function followFacts(entry, element, signal) {
+  while (entry.recording) {
+    await sleep(2, signal);
+    // The player says what is wrong if the recording has gone.
+    entry = await api(`stat${escaped(entry.path)}`, { signal }).catch((error) => ({ ...entry, recording: error.status !== 404 }));
+    show(element, facts(entry));
+  }
+}
+
 export async function watch(path, signal) {
   const [entry, links] = await Promise.all(["stat", "link"].map((call) => api(`${call}${escaped(path)}`, { signal })));
   if (entry.kind === "directory") return browse(path, signal);
@@ -116,8 +126,11 @@ export async function watch(path, signal) {
   const choice = ([value, name]) => html("label", {},
     html("input", { type: "radio", name: "way", value, checked: value === way, onchange: () => play((way = value), url()) }), name);
   outcome.after(html("div", { class: "choice", role: "radiogroup", "aria-label": "Play as" }, Object.entries(WAYS).map(choice)));
-  const plot = html("section", { class: "card", id: "plot" });
-  api(`plot${escaped(path)}`, { signal }).then((sets) => show(plot, smoothing(sets, video)), (error) => show(plot, sentence(error.message)));
+  const plot = html("section", { class: "card", id: "plot" }, entry.recording && "Its reads are plotted once the recording has ended.");
+  const summary = html("div", {}, facts(entry));
+  followFacts(entry, summary, signal)
+    .then(() => api(`plot${escaped(path)}`, { signal }))
+    .then((sets) => show(plot, smoothing(sets, video)), (error) => show(plot, sentence(error.message)));
   play(way, url());
-  return { title: entry.name, content: [top, columns([element, plot], [facts(entry), busiest(signal)])] };
+  return { title: entry.name, content: [top, columns([element, plot], [summary, busiest(signal)])] };
 }
