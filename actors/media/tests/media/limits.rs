@@ -40,6 +40,13 @@ fn a_moov_box_past_256_mib_is_not_read() {
 }
 
 #[test]
+fn samples_past_8_388_608_get_no_memory() {
+    // That many samples of one byte, all in the first chunk.
+    let file = with(&[(b"stsz", 12, 1), (b"stsz", 16, 8_388_609), (b"stsc", 20, 8_388_609)]);
+    assert_refused(&file, "more than 8388608 samples");
+}
+
+#[test]
 fn tracks_past_128_are_refused() {
     // The seed has three tracks, and ends with its moov box.
     let empty_tracks = b"\0\0\0\x08trak".repeat(126);
