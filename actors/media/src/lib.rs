@@ -1,6 +1,6 @@
 //! Container indexers and the HLS packager of Cadmus.
 //!
-//! [`inspect`] reads a file once, at import, and gives its [`VideoIndex`](cadmus_protocol::index::VideoIndex).
+//! [`inspect()`] reads a file once, at import, and gives its [`VideoIndex`](cadmus_protocol::index::VideoIndex).
 //! All that is later made from a title is worked out from that index alone, as a [`Recipe`] that the caller
 //! fills from the stored bytes. Nothing here knows of actors or of the cluster.
 

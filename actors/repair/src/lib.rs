@@ -2,7 +2,7 @@
 //!
 //! The [repair actor](start) keeps nothing that matters. The catalog says what is missing, so whichever node
 //! leads it carries on where the last one stopped. All its transfers use the slack that streams leave.
-//! [`check`], [`write_checkpoint`] and [`recover`] also work from an administrator's client.
+//! [`check()`], [`write_checkpoint`] and [`recover()`] also work from an administrator's client.
 
 mod backlog;
 mod check;
