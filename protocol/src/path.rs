@@ -152,4 +152,21 @@ mod tests {
     fn control_characters_are_shown_escaped() {
         assert_eq!(path("a\nb\u{1b}[0m").to_string(), r"/a\nb\u{1b}[0m");
     }
+
+    #[test]
+    fn a_mutated_path_is_refused_or_has_one_spelling() {
+        let (deep, long) = ("a/".repeat(63), "e\u{301}".repeat(510));
+        cadmus_fuzz::text(
+            1000,
+            &["/films/./cafe\u{301}.mp4", "a/../\u{1112}\u{1161}\u{11ab}", &deep, &long],
+            |text| {
+                let Ok(read) = text.parse::<ObjectPath>() else { return false };
+                assert_eq!(path(read.as_str()), read);
+                if let Some((parent, name)) = read.parent().zip(read.name()) {
+                    assert_eq!(parent.join(name).as_ref(), Ok(&read));
+                }
+                true
+            },
+        );
+    }
 }

@@ -303,4 +303,21 @@ mod tests {
         assert_eq!(TimeSpan(Duration::from_millis(2500)).to_string(), "2.5s");
         assert_eq!(TimeSpan(Duration::from_secs(5400)).to_string(), "1:30:00");
     }
+
+    #[test]
+    fn a_mutated_quantity_is_refused_or_prints_as_one_of_its_kind() {
+        fn reads<T: FromStr + fmt::Display>(text: &str) -> bool {
+            text.parse().is_ok_and(|value: T| {
+                // Rounding takes the very largest values out of range.
+                let shown = value.to_string();
+                let is_largest = ["16777216 TiB", "18446744074 Gbit/s"].contains(&&*shown);
+                assert!(is_largest || shown.parse::<T>().is_ok(), "{shown}");
+                true
+            })
+        }
+        let seeds = ["512KiB", "4.5 GB", "1.5Gbit/s", "800kbit", "1h30m", "1:30:00.5", "250ms", "9d"];
+        cadmus_fuzz::text(2000, &seeds, |text| {
+            reads::<ByteSize>(text) | reads::<BitRate>(text) | reads::<TimeSpan>(text)
+        });
+    }
 }

@@ -293,4 +293,17 @@ mod tests {
             Timetable::decode(&stored).unwrap_err().to_string().contains("timetable has format version 2")
         );
     }
+
+    #[test]
+    fn a_mutated_timetable_is_refused_or_shows_every_block_once() {
+        let stored = timetable(5, &[(0, 1, 0), (BLOCK, 1, 7), (3 * BLOCK, 1, 400)]).encode().unwrap();
+        cadmus_fuzz::bytes(500, &[stored], |stored| {
+            let Ok(timetable) = Timetable::decode(stored) else { return false };
+            assert_eq!(Timetable::decode(&timetable.encode().unwrap()).as_ref(), Ok(&timetable));
+            let cycle = Duration::from_secs(10).try_into().unwrap();
+            let displayed = timetable.displayed_set_within(BlockNo(0), Speed(16_000), cycle).unwrap();
+            assert_eq!(displayed.iter().sum::<u32>(), timetable.block_count());
+            true
+        });
+    }
 }

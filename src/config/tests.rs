@@ -278,3 +278,22 @@ fn zones_need_a_volume_of_a_known_size() {
     let fault = Site::new().fault(&format!("{HEAD}[[disk]]\npath = 'disk'\nzones = 7"));
     assert!(fault.contains("set `device` or `capacity` too"), "{fault}");
 }
+
+#[test]
+fn a_mutated_file_is_read_or_gets_one_line_that_names_it() {
+    let site = Site::new();
+    let seeds = [
+        "name = 'attic'\ncycle = '250ms'\nlink_rate = '1.5Gbit'\nmachine_share = '50%'\ncores = 0.5\ncache = '1GiB'",
+        "pause_timeout = 90\ndisk_order = 'scan-edf'\nsend_slots = 4\nservices = ['names', 'files']",
+        "name_servers = [1, 2, 3]\n[nodes]\n2 = '127.0.0.1:7401'\n3 = '[::1]:7402'",
+        "[reserves]\nboundary = 0.01\ndisk = '20 %'\n[cpu]\nper_block = '5us'\n[repair]\nscrub_every = '7d'",
+        "[[disk]]\nnumber = 4\npath = 'a'\ncapacity = '4gb'\nemulate = 'hdd'\nzones = 7\n[[disk]]\npath = '~/b'",
+        "[gateway]\ntoken_file = 'token'\npublic = 'yes'\ncors_origins = ['https://a.example/']\nallowed_hosts = '*'",
+    ];
+    cadmus_fuzz::text(500, &seeds, |more| {
+        // The node's own addresses are the only ones that are looked up, so they are kept from changing.
+        let parsed = site.parse(&format!("{HEAD}advertise = '127.0.0.1:7400'\n{more}"));
+        let fault = parsed.err().map(|fault| fault.to_string());
+        fault.inspect(|line| assert!(line.contains("node.toml") && !line.contains('\n'), "{line}")).is_none()
+    });
+}

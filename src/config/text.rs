@@ -79,4 +79,14 @@ mod tests {
         assert_eq!(read_text(file.path(), ByteSize(5)).unwrap(), "12345");
         assert!(read_text(file.path(), ByteSize(4)).unwrap_err().to_string().contains("limit of 4 B"));
     }
+
+    #[test]
+    fn a_mutated_text_is_refused_by_line_or_has_plain_line_ends() {
+        let text = "\u{feff}a = \"é 🎬\"\r\nb\r\u{1a}";
+        let wide = |order: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(order).collect::<Vec<u8>>();
+        cadmus_fuzz::bytes(1000, &[text.into(), wide(u16::to_le_bytes), wide(u16::to_be_bytes)], |bytes| {
+            let decoded = decode(bytes).inspect(|text| assert!(!text.contains(['\r', '\0'])));
+            decoded.inspect_err(|line| assert!((1..=bytes.len()).contains(line))).is_ok()
+        });
+    }
 }

@@ -164,6 +164,7 @@ mod tests {
 
     use super::*;
     use crate::http::headers;
+    use crate::routes::Route;
 
     fn policy(loopback: bool, public: bool) -> Policy {
         let config = GatewayConfig {
@@ -232,5 +233,35 @@ mod tests {
         assert_eq!(origin("http://10.0.0.1:7400"), Ok(Grant::Open));
         assert_eq!(origin("http://10.0.0.1:8080"), Err(403));
         assert_eq!(origin("null"), Err(403));
+    }
+
+    #[test]
+    fn a_mutated_request_reads_a_private_library_only_with_the_token_or_the_signature() {
+        let (open, private) = (policy(true, false), policy(false, false));
+        let film: ObjectPath = "/caf\u{e9} 1.mp4".parse().unwrap();
+        let link = private.signer.link(&film, UnixTime(1000));
+        let signature = link.hls.rsplit('=').next().unwrap();
+        let seeds = [
+            &link.media,
+            &link.hls,
+            "/media/a/b%2Fc?start=1:30\nauthorization: Bearer secret\nhost: [::1]:7400",
+            "/api/list/a\nhost: films.example.:80\norigin: http://x\nreferer: https://friend.example/a",
+        ];
+        cadmus_fuzz::text(3000, &seeds, |request| {
+            let target = request.lines().next().unwrap_or_default();
+            let (route, query) = target.split_once('?').unwrap_or((target, ""));
+            let (headers, query) = (crate::http::fields(request), Query::parse(query));
+            assert!(open.read(&headers).ok() != Some(Grant::Token) || request.contains("secret"));
+            let Ok(Route::Media(path) | Route::Hls(path, _)) = Route::parse(route) else { return false };
+            match private.read_file(&headers, &path, &query, UnixTime(0)) {
+                Ok(Grant::Token) => assert!(request.contains("secret")),
+                Ok(grant) => assert_eq!(
+                    (grant, &path, query.text("signature")),
+                    (Grant::Link(UnixTime(1000)), &film, Some(signature))
+                ),
+                Err(_) => return false,
+            }
+            true
+        });
     }
 }

@@ -236,4 +236,20 @@ mod tests {
         assert!(failure("sleep", &["600"], Duration::from_millis(20)).contains("did not finish"));
         assert!(failure("yes", &[], TIME_LIMIT).contains("more than 100 packets"));
     }
+
+    #[test]
+    fn a_mutated_listing_gives_a_sound_index_or_none() {
+        let listing = "packet|stream_index=0|pts=3|dts=0|duration=1|size=900|pos=100|flags=K_\n\
+            packet|stream_index=1|pts=0|dts=0|duration=2|size=40|pos=1010|flags=K_\n\
+            packet|stream_index=0|pts=N/A|dts=1|duration=1|size=200|pos=N/A|flags=__\n\
+            stream|index=0|codec_name=h264|codec_type=video|width=64|height=48|time_base=1/25\n\
+            stream|index=1|codec_name=mp3|codec_type=audio|sample_rate=8000|channels=1|time_base=1/50\n";
+        cadmus_fuzz::bytes(1000, &[listing], |text| {
+            [Container::Avi, Container::Program].into_iter().all(|container| {
+                let tracks = Listing::read(text, 1000).unwrap_or_default().into_tracks(container, 4096);
+                let index = crate::inspect::settle(VideoIndex::new(container, ByteSize(4096), tracks));
+                index.map(|index| index.encode().unwrap()).is_ok()
+            })
+        });
+    }
 }

@@ -167,8 +167,6 @@ mod tests {
     use cadmus_protocol::messages::stream::Deliver;
     use cadmus_protocol::{Block, BlockNo, Checksum, StreamId};
     use futures_util::FutureExt;
-    use rand::rngs::StdRng;
-    use rand::{RngExt, SeedableRng};
 
     use super::*;
 
@@ -228,30 +226,14 @@ mod tests {
 
     #[test]
     fn a_mutated_frame_is_malformed_or_decodes_to_a_whole_message() {
-        let mut random = StdRng::seed_from_u64(1);
-        let (mut refused, mut taken) = (0, 0);
-        for _ in 0..20_000 {
-            let mut bytes = GOLDEN.to_vec();
-            for _ in 0..random.random_range(1..4) {
-                let at = random.random_range(0..bytes.len());
-                match random.random_range(0..5) {
-                    0 => bytes.insert(at, random.random()),
-                    1 => drop(bytes.remove(at)),
-                    2 => bytes[at] ^= 1 << random.random_range(0..8),
-                    3 => bytes[at] = random.random_range(250..=255),
-                    _ => bytes[at] = random.random(),
-                }
+        cadmus_fuzz::bytes(20_000, &[GOLDEN], |bytes| match decode(bytes) {
+            Ok((actor, message)) => {
+                assert!(bytes.ends_with(&message.block.data));
+                assert_eq!(decode(&encode(actor, message.clone())).unwrap().1.block, message.block);
+                true
             }
-            match decode(&bytes) {
-                Ok((actor, message)) => {
-                    assert!(bytes.ends_with(&message.block.data));
-                    assert_eq!(decode(&encode(actor, message.clone())).unwrap().1.block, message.block);
-                    taken += 1;
-                }
-                Err(ReadError::Malformed(_)) => refused += 1,
-                Err(ReadError::Broken(error)) => panic!("{error}"),
-            }
-        }
-        assert!(refused > 1000 && taken > 1000, "{refused} refused, {taken} taken");
+            Err(ReadError::Malformed(_)) => false,
+            Err(ReadError::Broken(error)) => panic!("{error}"),
+        });
     }
 }

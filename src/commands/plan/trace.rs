@@ -148,4 +148,19 @@ mod tests {
             assert!(error.0 == line && error.1.contains(cause), "{text}: {error:?}");
         }
     }
+
+    #[test]
+    fn a_mutated_trace_is_refused_by_line_or_keeps_its_frames_in_order() {
+        let seeds = [
+            "time_ms,bytes,key\n0,700,1\n40,30,0\n",
+            "sep=;\n\"Size\";\"Time (ms)\"\n7.0;0,5\n# a\n3;40",
+            "0 7\n4 3",
+        ];
+        cadmus_fuzz::text(2000, &seeds, |text| {
+            let frames = parse(text).inspect_err(|(line, _)| assert!(*line <= text.lines().count()));
+            frames
+                .inspect(|frames| assert!(frames.is_sorted_by_key(|frame| (frame.due, frame.offset))))
+                .is_ok()
+        });
+    }
 }

@@ -136,4 +136,21 @@ mod tests {
         assert!(!Validators::allow_write(None, &update));
         assert!(Validators::allow_write(Some(&current()), &update));
     }
+
+    #[test]
+    fn a_mutated_condition_that_stops_a_read_stops_a_write() {
+        let file = Validators::new(0xab, UnixTime(784_111_777));
+        let seeds = [
+            "if-match: \"1\", \"00000000000000ab\"\nif-none-match: W/\"00000000000000ab\", *",
+            "if-unmodified-since: Sun, 06 Nov 1994 08:49:37 GMT\nif-modified-since: Sun Nov  6 08:49:37 1994",
+            "range: bytes=0-\nif-range: Sunday, 06-Nov-94 08:49:37 GMT",
+        ];
+        cadmus_fuzz::text(3000, &seeds, |text| {
+            let headers = crate::http::fields(text);
+            assert!(file.range(&headers).is_none() || headers.contains_key(RANGE));
+            let is_stopped = file.judge_read(&headers) == Verdict::Failed;
+            assert!(!(is_stopped && Validators::allow_write(Some(&file), &headers)));
+            !is_stopped
+        });
+    }
 }

@@ -12,6 +12,13 @@ pub(crate) fn header(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&st
     headers.get(name)?.to_str().ok()
 }
 
+/// The lines of `text` that are header fields.
+#[cfg(test)]
+pub(crate) fn fields(text: &str) -> HeaderMap {
+    let pairs = text.lines().filter_map(|line| line.split_once(": "));
+    pairs.filter_map(|(name, value)| name.parse().ok().zip(value.parse().ok())).collect()
+}
+
 #[cfg(test)]
 pub(crate) fn headers(pairs: &[(&str, &str)]) -> HeaderMap {
     pairs.iter().map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect()

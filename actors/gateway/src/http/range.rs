@@ -128,4 +128,28 @@ mod tests {
         assert_eq!(Selection::of(Some("bytes=0-"), 0), Whole);
         assert_eq!(Selection::of(None, 10), Whole);
     }
+
+    #[test]
+    fn a_mutated_range_selects_only_bytes_that_exist_and_each_once() {
+        cadmus_fuzz::text(
+            3000,
+            &["bytes=0-499", "bytes=-500", "Bytes=9500-, 0-0,-1 ,500-600,601-999"],
+            |header| {
+                [1, 10_000, u64::MAX].into_iter().all(|size| {
+                    let mut ranges = match Selection::of(Some(header), size) {
+                        Selection::One(range) => vec![range],
+                        Selection::Several(ranges) => ranges,
+                        Selection::Whole | Selection::Unsatisfiable => return size == 1,
+                    };
+                    ranges.sort_by_key(|range| range.start);
+                    let edges: Vec<u64> = ranges.iter().flat_map(|range| [range.start, range.end]).collect();
+                    assert!(
+                        edges.is_sorted_by(|one, next| one < next) && edges.last() <= Some(&size),
+                        "{edges:?}"
+                    );
+                    true
+                })
+            },
+        );
+    }
 }

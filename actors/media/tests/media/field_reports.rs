@@ -4,6 +4,7 @@ use std::io::{self, Read, Seek, SeekFrom};
 use std::sync::Arc;
 use std::time::Duration;
 
+use cadmus_fuzz::with_peak_memory;
 use cadmus_media::hls::{Clip, MASTER, Presentation};
 use cadmus_media::remux::Remux;
 use cadmus_media::synthetic::{Frame, Movie, steady};
@@ -11,7 +12,6 @@ use cadmus_media::{Part, Recipe, inspect};
 use cadmus_protocol::BitRate;
 use cadmus_protocol::index::{Track, VideoIndex};
 
-use crate::mutation::with_peak_memory;
 use crate::player::{download, playlist, segments, uris};
 use crate::{index_of, inspection, present};
 

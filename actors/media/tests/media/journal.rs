@@ -15,14 +15,14 @@ use crate::{index_of, inspection};
 const FRAGMENTED: &[u8] = include_bytes!("../seeds/fragmented.mp4");
 const TRANSPORT: &[u8] = include_bytes!("../seeds/h264.ts");
 
-fn journal_of(file: &[u8], step: usize) -> (Vec<u8>, Indexer) {
+pub(crate) fn journal_of(file: &[u8], step: usize) -> (Vec<u8>, Indexer) {
     let mut indexer = Indexer::default();
     let mut journal: Vec<u8> = file.chunks(step).flat_map(|part| indexer.push(part)).collect();
     journal.extend(indexer.finish());
     (journal, indexer)
 }
 
-fn replayed(journal: &[u8]) -> cadmus_protocol::Result<VideoIndex> {
+pub(crate) fn replayed(journal: &[u8]) -> cadmus_protocol::Result<VideoIndex> {
     let mut replay = Replay::default();
     journal.chunks(333).try_for_each(|part| replay.push(part))?;
     replay.index()
@@ -88,19 +88,6 @@ fn other_bytes_have_an_empty_journal_and_other_containers_a_warning() {
     let (journal, indexer) = journal_of(include_bytes!("../seeds/live.webm"), 1000);
     assert_eq!((journal.len(), indexer.content_type()), (0, "video/webm"));
     assert!(indexer.warnings()[0].starts_with("WebM is not indexed"));
-}
-
-#[test]
-fn damage_to_a_stream_or_its_journal_gives_a_sound_index_or_none() {
-    let sound = |journal: &[u8]| replayed(journal).map(|index| index.check().unwrap()).is_ok();
-    let changed = |bytes: &[u8], at: usize| [&bytes[..at], &[!bytes[at]], &bytes[at + 1..]].concat();
-    for file in [FRAGMENTED, TRANSPORT] {
-        let journal = journal_of(file, 500).0;
-        let survivors =
-            (0..file.len()).step_by(5).filter(|at| sound(&journal_of(&changed(file, *at), 500).0));
-        assert!(survivors.count() > 0);
-        assert!((0..journal.len()).filter(|at| !sound(&changed(&journal, *at))).count() > 0);
-    }
 }
 
 #[test]

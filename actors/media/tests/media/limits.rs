@@ -3,9 +3,8 @@
 use std::io::{Seek, Write};
 use std::time::Duration;
 
+use cadmus_fuzz::with_peak_memory;
 use cadmus_media::inspect;
-
-use crate::mutation::with_peak_memory;
 
 const PLAIN: &[u8] = include_bytes!("../seeds/plain.mp4");
 

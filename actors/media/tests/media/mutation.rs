@@ -1,19 +1,17 @@
-//! Damaged files and indexes must never cause a panic, a hang, or memory out of proportion to their size.
+//! Damaged files, streams, indexes and journals must never cause a panic, a hang, or memory out of proportion to their size.
 
-use std::alloc::{GlobalAlloc, Layout, System};
-use std::cell::Cell;
 use std::sync::Arc;
 use std::time::Duration;
 
+use cadmus_fuzz::with_peak_memory;
 use cadmus_media::Recipe;
 use cadmus_media::hls::{Clip, MASTER, Presentation, ResourceKind};
 use cadmus_media::remux::Remux;
+use cadmus_media::scan::{Scan, ScanMuxer, Shelf};
 use cadmus_protocol::index::VideoIndex;
 use cadmus_protocol::{BlockSize, Timetable};
-use proptest::prelude::*;
-use proptest::sample::Index;
-use proptest::test_runner::{Config, RngSeed, TestRunner};
 
+use crate::journal::{journal_of, replayed};
 use crate::player::{body, uris};
 use crate::{index_of, inspection};
 
@@ -39,94 +37,6 @@ const SEEDS: &[(&str, &str, &[u8])] = seeds! {
     "theora.ogv": "video/ogg",
 };
 
-thread_local! {
-    /// The bytes that this thread holds, and the most that it has held.
-    static HELD: Cell<(isize, isize)> = const { Cell::new((0, 0)) };
-}
-
-struct Counting;
-
-#[global_allocator]
-static ALLOCATOR: Counting = Counting;
-
-fn count(change: isize) {
-    let (held, peak) = HELD.get();
-    HELD.set((held + change, peak.max(held + change)));
-}
-
-// SAFETY: every request goes unchanged to the system's allocator, and counting allocates nothing.
-unsafe impl GlobalAlloc for Counting {
-    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        count(layout.size() as isize);
-        // SAFETY: the caller's promises about `layout` are the ones that `System` asks for.
-        unsafe { System.alloc(layout) }
-    }
-
-    unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
-        count(-(layout.size() as isize));
-        // SAFETY: `pointer` came from `System`, with this layout.
-        unsafe { System.dealloc(pointer, layout) }
-    }
-}
-
-/// What `work` gives, and the most memory that it held at once.
-pub(crate) fn with_peak_memory<T>(work: impl FnOnce() -> T) -> (T, usize) {
-    HELD.set((0, 0));
-    let result = work();
-    (result, HELD.get().1 as usize)
-}
-
-#[derive(Clone, Debug)]
-enum Mutation {
-    Overwrite(Vec<u8>),
-    FlipBit(u8),
-    Remove(usize),
-    Repeat(usize),
-    Truncate,
-}
-
-fn mutations() -> impl Strategy<Value = Vec<(Index, Mutation)>> {
-    let extreme = prop::sample::select(&[0u8, 1, 0x7f, 0x80, 0xff][..]);
-    let mutation = prop_oneof![
-        4 => prop::collection::vec(any::<u8>(), 1..4).prop_map(Mutation::Overwrite),
-        4 => prop::collection::vec(extreme, 1..9).prop_map(Mutation::Overwrite),
-        6 => (0..8u8).prop_map(Mutation::FlipBit),
-        1 => (1..400usize).prop_map(Mutation::Remove),
-        1 => (1..400usize).prop_map(Mutation::Repeat),
-        1 => Just(Mutation::Truncate),
-    ];
-    prop::collection::vec((any::<Index>(), mutation), 1..5)
-}
-
-fn mutate(original: &[u8], mutations: &[(Index, Mutation)]) -> Vec<u8> {
-    let mut bytes = original.to_vec();
-    for (place, mutation) in mutations {
-        let at = place.index(bytes.len() + 1);
-        let tail = bytes.split_off(at);
-        let after = |length: usize| &tail[length.min(tail.len())..];
-        bytes.extend(match mutation {
-            Mutation::Overwrite(new) => [new, after(new.len())].concat(),
-            Mutation::FlipBit(bit) => [&[tail.first().unwrap_or(&0) ^ 1 << bit], after(1)].concat(),
-            Mutation::Remove(length) => after(*length).to_vec(),
-            Mutation::Repeat(length) => [&tail[..tail.len().min(*length)], &tail].concat(),
-            Mutation::Truncate => Vec::new(),
-        });
-    }
-    bytes
-}
-
-/// Runs `test` on mutations of `original`. `PROPTEST_CASES` asks for a longer search.
-fn for_mutations_of(name: &str, original: &[u8], test: impl Fn(&[u8])) {
-    let config = Config { rng_seed: RngSeed::Fixed(1997), failure_persistence: None, ..Config::default() };
-    let outcome = TestRunner::new(config).run(&mutations(), |mutations| {
-        let ((), peak) = with_peak_memory(|| test(&mutate(original, &mutations)));
-        // A title may claim ten days, and its playlists then list 86,400 segments whatever its size.
-        prop_assert!(peak < (32 << 20) + 256 * original.len(), "{peak} bytes were held");
-        Ok(())
-    });
-    outcome.unwrap_or_else(|failure| panic!("{name}: {failure}"));
-}
-
 /// Makes everything that can be made from `index`, and checks that it asks only for bytes of the file.
 fn package(index: VideoIndex, file: &[u8]) {
     let index = Arc::new(index);
@@ -135,6 +45,10 @@ fn package(index: VideoIndex, file: &[u8]) {
     for start in [Duration::ZERO, middle] {
         Remux::new(index.clone(), start).into_iter().flatten().take(64).for_each(|recipe| within(&recipe));
     }
+    if let Ok(mut remux) = Remux::new(index.clone(), middle) {
+        std::iter::from_fn(|| remux.next_frame()).take(8).for_each(|recipe| within(&recipe));
+    }
+    scan(&index, file);
     for clip in [Clip::default(), Clip { start: Some(middle), end: Some(middle * 3 / 2) }] {
         let Ok(presentation) = Presentation::new(index.clone(), clip) else { continue };
         assert!(presentation.span().end <= index.size.0);
@@ -150,6 +64,37 @@ fn package(index: VideoIndex, file: &[u8]) {
             }
         }
     }
+}
+
+fn scan(index: &VideoIndex, file: &[u8]) {
+    let shelf = Shelf { block_size: BlockSize::INDEX, companion: None, turn: Duration::from_millis(10) };
+    let Ok(scan) = Scan::plan(index, shelf, index.duration(), "-2".parse().unwrap()) else { return };
+    let mut muxer = ScanMuxer::new(index).unwrap();
+    for shot in scan.shots.iter().take(4) {
+        assert!(shot.stored.end <= index.size.0);
+        if let Some(stored) = file.get(shot.stored.start as usize..shot.stored.end as usize) {
+            assert!(!muxer.write(shot, stored).is_empty());
+        }
+    }
+}
+
+/// Whether `journal` gives an index, which must then be safe to package, also as a recording that still grows.
+fn replays(journal: &[u8], file: &[u8]) -> bool {
+    let Ok(index) = replayed(journal) else { return false };
+    index.check().unwrap();
+    if let Ok(Some(live)) = Presentation::live(Arc::new(index.clone()), false) {
+        assert!(live.main_segment(live.main_segment_at(Duration::MAX)).is_some());
+    }
+    package(index, file);
+    true
+}
+
+fn files_of(is_wanted: fn(&str) -> bool) -> Vec<&'static [u8]> {
+    SEEDS.iter().filter(|(name, ..)| is_wanted(name)).map(|(.., file)| *file).collect()
+}
+
+fn is_recordable(name: &str) -> bool {
+    name.ends_with(".ts") || name.ends_with(".mp4")
 }
 
 #[test]
@@ -173,26 +118,37 @@ fn a_streamable_file_that_is_cut_short_plays_as_far_as_it_goes() {
 }
 
 #[test]
-fn damaged_files_get_a_sound_index_or_none() {
-    for (name, _, original) in SEEDS {
-        for_mutations_of(name, original, |file| {
-            let (found, peak) = with_peak_memory(|| inspection(file));
-            assert!(peak < (256 << 10) + 128 * file.len(), "{peak} bytes were held");
-            let Some(index) = found.index else { return };
-            assert_eq!(VideoIndex::decode(&index.encode().unwrap()).as_ref(), Ok(&index));
-            Timetable::from_runs(index.runs(), index.size, BlockSize::PLAIN).unwrap();
-            package(index, file);
-        });
-    }
+fn a_mutated_file_gets_a_sound_index_or_none() {
+    cadmus_fuzz::bytes(2500, &files_of(|_| true), |file| {
+        let (found, peak) = with_peak_memory(|| inspection(file));
+        assert!(peak < (256 << 10) + 128 * file.len(), "{peak} bytes were held");
+        let Some(index) = found.index else { return false };
+        assert_eq!(VideoIndex::decode(&index.encode().unwrap()).as_ref(), Ok(&index));
+        Timetable::from_runs(index.runs(), index.size, BlockSize::PLAIN).unwrap();
+        package(index, file);
+        true
+    });
 }
 
 #[test]
-fn damaged_indexes_are_refused_or_safe_to_package() {
-    for (name, _, file) in SEEDS {
-        for_mutations_of(name, &index_of(file).encode().unwrap(), |stored| {
-            if let Ok(index) = VideoIndex::decode(stored) {
-                package(index, file);
-            }
-        });
-    }
+fn a_mutated_index_is_refused_or_safe_to_package() {
+    let files = files_of(|_| true);
+    let indexes: Vec<_> = files.iter().map(|file| index_of(file).encode().unwrap()).collect();
+    cadmus_fuzz::bytes(3000, &indexes, |stored| {
+        let Ok(index) = VideoIndex::decode(stored) else { return false };
+        let file = files.iter().min_by_key(|file| index.size.0.abs_diff(file.len() as u64)).unwrap();
+        package(index, file);
+        true
+    });
+}
+
+#[test]
+fn a_mutated_stream_is_recorded_with_a_sound_index_or_none() {
+    cadmus_fuzz::bytes(600, &files_of(is_recordable), |stream| replays(&journal_of(stream, 500).0, stream));
+}
+
+#[test]
+fn a_mutated_journal_is_refused_or_safe_to_package() {
+    let journals: Vec<_> = files_of(is_recordable).iter().map(|file| journal_of(file, 500).0).collect();
+    cadmus_fuzz::bytes(1000, &journals, |journal| replays(journal, &[]));
 }
