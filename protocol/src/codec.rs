@@ -1,5 +1,9 @@
 //! The one place that knows the serialisation format (bincode 2, variable-length integers, little-endian).
 
+use bincode::BorrowDecode;
+use bincode::de::read::{Reader, SliceReader};
+use bincode::de::{Decoder, DecoderImpl};
+use bincode::serde::BorrowCompat;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -12,8 +16,11 @@ pub const WIRE_VERSION: u32 = 1;
 pub const MAX_ENCODED: usize = 32 << 20;
 
 /// Bounds what decoding may allocate. bincode counts each integer at its full width, so this exceeds
-/// [`MAX_ENCODED`]. Without it a few bytes could claim a string that aborts the process.
+/// [`MAX_ENCODED`].
 const DECODE_LIMIT: usize = 4 * MAX_ENCODED;
+
+/// The most that one byte of input counts as.
+const WIDEST_INTEGER: usize = size_of::<u128>();
 
 /// Encodes `value`.
 pub fn encode<T: Serialize>(value: &T) -> Result<Vec<u8>> {
@@ -26,11 +33,18 @@ pub fn encode<T: Serialize>(value: &T) -> Result<Vec<u8>> {
 /// Decodes a value that fills `bytes` exactly.
 pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
     check_length(bytes)?;
-    // Borrowing checks each claimed length against the input before anything is allocated for it.
     let config = bincode::config::standard().with_limit::<DECODE_LIMIT>();
-    match bincode::serde::borrow_decode_from_slice(bytes, config) {
-        Ok((value, used)) if used == bytes.len() => Ok(value),
-        Ok((_, used)) => Err(Error::Malformed(format!("{} bytes follow the value", bytes.len() - used))),
+    let mut decoder = DecoderImpl::new(SliceReader::new(bytes), config, ());
+    // bincode allocates what a string claims before it reads it. Its limit is fixed at compile time, so the part
+    // that this input cannot need is used up beforehand.
+    let decoded = decoder
+        .claim_bytes_read(DECODE_LIMIT.saturating_sub(WIDEST_INTEGER * (bytes.len() + 1)))
+        .and_then(|()| BorrowCompat::borrow_decode(&mut decoder));
+    match decoded {
+        Ok(_) if decoder.reader().peek_read(1).is_some() => {
+            Err(Error::Malformed("bytes follow the value".into()))
+        }
+        Ok(BorrowCompat(value)) => Ok(value),
         Err(error) => Err(Error::Malformed(error.to_string())),
     }
 }
@@ -54,6 +68,18 @@ mod tests {
         let claim = [253, 255, 255, 255, 255, 255, 255, 255, 127];
         assert!(decode::<String>(&claim).is_err());
         assert!(decode::<Vec<u64>>(&claim).is_err());
+    }
+
+    #[test]
+    fn a_string_gets_no_memory_for_bytes_that_are_not_there() {
+        let (decoded, held) = cadmus_fuzz::with_peak_memory(|| decode::<String>(&[252, 0, 0, 0, 4, b'a']));
+        assert!(decoded.is_err() && held < 1024, "{held} bytes were held");
+    }
+
+    #[test]
+    fn the_smallest_encodings_of_the_widest_integers_are_within_the_limit() {
+        let zeros = vec![0u128; 1000];
+        assert_eq!(decode(&encode(&zeros).unwrap()), Ok(zeros));
     }
 
     #[test]
