@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use cadmus::PutOptions;
 use cadmus::protocol::messages::directory::RequestId;
 use cadmus::protocol::messages::files::{CreateFile, DraftId, OpenForWriting};
 use cadmus::protocol::messages::repair::{
@@ -13,6 +14,7 @@ use cadmus::protocol::{
     StripedObject,
 };
 use cadmus::repair::check;
+use cadmus_media::synthetic;
 use cadmus_storage::DiskModel;
 use tokio::time::{Instant, sleep};
 
@@ -389,5 +391,26 @@ fn a_piece_written_after_its_draft_ended_is_collected_and_one_of_a_live_draft_is
             .await;
         let left = cluster.volume(1, 1).list(None, 10).await.unwrap();
         assert_eq!(left.iter().map(|piece| piece.object).collect::<Vec<_>>(), [live.id]);
+    });
+}
+
+#[test]
+fn a_title_with_a_key_frame_companion_leaves_a_drained_node_whole() {
+    Cluster::of(3).run(15, async |cluster| {
+        let client = cluster.client().await;
+        let film = synthetic::mp4(&synthetic::steady(RATE, seconds(30)), 1);
+        client.put_with("/film", &film, PutOptions { key_frames: true, ..PutOptions::default() }).await;
+        let index_object = async || {
+            let (index, mut bytes) = (file(&client, "/film").await.index().unwrap().clone(), Vec::new());
+            for block in (0..index.block_count()).map(BlockNo) {
+                bytes.extend(client.read_block(&index, block, Urgency::Prompt).await.unwrap().data);
+            }
+            bytes
+        };
+        let before = index_object().await;
+        assert!(before.len() > film.len() / 25, "the index object lacks the key frames");
+        client.ask_catalog(Drain { node: NodeId(3), disk: None, cancel: false }).await.unwrap();
+        until_on(&client, "/film", &[1, 2]).await;
+        assert_same(&index_object().await, &before, "the index object");
     });
 }

@@ -129,7 +129,8 @@ pub(crate) async fn relocate(
     }
     let mut new = old.clone();
     for (object, placed) in new.objects_mut().zip([data, index]) {
-        *object = StripedObject { size: object.size, ..placed };
+        // An index object that holds a key-frame companion has larger blocks than the one that was placed.
+        *object = StripedObject { size: object.size, block_size: object.block_size, ..placed };
     }
     let label = label(path, &new)?;
     // The index goes first, so that recovery never finds whole data without it.
