@@ -141,7 +141,7 @@ impl Remux {
             Body::Samples { lanes, origin, sequence } => {
                 let (picks, tracks) = (next_batch(&self.index, lanes, until), tracks_of(&self.index, lanes));
                 *sequence += u32::from(!picks.is_empty());
-                match (picks.is_empty(), is_matroska(&self.index)) {
+                match (picks.is_empty(), self.index.container.is_matroska()) {
                     (true, _) => Recipe::default(),
                     (_, true) => matroska::mux::cluster(*origin, &tracks, &picks),
                     (_, false) => mux::fragment(*sequence, *origin, &tracks, &picks),
@@ -152,15 +152,11 @@ impl Remux {
     }
 }
 
-fn is_matroska(index: &VideoIndex) -> bool {
-    matches!(index.container, Container::Matroska | Container::WebM)
-}
-
 fn samples(index: &VideoIndex, start: Start) -> (Vec<u8>, Body) {
     // MP4 puts subtitles anywhere in the file, so they cannot be had in one pass.
     let wanted = |track: &Track| match track.is_video() {
         true => index.lead().is_some_and(|lead| std::ptr::eq(lead, track)),
-        false => track.is_audio() || is_matroska(index),
+        false => track.is_audio() || index.container.is_matroska(),
     };
     let lanes: Vec<_> = (index.tracks.iter().enumerate())
         .filter(|(_, track)| wanted(track))
@@ -172,7 +168,7 @@ fn samples(index: &VideoIndex, start: Start) -> (Vec<u8>, Body) {
     };
     let origin = lanes.iter().filter_map(first_time).min().unwrap_or_default();
     let tracks = tracks_of(index, &lanes);
-    let header = match is_matroska(index) {
+    let header = match index.container.is_matroska() {
         true => matroska::mux::header(index.container, &tracks),
         false => mux::header(index.container, &tracks),
     };
@@ -204,8 +200,11 @@ fn next_batch(index: &VideoIndex, lanes: &mut [(usize, Range<usize>)], until: u6
     while let Some((offset, lane)) = next_lane(index, lanes).filter(|(offset, _)| *offset < until) {
         let (place, samples) = &mut lanes[lane];
         let track = &index.tracks[*place];
-        let sample =
-            if is_matroska(index) { track.samples[samples.start] } else { mux::timed(track, samples.start) };
+        let sample = if index.container.is_matroska() {
+            track.samples[samples.start]
+        } else {
+            mux::timed(track, samples.start)
+        };
         let time = track.time(sample.presentation);
         let (first_offset, first_time) = *first.get_or_insert((offset, time));
         let apart = time.since(first_time).max(first_time.since(time));

@@ -55,6 +55,23 @@ pub enum Container {
     Program,
 }
 
+impl Container {
+    /// Whether it is made of MP4's boxes.
+    pub fn is_mp4(self) -> bool {
+        matches!(self, Self::Mp4 | Self::QuickTime)
+    }
+
+    /// Whether it is made of transport packets.
+    pub fn is_transport(self) -> bool {
+        matches!(self, Self::Transport | Self::TimedTransport)
+    }
+
+    /// Whether it is made of Matroska's elements.
+    pub fn is_matroska(self) -> bool {
+        matches!(self, Self::Matroska | Self::WebM)
+    }
+}
+
 /// The tracks and samples of one title.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct VideoIndex {

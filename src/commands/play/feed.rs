@@ -2,7 +2,6 @@
 
 use bytes::Bytes;
 use cadmus::{Client, Motion, PlayOptions, PlayReport, Playback, Player, PlayerOptions};
-use cadmus_protocol::index::Container;
 use cadmus_protocol::{Entry, Result, StoredFile};
 
 use super::controls::{self, Controlled};
@@ -64,6 +63,5 @@ impl Feed {
 
 /// Whether a decoder may have to seek in the stored bytes, as it must to find an MP4's index at the end.
 async fn needs_seeking(client: &Client, file: &StoredFile) -> Result<bool> {
-    Ok(file.index().is_some()
-        && matches!(client.index(file).await?.container, Container::Mp4 | Container::QuickTime))
+    Ok(file.index().is_some() && client.index(file).await?.container.is_mp4())
 }

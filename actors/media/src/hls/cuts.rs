@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use cadmus_protocol::index::{Sample, TitleTime, Track, VideoIndex};
 
-use super::{Clip, HlsError, is_transport};
+use super::{Clip, HlsError};
 use crate::excerpt::{self, Start};
 
 /// A key frame this long after the last cut starts a new segment. It is a little under the common two seconds,
@@ -109,7 +109,7 @@ impl Cuts {
                 .is_none_or(|key| key.key && samples.iter().all(|s| s.presentation >= key.presentation))
         };
         // A transport stream's sound is cut wherever the picture is, perhaps inside a packet.
-        !is_transport(index)
+        !index.container.is_transport()
             && self.list.windows(2).all(|pair| is_clean(&lead.samples[pair[0].lead..pair[1].lead]))
     }
 }

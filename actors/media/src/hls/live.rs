@@ -6,7 +6,7 @@ use std::time::Duration;
 use cadmus_protocol::index::VideoIndex;
 
 use super::rendition::{Rendition, Role};
-use super::{Clip, HlsError, Presentation, Progress, Resource, is_transport, layout};
+use super::{Clip, HlsError, Presentation, Progress, Resource, layout};
 
 /// A track that is this far behind the others has stopped, and is not waited for.
 const STRAGGLER: Duration = Duration::from_secs(5);
@@ -30,7 +30,8 @@ impl Presentation {
             let ends = || index.timed_tracks().map(|track| track.time(track.end));
             let latest = ends().max().unwrap_or_default();
             // A transport stream is cut by offset, so its segments do not depend on sound that comes later.
-            let awaited = ends().filter(|end| !is_transport(&index) && latest.since(*end) < STRAGGLER);
+            let awaited =
+                ends().filter(|end| !index.container.is_transport() && latest.since(*end) < STRAGGLER);
             let whole_until = awaited.min().unwrap_or(latest);
             cuts.list.pop();
             cuts.list.retain(|cut| cut.time <= whole_until);

@@ -174,10 +174,6 @@ impl Presentation {
     }
 }
 
-fn is_transport(index: &VideoIndex) -> bool {
-    matches!(index.container, Container::Transport | Container::TimedTransport)
-}
-
 /// The renditions of a title, each with the places of its tracks in the index.
 fn layout(index: &VideoIndex) -> Result<Vec<(Role, Vec<usize>)>, HlsError> {
     if matches!(index.container, Container::Avi | Container::Flv | Container::Program) {
@@ -199,7 +195,7 @@ fn layout(index: &VideoIndex) -> Result<Vec<(Role, Vec<usize>)>, HlsError> {
     let has_video = index.tracks[lead].is_video();
     let mut main = vec![lead];
     // With the only sound in the main segments, a viewer reads each stored byte once.
-    if is_transport(index) || has_video && sounds.len() == 1 && is_interleaved(index) {
+    if index.container.is_transport() || has_video && sounds.len() == 1 && is_interleaved(index) {
         main.append(&mut sounds);
     }
     let mut layout = vec![(Role::Main, main)];

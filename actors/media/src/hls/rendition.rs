@@ -8,7 +8,7 @@ use cadmus_protocol::{BitRate, ByteSize};
 
 use super::cuts::Cuts;
 use super::webvtt::Cues;
-use super::{Presentation, Resource, ResourceKind, is_transport};
+use super::{Presentation, Resource, ResourceKind};
 use crate::mp4::mux::{self, Pick};
 use crate::{Recipe, excerpt, transport};
 
@@ -91,14 +91,14 @@ impl Presentation {
     }
 
     pub(super) fn init_name(&self, rendition: &Rendition) -> Option<String> {
-        match (rendition.role, is_transport(&self.index)) {
+        match (rendition.role, self.index.container.is_transport()) {
             (Role::Subtitles, _) | (_, true) => None,
             _ => Some(format!("{}-init.mp4", rendition.name())),
         }
     }
 
     pub(super) fn segment_name(&self, rendition: &Rendition, number: usize) -> String {
-        let extension = match (rendition.role, is_transport(&self.index)) {
+        let extension = match (rendition.role, self.index.container.is_transport()) {
             (Role::Subtitles, _) => "vtt",
             (_, true) => "ts",
             (_, false) => "m4s",
@@ -107,7 +107,7 @@ impl Presentation {
     }
 
     fn content_type(&self, rendition: &Rendition) -> &'static str {
-        match (is_transport(&self.index), self.tracks(rendition)[0].is_video()) {
+        match (self.index.container.is_transport(), self.tracks(rendition)[0].is_video()) {
             (true, _) => "video/mp2t",
             (false, true) => "video/mp4",
             (false, false) => "audio/mp4",
@@ -132,7 +132,7 @@ impl Presentation {
                 return Resource { kind: ResourceKind::Subtitles, content_type, recipe, cues: Some(cues) };
             }
         };
-        let recipe = if is_transport(&self.index) {
+        let recipe = if self.index.container.is_transport() {
             self.packets(self.stored_span(rendition, segment).unwrap_or(0..0))
         } else {
             self.fragments(rendition, segment)
@@ -186,7 +186,7 @@ impl Presentation {
 
     /// The stored bytes that a segment of video or sound is spread over.
     pub(super) fn stored_span(&self, rendition: &Rendition, segment: &Segment) -> Option<Range<u64>> {
-        if is_transport(&self.index) && rendition.role == Role::Main {
+        if self.index.container.is_transport() && rendition.role == Role::Main {
             let span = self.cuts.list[segment.cuts.start].offset..self.cuts.list[segment.cuts.end].offset;
             return (!span.is_empty()).then_some(span);
         }
@@ -214,7 +214,7 @@ impl Presentation {
     pub(super) fn bandwidth(&self, rendition: &Rendition) -> Bandwidth {
         let tracks = self.tracks(rendition);
         let size = |segment: &Segment| {
-            if is_transport(&self.index) {
+            if self.index.container.is_transport() {
                 let packets = self.stored_span(rendition, segment).map_or(0, |span| span.end - span.start);
                 return packets.saturating_add(self.index.preamble.len() as u64);
             }

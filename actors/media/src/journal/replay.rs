@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use cadmus_protocol::index::{Container, Track, VideoIndex};
+use cadmus_protocol::index::{Track, VideoIndex};
 use cadmus_protocol::{ByteSize, Error, Result, codec};
 
 use super::{Addition, Entry, Stored};
@@ -59,7 +59,7 @@ impl Replay {
         if let Some(preamble) = preamble {
             outline.preamble = preamble;
         }
-        let is_transport = is_transport(outline);
+        let is_transport = outline.container.is_transport();
         for Addition { key, header, timed_by_gaps, samples } in tracks {
             self.samples += samples.len();
             let old = self.tracks.remove(&key);
@@ -95,17 +95,13 @@ impl Replay {
             self.outline.clone().ok_or_else(|| Error::NotPlayable("it has no index".to_owned()))?;
         for Replayed { track, unstamped, timed_by_gaps } in self.tracks.values() {
             let mut track = track.clone();
-            if is_transport(&index) {
+            if index.container.is_transport() {
                 transport::even_out(&mut track.samples, unstamped, *timed_by_gaps);
             }
             index.tracks.push(track);
         }
         settle(index).map_err(|cause| Error::NotPlayable(format!("its index is of no use: {cause}")))
     }
-}
-
-fn is_transport(index: &VideoIndex) -> bool {
-    matches!(index.container, Container::Transport | Container::TimedTransport)
 }
 
 fn damaged() -> Error {

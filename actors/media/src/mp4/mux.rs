@@ -17,7 +17,7 @@ pub(crate) type Pick = (usize, Sample);
 
 /// The sample entry to write for a track of `container`, if MP4 can hold the track.
 pub(crate) fn sample_entry(container: Container, track: &Track) -> Option<Vec<u8>> {
-    let own = matches!(container, Container::Mp4 | Container::QuickTime).then(|| track.description.clone());
+    let own = container.is_mp4().then(|| track.description.clone());
     // A video entry also holds colour and aspect. A sound entry may be in a QuickTime form that browsers refuse.
     if track.is_video() {
         own.or_else(|| write::sample_entry(track))

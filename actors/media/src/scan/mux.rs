@@ -32,7 +32,7 @@ impl ScanMuxer {
             stripped: source.stripped.clone(),
             ..Track::new(source.id, source.kind, source.codec.clone(), TIMESCALE)
         };
-        let splicer = Splicer::new(&track, is_transport(index.container));
+        let splicer = Splicer::new(&track, index.container.is_transport());
         Ok(Self { container: index.container, track, written: 0, splicer, packetizer: Packetizer::default() })
     }
 
@@ -57,12 +57,12 @@ impl ScanMuxer {
         let ticks = |time| TitleTime::from(time).ticks(TIMESCALE);
         let (time, end) = (ticks(shot.shown.start), ticks(shot.shown.end));
         let frame = self.frame(shot, stored);
-        if is_transport(self.container) {
+        if self.container.is_transport() {
             return self.packetizer.key_frame(&self.track.codec, time, &frame);
         }
         let sample = Sample::whole(0, frame.len() as u32, time, (end - time).min(i32::MAX.into()) as u32);
         let (tracks, picks) = (&[&self.track], &[(0, sample)]);
-        let is_matroska = matches!(self.container, Container::Matroska | Container::WebM);
+        let is_matroska = self.container.is_matroska();
         let mut output = match self.written {
             1 if is_matroska => matroska::mux::header(self.container, tracks),
             1 => mp4::mux::header(self.container, tracks),
@@ -78,14 +78,10 @@ impl ScanMuxer {
 
     /// The coded frame, without what its container put around it.
     fn frame(&mut self, shot: &Shot, stored: &[u8]) -> Vec<u8> {
-        let frame = match is_transport(self.container) {
+        let frame = match self.container.is_transport() {
             true => transport::payload(self.container, self.track.id, stored),
             false => stored[stored.len().saturating_sub(shot.size as usize)..].to_vec(),
         };
         self.splicer.as_mut().and_then(|splicer| splicer.splice(&frame)).unwrap_or(frame)
     }
-}
-
-fn is_transport(container: Container) -> bool {
-    matches!(container, Container::Transport | Container::TimedTransport)
 }

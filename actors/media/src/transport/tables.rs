@@ -1,6 +1,7 @@
 //! Reads the tables (PAT and PMT) that say which streams make up a program.
 
 use cadmus_protocol::index::{Codec, Track, TrackKind};
+use crc_fast::CrcAlgorithm;
 
 use super::Packet;
 use super::clock::TIMESCALE;
@@ -38,9 +39,7 @@ impl Section {
 
 /// CRC-32/MPEG-2, which is zero over a section that ends with its own.
 pub(super) fn checksum(bytes: &[u8]) -> u32 {
-    bytes.iter().fold(u32::MAX, |crc, byte| {
-        (0..8).fold(crc ^ u32::from(*byte) << 24, |crc, _| (crc << 1) ^ ((crc >> 31) * 0x04c1_1db7))
-    })
+    crc_fast::checksum(CrcAlgorithm::Crc32Mpeg2, bytes) as u32
 }
 
 /// Follows the tables of the first program.
