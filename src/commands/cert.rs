@@ -13,6 +13,7 @@ use super::ending::Stop;
 use super::output::print;
 use super::session::Session;
 use super::setup::{CERTS, Secrecy, create};
+use super::signals::Signals;
 
 const SERIAL_DIGITS: usize = 16;
 
@@ -110,6 +111,7 @@ impl Folder {
     }
 
     fn write(&self, name: &str, credentials: &Credentials) -> Result<()> {
+        Signals::ignore()?;
         create(&self.file(name, "key"), credentials.key_pem(), Secrecy::Secret)?;
         create(&self.file(name, "pem"), credentials.certificate_pem(), Secrecy::Open)
     }

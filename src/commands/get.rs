@@ -10,7 +10,8 @@ use cadmus_protocol::ObjectPath;
 use cadmus_protocol::messages::storage::Urgency;
 use tempfile::TempPath;
 
-use super::output::{Meter, raw_stdout, write_error};
+use super::meter::Meter;
+use super::output::{raw_stdout, write_error};
 
 #[derive(clap::Args)]
 pub(super) struct Args {

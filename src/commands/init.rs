@@ -10,6 +10,7 @@ use cadmus::protocol::NodeId;
 
 use super::output::print;
 use super::setup::{self, CERTS, Member, Options, Secrecy, TOKEN};
+use super::signals::Signals;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -55,6 +56,7 @@ pub(crate) fn run(mut args: Args) -> Result<()> {
             path.display()
         );
     }
+    Signals::ignore()?;
     setup::write_certificates(dir, count as u32)?;
     setup::write_token(dir)?;
     for (name, text) in &files {

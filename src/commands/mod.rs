@@ -8,6 +8,7 @@ mod init;
 mod link;
 mod load;
 mod members;
+mod meter;
 mod names;
 mod node;
 mod output;
@@ -20,6 +21,7 @@ mod serve;
 mod session;
 mod setup;
 mod shell;
+mod signals;
 mod status;
 mod walk;
 

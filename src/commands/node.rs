@@ -2,15 +2,15 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use cadmus::Node;
 use cadmus::config::NodeConfig;
 use cadmus::node::NodeError;
 use cadmus::runtime::Host;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::signal::unix::{SignalKind, signal};
 
 use super::output::{fields, print};
+use super::signals::Signals;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -45,30 +45,22 @@ pub(super) async fn run_until_signal(
     work: impl AsyncFnOnce(&Node) -> Result<()>,
 ) -> Result<()> {
     raise_open_file_limit();
-    let listen = |kind| signal(kind).context("cannot catch signals");
-    let (mut interrupt, mut terminate) = (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
-    let mut next_signal = async || {
-        tokio::select! {
-            biased;
-            _ = interrupt.recv() => SignalKind::interrupt(),
-            _ = terminate.recv() => SignalKind::terminate(),
-        }
-    };
+    let mut signals = Signals::catch()?;
 
     let node = tokio::select! {
         biased;
-        _ = next_signal() => return Ok(()),
+        _ = signals.next() => return Ok(()),
         node = start => node?,
     };
     let outcome = tokio::select! {
         biased;
-        _ = next_signal() => Ok(()),
+        _ = signals.next() => Ok(()),
         Err(error) = work(&node) => Err(error),
     };
     tracing::info!("stopping; a further signal ends the node at once");
     tokio::select! {
         biased;
-        second = next_signal() => std::process::exit(128 + second.as_raw_value()),
+        second = signals.next() => std::process::exit(128 + second),
         () = node.stop() => outcome,
     }
 }

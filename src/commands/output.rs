@@ -1,14 +1,9 @@
-//! Results on standard output; warnings and progress on standard error.
+//! Results on standard output; warnings on standard error.
 
 use std::fmt::{self, Display};
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, Write};
 use std::os::fd::AsFd;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
 
-use cadmus_protocol::ByteSize;
-use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 use unicode_width::UnicodeWidthStr;
 
@@ -120,48 +115,6 @@ impl<const N: usize> Display for Table<N> {
             writeln!(f, "{}", cells.collect::<Vec<_>>().join("  ").trim_end())?;
         }
         Ok(())
-    }
-}
-
-/// A progress bar that shows only at a terminal and once a transfer has proved long. Dropping it clears it.
-pub(super) struct Meter(ProgressBar);
-
-impl Meter {
-    const DELAY: Duration = Duration::from_millis(500);
-
-    pub(super) fn new(total: Option<ByteSize>) -> Self {
-        let template = match total {
-            Some(_) => {
-                "{wide_bar} {binary_bytes} of {binary_total_bytes}, {binary_bytes_per_sec}, {eta} left"
-            }
-            None => "{spinner} {binary_bytes}, {binary_bytes_per_sec}",
-        };
-        let style = ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_bar());
-        let bar = ProgressBar::with_draw_target(total.map(|total| total.0), ProgressDrawTarget::hidden());
-        Self(bar.with_style(style).with_finish(ProgressFinish::AndClear))
-    }
-
-    /// Follows one transfer. Those of several add up.
-    pub(super) fn follow(&self) -> cadmus::Progress {
-        let (bar, before) = (self.0.downgrade(), AtomicU64::new(0));
-        let at_terminal = io::stderr().is_terminal();
-        Arc::new(move |moved| {
-            let Some(bar) = bar.upgrade().filter(|_| at_terminal) else { return };
-            if bar.is_hidden() && bar.elapsed() >= Self::DELAY {
-                bar.set_draw_target(ProgressDrawTarget::stderr());
-            }
-            bar.inc(moved.0.saturating_sub(before.swap(moved.0, Ordering::Relaxed)));
-        })
-    }
-
-    /// Takes `size`, which will not be moved after all, off the total.
-    pub(super) fn leave_out(&self, size: ByteSize) {
-        self.0.dec_length(size.0);
-    }
-
-    /// Lets `write` print without tearing the bar.
-    pub(super) fn aside<T>(&self, write: impl FnOnce() -> T) -> T {
-        self.0.suspend(write)
     }
 }
 

@@ -10,7 +10,6 @@ use cadmus::{Client, RecordOptions, SourceRate};
 use cadmus_protocol::{BitRate, Copies, ObjectPath, TimeSpan};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use tokio::io::AsyncRead;
-use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::oneshot;
 use tokio::time::sleep;
 
@@ -18,6 +17,7 @@ use super::ending::Stop;
 use super::output::{Format, note};
 use super::put::{advise, copies, summary};
 use super::session::Session;
+use super::signals::Signals;
 
 /// How long the source is still read after a signal. A Ctrl-C reaches an encoder too, which then writes its last bytes.
 const LAST_WORDS: Duration = Duration::from_millis(500);
@@ -50,24 +50,15 @@ pub(super) struct Args {
 /// The first signal ends the recording as its source's end would. The second gives up what is not yet durable.
 pub(super) async fn run(session: &Session, args: Args) -> anyhow::Result<()> {
     let client = Client::connect(session.client_file()?.client).await?;
-    let (interrupt, terminate) = (SignalKind::interrupt(), SignalKind::terminate());
-    let (mut interrupted, mut terminated) = (signal(interrupt)?, signal(terminate)?);
-    let (stop, stopped) = oneshot::channel();
-    let signals = async {
-        let mut next = async || {
-            tokio::select! {
-                biased;
-                _ = interrupted.recv() => interrupt,
-                _ = terminated.recv() => terminate,
-            }
-        };
-        next().await;
+    let (mut signals, (stop, stopped)) = (Signals::catch()?, oneshot::channel());
+    let second_signal = async {
+        signals.next().await;
         let _ = stop.send(());
-        next().await
+        signals.next().await
     };
     let result = tokio::select! {
         biased;
-        signal = signals => Err(Stop::Signal(signal.as_raw_value()).into()),
+        signal = second_signal => Err(Stop::Signal(signal).into()),
         result = record(&client, args, session.format(), stopped) => result,
     };
     client.close().await;

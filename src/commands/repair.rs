@@ -7,7 +7,8 @@ use cadmus::Client;
 use cadmus::repair::{self, Recovery};
 use cadmus_protocol::{ByteSize, ObjectPath, TimeSpan};
 
-use super::output::{Format, Meter, counted, print};
+use super::meter::Meter;
+use super::output::{Format, counted, print};
 
 #[derive(clap::Args)]
 pub(super) struct Check {
@@ -60,7 +61,7 @@ impl Recover {
     pub(super) async fn run(self, client: &Client, format: Format) -> anyhow::Result<()> {
         let recovery = repair::recover(client, self.partial).await?;
         format.print(&recovery, || {
-            let Recovery { checkpoint_time, restored, found, damaged, absent } = &recovery;
+            let Recovery { checkpoint_time, restored, found, damaged, absent, .. } = &recovery;
             let age = checkpoint_time.map(|time| {
                 std::time::Duration::from_secs(client.runtime().wall_time().0.saturating_sub(time))
             });

@@ -4,10 +4,10 @@ use std::path::PathBuf;
 
 use cadmus::Client;
 use cadmus::config::ClientFile;
-use tokio::signal::unix::{SignalKind, signal};
 
 use super::ending::Stop;
 use super::output::Format;
+use super::signals::Signals;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Options of the client commands")]
@@ -35,12 +35,10 @@ impl Session {
         command: impl AsyncFnOnce(&Client) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
         let client = Client::connect(self.client_file()?.client).await?;
-        let (interrupt, terminate) = (SignalKind::interrupt(), SignalKind::terminate());
-        let (mut interrupted, mut terminated) = (signal(interrupt)?, signal(terminate)?);
+        let mut signals = Signals::catch()?;
         let result = tokio::select! {
             biased;
-            _ = interrupted.recv() => Err(Stop::Signal(interrupt.as_raw_value()).into()),
-            _ = terminated.recv() => Err(Stop::Signal(terminate.as_raw_value()).into()),
+            signal = signals.next() => Err(Stop::Signal(signal).into()),
             result = command(&client) => result,
         };
         client.close().await;

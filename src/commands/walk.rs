@@ -1,9 +1,10 @@
 //! Finding the files below a folder, for `put` and `serve`.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use cadmus::config::ClientFile;
 use cadmus_protocol::{ByteSize, ObjectPath};
 
@@ -36,6 +37,8 @@ pub(super) struct Walk {
     pub(super) hidden: Vec<PathBuf>,
     /// The real paths of the folders that are being visited.
     above: Vec<PathBuf>,
+    /// The paths that files have taken.
+    files: BTreeSet<ObjectPath>,
 }
 
 impl Walk {
@@ -49,6 +52,11 @@ impl Walk {
     fn visit(&mut self, local: &Path, path: ObjectPath, leave_out: LeaveOut<'_>) -> Result<()> {
         let metadata = fs::metadata(local)?;
         if metadata.is_file() {
+            // Otherwise a later run would take the stored twin for this file, and report it as there.
+            ensure!(
+                self.files.insert(path.clone()),
+                "another file is to be {path}, since their names differ only in how accents are written"
+            );
             self.items.push(Item { local: local.to_owned(), path, size: Some(ByteSize(metadata.len())) });
             return Ok(());
         } else if !metadata.is_dir() {
@@ -113,5 +121,16 @@ mod tests {
         };
         assert_eq!(walk(true), ("/a /old".into(), vec![source.join(".git"), source.join("old/.DS_Store")]));
         assert_eq!(walk(false), ("/.git/head /a /old/.DS_Store".into(), Vec::new()));
+    }
+
+    #[test]
+    fn of_two_names_that_differ_only_in_their_accents_form_one_fails() {
+        let folder = tempfile::tempdir().unwrap();
+        let [decomposed, composed] = ["cafe\u{301}", "caf\u{e9}"].map(|name| folder.path().join(name));
+        fs::write(&decomposed, "one").and_then(|()| fs::write(&composed, "two")).unwrap();
+        let walk =
+            Walk::of(folder.path(), ObjectPath::root(), LeaveOut { hidden: true, folders: &[] }).unwrap();
+        assert_eq!(Vec::from_iter(walk.items.iter().map(|item| &item.local)), [&decomposed]);
+        assert_eq!(Vec::from_iter(walk.failed.iter().map(|(local, _)| local)), [&composed]);
     }
 }

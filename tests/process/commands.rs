@@ -273,3 +273,50 @@ fn a_folder_import_finishes_when_nobody_reads_its_output() {
     assert_eq!((ended.status.code(), ended.stderr), (Some(0), Vec::new()));
     assert_eq!(names(&cluster, "/holiday").len(), 12);
 }
+
+#[test]
+fn every_command_that_reports_ends_quietly_when_nobody_reads() {
+    let cluster = fast_cluster();
+    cluster.put("/title", &content(1, 20_000), &["--rate", "800kbit"]);
+    for line in [
+        "--help",
+        "ls",
+        "stat /title",
+        "status --json",
+        "link /title",
+        "play /title -o copy --json",
+        "record /taken --rate 8Mbit -i copy",
+        "check",
+        "checkpoint",
+        "recover",
+        "restripe /",
+        "cert issue ann",
+        "init other --nodes 1",
+        "node other/node-1.toml --check",
+        "plan capacity --disk st12550n --rate 4Mbit",
+        "completions bash",
+    ] {
+        let (_, unread) = std::io::pipe().unwrap();
+        let ended = cluster.command(&Vec::from_iter(line.split(' '))).stdout(unread).output().unwrap();
+        assert_eq!(
+            (ended.status.code(), String::from_utf8_lossy(&ended.stderr)),
+            (Some(0), "".into()),
+            "{line}"
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs script, for a terminal"]
+fn a_long_transfer_shows_a_bar_only_at_a_terminal_and_clears_it() {
+    let cluster = fast_cluster();
+    cluster.put("/title", &content(1, 300 << 10), &["--rate", "800kbit"]);
+    let line = format!("stty cols 80 rows 24; '{}' play /title -o copy", env!("CARGO_BIN_EXE_cadmus"));
+    let mut script = Command::new("script");
+    script.args(["--quiet", "--return", "--command", &line, "/dev/null"]).current_dir(cluster.path(""));
+    script.env("TERM", "xterm").env("SHELL", "/bin/sh").env_remove("NO_COLOR").env_remove("CADMUS_CONFIG");
+    let screen = Process::spawn(script).finish().text();
+    let (_, after_the_last) = screen.rsplit_once(" of 300.00 KiB").unwrap_or_else(|| panic!("{screen:?}"));
+    assert!(after_the_last.contains("\x1b[2K"), "the line is not erased: {screen:?}");
+    assert!(!cluster.run(&["play", "/title", "-o", "copy"]).ok().stderr.contains("KiB"));
+}

@@ -17,7 +17,8 @@ use live::Watching;
 use screen::{Player, Screen};
 
 use super::ending::Stop;
-use super::output::{Format, Meter, counted, note};
+use super::meter::Meter;
+use super::output::{Format, counted, note, write_error};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -41,7 +42,7 @@ pub(super) struct Args {
     /// Take a control from each line of standard input: pause, resume, step, seek TIME, speed X, scan X, stop, return
     #[arg(long, requires = "output", conflicts_with = "live")]
     controls: bool,
-    /// Queue this long for a slot before giving up
+    /// If the stream is refused, go on asking for this long
     #[arg(long, value_name = "TIME", default_value = "0s")]
     wait: TimeSpan,
     /// Write the counts of bytes, blocks and late blocks to this file, as JSON, however the stream ends
@@ -98,7 +99,7 @@ pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::
         progress.iter().for_each(|progress| progress(written));
     }
     drop(meter);
-    reporter.write().context("cannot write the report")?;
+    reporter.write().map_err(|error| write_error("the report", error))?;
     drop(reporter);
 
     let late = feed.report().late_blocks;

@@ -11,8 +11,9 @@ use serde::Serialize;
 
 use super::{advise, summary, warn};
 use crate::commands::ending::one_line;
+use crate::commands::meter::Meter;
 use crate::commands::names::{ensure_directory, find};
-use crate::commands::output::{Format, Meter, counted, note, print};
+use crate::commands::output::{Format, counted, note, print};
 use crate::commands::walk::{Item, Walk};
 
 /// Small files spend most of their time waiting for syncs, which overlap well.

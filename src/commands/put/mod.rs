@@ -11,8 +11,9 @@ use cadmus_protocol::{Arrangement, BitRate, ByteSize, Copies, Entry, Error, Stri
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use super::ending::Stop;
+use super::meter::Meter;
 use super::names::Target;
-use super::output::{Format, Meter, note};
+use super::output::{Format, note};
 use super::walk::{LeaveOut, Walk, inside};
 
 #[derive(clap::Args)]
@@ -81,7 +82,9 @@ pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::
         if metadata.is_dir() {
             // Whether the path exists does not matter, so that a second run fills the same directory.
             let path = if target.ends_in_slash { inside(&target.path, &source)? } else { target.path };
-            let walk = Walk::of(&source, path, LeaveOut { hidden: !hidden, folders: &[] })?;
+            // A large tree takes long to list, and a signal must be heard meanwhile.
+            let list = move || Walk::of(&source, path, LeaveOut { hidden: !hidden, folders: &[] });
+            let walk = tokio::task::spawn_blocking(list).await??;
             return folder::import(client, walk, options, format).await;
         }
         let path =
@@ -102,7 +105,7 @@ pub(super) fn advise(error: Error) -> anyhow::Error {
     }
 }
 
-fn warn(Imported { entry, warnings }: &Imported) {
+fn warn(Imported { entry, warnings, .. }: &Imported) {
     warnings.iter().for_each(|warning| note(format_args!("warning: {}: {warning}", entry.path)));
 }
 

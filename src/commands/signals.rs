@@ -1,0 +1,31 @@
+//! SIGINT and SIGTERM, which every command takes alike.
+
+use anyhow::{Context, Result};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+/// Once these are caught, neither ends the process by itself, even after this is dropped.
+pub(super) struct Signals {
+    interrupt: Signal,
+    terminate: Signal,
+}
+
+impl Signals {
+    pub(super) fn catch() -> Result<Self> {
+        let catch = |kind| signal(kind).context("cannot catch signals");
+        Ok(Self { interrupt: catch(SignalKind::interrupt())?, terminate: catch(SignalKind::terminate())? })
+    }
+
+    /// Lets a short command finish whatever comes, since half of its files would be worse than all or none.
+    pub(super) fn ignore() -> Result<()> {
+        Self::catch().map(drop)
+    }
+
+    /// Waits for either, and gives its number.
+    pub(super) async fn next(&mut self) -> i32 {
+        tokio::select! {
+            biased;
+            _ = self.interrupt.recv() => SignalKind::interrupt().as_raw_value(),
+            _ = self.terminate.recv() => SignalKind::terminate().as_raw_value(),
+        }
+    }
+}
