@@ -43,13 +43,8 @@ message!(2: Discard => Sink, (), NODES {
 
 /// Sends between two new nodes on loopback for about `time`. Other load on the machine changes the result little.
 ///
-/// Loopback carries large packets. For a real network, which costs more, see [`measure_transport_with_mtu`].
-pub async fn measure_transport(time: Duration) -> Result<TransportCost, StartError> {
-    measure_transport_with_mtu(time, u16::MAX).await
-}
-
-/// Like [`measure_transport`], with IP packets of at most `mtu` bytes: 1500 on plain Ethernet.
-pub async fn measure_transport_with_mtu(time: Duration, mtu: u16) -> Result<TransportCost, StartError> {
+/// IP packets have at most `mtu` bytes: 1500 on plain Ethernet, which costs more than the large ones of loopback.
+pub async fn measure_transport(time: Duration, mtu: u16) -> Result<TransportCost, StartError> {
     let authority = Authority::generate().map_err(StartError::setup)?;
     let start = async |node| {
         let credentials = authority.issue_node(node).map_err(StartError::setup)?;

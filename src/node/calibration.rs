@@ -4,12 +4,12 @@ use std::hint::black_box;
 use std::time::Duration;
 
 use cadmus_protocol::{BlockSize, Checksum, DiskNo};
-use cadmus_runtime::{TransportCost, Workers, measure_transport, measure_transport_with_mtu};
-use cadmus_storage::CpuProfile;
-use cadmus_storage::{DiskProfile, Effort};
+use cadmus_runtime::{TransportCost, Workers, measure_transport};
+use cadmus_storage::{CpuProfile, DiskProfile, Effort, Volume};
 use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
 
+use super::activity::Activity;
 use super::state::{Record, StateFolder};
 use super::{NodeError, disks};
 use crate::config::NodeConfig;
@@ -52,10 +52,33 @@ impl Record for StoredCpu {
     const VERSION: u32 = 1;
 }
 
+/// Whether any of the stored figures was measured while other programs were at work.
+#[derive(Default, Serialize, Deserialize)]
+struct Circumstances {
+    busy: bool,
+}
+
+impl Record for Circumstances {
+    const FILE: &'static str = "calibration.json";
+    const VERSION: u32 = 1;
+}
+
+impl Circumstances {
+    fn warn(&self) {
+        if self.busy {
+            tracing::warn!(
+                "this node was measured while its machine was busy, and may admit fewer streams than it can carry; \
+                 stop it and run `cadmus calibrate` when the machine is idle"
+            );
+        }
+    }
+}
+
 /// Measures the CPU and each disk of a node that is not running, and stores the results for its next start.
 pub async fn calibrate(config: &NodeConfig) -> Result<Calibration, NodeError> {
     let mut state = StateFolder::open(config)?;
     let volumes = disks::open(config, &mut state, Workers::threads, rand::random).await?;
+    let before = Activity::now();
     let cpu = measure_cpu(&state, Conditions::of(config), THOROUGH).await?;
     let mut disks = Vec::new();
     for volume in volumes {
@@ -63,19 +86,46 @@ pub async fn calibrate(config: &NodeConfig) -> Result<Calibration, NodeError> {
         tracing::info!("measuring {number}");
         disks.push((number, volume.calibrate(Effort::Thorough).await?));
     }
+    let circumstances = Circumstances { busy: Activity::now().was_shared_since(before) };
+    state.write(&circumstances)?;
+    circumstances.warn();
     Ok(Calibration { cpu, disks })
 }
 
-/// The costs that admission works with: the config's, else the stored ones, else those measured now.
-pub(super) async fn cpu_profile(config: &NodeConfig, state: &StateFolder) -> Result<CpuProfile, NodeError> {
-    if let Some(given) = config.cpu.complete() {
-        return Ok(given);
-    }
-    let measured = match state.read::<StoredCpu>()? {
-        Some(stored) if stored.conditions == Conditions::of(config) => stored.profile,
-        _ => measure_cpu(state, Conditions::of(config), QUICK).await?,
+/// The figures that admission works with: the config's, else the stored ones, else those measured now.
+pub(super) async fn profiles(
+    config: &NodeConfig,
+    state: &StateFolder,
+    volumes: &[Volume],
+) -> Result<(CpuProfile, Vec<DiskProfile>), NodeError> {
+    let mut before = None;
+    let cpu = match known_cpu(config, state)? {
+        Some(known) => known,
+        None => {
+            before = Some(Activity::now());
+            measure_cpu(state, Conditions::of(config), QUICK).await?
+        }
     };
-    Ok(config.cpu.apply(measured))
+    let mut disks = Vec::new();
+    for (settings, volume) in config.disks.iter().zip(volumes) {
+        if volume.known_profile().await?.is_none() {
+            before.get_or_insert_with(Activity::now);
+        }
+        disks.push(settings.overrides.apply(volume.profile().await?));
+    }
+    if before.is_some_and(|before| Activity::now().was_shared_since(before)) {
+        state.write(&Circumstances { busy: true })?;
+    }
+    state.read::<Circumstances>()?.unwrap_or_default().warn();
+    Ok((config.cpu.apply(cpu), disks))
+}
+
+fn known_cpu(config: &NodeConfig, state: &StateFolder) -> Result<Option<CpuProfile>, NodeError> {
+    if let Some(given) = config.cpu.complete() {
+        return Ok(Some(given));
+    }
+    let stored = state.read::<StoredCpu>()?.filter(|stored| stored.conditions == Conditions::of(config));
+    Ok(stored.map(|stored| stored.profile))
 }
 
 async fn measure_cpu(
@@ -84,10 +134,8 @@ async fn measure_cpu(
     time: Duration,
 ) -> Result<CpuProfile, NodeError> {
     tracing::info!("measuring the CPU");
-    let transport = match conditions.loopback {
-        true => measure_transport(time).await?,
-        false => measure_transport_with_mtu(time, ETHERNET_MTU).await?,
-    };
+    let transport =
+        measure_transport(time, if conditions.loopback { u16::MAX } else { ETHERNET_MTU }).await?;
     let checksum = Workers::threads("calibration", 1).run(checksum_per_gb).await?;
     let stored = StoredCpu { conditions, profile: estimate(&transport, checksum) };
     state.write(&stored)?;

@@ -1,5 +1,6 @@
 //! Assembles the actors that a [`NodeConfig`] names into a running node.
 
+mod activity;
 mod calibration;
 mod disks;
 mod error;
@@ -16,8 +17,7 @@ use cadmus_client::Client;
 use cadmus_gateway::{Gateway, GatewayConfig};
 use cadmus_protocol::{NodeInfo, NodeState};
 use cadmus_runtime::{CycleClock, Host, Runtime, RuntimeConfig};
-use cadmus_storage::Volume;
-use cadmus_storage::{DiskConfig, StorageNode};
+use cadmus_storage::{DiskConfig, StorageNode, Volume};
 use tokio::time::timeout;
 
 pub use calibration::{Calibration, calibrate};
@@ -89,7 +89,8 @@ impl Node {
         &self.core.client
     }
 
-    /// Its volumes, in the order of its config.
+    /// Its volumes, in the order of its config, for tests to damage.
+    #[doc(hidden)]
     pub fn volumes(&self) -> &[Volume] {
         &self.core.volumes
     }
@@ -143,10 +144,9 @@ impl Core {
         let volumes =
             disks::open(config, state, |name, threads| runtime.workers(name, threads), || runtime.random())
                 .await?;
-        let cpu = calibration::cpu_profile(config, state).await?;
+        let (cpu, profiles) = calibration::profiles(config, state, &volumes).await?;
         let mut disks = Vec::new();
-        for (settings, volume) in config.disks.iter().zip(&volumes) {
-            let profile = settings.overrides.apply(volume.profile().await?);
+        for ((settings, volume), profile) in config.disks.iter().zip(&volumes).zip(profiles) {
             disks.push(DiskConfig {
                 volume: volume.clone(),
                 profile,

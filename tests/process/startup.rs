@@ -6,7 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 
 use cadmus::config::{Hardware, NodeConfig};
 
-use crate::harness::{Cluster, Ports, Sandbox, assert_same, content};
+use crate::harness::{Cluster, Ports, Sandbox, Signal, assert_same, content, wait_for};
 
 fn config(sandbox: &Sandbox, file: &str) -> NodeConfig {
     let text = String::from_utf8(sandbox.read(file)).unwrap();
@@ -144,4 +144,28 @@ fn calibrate_waits_for_the_node_to_stop_and_its_figures_are_kept() {
     cluster.start_all();
     assert_eq!(cluster.read(stored), thorough);
     assert_same(&cluster.run(&["get", "/kept", "-"]).ok().stdout, &bytes, "after calibration");
+}
+
+#[test]
+fn a_node_that_was_measured_on_a_busy_machine_says_so_at_later_starts() {
+    let mut cluster = Cluster::start(1, &[]);
+    cluster.stop(1);
+    for busy in [true, false] {
+        cluster.write(
+            "cadmus-data/node-1/state/calibration.json",
+            format!(r#"{{"version": 1, "busy": {busy}}}"#),
+        );
+        cluster.start_all();
+        assert_eq!(cluster.stop(1).stderr.contains("cadmus calibrate"), busy);
+    }
+}
+
+#[test]
+fn init_finishes_its_files_in_spite_of_ctrl_c() {
+    let sandbox = Sandbox::default();
+    let init = sandbox.spawn(&["init", "cluster", "--nodes", "40"]);
+    wait_for("the first file", || sandbox.path("cluster").exists().then_some(()));
+    init.signal(Signal::INT);
+    init.finish().ok();
+    sandbox.run(&["node", "cluster/node-40.toml", "--check"]).ok();
 }

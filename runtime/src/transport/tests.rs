@@ -14,9 +14,7 @@ use super::link::explain;
 use super::{Transport, tuning};
 use crate::identity::server_name;
 use crate::tests::bench::{Act, Cluster, Log, Subject, echo, ms, push, respond, secs, subject, timed};
-use crate::{
-    Authority, Credentials, Host, Place, Runtime, RuntimeConfig, lock, measure_transport_with_mtu, sim,
-};
+use crate::{Authority, Credentials, Host, Place, Runtime, RuntimeConfig, lock, measure_transport, sim};
 
 const NODE: NodeId = NodeId(1);
 const ANY_PORT: SocketAddr = SocketAddr::new(std::net::IpAddr::V4(Ipv4Addr::LOCALHOST), 0);
@@ -311,7 +309,7 @@ fn each_place_has_a_thread_and_control_yields_to_the_others() {
 #[test]
 fn a_gigabyte_is_measured_to_cost_more_than_a_thousand_small_messages() {
     for mtu in [1500, u16::MAX] {
-        let cost = actix_rt::System::new().block_on(measure_transport_with_mtu(ms(200), mtu)).unwrap();
+        let cost = actix_rt::System::new().block_on(measure_transport(ms(200), mtu)).unwrap();
         assert!(!cost.per_message.is_zero());
         assert!(cost.send_per_gb.min(cost.receive_per_gb) > cost.per_message * 1000, "{cost:?}");
     }

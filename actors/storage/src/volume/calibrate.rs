@@ -24,23 +24,27 @@ const VERSION: u32 = 1;
 const SCRATCH_UNIT: u64 = 64 << 10;
 
 impl Volume {
-    /// The data sheet's profile if the disk is emulated, and otherwise the stored calibration.
-    ///
-    /// A volume that has none is calibrated quickly.
+    /// The [known profile](Self::known_profile). A volume that has none is calibrated quickly.
     pub async fn profile(&self) -> Result<DiskProfile> {
+        match self.known_profile().await? {
+            Some(profile) => Ok(profile),
+            None => self.calibrate(Effort::Quick).await,
+        }
+    }
+
+    /// The data sheet's profile if the disk is emulated, and otherwise any stored calibration.
+    pub async fn known_profile(&self) -> Result<Option<DiskProfile>> {
         if let Some(model) = self.0.model {
-            return Ok(model.profile());
+            return Ok(Some(model.profile()));
         }
         let stored =
             self.look_up(|store| store.tables.calibration().map_err(|error| store.failure(error))).await?;
-        match stored.as_ref().and_then(|bytes| bytes.split_first_chunk()) {
-            Some((version, profile)) => match u32::from_le_bytes(*version) {
-                VERSION => codec::decode(profile),
-                found => {
-                    Err(Error::NewerFormat { what: "disk calibration".to_owned(), found, known: VERSION })
-                }
-            },
-            None => self.calibrate(Effort::Quick).await,
+        let Some((version, profile)) = stored.as_ref().and_then(|bytes| bytes.split_first_chunk()) else {
+            return Ok(None);
+        };
+        match u32::from_le_bytes(*version) {
+            VERSION => codec::decode(profile).map(Some),
+            found => Err(Error::NewerFormat { what: "disk calibration".to_owned(), found, known: VERSION }),
         }
     }
 
