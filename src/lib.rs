@@ -20,9 +20,18 @@
 pub mod config;
 pub mod node;
 
-pub use cadmus_client::*;
+pub use cadmus_client::{
+    BufferLevel, Client, ClientConfig, ClusterStatus, CopyError, Download, File, FileWriter, Imported,
+    Interrupted, LivePlayback, LiveStart, Motion, Observer, Output, PlayCommand, PlayOptions, PlayReport,
+    Playback, Player, PlayerOptions, PlayerState, Progress, PutOptions, RecordEvent, RecordOptions, Recorded,
+    Recording, SourceRate, Velocity, report,
+};
 pub use cadmus_protocol as protocol;
 pub use cadmus_protocol::{Entry, Error, ObjectPath, Result};
-pub use cadmus_repair as repair;
 pub use cadmus_runtime as runtime;
 pub use node::Node;
+
+/// What an administrator's client can do for the stored files: check them, and save or recover their names.
+pub mod repair {
+    pub use cadmus_repair::{Findings, Problem, Recovery, check, recover, write_checkpoint};
+}

@@ -14,9 +14,12 @@ mod tests;
 mod text;
 
 pub use address::Endpoint;
+pub use cadmus_repair::RepairConfig;
+pub use cadmus_storage::{CpuProfile, DiskModel, DiskOrder, DiskProfile, LogicalZones, Reserves, Zone};
 pub use client::ClientFile;
 pub use error::ConfigError;
 pub use hardware::Hardware;
 pub use node::{CpuOverrides, DiskOverrides, DiskSettings, GatewaySettings, NodeConfig};
-pub use node_file::real_path;
-pub use text::read_text;
+// The command shares these two with the library.
+#[doc(hidden)]
+pub use {node_file::real_path, text::read_text};

@@ -9,8 +9,7 @@ use std::time::Duration;
 use cadmus_protocol::{BitRate, ByteSize, CycleLength, DiskNo, NodeId, Services};
 use cadmus_repair::RepairConfig;
 use cadmus_runtime::Credentials;
-use cadmus_storage::{CpuProfile, Reserves};
-use cadmus_storage::{DiskModel, DiskOrder, DiskProfile, LogicalZones, Zone};
+use cadmus_storage::{CpuProfile, DiskModel, DiskOrder, DiskProfile, LogicalZones, Reserves, Zone};
 
 use super::{Endpoint, Hardware};
 

@@ -9,7 +9,8 @@ use cadmus::protocol::messages::storage::Urgency;
 use cadmus::protocol::{
     ActorRef, BitRate, BlockNo, ByteSize, Copies, Health, NodeId, StoredFile, StripedObject,
 };
-use cadmus::{Entry, Error, ObjectWriter, PlayOptions, PutOptions};
+use cadmus::{Entry, Error, PlayOptions, PutOptions};
+use cadmus_client::ObjectWriter;
 use cadmus_storage::DiskModel;
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep, timeout};

@@ -3,11 +3,11 @@
 use std::pin::pin;
 use std::time::Duration;
 
-use cadmus::ObjectWriter;
 use cadmus::protocol::messages::files::{Abandon, DraftId, OpenForWriting};
 use cadmus::protocol::messages::repair::FindOwner;
 use cadmus::protocol::{Block, BlockNo, StripedObject};
 use cadmus::repair::{check, recover};
+use cadmus_client::ObjectWriter;
 use tokio::time::{sleep, timeout};
 
 use crate::crowd::seconds;

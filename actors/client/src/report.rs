@@ -9,6 +9,7 @@ use crate::{ClusterStatus, Player, PlayerState, Recorded};
 
 /// A file or a directory.
 #[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
 pub struct EntryReport {
     /// The full path.
     pub path: String,
@@ -72,6 +73,7 @@ impl From<&Entry> for EntryReport {
 
 /// A recording that has ended.
 #[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
 pub struct RecordedReport {
     /// The title.
     #[serde(flatten)]
@@ -114,6 +116,7 @@ impl From<&Player> for PlayerReport {
 
 /// A whole cluster.
 #[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
 pub struct StatusReport {
     /// The cycle length in seconds.
     pub cycle_s: f64,
@@ -162,6 +165,7 @@ impl From<&ClusterStatus> for StatusReport {
 
 /// One node. What only the node itself can tell is absent if it did not answer.
 #[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
 pub struct NodeReport {
     /// Its number.
     pub id: u32,
@@ -216,6 +220,7 @@ impl NodeReport {
 
 /// One disk.
 #[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
 pub struct DiskReport {
     /// Its name within the node.
     pub name: String,
@@ -243,6 +248,7 @@ impl DiskReport {
 
 /// One resource of a node, in shares of what admission may give out: 1 is full.
 #[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
 pub struct ResourceReport {
     /// Its name, as in a refusal.
     pub name: String,

@@ -18,6 +18,7 @@ const DEADLINE: Duration = Duration::from_secs(2);
 
 /// The state of a cluster at one moment.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct ClusterStatus {
     /// The nodes and their disks.
     pub map: Arc<ClusterMap>,

@@ -23,6 +23,7 @@ const FIRST_SCRUB: Duration = Duration::from_mins(30);
 
 /// What a check found.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
 pub struct Findings {
     /// The files that were checked.
     pub files: u64,
@@ -36,6 +37,7 @@ pub struct Findings {
 
 /// Something that a check could not put right.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
 pub struct Problem {
     /// The file.
     pub path: ObjectPath,

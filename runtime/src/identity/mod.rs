@@ -15,6 +15,7 @@ pub use credentials::Credentials;
 
 /// Why a certificate could not be made or used.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
 pub enum IdentityError {
     /// The text is not what was expected.
     #[error("the {0} is not valid PEM of that kind")]

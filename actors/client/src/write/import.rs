@@ -53,6 +53,7 @@ impl PutOptions {
 
 /// A file that has been imported.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct Imported {
     /// Its entry in the catalog.
     pub entry: Entry,

@@ -21,6 +21,7 @@ const REQUESTS_AT_ONCE: usize = 32;
 
 /// What a recovery did.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
+#[non_exhaustive]
 pub struct Recovery {
     /// When the latest checkpoint that it used was taken, in seconds since 1970.
     pub checkpoint_time: Option<u64>,
