@@ -1,6 +1,4 @@
 //! Imports, erasures and playback through a seeded series of single failures, with packet loss and clock drift.
-//!
-//! `CADMUS_SEEDS=1000..2000 cargo test --release --test sim many_seeds -- --ignored` runs other seeds.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
