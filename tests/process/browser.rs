@@ -227,9 +227,16 @@ fn the_page_explains_a_refusal_and_plays_when_there_is_room() {
 fn the_page_marks_a_recording_as_live_and_plays_it_as_it_grows_to_its_end() {
     let (cluster, browser) = (Cluster::serve(&[]), Browser::start());
     let token = format!("Authorization: Bearer {}\r\n", cluster.token());
-    let target = format!("{}/record/camera?peak_rate=2Mbit", origin(&cluster));
-    let format = ["-pix_fmt", "yuv420p", "-f", "mp4", "-movflags", "frag_keyframe+empty_moov"];
-    let encoder = encode(&cluster, "160x120", 24, &[&format[..], &["-headers", &token, &target]].concat());
+    let record = |name: &str, seconds, format: &[&str]| {
+        let target = format!("{}/record/{name}?peak_rate=2Mbit", origin(&cluster));
+        encode(
+            &cluster,
+            "160x120",
+            seconds,
+            &[format, &["-pix_fmt", "yuv420p", "-headers", &token, &target]].concat(),
+        )
+    };
+    let encoder = record("camera", 24, &["-f", "mp4", "-movflags", "frag_keyframe+empty_moov"]);
     until(&cluster, "/camera", |title| title["duration_s"].as_f64() > Some(14.0));
 
     browser.visit(&origin(&cluster));
@@ -243,6 +250,15 @@ fn the_page_marks_a_recording_as_live_and_plays_it_as_it_grows_to_its_end() {
     browser.until("$('video').ended && $('video').currentTime > 23.9");
     browser.until("$('#plot svg .read') && !$('.facts').textContent.includes('live')");
     encoder.finish().ok();
+
+    // A transport stream goes to the browser's own HLS player.
+    let _encoder = record("camera.ts", 80, &["-f", "mpegts"]);
+    until(&cluster, "/camera.ts", |title| title["duration_s"].as_f64() > Some(6.5));
+    browser.visit(&format!("{}/#/watch/camera.ts", origin(&cluster)));
+    browser.until(
+        "$('video')?.src.endsWith('/camera.ts/master.m3u8') && $('video').webkitDecodedFrameCount > 200",
+    );
+    assert_eq!(browser.eval("$('.facts .badge').textContent"), "live");
     assert_eq!(browser.errors(), [] as [Value; 0]);
 }
 

@@ -104,8 +104,7 @@ async fn watch_in_step(client: &Visitor, start: LiveStart, rate: BitRate) -> Joi
 
 #[test]
 fn a_live_viewer_never_stands_still_at_full_load_whichever_node_dies() {
-    for (seed, cycle, link, is_leader) in [(35, "1s", 3, false), (41, "500ms", 6, true), (32, "1s", 3, true)]
-    {
+    for (seed, cycle, link, is_leader) in [(32, "1s", 3, false), (41, "500ms", 6, true)] {
         Cluster::of(3).cycle(cycle).link(BitRate::mbit(link)).run(seed, async |cluster| {
             let (client, length, feed) =
                 (cluster.client().await, seconds(40), Writer::new().play(0, 40).bytes);

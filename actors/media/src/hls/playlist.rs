@@ -29,6 +29,8 @@ impl Presentation {
         let kind = if self.progress == Progress::Fixed { "VOD" } else { "EVENT" };
         let mut lines =
             vec![format!("#EXT-X-TARGETDURATION:{target}"), format!("#EXT-X-PLAYLIST-TYPE:{kind}")];
+        // Zero is the default, but without the tag Chromium never loads a playlist again.
+        lines.extend((self.progress != Progress::Fixed).then(|| "#EXT-X-MEDIA-SEQUENCE:0".to_owned()));
         lines.extend((rendition.role == Role::KeyFrames).then(|| "#EXT-X-I-FRAMES-ONLY".to_owned()));
         lines.extend(self.init_name(rendition).map(|name| format!("#EXT-X-MAP:URI=\"{name}{query}\"")));
         for (number, segment) in rendition.segments.iter().enumerate() {
