@@ -15,6 +15,11 @@ pub(super) trait Order: fmt::Debug {
         if cycle.0.is_multiple_of(2) { position } else { u64::MAX - position }
     }
 
+    /// Whether a sweep whose ends are at `first` and `last` is done backwards, by an arm that is at `head`.
+    fn turns_round(&self, _head: u64, _first: u64, _last: u64) -> bool {
+        false
+    }
+
     /// Whether a prompt request at `request` may come between the jobs at `last` and `next`, if there is time.
     fn gives_way(&self, _last: u64, _request: u64, _next: u64) -> bool {
         true
@@ -82,11 +87,17 @@ impl Order for DeferredScan {
     }
 }
 
-/// Files offer no seek without a read, so the arm is moved to the start of the next sweep by doing its first read.
+/// Each sweep starts at its nearer end, and the arm goes there as soon as the sweep before has ended.
+///
+/// Files offer no seek without a read, so it goes there by doing the first read, which takes one more block of memory.
 #[derive(Debug)]
 struct PreSeekingScan;
 
 impl Order for PreSeekingScan {
+    fn turns_round(&self, head: u64, first: u64, last: u64) -> bool {
+        head.abs_diff(last) < head.abs_diff(first)
+    }
+
     fn works_ahead(&self) -> usize {
         1
     }
@@ -164,5 +175,63 @@ impl fmt::Display for DiskOrder {
             Self::ScanEdf => "scan-edf",
             Self::SortingSets => "sorting-sets",
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use cadmus_protocol::messages::link::Claim;
+    use cadmus_protocol::{ClientId, ClusterTime, CycleLength, Peer};
+    use rand::rngs::SmallRng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+    use crate::schedule::timeline::{Job, Limits, Timeline};
+
+    const TRACKS: u64 = 1000;
+    const ACCESS: Duration = Duration::from_millis(100);
+
+    /// Reads one set of tracks in each cycle. The arm takes `stroke` to cross the disk.
+    /// Returns the tracks in the order in which they were read, and the most by which a read outlasted its cycle.
+    fn sweep(order: DiskOrder, sets: &[Vec<u64>], stroke: Duration) -> (Vec<u64>, Duration) {
+        let cycle = CycleLength::default();
+        let mut timeline = Timeline::new(Limits::new(cycle, 0.0, 0.0, stroke), order.rules());
+        for (due, set) in (0..).map(Cycle).zip(sets) {
+            for position in set.iter().copied() {
+                let (claim, user) = (Claim::Reserved(due), Peer::Client(ClientId(0)));
+                timeline.submit(Job { claim, cost: ACCESS, position, user, work: due });
+            }
+        }
+        let (mut now, mut tracks, mut overrun) = (ClusterTime(0), Vec::new(), Duration::ZERO);
+        while now < cycle.end_of(Cycle(sets.len() as u64)) {
+            let Some(job) = timeline.poll(now, now, 1.0) else {
+                now = cycle.end_of(cycle.cycle_at(now));
+                continue;
+            };
+            let travel = job.position.abs_diff(tracks.last().copied().unwrap_or(0));
+            now = now + ACCESS + stroke / TRACKS as u32 * travel as u32;
+            overrun = overrun.max(now.since(cycle.end_of(job.work)));
+            tracks.push(job.position);
+        }
+        (tracks, overrun)
+    }
+
+    /// Table 3 of Gemmell's thesis.
+    #[test]
+    fn pre_seeking_sweeps_each_set_from_whichever_end_is_nearer() {
+        let sets = [vec![200, 100], vec![900, 300, 500], vec![400, 950, 600], vec![350, 50]];
+        let (tracks, _) = sweep(DiskOrder::SortingSets, &sets, Duration::ZERO);
+        assert_eq!(tracks, [100, 200, 300, 500, 900, 950, 600, 400, 350, 50]);
+    }
+
+    /// The claim of its section 3.2.3. Three reads and one stroke fill a cycle exactly.
+    #[test]
+    fn with_pre_seeking_no_set_needs_more_than_one_stroke_and_without_it_some_do() {
+        let mut random = SmallRng::seed_from_u64(1);
+        let set = |_| (0..3).map(|_| random.random_range(0..=TRACKS)).collect();
+        let sets: Vec<Vec<u64>> = (0..2000).map(set).collect();
+        let overrun = |order| sweep(order, &sets, CycleLength::default().get() - 3 * ACCESS).1;
+        assert_eq!(overrun(DiskOrder::SortingSets), Duration::ZERO);
+        assert!(overrun(DiskOrder::Scan) > ACCESS);
     }
 }

@@ -158,7 +158,7 @@ impl<T> Timeline<T> {
     pub(super) fn poll(&mut self, now: ClusterTime, free_at: ClusterTime, pace: f64) -> Option<Job<T>> {
         let present = self.limits.cycle.cycle_at(now);
         let (prompt, bulk) = (self.next_prompt(), self.next_bulk());
-        let first = |plan: &CyclePlan| plan.order.first().copied();
+        let first = |plan: &CyclePlan| self.next_in(plan);
         let left_over =
             self.plans.range(..present).rev().find_map(|(_, plan)| first(plan)).map(|(_, ticket)| ticket);
         let due = self.plans.get(&present).and_then(first);
@@ -219,6 +219,18 @@ impl<T> Timeline<T> {
             self.plans.entry(present + 1).or_default().ahead += 1;
         }
         self.take(ticket).inspect(|job| self.head = job.position)
+    }
+
+    /// The job of `plan` that goes next: its first, or the last of the same kind if the order turns round.
+    fn next_in(&self, plan: &CyclePlan) -> Option<(Rank, Ticket)> {
+        let first = plan.order.first()?;
+        let last = match first.0 {
+            Rank::Opening { .. } => first,
+            Rank::Sweep(_) => plan.order.range(..(Rank::Backup(0), 0)).next_back()?,
+            Rank::Backup(_) => plan.order.last()?,
+        };
+        let position = |(_, ticket): &(Rank, Ticket)| self.jobs.get(ticket).map_or(0, |job| job.position);
+        Some(*if self.order.turns_round(self.head, position(first), position(last)) { last } else { first })
     }
 
     /// How far a left-over job may push the present cycle. Anyone can ask for backups, so those must not push it so far
