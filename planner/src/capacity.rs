@@ -29,13 +29,13 @@ pub struct Capacity {
     pub before_refusal: u32,
     /// The kind of resource that most refusals named: `disk`, `buffer`, `cpu` or `network`.
     pub bottleneck: &'static str,
-    /// The use of each kind of resource.
+    /// The use of each kind of resource, and with gateways of `gateway_buffer` and `network_in`.
     pub uses: BTreeMap<&'static str, Use>,
     /// The striping unit of the first title.
     pub block_size: BlockSize,
     /// The layout of the first title.
     pub layout: Layout,
-    /// The most that one node holds for the streams that it reads, the fault reserve included.
+    /// The most that one node holds for the streams that it reads or passes on, the fault reserve included.
     pub node_memory: ByteSize,
     /// The most that one viewer's client holds.
     pub client_buffer: ByteSize,
@@ -84,7 +84,7 @@ impl Plan {
             return Err(Error::invalid("a cluster needs a node with a disk"));
         }
         let (mut cluster, mut random) = (Cluster::new(self), SmallRng::seed_from_u64(1));
-        let titles = library::import(self, &mut random)?;
+        let titles = library::import(self)?;
         let mut tally = self.fill(&mut cluster, &titles, &mut random)?;
         tally.waits.sort();
 
@@ -92,8 +92,12 @@ impl Plan {
         let steady = present + STEADY.start..present + STEADY.end;
         let usage: Vec<_> = cluster.nodes.values().map(|node| node.usage(steady.clone())).collect();
         let memory = |node: &Vec<ResourceUsage>| {
-            let buffers = node.iter().filter(|usage| matches!(usage.resource, Resource::Buffer(_)));
-            buffers.map(|buffer| self.node.memory_at(peak(buffer))).sum::<ByteSize>()
+            let held = |usage: &ResourceUsage| match usage.resource {
+                Resource::Buffer(_) => self.node.memory_at(peak(usage)),
+                Resource::GatewayBuffer => ByteSize((self.node.gateway_buffer.0 as f64 * peak(usage)) as u64),
+                _ => ByteSize(0),
+            };
+            node.iter().map(held).sum::<ByteSize>()
         };
         let first = &titles[0].object;
         let reads_of_a_disk = tally.reads_in_a_cycle / f64::from(self.disks());
@@ -105,7 +109,7 @@ impl Plan {
                 .iter()
                 .max_by_key(|(_, count)| **count)
                 .map_or("disk", |(kind, _)| kind),
-            uses: uses(usage.iter().flatten()),
+            uses: uses(usage.iter().flatten(), self.relayed),
             block_size: first.block_size,
             layout: first.layout.clone(),
             node_memory: usage.iter().map(memory).max().unwrap_or_default(),
@@ -167,16 +171,17 @@ fn peak(usage: &ResourceUsage) -> f64 {
         .fold(0.0, f64::max)
 }
 
-/// The mean over the cycles, disks and nodes. A gateway's own resources are left out.
-fn uses<'a>(usages: impl Iterator<Item = &'a ResourceUsage>) -> BTreeMap<&'static str, Use> {
+/// The mean over the cycles, disks and nodes.
+fn uses<'a>(usages: impl Iterator<Item = &'a ResourceUsage>, relayed: bool) -> BTreeMap<&'static str, Use> {
     let mut by_kind = BTreeMap::<_, Vec<_>>::new();
-    for usage in
-        usages.filter(|usage| !matches!(usage.resource, Resource::NetworkIn | Resource::GatewayBuffer))
-    {
-        by_kind
-            .entry(usage.resource.kind())
-            .or_default()
-            .extend(usage.reserved.iter().zip(&usage.fault_reserve));
+    for usage in usages {
+        let kind = match usage.resource {
+            Resource::NetworkIn | Resource::GatewayBuffer if !relayed => continue,
+            Resource::NetworkIn => "network_in",
+            Resource::GatewayBuffer => "gateway_buffer",
+            other => other.kind(),
+        };
+        by_kind.entry(kind).or_default().extend(usage.reserved.iter().zip(&usage.fault_reserve));
     }
     let mean = |(kind, shares): (_, Vec<(&f32, &f32)>)| {
         let part = |share: &f32| f64::from(*share) / shares.len() as f64;

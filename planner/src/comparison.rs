@@ -83,7 +83,9 @@ impl Plan {
             Choice::Nodes => {
                 let fewer = (2..u32::BITS).map(|power| 1 << power).take_while(|nodes| *nodes < self.nodes);
                 for nodes in fewer.chain([self.nodes]) {
-                    add(&format!("{nodes} nodes"), &|plan| plan.nodes = nodes);
+                    add(&format!("{nodes} node{}", if nodes == 1 { "" } else { "s" }), &|plan| {
+                        plan.nodes = nodes
+                    });
                 }
             }
         }

@@ -9,16 +9,18 @@ mod capacity;
 mod cluster;
 mod comparison;
 mod content;
+mod data_sheet;
 mod library;
 mod plan;
 #[cfg(test)]
 mod tests;
 mod zoning;
 
-pub use bounds::SortingSets;
+pub use bounds::{SortingSets, allocation_table, paste_reads};
 pub use cadmus_storage::planning::NodeModel;
 pub use capacity::{Capacity, Use};
 pub use comparison::{Choice, Outcome, recommend};
 pub use content::Content;
+pub use data_sheet::DataSheet;
 pub use plan::{Plan, Viewers};
 pub use zoning::Zoning;

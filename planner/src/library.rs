@@ -26,11 +26,15 @@ impl Title {
             Viewers::Scattered => random.random_range(0..=self.object.block_count() / 2),
         };
         PlannedItinerary::new(&self.object, &self.cut.timetable, BlockNo(from), plan.node.cycle, plan.relayed)
+            .map_err(|error| match error {
+                Error::NotPlayable(_) => Error::Invalid(format!("a title {error}")),
+                other => other,
+            })
     }
 }
 
 /// Imports the titles of `plan`, of which there is at least one, onto disks that they fill to a half.
-pub(crate) fn import(plan: &Plan, random: &mut SmallRng) -> Result<Vec<Title>> {
+pub(crate) fn import(plan: &Plan) -> Result<Vec<Title>> {
     let cuts =
         plan.contents.iter().map(|content| content.cut(plan.arrangement, plan.node.cycle).map(Rc::new));
     let cuts = cuts.collect::<Result<Vec<_>>>()?;
@@ -40,8 +44,7 @@ pub(crate) fn import(plan: &Plan, random: &mut SmallRng) -> Result<Vec<Title>> {
     let capacity = ByteSize(largest.saturating_mul(4 * u64::from(count)) / u64::from(plan.disks()));
     let mut disks = PlannedDisks::new(plan.nodes, plan.node.disks, capacity);
     let title = |(serial, cut): (u32, &Rc<Cut>)| {
-        let layout =
-            disks.place(cut.size, plan.copies, || random.random())?.striped(plan.arrangement.striping);
+        let layout = disks.place(cut.size, plan.copies)?.striped(plan.arrangement.striping);
         let (id, size, block_size) = (ObjectId(serial.into()), cut.size, cut.block_size);
         let object = StripedObject { id, size, block_size, layout, missing: Vec::new() };
         let places = plan.zoning.places(&object, &plan.node.disk, plan.depth);

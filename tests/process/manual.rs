@@ -144,7 +144,7 @@ fn the_examples_of_the_client_commands_work() {
     let mut shell = Shell::new(&cluster);
     cluster.write("frames.csv", "time_ms,bytes\n0,90000\n1000,20000\n2000,150000\n");
     shell.run("cadmus put film.mp4 && cadmus put film.mp4 /films/");
-    for heading in ["play", "load", "plan smooth"] {
+    for heading in ["play", "load", "plan smooth", "plan bounds"] {
         shell.run_all(commands("docs/commands.md", heading));
     }
     assert_same(&cluster.read("copy.mp4"), FILM, "the copy");

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use crate::harness::Sandbox;
+use crate::harness::{Output, Sandbox};
 
 fn set(report: &Value, name: &str) -> Vec<u64> {
     serde_json::from_value(report[name].clone()).unwrap()
@@ -38,6 +38,49 @@ fn smooth_reads_each_block_of_a_file_once_and_says_why_it_cannot() {
     sandbox.write("bad.csv", "0,100\n40,many\n");
     assert!(sandbox.run(&["plan", "smooth", "--trace", "bad.csv"]).fails(1).contains("bad.csv, line 2"));
     assert!(sandbox.run(&["plan", "smooth", "bad.csv"]).fails(1).contains("--trace"));
+}
+
+fn plan(sandbox: &Sandbox, line: &str) -> Output {
+    sandbox.run(&Vec::from_iter(["plan"].into_iter().chain(line.split(' '))))
+}
+
+#[test]
+fn capacity_gives_one_count_in_words_in_json_and_in_a_plot() {
+    // A link of 10 Mbit/s has 8.6 for streams, and each block is 124 KiB.
+    let (sandbox, line) = (Sandbox::default(), "capacity --disk hdd --rate 1Mbit --link-rate 10Mbit");
+    let report = plan(&sandbox, &format!("{line} --json --svg plan.svg")).json();
+    assert_eq!([&report["streams"], &report["bottleneck"]], [&json!(8), &json!("network")]);
+    assert!(String::from_utf8(sandbox.read("plan.svg")).unwrap().contains("8 streams, limited by network"));
+    for more in ["", " --compare orders"] {
+        let text = plan(&sandbox, &format!("{line}{more}")).text();
+        assert!(text.contains("  8") && text.contains("network") && text.contains("not counted"), "{text}");
+    }
+    assert!(plan(&sandbox, &format!("{line} --memory 8MiB")).fails(1).contains("at least 48 MiB"));
+}
+
+#[test]
+fn capacity_takes_a_disk_from_its_data_sheet() {
+    // Of each second 930 ms are for streams. A stroke takes 20, and a block of 128 KiB takes 15 and 10.
+    let disk = "track-seek=2ms,full-seek=22ms,rotation=8ms,rate=104857600bit";
+    let report =
+        plan(&Sandbox::default(), &format!("capacity --disk {disk} --rate 1048576bit --json")).json();
+    assert_eq!(report["streams"], (930 - 20) / (15 + 10));
+}
+
+#[test]
+fn bounds_reproduces_gemmells_sixteen_streams_in_four_sets() {
+    let wren_6 = "track-seek=5ms,full-seek=28ms,tracks=1260,rotation=17ms,rate=16777216bit";
+    let (sandbox, line) = (Sandbox::default(), format!("bounds --disk {wren_6} --streams 16"));
+    let four = &plan(&sandbox, &format!("{line} --block 50KiB --json")).json()["compared"][2];
+    let figure = |name: &str, unit: f64| format!("{:.2}", four[name].as_f64().unwrap() / unit);
+    let figures = [figure("rate_bps", 8192.0), figure("stream_buffer", 1024.0), figure("gap_ms", 1000.0)];
+    assert_eq!(figures, ["54.68", "109.69", "1.09"]);
+    let text = plan(&sandbox, &format!("{line} --block 16KiB --capacity 2GiB --fill 90")).text();
+    assert!(
+        ["4 sets", "3.7 sets", "384 KiB", "reads 9 blocks"].iter().all(|part| text.contains(part)),
+        "{text}"
+    );
+    assert!(plan(&sandbox, &format!("{line} --rate 44100x16x2")).fails(1).contains("no time to seek"));
 }
 
 #[test]

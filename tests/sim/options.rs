@@ -66,15 +66,17 @@ async fn put(
 }
 
 /// Fills the cluster, compares the count with the planner's, and kills a node once every stream is being read.
-fn holds_at_its_limit(plan: &Plan, cluster: Builder) {
+fn holds_at_its_limit(plan: &Plan, length: Duration, cluster: Builder) {
     let (planned, rate) = (plan.capacity().unwrap(), plan.contents[0].rates().mean);
     cluster.run(1, async |cluster| {
         let (client, mut titles) = (cluster.client().await, Vec::new());
-        for number in 0..TITLES {
-            titles.push(put(&client, &format!("/{number}"), rate, LENGTH, plan.arrangement).await);
+        for number in 0..plan.titles.unwrap() {
+            titles.push(put(&client, &format!("/{number}"), rate, length, plan.arrangement).await);
         }
         let zones = u64::from(plan.zoning.zones().0.get());
-        let piece = cluster.volume(1, 1).piece(titles[0].entry.file.as_ref().unwrap().data.id).await.unwrap();
+        let data = &titles[0].entry.file.as_ref().unwrap().data;
+        let server = data.layout.servers()[0];
+        let piece = cluster.volume(server.node.0, server.disk.0.into()).piece(data.id).await.unwrap();
         let used =
             piece.blocks().map(|(_, location)| (location.offset + (1 << 20)) * zones / MODEL.capacity().0);
         assert_eq!(used.collect::<BTreeSet<_>>(), (0..zones).collect());
@@ -95,7 +97,7 @@ fn holds_at_its_limit(plan: &Plan, cluster: Builder) {
 fn holds_with(change: impl FnOnce(&mut Plan)) {
     let mut plan = plan();
     change(&mut plan);
-    holds_at_its_limit(&plan, build(&plan));
+    holds_at_its_limit(&plan, LENGTH, build(&plan));
 }
 
 #[test]
@@ -151,6 +153,16 @@ fn zones_hold_at_their_limit() {
     holds_with(|plan| plan.zoning = Zoning::Fixed(LogicalZones(7.try_into().unwrap())));
 }
 
+#[test]
+#[ignore = "needs half a minute"]
+fn more_disks_than_one_striping_group_hold_at_their_limit() {
+    // Four titles for each disk, as the planner assumes, and long enough that it need not repeat them.
+    let length = seconds(24);
+    let mut plan = Plan { titles: Some(48), contents: vec![Content::constant(RATE, length)], ..plan() };
+    (plan.node.disks, plan.node.order) = (4, DiskOrder::Edf);
+    holds_at_its_limit(&plan, length, build(&plan));
+}
+
 fn in_slots(cluster: Builder, slots: u8) -> Builder {
     cluster.configure(move |config| config.send_slots = slots.try_into().unwrap())
 }
@@ -159,7 +171,7 @@ fn in_slots(cluster: Builder, slots: u8) -> Builder {
 fn sending_in_slots_holds_at_the_limit_of_the_links() {
     let mut plan = plan();
     plan.node.link = Some(BitRate::mbit(4));
-    holds_at_its_limit(&plan, in_slots(build(&plan), 3).link(BitRate::mbit(4)));
+    holds_at_its_limit(&plan, LENGTH, in_slots(build(&plan), 3).link(BitRate::mbit(4)));
 }
 
 #[test]

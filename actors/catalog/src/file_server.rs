@@ -46,7 +46,7 @@ clerk! {
 
 async fn place(link: &Link, size: ByteSize, copies: Option<Copies>) -> Result<Placement> {
     let candidates = link.ask(GetCandidates).await?;
-    placement::place(&candidates, size, copies, || link.runtime.random())
+    placement::place(&candidates, size, copies)
 }
 
 async fn create_file(link: &Link, create: CreateFile) -> Result<Draft> {

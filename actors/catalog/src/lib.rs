@@ -14,6 +14,7 @@ mod names;
 mod placement;
 mod raft;
 mod roster;
+mod rota;
 mod state;
 #[cfg(test)]
 mod tests;

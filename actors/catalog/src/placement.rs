@@ -6,31 +6,25 @@ use std::collections::{BTreeMap, BTreeSet};
 use cadmus_protocol::{ByteSize, Copies, Error, FailureDomain, Layout, NodeId, Result, ServerId, Striping};
 use serde::{Deserialize, Serialize};
 
+use crate::rota::deal;
 use crate::state::Placement;
 
 const GROUP_SIZE: usize = Layout::USUAL_GROUP;
-/// The most nodes that are considered for one file, however large the cluster is.
-pub(crate) const NODES_CONSIDERED: usize = 2 * GROUP_SIZE;
 const MAX_DEGREE: usize = 4;
 
 /// Some of the cluster's storage servers.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Candidates {
-    /// Those that can be written, with their free space.
+    /// Those that can be written, with their free space, in the order in which their turns come.
     pub(crate) up: Vec<(ServerId, ByteSize)>,
     /// Others, which matter only if those that are up do not span two nodes.
     pub(crate) down: Vec<ServerId>,
-    /// Rises by one for each file.
+    /// Chooses the server of block 0, and after a round of those the first stride.
     pub(crate) turn: usize,
 }
 
 /// Places a file of about `size`. Without `copies` it gets two where there are two failure domains.
-pub(crate) fn place(
-    candidates: &Candidates,
-    size: ByteSize,
-    copies: Option<Copies>,
-    mut random: impl FnMut() -> u64,
-) -> Result<Placement> {
+pub(crate) fn place(candidates: &Candidates, size: ByteSize, copies: Option<Copies>) -> Result<Placement> {
     let Candidates { up, down, turn } = candidates;
     if up.is_empty() {
         return Err(Error::Unavailable("no storage server is up".to_owned()));
@@ -50,7 +44,7 @@ pub(crate) fn place(
     let suffices =
         |group: &[ServerId]| group.iter().map(domain).collect::<BTreeSet<_>>().len() >= copies.count().into();
 
-    let ranked = rank(up, &mut random);
+    let ranked = rank(up);
     let stored = ByteSize(size.0.saturating_mul(copies.count().into()));
     // Free space is only as fresh as a heartbeat, so it is for the servers themselves to say that they are full.
     let mut group = with_room(&ranked, stored, suffices).unwrap_or_else(|| choose(ranked.iter()));
@@ -64,7 +58,7 @@ pub(crate) fn place(
     }
 
     group.sort();
-    let group = interleave(group);
+    let group = interleave(group, |server| server.node);
     let outside = |own| group.iter().filter(|other| domain(other) != domain(own)).count();
     let degree = group.iter().map(outside).max().unwrap_or(1).clamp(1, MAX_DEGREE) as u8;
     // Strides are taken in turn too. Drawn at random, they put more backups in step, which costs a few streams.
@@ -103,17 +97,9 @@ impl PlannedDisks {
     }
 
     /// Places a file as a file server would, and takes its share of each server's space.
-    pub fn place(
-        &mut self,
-        size: ByteSize,
-        copies: Option<Copies>,
-        mut random: impl FnMut() -> u64,
-    ) -> Result<Layout> {
-        let (before, after) = self.nodes.split_at(random() as usize % self.nodes.len().max(1));
-        let up = after.iter().chain(before).take(NODES_CONSIDERED).flatten().copied().collect();
+    pub fn place(&mut self, size: ByteSize, copies: Option<Copies>) -> Result<Layout> {
         self.files += 1;
-        let layout =
-            place(&Candidates { up, down: Vec::new(), turn: self.files }, size, copies, random)?.data;
+        let layout = place(&deal(&self.nodes, self.files), size, copies)?.data;
         let share = size.0.saturating_mul(layout.copies().count().into()) / layout.servers().len() as u64;
         for server in layout.servers() {
             let (_, free) = &mut self.nodes[server.node.0 as usize - 1][usize::from(server.disk.0) - 1];
@@ -123,11 +109,11 @@ impl PlannedDisks {
     }
 }
 
-/// Orders servers by free space, blurred so that files made at one time do not all choose the same.
-fn rank(up: &[(ServerId, ByteSize)], random: &mut impl FnMut() -> u64) -> Vec<(ServerId, ByteSize)> {
-    let mut ranked = up.to_vec();
-    ranked.sort_by_cached_key(|(_, free)| Reverse(u128::from(free.0) * u128::from(100 + random() % 100)));
-    ranked
+/// Orders servers by free space, of which those whose turn it is count double.
+fn rank(up: &[(ServerId, ByteSize)]) -> Vec<(ServerId, ByteSize)> {
+    let mut ranked: Vec<_> = up.iter().copied().enumerate().collect();
+    ranked.sort_by_key(|(place, (_, free))| Reverse(if *place < GROUP_SIZE { free.0 } else { free.0 / 2 }));
+    ranked.into_iter().map(|(_, server)| server).collect()
 }
 
 /// A group in which each server has room for its share of `stored`, leaving out the fullest as need be.
@@ -144,16 +130,15 @@ fn with_room(
 }
 
 fn choose<'a>(ranked: impl Iterator<Item = &'a (ServerId, ByteSize)>) -> Vec<ServerId> {
-    let mut group = interleave(ranked.map(|(server, _)| *server).collect());
+    let mut group = interleave(ranked.map(|(server, _)| *server), |server| server.node);
     group.truncate(GROUP_SIZE);
     group
 }
 
 /// Puts each node's first server before any node's second, and so on.
-fn interleave(servers: Vec<ServerId>) -> Vec<ServerId> {
+pub(crate) fn interleave<T>(servers: impl IntoIterator<Item = T>, node: impl Fn(&T) -> NodeId) -> Vec<T> {
     let mut seen = BTreeMap::<NodeId, usize>::new();
-    let round =
-        |server: ServerId| (*seen.entry(server.node).and_modify(|count| *count += 1).or_default(), server);
+    let round = |server: T| (*seen.entry(node(&server)).and_modify(|count| *count += 1).or_default(), server);
     let mut rounds: Vec<_> = servers.into_iter().map(round).collect();
     rounds.sort_by_key(|(round, _)| *round);
     rounds.into_iter().map(|(_, server)| server).collect()
@@ -180,7 +165,7 @@ mod tests {
     }
 
     fn placed(candidates: &Candidates, mib: u64, copies: Option<Copies>) -> Result<Placement> {
-        place(candidates, ByteSize::mib(mib), copies, || 0)
+        place(candidates, ByteSize::mib(mib), copies)
     }
 
     fn nodes_of(layout: &Layout) -> Vec<u32> {
@@ -226,6 +211,16 @@ mod tests {
         let one_disk_left = placed(&without(cluster(1, 3), |server| server.disk.0 != 1), 1, None).unwrap();
         assert_eq!(one_disk_left.missing, [ServerId::new(1, 2)]);
         assert!(matches!(placed(&without(cluster(2, 1), |_| true), 1, None), Err(Error::Unavailable(_))));
+    }
+
+    #[test]
+    fn a_server_takes_anothers_turn_only_with_more_than_twice_its_room() {
+        let mut candidates = cluster(10, 1);
+        candidates.up[2].1 = ByteSize::mib(900);
+        candidates.up[8].1 = ByteSize::mib(1700);
+        assert_eq!(nodes_of(&placed(&candidates, 1, None).unwrap().data), [1, 2, 3, 4, 5, 6, 7, 8]);
+        candidates.up[9].1 = ByteSize::mib(1900);
+        assert_eq!(nodes_of(&placed(&candidates, 1, None).unwrap().data), [1, 2, 4, 5, 6, 7, 8, 10]);
     }
 
     #[test]

@@ -6,7 +6,8 @@ use std::time::Duration;
 use cadmus_protocol::{DiskState, NodeId, NodeInfo, NodeState, ServerId};
 use tokio::time::Instant;
 
-use crate::placement::{Candidates, NODES_CONSIDERED};
+use crate::placement::Candidates;
+use crate::rota::deal;
 use crate::state::Members;
 
 /// A node that is silent for this long is down.
@@ -95,30 +96,26 @@ impl Roster {
             && self.latest(member).servers().any(|(id, disk)| id == server && disk.state != DiskState::Failed)
     }
 
-    /// The servers of a run of members that starts at a random one.
-    pub(crate) fn candidates(&mut self, members: &Members, random: u64) -> Candidates {
-        self.files_placed = self.files_placed.wrapping_add(1);
-        let mut candidates = Candidates { turn: self.files_placed, ..Candidates::default() };
-        let last = members.nodes.last_key_value().map_or(0, |(id, _)| id.0);
-        let start = NodeId((random % (u64::from(last) + 1)) as u32);
-        let mut nodes_up = 0;
-        for (_, member) in members.nodes.range(start..).chain(members.nodes.range(..start)) {
-            let before = candidates.up.len();
-            for (server, disk) in
-                self.latest(member).servers().filter(|(id, _)| !members.draining.contains(id))
-            {
+    /// The servers on which the next file could be placed.
+    pub(crate) fn candidates(&mut self, members: &Members) -> Candidates {
+        self.files_placed += 1;
+        let (mut nodes, mut down) = (Vec::new(), Vec::new());
+        for member in members.nodes.values() {
+            let servers = self.latest(member).servers().filter(|(id, _)| !members.draining.contains(id));
+            let mut up = Vec::new();
+            for (server, disk) in servers {
                 if self.is_up(member.id) && disk.state != DiskState::Failed {
-                    candidates.up.push((server, disk.free));
-                } else if nodes_up < 2 {
-                    candidates.down.push(server);
+                    up.push((server, disk.free));
+                } else {
+                    down.push(server);
                 }
             }
-            nodes_up += usize::from(candidates.up.len() > before);
-            if nodes_up == NODES_CONSIDERED {
-                break;
-            }
+            nodes.extend((!up.is_empty()).then_some(up));
         }
-        candidates
+        if nodes.len() >= 2 {
+            down.clear();
+        }
+        Candidates { down, ..deal(&nodes, self.files_placed) }
     }
 }
 
@@ -164,9 +161,9 @@ mod tests {
     }
 
     #[test]
-    fn placement_looks_at_sixteen_nodes_of_a_thousand() {
-        let candidates = Roster::new(Instant::now()).candidates(&members(1000), 995);
+    fn placement_is_offered_sixteen_nodes_of_a_thousand() {
+        let candidates = Roster::new(Instant::now()).candidates(&members(1000));
         let nodes: Vec<u32> = candidates.up.iter().map(|(server, _)| server.node.0).collect();
-        assert_eq!(nodes, (995..=1000).chain(1..=10).collect::<Vec<_>>());
+        assert_eq!(nodes, Vec::from_iter(9..=24));
     }
 }

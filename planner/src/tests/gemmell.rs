@@ -1,11 +1,11 @@
-//! Tables 6 to 11 of Gemmell's thesis: sixteen streams on a Wren 6, and on twenty of them in lock step.
+//! The tables of Gemmell's thesis. Most are for sixteen streams on a Wren 6, or on twenty of them in lock step.
 
 use super::*;
 
 /// Seeks in each read, sets, and then for four sizes of read the rate in KB/s, the buffer in KB and the gap in s.
 type Row = (u32, u32, [f64; 4], [f64; 4], [f64; 4]);
 
-/// Two misprinted rates are corrected. The last rows' buffers and gaps count a sweep of no reads, and are left out.
+/// Two misprinted rates are corrected.
 const ONE_DISK: [Row; 10] = [
     (1, 1, [8.2, 18.7, 32.7, 59.1], [11.8, 29.4, 58.8, 147.0], [0.94, 1.04, 1.19, 1.64]),
     (1, 2, [7.9, 18.0, 31.5, 57.5], [9.8, 24.4, 48.8, 122.0], [0.74, 0.80, 0.92, 1.25]),
@@ -15,8 +15,8 @@ const ONE_DISK: [Row; 10] = [
     (2, 2, [4.3, 10.1, 18.7, 38.4], [5.8, 14.4, 28.8, 72.0], [1.36, 1.42, 1.54, 1.87]),
     (2, 4, [4.0, 9.7, 18.0, 37.1], [4.8, 11.9, 23.9, 59.6], [1.18, 1.23, 1.33, 1.61]),
     (2, 8, [3.7, 8.9, 16.6, 34.8], [4.3, 10.7, 21.4, 53.5], [1.16, 1.21, 1.29, 1.54]),
-    (1, 16, [4.8, 11.4, 20.9, 42.0], [0.0; 4], [0.0; 4]),
-    (2, 16, [3.2, 7.6, 14.4, 30.8], [0.0; 4], [0.0; 4]),
+    (1, 16, [4.8, 11.4, 20.9, 42.0], [8.1, 20.3, 40.5, 101.0], [0.85, 0.90, 0.98, 1.21]),
+    (2, 16, [3.2, 7.6, 14.4, 30.8], [4.1, 10.2, 20.3, 50.7], [1.29, 1.33, 1.41, 1.65]),
 ];
 
 /// Two misprinted buffers are corrected.
@@ -29,21 +29,24 @@ const TWENTY_DISKS: [Row; 10] = [
     (2, 2, [202., 291., 374., 452.], [288., 432., 576., 720.], [1.42, 1.48, 1.54, 1.59]),
     (2, 4, [193., 279., 359., 434.], [238., 357., 477., 596.], [1.23, 1.28, 1.33, 1.37]),
     (2, 8, [177., 257., 331., 401.], [214., 321., 428., 535.], [1.21, 1.25, 1.29, 1.33]),
-    (1, 16, [227., 327., 418., 502.], [0.0; 4], [0.0; 4]),
-    (2, 16, [152., 222., 288., 350.], [0.0; 4], [0.0; 4]),
+    (1, 16, [227., 327., 418., 502.], [405., 607., 809., 1011.], [0.90, 0.94, 0.98, 1.02]),
+    (2, 16, [152., 222., 288., 350.], [203., 305., 406., 508.], [1.33, 1.37, 1.41, 1.45]),
 ];
 
-fn wren_6(disks: u64, seeks: u32) -> DiskProfile {
-    let fixed_seek = 5.0 - (28.0 - 5.0) / 1259.0;
-    DiskProfile::uniform(
-        millis(fixed_seek + 17.0 + 5.0) * seeks,
-        millis(28.0 - fixed_seek),
-        BitRate(disks * 2048 * 8192),
-    )
+const WREN_6: &str = "track-seek=5ms,full-seek=28ms,tracks=1260,rotation=17ms";
+
+fn wren_6(disks: u64) -> DataSheet {
+    format!("{WREN_6},rate={}bit", disks * 2048 * 8192).parse().unwrap()
 }
 
-fn sixteen_streams(disk: &DiskProfile, sets: u32, read_kib: f64) -> SortingSets<'_> {
-    SortingSets { disk, sets, streams_in_set: 16 / sets, block: ByteSize((read_kib * 1024.0) as u64) }
+fn sixteen_streams(disks: u64, sets: u32, read_kib: f64) -> SortingSets {
+    SortingSets {
+        disk: wren_6(disks),
+        streams: 16,
+        sets,
+        block: ByteSize((read_kib * 1024.0) as u64),
+        seeks: 1,
+    }
 }
 
 fn kib(size: ByteSize) -> f64 {
@@ -60,32 +63,67 @@ fn rates_buffers_and_gaps_are_those_of_tables_6_to_11() {
                     let is_close = (found - printed).abs() <= digit.max(printed * 0.005);
                     assert!(is_close, "{found} for {printed}: {seeks} seeks, {count} sets, {read} KB");
                 };
-                let disk = wren_6(disks, seeks);
-                let sets = sixteen_streams(&disk, count, read);
-                check(sets.rate().0 as f64 / 8192.0, rates[column], last_digit);
-                if count == 16 {
-                    assert_eq!(sets.gap(), sets.period());
-                    continue;
-                }
-                // A read that may straddle two clusters can be clipped to the free space, which saves a block.
-                check(kib(sets.buffer()) - if seeks == 2 { read } else { 0.0 }, buffers[column], last_digit);
-                check(sets.gap().as_secs_f64(), gaps[column], 0.01);
+                let sets = SortingSets { seeks, ..sixteen_streams(disks, count, read) };
+                let rate = sets.rate().0 as f64 / 8192.0;
+                // For sets of one stream the thesis adds the stroke of a sweep that has no reads.
+                let idle_sweep = if count == 16 { 0.02302 } else { 0.0 };
+                check(rate, rates[column], last_digit);
+                check(kib(sets.buffer()) + rate * idle_sweep, buffers[column], last_digit);
+                check(sets.gap().as_secs_f64() + idle_sweep, gaps[column], 0.01);
             }
         }
     }
 }
 
 #[test]
-fn four_sets_need_the_least_buffer_at_512_kb_a_second() {
-    let disk = wren_6(20, 1);
-    let smallest_read = |count| {
-        let mut reads = (2000..8000).map(|tenths| sixteen_streams(&disk, count, f64::from(tenths) / 10.0));
-        reads.find(|sets| sets.rate() >= BitRate(512 * 8192)).unwrap()
-    };
+fn a_stream_that_has_a_set_to_itself_waits_one_period_and_needs_two_blocks_or_one() {
+    for (seeks, blocks) in [(1, 2.0), (2, 1.0)] {
+        let sets = SortingSets { seeks, ..sixteen_streams(1, 16, 50.0) };
+        assert_eq!(sets.gap(), sets.period());
+        assert!((kib(sets.buffer()) - blocks * 50.0).abs() < 0.01);
+    }
+}
+
+#[test]
+fn four_sets_need_the_least_buffer_at_512_kb_a_second_as_the_rule_of_thumb_says() {
+    let smallest_read = |count| sixteen_streams(20, count, 0.0).at_rate(BitRate(512 * 8192)).unwrap();
     let best = [1, 2, 4, 8, 16].map(smallest_read).into_iter().min_by_key(SortingSets::buffer).unwrap();
-    assert_eq!(best.sets, 4);
-    assert!((kib(best.block) - 335.2).abs() < 0.2 && (kib(best.buffer()) - 736.2).abs() < 0.5);
-    assert_eq!(best.gap().as_millis().abs_diff(783) / 2, 0);
+    let figures = format!("{:.1} {:.1} {:.3}", kib(best.block), kib(best.buffer()), best.gap().as_secs_f64());
+    assert_eq!((best.sets, figures.as_str()), (4, "335.2 736.2 0.783"));
+    assert_eq!(format!("{:.1}", best.disk.sets_for(16).unwrap()), "3.7");
+    assert!(best.at_rate(BitRate(2560 * 8192)).is_err());
+}
+
+/// The printed 26,804 + 6,166 / h follows from neither reading of "2 MB/s", so these two are recomputed.
+#[test]
+fn the_clusters_and_buffers_of_audition_are_those_of_table_17() {
+    for (megabyte, fixed, shared) in [(1_000_000, 26_682.0, 6207.0), (1 << 20, 26_191.0, 6093.0)] {
+        // Each read also crosses a cylinder, in 6 ms.
+        let disk = format!("{WREN_6},margin=11ms,rate={}bit", 16 * megabyte).parse().unwrap();
+        for clusters in 1..=8 {
+            let sets = SortingSets { disk, streams: 3, sets: 1, block: ByteSize(0), seeks: clusters };
+            let (sets, clusters) = (sets.at_rate(BitRate(192_000 * 8)).unwrap(), f64::from(clusters));
+            assert!((sets.block.0 as f64 / clusters - (fixed + shared / clusters)).abs() < 2.0);
+            let to_printed = sets.shared_memory().0 as f64 / (160_824.0 * clusters + 36_996.0);
+            assert!((0.975..1.0).contains(&to_printed), "{to_printed}");
+        }
+    }
+}
+
+#[test]
+fn allocation_tables_have_the_sizes_of_table_13() {
+    for cluster in [16, 32, 64] {
+        let size =
+            |step: u64| kib(allocation_table(ByteSize::mib(64 * cluster * step), ByteSize::kib(cluster)));
+        assert_eq!([1, 2, 4, 8].map(size), [128.0, 384.0, 768.0, 1536.0]);
+    }
+}
+
+/// The thesis prints 5 for 80%, which is what floating point makes of 0.8 / 0.2.
+#[test]
+fn a_paste_reads_the_clusters_of_table_16() {
+    assert_eq!([50, 60, 70, 80, 90, 95].map(paste_reads), [1, 2, 3, 4, 9, 19].map(Some));
+    assert_eq!(paste_reads(100), None);
 }
 
 #[test]
@@ -96,7 +134,7 @@ fn admission_takes_sixteen_streams_in_four_sets_at_the_rate_of_table_6_and_no_mo
         let node = NodeModel {
             cycle: millis(cycle).try_into().unwrap(),
             reserves: NO_RESERVES,
-            ..node(wren_6(1, 1))
+            ..node(wren_6(1).profile())
         };
         let mut plan = Plan::new(1, node, Content::constant(BitRate(rate.0 - 1), SHORT));
         (plan.arrangement.sets, plan.node.order) = (4, DiskOrder::SortingSets);

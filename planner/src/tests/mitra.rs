@@ -2,8 +2,10 @@
 
 use super::*;
 
-fn disk() -> DiskProfile {
-    DiskProfile::uniform(millis(8.33), millis(17.0), paper_rate(68.6))
+fn sheet() -> DataSheet {
+    format!("track-seek=0,full-seek=17ms,rotation=8.33ms,margin=0,rate={}bit", paper_rate(68.6).0)
+        .parse()
+        .unwrap()
 }
 
 #[test]
@@ -12,24 +14,24 @@ fn a_full_seek_for_each_read_gives_the_streams_of_equation_3() {
     let admitted = |kib| {
         // A timetable counts whole milliseconds.
         let cycle = millis(rate.time_for(ByteSize::kib(kib)).as_millis() as f64).try_into().unwrap();
-        let node = NodeModel { cycle, reserves: NO_RESERVES, order: DiskOrder::Edf, ..node(disk()) };
+        let node =
+            NodeModel { cycle, reserves: NO_RESERVES, order: DiskOrder::Edf, ..node(sheet().profile()) };
         let capacity = Plan::new(1, node, Content::constant(rate, millis(1000.0))).capacity().unwrap();
         assert_eq!(capacity.block_size.size(), ByteSize::kib(kib));
         capacity.streams
     };
     assert_eq!([16, 32, 64, 128, 256, 512, 1024].map(admitted), [3, 5, 10, 16, 24, 31, 37]);
     // 8 KB play for less than the shortest cycle.
-    let read = DiskOrder::Edf.price(&disk()).read_time(0, ByteSize::kib(8));
+    let read = DiskOrder::Edf.price(&sheet().profile()).read_time(0, ByteSize::kib(8));
     assert_eq!(rate.time_for(ByteSize::kib(8)).div_duration_f64(read) as u32, 1);
 }
 
 #[test]
 fn memory_and_the_worst_start_are_those_of_equations_6_and_7() {
-    let disk = disk();
-    let figure_3 = SortingSets { disk: &disk, sets: 2, streams_in_set: 2, block: ByteSize::kib(64) };
+    let figure_3 = SortingSets { disk: sheet(), streams: 4, sets: 2, block: ByteSize::kib(64), seeks: 1 };
     assert_eq!(figure_3.shared_memory(), ByteSize::kib(6 * 64));
     assert_eq!(figure_3.worst_start(), figure_3.period() * 3 / 2);
-    let table_3 = SortingSets { sets: 1, streams_in_set: 37, block: ByteSize::kib(256), ..figure_3 };
+    let table_3 = SortingSets { sets: 1, streams: 37, block: ByteSize::kib(256), ..figure_3 };
     assert_eq!(table_3.shared_memory(), ByteSize::kib(18_944));
 }
 

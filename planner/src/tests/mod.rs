@@ -75,6 +75,9 @@ fn a_gateway_that_passes_streams_on_can_run_out_of_memory() {
     plan.node.gateway_buffer = ByteSize(3 * plan.capacity().unwrap().client_buffer.0);
     let capacity = plan.capacity().unwrap();
     assert_eq!((capacity.streams, capacity.bottleneck), (3, "buffer"));
+    assert!(
+        capacity.uses["gateway_buffer"].reserved > 0.99 && capacity.node_memory > plan.node.gateway_buffer
+    );
 }
 
 #[test]
@@ -103,6 +106,8 @@ fn the_recommended_cycle_is_longer_the_longer_viewers_will_wait() {
 #[test]
 fn streams_grow_in_step_with_the_nodes_and_an_admission_asks_only_its_group() {
     let [small, large] = [4, 256].map(|nodes| on_st12550n(nodes, 512).capacity().unwrap());
-    assert!(large.streams * 10 >= small.streams * 64 * 9, "{} against {}", large.streams, small.streams);
+    for (small, large) in [(small.streams, large.streams), (small.before_refusal, large.before_refusal)] {
+        assert!(large * 10 >= small * 64 * 9, "{large} against {small}");
+    }
     assert_eq!((small.nodes_asked, large.nodes_asked), (4, 8));
 }

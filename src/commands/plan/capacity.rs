@@ -5,13 +5,14 @@ use std::path::PathBuf;
 
 use anyhow::{Context, ensure};
 use cadmus::config::Hardware;
-use cadmus_planner::{Choice, Content, NodeModel, Plan, Viewers, Zoning};
+use cadmus_planner::{Choice, Content, DataSheet, NodeModel, Plan, Viewers, Zoning};
 use cadmus_protocol::{BitRate, ByteSize, CycleLength, TimeSpan, Timetable};
-use cadmus_storage::{CpuProfile, DiskModel, DiskOrder, LogicalZones, Reserves};
+use cadmus_storage::{CpuProfile, DiskModel, DiskOrder, DiskProfile, LogicalZones, Reserves};
+use clap::builder::TypedValueParser;
 use clap::value_parser;
 
 use super::calibration::Calibration;
-use super::title::Title;
+use super::title::{self, Title};
 use super::{comparison, summary};
 use crate::commands::output::Format;
 use crate::commands::put::Storing;
@@ -26,8 +27,8 @@ pub(in crate::commands) struct Args {
     /// A frame-size trace with the columns time_ms and bytes, as a title; may be repeated
     #[arg(long, value_name = "CSV")]
     trace: Vec<PathBuf>,
-    /// A constant-rate title, such as 4Mbit; may be repeated
-    #[arg(long)]
+    /// A constant-rate title, such as 4Mbit, or uncompressed as 1280x720x24x30; may be repeated
+    #[arg(long, value_parser = title::rate)]
     rate: Vec<BitRate>,
     /// The length of a constant-rate title
     #[arg(long, value_name = "TIME", default_value = "1m", value_parser = length)]
@@ -62,6 +63,7 @@ pub(in crate::commands) struct Args {
     order: DiskOrder,
     /// The logical zones over which a title's blocks go round
     #[arg(long, value_name = "N", default_value = "1", help_heading = "Settings")]
+    #[arg(value_parser = value_parser!(u8).range(1..=64).try_map(NonZeroU8::try_from))]
     zones: NonZeroU8,
     #[command(flatten, next_help_heading = "Settings")]
     storing: Storing,
@@ -69,9 +71,9 @@ pub(in crate::commands) struct Args {
 
 #[derive(clap::Args)]
 struct Machines {
-    /// The model of each disk: st12550n or hdd
-    #[arg(long, value_name = "MODEL")]
-    disk: Option<DiskModel>,
+    /// Each disk: st12550n, hdd, or a data sheet such as track-seek=1ms,full-seek=16ms,rotation=8.3ms,rate=1Gbit
+    #[arg(long, value_name = "MODEL", value_parser = disk)]
+    disk: Option<DiskProfile>,
     /// What `cadmus calibrate --json` printed on a node, for its CPU and, without --disk, its slowest disk
     #[arg(long, value_name = "FILE")]
     calibration: Option<PathBuf>,
@@ -103,6 +105,14 @@ enum Compared {
     #[value(alias = "cycle")]
     Cycles,
     Nodes,
+}
+
+fn disk(text: &str) -> anyhow::Result<DiskProfile> {
+    Ok(if text.contains('=') {
+        text.parse::<DataSheet>()?.profile()
+    } else {
+        text.parse::<DiskModel>()?.profile()
+    })
 }
 
 fn length(text: &str) -> anyhow::Result<TimeSpan> {
@@ -157,6 +167,9 @@ impl Machines {
         let calibration = self.calibration.as_deref().map(Calibration::read).transpose()?;
         let disks = self.disks.or(calibration.as_ref().map(|measured| measured.disks)).unwrap_or(1);
         let hardware = Hardware { memory: self.memory, ..Hardware::default() };
+        let k_buffer = hardware.disk_buffer(disks.into());
+        let least = ByteSize(2 * k_buffer.0 * u64::from(disks)) + hardware.gateway_buffer();
+        ensure!(least <= self.memory, "--memory is too small: this node's buffers take at least {least}");
         Ok(NodeModel {
             cycle,
             link: self.link_rate,
@@ -165,10 +178,10 @@ impl Machines {
             reserves: Reserves::default(),
             gateway_buffer: hardware.gateway_buffer(),
             disks,
-            disk: (self.disk.map(DiskModel::profile))
+            disk: (self.disk.clone())
                 .or(calibration.map(|measured| measured.disk))
                 .context("give --disk or --calibration")?,
-            k_buffer: hardware.disk_buffer(disks.into()),
+            k_buffer,
             order,
         })
     }

@@ -7,7 +7,7 @@ use cadmus_protocol::TimeSpan;
 use serde::Serialize;
 
 use super::chart::{Bar, Chart};
-use super::summary::{Figures, millis, seconds};
+use super::summary::{Figures, SHARED_READS, millis, seconds};
 use crate::commands::output::Align::{Left, Right};
 use crate::commands::output::{Format, Table, note};
 
@@ -54,7 +54,7 @@ pub(super) fn print(
                 plan.node.cycle, plan.arrangement.sets
             )
         });
-        format!("{}{}", table(&outcomes), advice.unwrap_or_default())
+        format!("{}\nshared reads: {SHARED_READS}{}", table(&outcomes), advice.unwrap_or_default())
     })
 }
 

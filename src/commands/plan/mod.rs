@@ -1,5 +1,6 @@
 //! `plan`: what the server's own code makes of a title or of some hardware, with no cluster.
 
+mod bounds;
 mod calibration;
 mod capacity;
 mod chart;
@@ -17,6 +18,8 @@ pub(super) enum Command {
     Smooth(smooth::Args),
     /// Show how many streams some hardware will carry, and which resource is the limit
     Capacity(Box<capacity::Args>),
+    /// Show the block, buffer and wait that one disk's streams need with each number of sorting sets, in closed form
+    Bounds(bounds::Args),
 }
 
 impl Command {
@@ -24,6 +27,7 @@ impl Command {
         match self {
             Self::Smooth(args) => smooth::run(args, format),
             Self::Capacity(args) => capacity::run(&args, format),
+            Self::Bounds(args) => bounds::run(&args, format),
         }
     }
 }

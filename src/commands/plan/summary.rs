@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::time::Duration;
 
-use cadmus_planner::{Capacity, Plan, SortingSets};
+use cadmus_planner::{Capacity, Plan};
 use cadmus_protocol::Copies;
 use serde::Serialize;
 use serde_json::{Value, json};
@@ -12,6 +12,10 @@ use serde_json::{Value, json};
 use super::chart::{Bar, Chart};
 use crate::commands::output::Align::{Left, Right};
 use crate::commands::output::{Format, Table, counted, fields};
+
+/// What every report says of shared reads, which planned nodes do without.
+pub(super) const SHARED_READS: &str =
+    "not counted; viewers who start a title together need less of the disks";
 
 /// A plan's settings and what it carries.
 #[derive(Serialize)]
@@ -70,7 +74,6 @@ struct Report {
     figures: Figures,
     streams_on_full_disks: u32,
     streams_with_one_copy: u32,
-    disk_bounds: Value,
 }
 
 pub(super) fn print(plan: &Plan, svg: Option<&Path>, format: Format) -> anyhow::Result<()> {
@@ -83,25 +86,13 @@ pub(super) fn print(plan: &Plan, svg: Option<&Path>, format: Format) -> anyhow::
     let has_backups = capacity.layout.copies() == Copies::Two;
     let report = Report {
         figures: Figures::new(plan, &capacity),
-        streams_on_full_disks: streams_of(Plan { depth: 1.0, ..plan.clone() }, slows_inwards)?,
+        // Where the disks are not the limit, slower ones can pack a few more streams by chance.
+        streams_on_full_disks: streams_of(Plan { depth: 1.0, ..plan.clone() }, slows_inwards)?
+            .min(capacity.streams),
         streams_with_one_copy: streams_of(Plan { copies: Some(Copies::One), ..plan.clone() }, has_backups)?,
-        disk_bounds: disk_bounds(plan, &capacity),
     };
     svg.map(|path| chart(&capacity).save(path)).transpose()?;
     format.print(&report, || format!("{}\n{}", describe(&report, &capacity), uses(&capacity)))
-}
-
-/// The closed forms for one disk's share of the streams, were its sets swept with no pause.
-fn disk_bounds(plan: &Plan, capacity: &Capacity) -> Value {
-    let (disk, sets) = (&plan.node.order.price(&plan.node.disk), u32::from(plan.arrangement.sets));
-    let streams_in_set = capacity.streams.div_ceil(plan.disks() * sets);
-    let bounds = SortingSets { disk, sets, streams_in_set, block: capacity.block_size.size() };
-    json!({
-        "period_ms": millis(bounds.period()),
-        "worst_start_ms": millis(bounds.worst_start()),
-        "stream_buffer": bounds.buffer(),
-        "shared_memory": bounds.shared_memory(),
-    })
 }
 
 fn describe(report: &Report, capacity: &Capacity) -> String {
@@ -124,6 +115,7 @@ fn describe(report: &Report, capacity: &Capacity) -> String {
         ("bottleneck", capacity.bottleneck.to_owned()),
         ("on full disks", counted(report.streams_on_full_disks.into(), "stream")),
         ("fault reserve", reserve),
+        ("shared reads", SHARED_READS.to_owned()),
         ("blocks", format!("{}, {} over {group}", capacity.block_size.size(), layout.striping())),
         ("balanced skips", if skips.is_empty() { "none".to_owned() } else { skips.join(", ") }),
         ("memory", format!("{} on a node, {} in each client", capacity.node_memory, capacity.client_buffer)),

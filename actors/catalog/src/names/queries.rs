@@ -180,7 +180,7 @@ impl Query for GetCandidates {
     async fn answer(self, replica: &Replica) -> Result<Candidates> {
         // A volume is agreed before anything is placed on it, or its loss could go unnoticed.
         steward::enrol(replica).await;
-        Ok(replica.view(|state, roster| roster.candidates(&state.members, replica.runtime.random())))
+        Ok(replica.view(|state, roster| roster.candidates(&state.members)))
     }
 }
 

@@ -1,0 +1,72 @@
+//! Whose turn it is to store a file.
+//!
+//! Servers are dealt to files like cards, a *hand* of eight at a time, so that each is in as many striping groups as
+//! any other. Groups drawn at random overlap unevenly, and the busiest disk then refuses streams while others have room.
+
+use cadmus_protocol::{ByteSize, Layout, ServerId};
+
+use crate::placement::{Candidates, interleave};
+
+const HAND: usize = Layout::USUAL_GROUP;
+/// The most nodes that are considered for one file, however large the cluster is.
+const NODES_CONSIDERED: usize = 2 * HAND;
+
+/// Its fraction, of which the multiples spread evenly over a `u32` at any interval.
+const GOLDEN_RATIO: u32 = 0x9e37_79b9;
+
+/// The candidates for the `file`th file, given the servers of each node that has any, and their free space.
+pub(crate) fn deal(nodes: &[Vec<(ServerId, ByteSize)>], file: usize) -> Candidates {
+    let places = nodes.len() * nodes.iter().map(Vec::len).max().unwrap_or(0);
+    // After a round of this many hands, every place has been dealt equally often.
+    let hands = if places <= HAND { 1 } else { places >> places.trailing_zeros().min(HAND.ilog2()) };
+    let round = file / hands;
+    // Each round begins elsewhere, or films that alternate with their subtitles would all get the same hands.
+    let shift = (u64::from((round as u32).wrapping_mul(GOLDEN_RATIO)) * hands as u64) >> 32;
+    let hand = (file + shift as usize) % hands;
+    let first = (round * hands + hand) * HAND;
+    let servers = (first..first + nodes.len().min(NODES_CONSIDERED)).flat_map(|place| {
+        let servers = &nodes[place % nodes.len()];
+        servers.iter().cycle().skip(place / nodes.len() % servers.len().max(1)).take(servers.len()).copied()
+    });
+    // A hand that comes round seldom changes both its first server and its first stride each time.
+    let turn = if hands == 1 { round } else { round * (HAND + 1) + hand };
+    Candidates { up: interleave(servers, |(server, _)| server.node), down: Vec::new(), turn }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::{BTreeMap, BTreeSet};
+
+    use super::*;
+
+    fn cluster(nodes: u32, disks: u16) -> Vec<Vec<(ServerId, ByteSize)>> {
+        let node = |node| (1..=disks).map(|disk| (ServerId::new(node, disk), ByteSize(1))).collect();
+        (1..=nodes).map(node).collect()
+    }
+
+    /// How many of `files` each server is dealt to.
+    fn shares(nodes: u32, disks: u16, files: impl Iterator<Item = usize>) -> Vec<usize> {
+        let (cluster, mut shares) = (cluster(nodes, disks), BTreeMap::new());
+        for (server, _) in files.flat_map(|file| deal(&cluster, file).up.into_iter().take(HAND)) {
+            *shares.entry(server).or_default() += 1;
+        }
+        assert_eq!(shares.len(), nodes as usize * usize::from(disks));
+        shares.into_values().collect()
+    }
+
+    #[test]
+    fn with_a_file_for_each_server_every_server_is_in_eight_groups() {
+        for (nodes, disks) in [(1, 12), (3, 4), (4, 12), (9, 1), (12, 1), (13, 3), (20, 2), (256, 1)] {
+            let shares = shares(nodes, disks, 0..nodes as usize * usize::from(disks));
+            assert_eq!(BTreeSet::from_iter(shares), BTreeSet::from([8]), "{nodes} nodes of {disks}");
+        }
+    }
+
+    #[test]
+    fn files_that_come_at_a_regular_interval_reach_every_server_about_as_often() {
+        for (nodes, interval) in [(16, 2), (32, 2), (32, 4), (24, 3), (64, 8)] {
+            let shares = shares(nodes, 1, (0..).step_by(interval).take(10 * nodes as usize));
+            assert!(shares.iter().all(|share| (72..=88).contains(share)), "{nodes} nodes: {shares:?}");
+        }
+    }
+}
