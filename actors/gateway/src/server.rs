@@ -19,6 +19,7 @@ use crate::listener;
 use crate::state::State;
 
 const SWEEP: Duration = Duration::from_millis(200);
+const IDLE_SWEEP: Duration = Duration::from_secs(1);
 
 /// How a gateway is set up.
 #[derive(Clone)]
@@ -108,8 +109,9 @@ async fn sweep(state: Weak<State>) {
     while let Some(state) = state.upgrade() {
         state.viewings.expire(Instant::now());
         state.audiences.expire(Instant::now());
+        let pause = if state.viewings.count() == 0 { IDLE_SWEEP } else { SWEEP };
         drop(state);
-        tokio::time::sleep(SWEEP).await;
+        tokio::time::sleep(pause).await;
     }
 }
 

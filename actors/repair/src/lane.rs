@@ -6,7 +6,7 @@ use std::time::Duration;
 use cadmus_protocol::messages::repair::{FileId, GetEdits, KeptFile, Record};
 use cadmus_protocol::{ByteSize, Error, Health, ObjectPath, Result};
 use futures_util::{StreamExt, TryStreamExt, future, stream};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::outlook::{Outlook, Task};
 use crate::repairer::Shared;
@@ -14,10 +14,14 @@ use crate::requests::records;
 use crate::{copy, mend};
 
 const ROUND: Duration = Duration::from_millis(500);
+/// How long a lane with nothing to do waits for the servers to change before it looks at the library anyway.
+const QUIET: Duration = Duration::from_secs(2);
 /// A lane rests this many times as long as its survey took, so that a large library is not read without end.
 const REST: u32 = 20;
 /// While one file is being opened or synced, the others keep the disks busy.
 const FILES_AT_ONCE: usize = 4;
+/// Pieces of a file of this size go to a server one at a time.
+const LARGE: ByteSize = ByteSize::mib(16);
 const JOBS_IN_A_ROUND: usize = 10_000;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -58,7 +62,11 @@ impl Lane {
             let rest = match self.survey(shared, &mut memory).await {
                 Ok(jobs) => {
                     let rested = Instant::now() + REST * start.elapsed();
+                    let is_idle = shared.backlog(self).files() == 0;
                     self.work(shared, jobs, &mut memory).await;
+                    if is_idle {
+                        let _ = timeout(QUIET, shared.await_change(&memory.outlook)).await;
+                    }
                     rested.saturating_duration_since(Instant::now())
                 }
                 Err(error) => {
@@ -151,7 +159,12 @@ impl Lane {
                 }
             }
             Task::Refill(pieces) => {
-                let refills = pieces.iter().map(|piece| copy::refill(client, path, file, *piece, &progress));
+                let refills = pieces.iter().map(async |&(object, server)| {
+                    let is_large = object == file.stored.data.id && file.stored.data.size >= LARGE;
+                    let _turn =
+                        future::OptionFuture::from(is_large.then(|| shared.turn_to_refill(server))).await;
+                    copy::refill(client, path, file, (object, server), &progress).await
+                });
                 future::join_all(refills).await.into_iter().collect::<Result<()>>()?;
             }
         }

@@ -1,17 +1,18 @@
 //! The repair actor. It is idle except on the node that leads the catalog.
 
 use std::cell::{RefCell, RefMut};
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use actix::fut::wrap_future;
 use actix::{Actor, AsyncContext, Context, Handler, SpawnHandle};
 use cadmus_client::Client;
 use cadmus_protocol::messages::repair::{GetRepairStatus, RepairStatus, ReportBadBlock};
-use cadmus_protocol::{ActorId, Error, Peer, Result};
+use cadmus_protocol::{ActorId, Error, Peer, Result, ServerId};
 use cadmus_runtime::{Call, Place};
-use tokio::sync::Notify;
+use tokio::sync::{Mutex, Notify, OwnedMutexGuard};
 use tokio::time::Instant;
 
 use crate::backlog::Backlog;
@@ -19,7 +20,7 @@ use crate::lane::Lane;
 use crate::outlook::{Attendance, Outlook};
 use crate::{RepairConfig, check, checkpoint, sweep};
 
-const LOOK: Duration = Duration::from_millis(250);
+const LOOK: Duration = Duration::from_millis(500);
 /// Work goes on through this long without any leader, since that is often only a busy moment.
 const INTERREGNUM: Duration = Duration::from_secs(3);
 const MOST_REPORTS: usize = 1024;
@@ -43,6 +44,8 @@ pub(crate) struct Shared {
     pub(crate) client: Client,
     pub(crate) config: RepairConfig,
     outlook: RefCell<Outlook>,
+    outlook_changed: Notify,
+    refilling: RefCell<BTreeMap<ServerId, Arc<Mutex<()>>>>,
     backlogs: [RefCell<Backlog>; 2],
     tally: RefCell<RepairStatus>,
     reports: RefCell<BTreeSet<ReportBadBlock>>,
@@ -52,6 +55,19 @@ pub(crate) struct Shared {
 impl Shared {
     pub(crate) fn outlook(&self) -> Outlook {
         self.outlook.borrow().clone()
+    }
+
+    /// Returns once the outlook is another than `known`.
+    pub(crate) async fn await_change(&self, known: &Outlook) {
+        while *self.outlook.borrow() == *known {
+            self.outlook_changed.notified().await;
+        }
+    }
+
+    /// Waits until no other large piece is being written to `server`, whose disk would have to seek between the two.
+    pub(crate) async fn turn_to_refill(&self, server: ServerId) -> OwnedMutexGuard<()> {
+        let turn = self.refilling.borrow_mut().entry(server).or_default().clone();
+        turn.lock_owned().await
     }
 
     pub(crate) fn backlog(&self, lane: Lane) -> RefMut<'_, Backlog> {
@@ -99,14 +115,27 @@ struct Repairer {
 
 impl Repairer {
     fn new(client: Client, config: RepairConfig) -> Self {
-        let (outlook, backlogs, tally, reports, reported) = Default::default();
-        let shared = Rc::new(Shared { client, config, outlook, backlogs, tally, reports, reported });
+        let (outlook, outlook_changed, refilling, backlogs, tally, reports, reported) = Default::default();
+        let shared = Rc::new(Shared {
+            client,
+            config,
+            outlook,
+            outlook_changed,
+            refilling,
+            backlogs,
+            tally,
+            reports,
+            reported,
+        });
         Self { shared, attendance: Attendance::default(), duties: None }
     }
 
     fn look(&mut self, context: &mut Context<Self>) {
         let (map, now) = (self.shared.client.map(), Instant::now());
-        self.shared.outlook.replace(self.attendance.observe(&map, &self.shared.config, now));
+        let outlook = self.attendance.observe(&map, &self.shared.config, now);
+        if self.shared.outlook.replace(outlook.clone()) != outlook {
+            self.shared.outlook_changed.notify_waiters();
+        }
         if map.leader.map(Peer::Node) == Some(self.shared.client.runtime().peer()) {
             let start = || context.spawn(wrap_future(self.shared.clone().lead()));
             self.duties = Some((self.duties.map_or_else(start, |(duties, _)| duties), now));

@@ -9,12 +9,13 @@ use cadmus_protocol::{ObjectId, ServerId};
 use futures_util::StreamExt;
 use futures_util::future::join_all;
 use futures_util::stream;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::Replica;
 use crate::state::{Command, Grave};
 
 const ROUND: Duration = Duration::from_millis(200);
+const QUIET_ROUND: Duration = Duration::from_secs(2);
 /// The time before a piece that is in use, or whose server did not answer, is tried again.
 const RETRY: Duration = Duration::from_secs(1);
 /// How long the old objects of a file that has moved stay for readers who hold no reservation.
@@ -24,8 +25,12 @@ const GRAVES_IN_A_BATCH: usize = 128;
 const GRAVES_AT_ONCE: usize = 16;
 
 pub(super) async fn run(replica: Arc<Replica>) {
-    let mut not_before = BTreeMap::new();
+    let (mut not_before, mut log) = (BTreeMap::new(), replica.raft.data_metrics());
     loop {
+        if not_before.is_empty() {
+            // Only a change to the catalog digs a grave, and only a new leader inherits one.
+            let _ = timeout(QUIET_ROUND, log.changed()).await;
+        }
         sleep(ROUND).await;
         not_before = go_round(&replica, not_before).await;
     }

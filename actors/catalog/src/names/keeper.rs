@@ -19,6 +19,8 @@ use crate::raft::network::{Canvass, Join, TakeOver};
 use crate::raft::{LEASE, Voter};
 
 const TICK: Duration = Duration::from_millis(100);
+/// Longer than Raft's own tick, and short enough for the roster not to take it for a stall.
+const WATCH: Duration = Duration::from_millis(450);
 /// A leader that no majority has answered for this long has none.
 const QUORUM_PATIENCE_MS: u64 = 1500;
 const CANVASS_TIME: Duration = Duration::from_millis(500);
@@ -36,11 +38,11 @@ pub(super) async fn watch(replica: Arc<Replica>) {
     loop {
         lock(&replica.roster).advance(Instant::now());
         if !is_running {
-            sleep(TICK).await;
+            sleep(WATCH).await;
             continue;
         }
         // Raft reports after each of its ticks, unless its disk has it stuck.
-        let Ok(report) = timeout(TICK, metrics.changed()).await else { continue };
+        let Ok(report) = timeout(WATCH, metrics.changed()).await else { continue };
         let now = metrics.borrow_and_update();
         is_running = report.is_ok() && now.running_state.is_ok();
         let has_quorum = now.millis_since_quorum_ack.is_some_and(|millis| millis < QUORUM_PATIENCE_MS);
@@ -69,6 +71,8 @@ pub(super) async fn seek_leader(replica: Arc<Replica>) {
             election_time = ELECTION_TIME;
             if !replica.groups().iter().any(|group| group.contains(&replica.voter)) {
                 replica.join(leader).await;
+            } else {
+                sleep(replica.trust_left()).await;
             }
         } else if !has_just_voted && replica.act_on(replica.canvass().await).await {
             sleep(election_time).await;

@@ -93,6 +93,12 @@ impl Replica {
         lock(&self.contact).leader.filter(|(_, until)| Instant::now() < *until).map(|(leader, _)| leader)
     }
 
+    /// For how long a follower would go on believing in the leader if it heard no more.
+    pub(super) fn trust_left(&self) -> Duration {
+        let left = |(_, until): (NodeId, Instant)| until.saturating_duration_since(Instant::now());
+        lock(&self.contact).leader.map_or(Duration::ZERO, left).min(FOLLOWER_PATIENCE)
+    }
+
     pub(super) fn leads(&self) -> bool {
         self.leader() == Some(self.node())
     }

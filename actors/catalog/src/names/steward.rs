@@ -14,7 +14,7 @@ use crate::lock;
 use crate::raft::Voter;
 use crate::state::Command;
 
-const ROUND: Duration = Duration::from_millis(500);
+const ROUND: Duration = Duration::from_secs(1);
 const CHANGE_TIME: Duration = Duration::from_secs(2);
 /// A learner becomes a voter once it is within this many entries of the end of the log.
 const CAUGHT_UP: u64 = 64;

@@ -29,7 +29,7 @@ use self::store::Store;
 use crate::state::{Outcome, Proposal};
 
 /// For this long after it last heard from a leader, openraft refuses its vote to anyone else.
-pub(crate) const LEASE: Duration = Duration::from_millis(150);
+pub(crate) const LEASE: Duration = Duration::from_millis(250);
 /// The number of log entries between snapshots.
 pub(crate) const SNAPSHOT_EVERY: u64 = if cfg!(test) { 50 } else { 5000 };
 
@@ -77,7 +77,8 @@ pub(crate) async fn start(
     let machine = Machine::load(store.clone()).await?;
     let applied = machine.applied();
     let config = Config {
-        heartbeat_interval: 100,
+        // openraft sends one at each of its ticks, which are half as long again.
+        heartbeat_interval: 200,
         // Elections are called by `election`, so these two only set the lease.
         enable_elect: false,
         election_timeout_min: LEASE.as_millis() as u64 - 1,
