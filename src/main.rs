@@ -9,6 +9,11 @@ use tracing_subscriber::EnvFilter;
 
 use crate::commands::{Cli, Ending};
 
+/// TLS allocates for each record. With the C library's allocator, HTTPS takes a tenth more processor time.
+#[cfg(not(test))]
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// The libraries whose own logs say nothing that an operator can act on.
 const QUIET: &str = "openraft=off,quinn=error,quinn_proto=error,quinn_udp=error,actix_server=warn";
 

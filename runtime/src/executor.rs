@@ -19,6 +19,8 @@ pub enum Place {
     Control,
     /// Client parts.
     Data,
+    /// Beside the caller, which must be in an actix system or a `LocalSet`. Their messages then wake no other thread.
+    Here,
 }
 
 type Task = Box<dyn FnOnce() -> LocalBoxFuture<'static, ()> + Send>;
@@ -160,11 +162,17 @@ impl Executors {
         Self { network: here.clone(), cycle: here.clone(), control: here.clone(), data: here }
     }
 
-    pub(crate) fn at(&self, place: Place) -> &Executor {
+    /// Runs the future that `make` returns in `place`.
+    pub(crate) fn spawn<F: Future<Output = ()> + 'static>(
+        &self,
+        place: Place,
+        make: impl FnOnce() -> F + Send + 'static,
+    ) {
         match place {
-            Place::Cycle => &self.cycle,
-            Place::Control => &self.control,
-            Place::Data => &self.data,
+            Place::Cycle => self.cycle.spawn_with(make),
+            Place::Control => self.control.spawn_with(make),
+            Place::Data => self.data.spawn_with(make),
+            Place::Here => drop(actix_rt::spawn(async { make().await })),
         }
     }
 

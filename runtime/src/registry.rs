@@ -93,6 +93,29 @@ impl<C: Component, A: Actor> Exposure<C, A> {
         self
     }
 
+    /// Has `answer` take `M` in the actor's stead, on the thread on which it arrives.
+    ///
+    /// It is for a message so frequent and so slight that waking the actor's thread would cost more than the work.
+    /// The future is dropped if the sender gives up.
+    pub fn takes_in_passing<M: Message<To = C>, F>(
+        mut self,
+        answer: impl Fn(M) -> F + Send + Sync + 'static,
+    ) -> Self
+    where
+        F: Future<Output = Result<M::Reply>> + Send + 'static,
+    {
+        let deliver: Deliver<M> = Box::new(move |call| {
+            let ticket = call.ticket();
+            let reply = answer(call.message).map(move |reply| {
+                drop(ticket);
+                Some(reply)
+            });
+            Some(reply.boxed())
+        });
+        self.routes.push((M::TAG, Box::new(|registry, quota| registry.new_route(deliver, quota))));
+        self
+    }
+
     /// Exposes the actor, unless another of its kind has the id.
     pub fn register(self) -> Result<Registration> {
         let name = type_name::<C>().rsplit("::").next().unwrap_or_default();

@@ -170,7 +170,7 @@ impl Runtime {
         place: Place,
         task: impl FnOnce() -> F + Send + 'static,
     ) {
-        self.0.executors.at(place).spawn_with(task);
+        self.0.executors.spawn(place, task);
     }
 
     /// Runs the actor that `make` gives in `place`, until it stops or panics.

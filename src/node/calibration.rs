@@ -153,8 +153,8 @@ fn estimate(transport: &TransportCost, checksum_per_gb: Duration) -> CpuProfile 
         read_per_gb: (checksum_per_gb * 2).mul_f64(MARGIN),
         send_per_gb: transport.send_per_gb.mul_f64(MARGIN),
         receive_per_gb: (transport.receive_per_gb + checksum_per_gb).mul_f64(MARGIN),
-        // TCP is segmented by the kernel, so even with TLS it costs no more than QUIC at its best.
-        http_per_gb: transport.send_per_gb,
+        // TCP is segmented by the kernel, so even with TLS and a check it costs no more than QUIC.
+        http_per_gb: transport.send_per_gb.mul_f64(MARGIN),
         per_block: transport.per_message * MESSAGES_PER_BLOCK,
     }
 }

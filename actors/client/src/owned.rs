@@ -12,8 +12,12 @@ pub(crate) struct Owned<A: Actor> {
 
 impl<A: Actor<Context = Context<A>> + Send> Owned<A> {
     pub(crate) fn start(runtime: &Runtime, actor: A) -> Self {
+        Self::start_in(runtime, Place::Data, actor)
+    }
+
+    pub(crate) fn start_in(runtime: &Runtime, place: Place, actor: A) -> Self {
         let (alive, dropped) = oneshot::channel();
-        let address = runtime.start_actor(Place::Data, move |context| {
+        let address = runtime.start_actor(place, move |context| {
             context.spawn(actix::fut::wrap_future::<_, A>(dropped).map(|_, _, context| context.stop()));
             actor
         });

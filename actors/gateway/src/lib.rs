@@ -14,6 +14,7 @@ mod metrics;
 mod routes;
 mod server;
 mod shares;
+mod socket;
 mod state;
 mod viewing;
 

@@ -10,6 +10,7 @@ use std::{io, thread};
 use actix_http::{HttpService, TlsAcceptorConfig};
 use actix_server::Server;
 use actix_service::{Service, ServiceFactory, apply_fn_factory, map_config};
+use actix_tls::accept::rustls_0_23::TlsStream;
 use actix_web::dev::AppConfig;
 use actix_web::rt::net::TcpStream;
 use actix_web::{App, web};
@@ -19,17 +20,14 @@ use socket2::SockRef;
 
 use crate::exchange;
 use crate::shares::Shares;
+use crate::socket::{Socket, limit_connections};
 use crate::state::State;
-use crate::viewing::SILENCE;
 
 const MAX_CONNECTIONS: usize = 16_384;
 const MAX_THREADS: usize = 8;
 /// How long a TLS handshake may take, and then the head of each request.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(10);
 const KEEP_ALIVE: Duration = Duration::from_secs(30);
-/// How much the kernel may hold unsent for one connection. With more, it would hide that a player has paused,
-/// and a seek would throw away what had been read for it.
-const UNSENT: u32 = 128 << 10;
 /// How long a peer has to read an early answer before its connection is closed.
 const LINGER: Duration = Duration::from_secs(1);
 
@@ -59,7 +57,7 @@ pub(crate) fn serve(
     let shares = Shares::new(connections);
     // It is a service of another type with TLS than without.
     macro_rules! http {
-        () => {{
+        ($socket:expr) => {{
             let app = App::new().app_data(web::Data::from(state.clone()));
             let app = app.default_service(web::to(exchange::answer));
             HttpService::build()
@@ -69,15 +67,19 @@ pub(crate) fn serve(
                 // Otherwise a player that hangs up is not noticed until its next block is written.
                 .h1_allow_half_closed(false)
                 .tcp_nodelay(true)
+                .on_connect_ext(move |connection, data| {
+                    data.insert($socket(connection));
+                })
                 .finish(map_config(app, |()| AppConfig::default()))
         }};
     }
     let server = match tls {
         Some(tls) => server.listen("https", listener, move || {
             let handshake = TlsAcceptorConfig::default().handshake_timeout(HEAD_TIMEOUT);
-            shared_out(http!().rustls_0_23_with_config(tls.clone(), handshake), shares.clone())
+            let socket = |connection: &TlsStream<TcpStream>| Socket::of(connection.get_ref().0);
+            shared_out(http!(socket).rustls_0_23_with_config(tls.clone(), handshake), shares.clone())
         }),
-        None => server.listen("http", listener, move || shared_out(http!().tcp(), shares.clone())),
+        None => server.listen("http", listener, move || shared_out(http!(Socket::of).tcp(), shares.clone())),
     };
     Ok(server?.run())
 }
@@ -97,18 +99,4 @@ where
             }
         }
     })
-}
-
-/// Connections inherit these from their listener.
-#[cfg(target_os = "linux")]
-fn limit_connections(listener: &SockRef<'_>) -> io::Result<()> {
-    listener.set_tcp_notsent_lowat(UNSENT)?;
-    listener.set_tcp_user_timeout(Some(SILENCE))
-}
-
-/// Connections inherit these from their listener. The send buffer also holds what is in flight.
-#[cfg(not(target_os = "linux"))]
-fn limit_connections(listener: &SockRef<'_>) -> io::Result<()> {
-    listener.set_send_buffer_size(4 * UNSENT as usize)?;
-    listener.set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(SILENCE))
 }

@@ -78,3 +78,18 @@ async fn workers_keep_order_and_outlive_a_panic() {
     assert!(join_all(jobs).await.into_iter().all(|thread| thread == Ok(Ok(Some("test".into())))));
     assert!(order.try_iter().eq(0..20));
 }
+
+#[tokio::test]
+async fn every_brief_job_gets_its_own_answer_whichever_panic() {
+    let workers = Workers::threads("test", 3);
+    for count in [1, 7, 8, 9, 1000] {
+        let job = |number: u32| {
+            workers.run_brief(move || match number % 5 {
+                4 => std::panic::resume_unwind(Box::new("job")),
+                _ => number,
+            })
+        };
+        let answers = join_all((0..count).map(job)).await.into_iter().map(Result::ok);
+        assert!(answers.eq((0..count).map(|number| (number % 5 != 4).then_some(number))));
+    }
+}

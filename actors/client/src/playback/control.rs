@@ -8,7 +8,7 @@ use actix::Addr;
 use cadmus_protocol::messages::admission::{Attempt, Release};
 use cadmus_protocol::messages::stream::{Admit, ClientPart, Deliver, OpenStream, Pause, Rejoin, Start};
 use cadmus_protocol::{ActorRef, ClusterTime, Error, NodeId, Peer, Result, Route, StoredFile, StreamId};
-use cadmus_runtime::Registration;
+use cadmus_runtime::{Place, Registration};
 use futures_util::future::join_all;
 
 use super::agent::AgentLink;
@@ -109,7 +109,7 @@ impl Control {
             self.notice.clone(),
         );
         self.part = None;
-        let part = Owned::start(&runtime, part);
+        let part = Owned::start_in(&runtime, Place::Here, part);
         let registration = runtime
             .expose::<ClientPart, _>(self.stream.into(), &part.address)
             .takes::<Deliver>()

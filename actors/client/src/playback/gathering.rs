@@ -1,5 +1,6 @@
 //! The client buffer of a stream: what arrives, and what its reader is given. It has no clock and sends nothing.
 
+mod ahead;
 mod needs;
 
 use std::collections::BTreeMap;
@@ -59,7 +60,9 @@ enum Flow {
 
 #[derive(Debug)]
 struct Held {
-    data: Bytes,
+    block: Block,
+    /// One that was read ahead is checked only when it is needed.
+    is_checked: bool,
     /// The cycle that was reserved for passing it on. One that was fetched without a reservation has none.
     relay_cycle: Option<Cycle>,
 }
@@ -77,6 +80,8 @@ pub(super) struct Gathering {
     reader_waits: bool,
     /// How many blocks the reader has taken since it last jumped, which widens the read-ahead.
     streak: usize,
+    /// The last cycle in which blocks were read ahead of the reader's asking.
+    topped_up: Cycle,
     turns: Turns,
     held: BTreeMap<Step, Held>,
     chases: BTreeMap<Step, Chase>,
@@ -95,6 +100,7 @@ impl Gathering {
             gated: true,
             reader_waits: false,
             streak: 0,
+            topped_up: Cycle::default(),
             turns: Turns::default(),
             held: BTreeMap::new(),
             chases: BTreeMap::new(),
@@ -169,7 +175,10 @@ impl Gathering {
 
     /// The block of `step` on `way`, if it is held.
     pub(super) fn peek(&self, way: &Way, step: Step) -> Option<Bytes> {
-        self.held.get(&step).filter(|_| way.has_steps_of(&self.way)).map(|held| held.data.clone())
+        self.held
+            .get(&step)
+            .filter(|held| held.is_checked && way.has_steps_of(&self.way))
+            .map(|held| held.block.data.clone())
     }
 
     pub(super) fn level(&self) -> BufferLevel {
@@ -229,10 +238,8 @@ impl Gathering {
         self.mishaps.from_backup += u64::from(source == Source::Backup);
         self.failure.take_if(|(failed, _)| *failed == step);
         let was_reserved = self.is_playing() || matches!(source, Source::Primary | Source::Backup);
-        self.held.insert(
-            step,
-            Held { data: block.data, relay_cycle: was_reserved.then(|| self.course.relay_cycle(step)) },
-        );
+        let relay_cycle = was_reserved.then(|| self.course.relay_cycle(step));
+        self.held.insert(step, Held { block, is_checked: source != Source::ReadAhead, relay_cycle });
     }
 
     pub(super) fn backup_failed(&mut self, block: BlockNo) {
@@ -266,10 +273,11 @@ impl Gathering {
     pub(super) fn take(&mut self, now: ClusterTime) -> Option<Result<Chunk>> {
         self.notice_lead_in(now);
         let next = self.next();
+        self.check(next);
         let open = !self.gated || self.course.origin.is_some_and(|origin| now >= origin);
         let outcome = match (self.held.get(&next).filter(|_| open), &self.failure) {
             (Some(held), _) => {
-                let data = held.data.slice((self.offset - self.way.start_of(next)) as usize..);
+                let data = held.block.data.slice((self.offset - self.way.start_of(next)) as usize..);
                 let (claim, due) = (
                     held.relay_cycle.map_or(Claim::Slack(Urgency::Prompt), |cycle| {
                         self.turns.claim(&self.course, next, cycle, now)

@@ -66,6 +66,8 @@ impl Client {
 
 impl LeaseKeeper {
     fn renew(&mut self, context: &mut Context<Self>) {
+        // A unit goes without a word if its thread ends.
+        self.streams.retain(|_, leased| leased.unit.connected());
         let mut by_node = BTreeMap::<NodeId, Vec<Lease>>::new();
         for leased in self.streams.values() {
             if let Some(lease) = leased.notice.get().lease {

@@ -109,7 +109,9 @@ impl Client {
         }
         let (client, notice) = (self.clone(), Arc::<Notice>::default());
         let (shared_notice, errand) = (notice.clone(), self.errand());
-        let unit = Unit(self.runtime().start_actor(Place::Data, move |context| {
+        // In a gateway a block is checked by the thread that encrypts it, so it is fetched from memory only once.
+        let place = if self.relayed { Place::Here } else { Place::Data };
+        let unit = Unit(self.runtime().start_actor(place, move |context| {
             let control =
                 Control::new(client, title, route, options.read_ahead, context.address(), shared_notice);
             PlaybackUnit::new(control, errand)

@@ -120,15 +120,16 @@ impl SinkPart {
                     }
                 }));
             }
-            Need::Fetch(block, urgency) => self.fetch(block, urgency, context),
+            Need::Fetch(block) => self.fetch(block, context),
+            Need::ReadAhead(block) => self.read_ahead(block, context),
         }
     }
 
-    fn fetch(&self, block: BlockNo, urgency: Urgency, context: &mut Context<Self>) {
+    fn fetch(&self, block: BlockNo, context: &mut Context<Self>) {
         let (client, object) = (self.client.clone(), self.gathering.way().object.clone());
         let attempt = self.gathering.course().attempt;
         let read = async move {
-            tokio::time::timeout(FETCH_DEADLINE, client.read_block(&object, block, urgency))
+            tokio::time::timeout(FETCH_DEADLINE, client.read_block(&object, block, Urgency::Prompt))
                 .await
                 .unwrap_or_else(|_| {
                     let holders: Vec<String> =
@@ -141,15 +142,24 @@ impl SinkPart {
         };
         context.spawn(read.into_actor(self).map(move |outcome, part, context| {
             let now = part.now();
-            match (outcome, urgency) {
+            match outcome {
                 _ if !part.follows(attempt) => {}
-                (Ok(block), Urgency::Prompt) => part.gathering.arrive(block, Source::Fetched, now),
-                (Ok(block), Urgency::Bulk) => part.gathering.arrive(block, Source::ReadAhead, now),
-                (Err(error), Urgency::Prompt) => part.gathering.fetch_failed(block, error, now),
-                // The block is still to come on schedule.
-                (Err(_), Urgency::Bulk) => {}
+                Ok(block) => part.gathering.arrive(block, Source::Fetched, now),
+                Err(error) => part.gathering.fetch_failed(block, error, now),
             }
             part.settle(context);
+        }));
+    }
+
+    /// A block that cannot be read ahead is still to come on schedule.
+    fn read_ahead(&self, block: BlockNo, context: &mut Context<Self>) {
+        let attempt = self.gathering.course().attempt;
+        let read = self.client.read_unchecked(&self.gathering.way().object, block, FETCH_DEADLINE);
+        context.spawn(read.into_actor(self).map(move |block, part, context| {
+            if let Some(block) = block.filter(|_| part.follows(attempt)) {
+                part.gathering.arrive(block, Source::ReadAhead, part.now());
+                part.settle(context);
+            }
         }));
     }
 

@@ -39,7 +39,7 @@ impl Client {
         }
         let (lacking, mut holders): (Vec<_>, Vec<_>) =
             object.layout.holders(block).partition(|server| object.missing.contains(server));
-        holders.sort_by_key(|server| (self.is_down(*server), self.suspects(server.node)));
+        holders.sort_by_key(|server| self.doubts_about(*server));
         let patience = match urgency {
             Urgency::Prompt => PATIENCE,
             Urgency::Bulk => self.map().cycle.get() + PATIENCE,
@@ -52,6 +52,25 @@ impl Client {
                 errors.into_iter().chain(lacking).map(|error| error.to_string()).collect();
             Error::Unavailable(format!("no copy of block {block} can be read: {}", causes.join(", and ")))
         })
+    }
+
+    /// Reads the likeliest copy of a block in the slack, and leaves it to the caller to check it.
+    pub(crate) fn read_unchecked(
+        &self,
+        object: &StripedObject,
+        block: BlockNo,
+        deadline: Duration,
+    ) -> impl Future<Output = Option<Block>> + use<> {
+        let holders = object.layout.holders(block).filter(|server| !object.missing.contains(server));
+        let request = ReadBlock { object: object.id, block, urgency: Urgency::Bulk };
+        let best = holders.min_by_key(|server| self.doubts_about(*server));
+        let sent = best.map(|server| self.runtime().address(server).within(deadline).send(request));
+        async move { sent?.await.ok().filter(|copy| copy.number == block) }
+    }
+
+    /// Sorts the servers that are likely to answer first.
+    fn doubts_about(&self, server: ServerId) -> impl Ord + use<> {
+        (self.is_down(server), self.suspects(server.node))
     }
 
     async fn read_copy(

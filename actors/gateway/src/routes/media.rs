@@ -18,6 +18,7 @@ use crate::exchange::Exchange;
 use crate::http::conditions::Validators;
 use crate::http::failure::{Failure, Outcome};
 use crate::http::header;
+use crate::socket::fit_to_blocks;
 use crate::viewing::{Parting, Programme, Viewer};
 
 /// A read of up to this many bytes is a probe.
@@ -82,6 +83,7 @@ async fn watch(
     viewer: Viewer,
     range: Range<u64>,
 ) -> Result<LocalBoxStream<'static, Result<Bytes>>> {
+    fit_to_blocks(&exchange.request, data.block_size);
     let viewings = exchange.state.viewings.clone();
     let window = WINDOW_BLOCKS * data.block_size.size().0;
     let programme = Programme { entry: entry.clone(), end: data.size.0, window, _keeps: None };

@@ -16,6 +16,16 @@ use super::timeline::{Job, Limits, Timeline};
 use crate::meters::Meters;
 use crate::{DiskOrder, DiskProfile, Piece, Reserves, Volume};
 
+/// A solid-state disk is given up to this many times its queue depth, so that its threads can work in batches.
+const BATCHED_DEPTH: usize = 8;
+/// The most work that it is given so, which is how long an urgent read may have to wait for that.
+const BATCHED_TIME: Duration = Duration::from_millis(8);
+
+/// A disk that seeks has a queue of two.
+fn is_solid_state(profile: &DiskProfile) -> bool {
+    profile.queue_depth > 2
+}
+
 /// One volume's way to its device. All reads and writes of a running node go through it.
 #[derive(Clone)]
 pub(crate) struct DiskQueue {
@@ -51,7 +61,10 @@ impl DiskQueue {
 
     /// Reads `block` in `turn`. The time that it takes goes into the disk's pace.
     pub(crate) async fn read(&self, mut turn: Turn, piece: &Arc<Piece>, block: BlockNo) -> Result<Block> {
-        let outcome = self.volume.read(piece, block).await;
+        let outcome = match is_solid_state(&self.profile) {
+            true => self.volume.read_among_many(piece, block).await,
+            false => self.volume.read(piece, block).await,
+        };
         turn.read_failed = Some(outcome.is_err());
         outcome
     }
@@ -141,6 +154,7 @@ pub(crate) struct DiskScheduler {
     meters: Meters,
     timeline: Timeline<Waiter>,
     depth: usize,
+    batched_depth: usize,
     running: BTreeMap<u64, Running>,
     next_id: u64,
     last_finish: ClusterTime,
@@ -159,6 +173,7 @@ impl DiskScheduler {
     ) -> Addr<Self> {
         let (clock, cycle, meters, depth) =
             (runtime.clock().clone(), cycles.length(), meters.clone(), profile.queue_depth.max(1));
+        let batched_depth = if is_solid_state(profile) { depth * BATCHED_DEPTH } else { depth };
         let limits = Limits::new(cycle, reserves.boundary, reserves.disk, profile.stroke);
         let scheduler = runtime.supervise(Place::Cycle, move |_| Self {
             clock: clock.clone(),
@@ -166,6 +181,7 @@ impl DiskScheduler {
             meters: meters.clone(),
             timeline: Timeline::new(limits, order.rules()),
             depth,
+            batched_depth,
             running: BTreeMap::new(),
             next_id: 0,
             last_finish: ClusterTime::default(),
@@ -178,9 +194,13 @@ impl DiskScheduler {
 
     fn dispatch(&mut self, context: &Context<Self>) {
         let now = self.clock.now();
-        while self.running.len() < self.depth {
-            let backlog: Duration = self.running.values().map(|running| running.cost).sum();
-            let free_at = self.busy_since().unwrap_or(now) + backlog.mul_f64(self.slowdown);
+        while self.running.len() < self.batched_depth {
+            let backlog =
+                self.running.values().map(|running| running.cost).sum::<Duration>().mul_f64(self.slowdown);
+            if self.running.len() >= self.depth && backlog >= BATCHED_TIME {
+                return;
+            }
+            let free_at = self.busy_since().unwrap_or(now) + backlog;
             let Some(Job { cost, work: Waiter { disk, grant }, .. }) =
                 self.timeline.poll(now, free_at, self.slowdown)
             else {

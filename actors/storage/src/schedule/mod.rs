@@ -3,6 +3,7 @@
 mod disk;
 mod fair_queue;
 mod link;
+mod link_turns;
 mod order;
 mod pace;
 mod rehearsal;

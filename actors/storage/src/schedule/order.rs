@@ -9,7 +9,7 @@ use cadmus_protocol::{ByteSize, Cycle, Error};
 use crate::DiskProfile;
 
 /// What a timeline asks of an order. The defaults are those of SCAN.
-pub(super) trait Order: fmt::Debug {
+pub(super) trait Order: fmt::Debug + Send {
     /// Where a job at `position` comes in `cycle`. Low ranks go first, and equal ones in order of arrival.
     fn rank(&self, cycle: Cycle, position: u64) -> u64 {
         if cycle.0.is_multiple_of(2) { position } else { u64::MAX - position }

@@ -4,6 +4,7 @@ mod buffers;
 mod feed;
 mod playback_object;
 mod record_object;
+mod resident;
 mod transfer_object;
 
 use std::collections::BTreeMap;
@@ -34,7 +35,7 @@ use crate::meters::Meters;
 use crate::schedule::{DiskQueue, LinkQueue};
 
 /// How long an object stays open after it was last read, which also puts off its erasure.
-const READER_IDLE: Duration = Duration::from_secs(1);
+const READER_IDLE: Duration = Duration::from_millis(1500);
 /// How long a piece that is being written waits for its writer before what was not synced is dropped.
 const WRITER_IDLE: Duration = Duration::from_secs(1800);
 const PIECES_IN_A_PAGE: usize = 256;
@@ -229,6 +230,7 @@ impl Handler<Tick> for StorageServer {
         match tick.phase {
             Phase::Close => {
                 self.facilities.k_buffers.close_cycle();
+                self.facilities.parts.disk.volume().age_buffers();
                 self.close_idle_transfers();
             }
             Phase::Run => {}

@@ -14,6 +14,7 @@ use cadmus_runtime::Call;
 use tokio::sync::OnceCell;
 
 use super::Facilities;
+use super::resident::Resident;
 use crate::Piece;
 
 pub(super) struct TransferObject(Rc<Open>);
@@ -27,11 +28,19 @@ struct Open {
     writer: Writer,
     /// The extents, loaded by the first read. Reads that wait for them go on in their order of arrival.
     piece: RefCell<Rc<OnceCell<Arc<Piece>>>>,
+    /// Forgotten with the extents.
+    resident: RefCell<Rc<Resident>>,
 }
 
 impl TransferObject {
     pub(super) fn new(facilities: Rc<Facilities>, object: ObjectId, writer: Writer) -> Self {
-        Self(Rc::new(Open { facilities, object, writer, piece: RefCell::default() }))
+        Self(Rc::new(Open {
+            facilities,
+            object,
+            writer,
+            piece: RefCell::default(),
+            resident: RefCell::default(),
+        }))
     }
 }
 
@@ -39,6 +48,11 @@ impl Open {
     async fn piece(&self) -> Result<Arc<Piece>> {
         let piece = self.piece.borrow().clone();
         piece.get_or_try_init(|| self.facilities.parts.disk.volume().piece(self.object)).await.cloned()
+    }
+
+    fn forget_piece(&self) {
+        self.piece.take();
+        self.resident.take();
     }
 
     async fn read(
@@ -77,17 +91,21 @@ impl Handler<Call<ReadBlock>> for TransferObject {
     fn handle(&mut self, call: Call<ReadBlock>, _: &mut Context<Self>) -> Self::Result {
         let open = self.0.clone();
         call.answer(|ReadBlock { block, urgency, .. }, from| async move {
+            let (parts, resident) = (&open.facilities.parts, open.resident.borrow().clone());
             let piece = open.piece().await?;
+            let read =
+                resident.get((from.peer, urgency, block), open.read(&piece, block, urgency, from.peer));
+            // A reader in this process needs no link, and bounds what it holds itself.
+            if from.peer == parts.runtime.peer() {
+                return read.await;
+            }
             let room = open.facilities.transfer_buffers.occupy(from.peer, urgency, piece.block_size()).await;
-            let block = open.read(&piece, block, urgency, from.peer).await?;
-            open.facilities
-                .parts
+            let block = read.await?;
+            parts
                 .link
                 .turn(AwaitLink { size: block.size(), claim: Claim::Slack(urgency), user: from.peer })
                 .await?;
-            // A reader in this process may keep the block for as long as it likes.
-            let is_local = from.peer == open.facilities.parts.runtime.peer();
-            Ok(if is_local { block } else { Block { data: room.until_sent(block.data), ..block } })
+            Ok(Block { data: room.until_sent(block.data), ..block })
         })
     }
 }
@@ -162,7 +180,7 @@ impl Handler<Call<SyncPiece>> for TransferObject {
             open.check_writer(call.from.peer)?;
             open.writer.set(None);
             let blocks = disk.volume().sync_piece(open.object, call.message.label).await;
-            open.piece.take();
+            open.forget_piece();
             blocks
         })
     }
@@ -179,7 +197,7 @@ impl Handler<Reload> for TransferObject {
     type Result = ();
 
     fn handle(&mut self, _: Reload, _: &mut Context<Self>) {
-        self.0.piece.take();
+        self.0.forget_piece();
     }
 }
 

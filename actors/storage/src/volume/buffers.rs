@@ -1,72 +1,118 @@
 //! Aligned buffers for direct I/O, reused so that a read costs no allocation and no zeroing.
 
 use std::collections::BTreeMap;
-use std::ops::{Deref, DerefMut, Range};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::ops::{Deref, DerefMut};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use bytes::{Buf, BytesMut};
 
 use super::extent::PAGE;
 
 const ALIGNMENT: usize = PAGE as usize;
+/// Once buffers of one size take half of this, more are cut from slabs of this size.
+const SLAB: usize = 8 << 20;
+/// A slab is freed once none of its buffers has been used through this many calls of [`BufferPool::age`].
+const IDLE_AGE: u8 = 10;
 
-/// Keeps buffers that have been given back, up to a limit. Whoever holds buffers bounds those in use.
-#[derive(Clone, Debug)]
-pub(super) struct BufferPool(Arc<Mutex<Idle>>);
+/// Keeps buffers that have been given back for as long as they are in demand. Whoever holds buffers bounds those in use.
+#[derive(Clone, Debug, Default)]
+pub(super) struct BufferPool(Arc<Mutex<BTreeMap<usize, Stock>>>);
 
-#[derive(Debug)]
+/// The buffers of one size.
+#[derive(Debug, Default)]
+struct Stock {
+    /// The oldest slab is used first, so that the newer ones fall idle when demand drops.
+    idle: BTreeMap<Slab, Idle>,
+    /// In use and idle.
+    buffers: usize,
+    last_slab: u64,
+}
+
+/// One allocation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Slab {
+    number: u64,
+    buffers: usize,
+}
+
+#[derive(Debug, Default)]
 struct Idle {
-    by_length: BTreeMap<usize, Vec<Vec<u8>>>,
-    total: usize,
-    limit: usize,
+    buffers: Vec<BytesMut>,
+    age: u8,
 }
 
 /// Aligned memory with whatever its last user left in it.
 pub(super) struct Buffer {
-    memory: Vec<u8>,
-    window: Range<usize>,
+    memory: BytesMut,
+    length: usize,
+    slab: Slab,
     pool: BufferPool,
 }
 
 impl BufferPool {
-    pub(super) fn new(limit: usize) -> Self {
-        Self(Arc::new(Mutex::new(Idle { by_length: BTreeMap::new(), total: 0, limit })))
-    }
-
     pub(super) fn take(&self, length: usize) -> Buffer {
         // Eight sizes to each doubling let titles share buffers and waste at most an eighth.
-        let step = (length.next_power_of_two() / 16).max(ALIGNMENT);
-        let needed = length.next_multiple_of(step) + ALIGNMENT;
-        let reused = self.0.lock().unwrap_or_else(PoisonError::into_inner).pop(needed);
-        let memory = reused.unwrap_or_else(|| vec![0; needed]);
-        let start = memory.as_ptr().addr().wrapping_neg() % ALIGNMENT;
-        Buffer { memory, window: start..start + length, pool: self.clone() }
+        let size = length.max(1).next_multiple_of((length.next_power_of_two() / 16).max(ALIGNMENT));
+        let (slab, memory) = self.stocks().entry(size).or_default().take(size);
+        Buffer { memory, length, slab, pool: self.clone() }
+    }
+
+    /// Frees what has lain idle for a while. It is to be called once in each cycle.
+    pub(super) fn age(&self) {
+        let mut freed = Vec::new();
+        self.stocks().retain(|_, stock| {
+            let is_spare = |slab: &Slab, idle: &mut Idle| {
+                idle.age = idle.age.saturating_add(1);
+                idle.buffers.len() == slab.buffers && idle.age >= IDLE_AGE
+            };
+            for (slab, idle) in stock.idle.extract_if(.., is_spare) {
+                stock.buffers -= slab.buffers;
+                freed.push(idle);
+            }
+            stock.buffers > 0
+        });
+    }
+
+    fn stocks(&self) -> MutexGuard<'_, BTreeMap<usize, Stock>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-impl Idle {
-    fn pop(&mut self, length: usize) -> Option<Vec<u8>> {
-        let stack = self.by_length.get_mut(&length)?;
-        let memory = stack.pop()?;
-        if stack.is_empty() {
-            self.by_length.remove(&length);
+impl Stock {
+    fn take(&mut self, size: usize) -> (Slab, BytesMut) {
+        while let Some(mut oldest) = self.idle.first_entry() {
+            match oldest.get_mut().buffers.pop() {
+                Some(memory) => return (*oldest.key(), memory),
+                None => drop(oldest.remove()),
+            }
         }
-        self.total -= length;
-        Some(memory)
-    }
-
-    /// Other sizes make way first, so that the pool follows what is being played.
-    fn push(&mut self, memory: Vec<u8>) {
-        while self.total + memory.len() > self.limit {
-            let Some(&other) = self.by_length.keys().rfind(|&&length| length != memory.len()) else { return };
-            self.pop(other);
+        let buffers = if self.buffers * size < SLAB / 2 { 1 } else { SLAB.div_ceil(size) };
+        let mut memory = BytesMut::zeroed(buffers * size + ALIGNMENT);
+        memory.advance(memory.as_ptr().addr().wrapping_neg() % ALIGNMENT);
+        if buffers > 1 {
+            ask_for_huge_pages(&mut memory[..buffers * size]);
         }
-        self.total += memory.len();
-        self.by_length.entry(memory.len()).or_default().push(memory);
+        (self.last_slab, self.buffers) = (self.last_slab + 1, self.buffers + buffers);
+        let slab = Slab { number: self.last_slab, buffers };
+        self.idle
+            .insert(slab, Idle { buffers: (1..buffers).map(|_| memory.split_to(size)).collect(), age: 0 });
+        (slab, memory.split_to(size))
     }
 }
+
+/// Direct I/O pins each page that it fills, so huge pages halve what a read costs. A refusal costs only that.
+#[cfg(target_os = "linux")]
+fn ask_for_huge_pages(memory: &mut [u8]) {
+    // SAFETY: the range is borrowed, and this advice changes neither its contents nor the right to use it.
+    unsafe { libc::madvise(memory.as_mut_ptr().cast(), memory.len(), libc::MADV_HUGEPAGE) };
+}
+
+#[cfg(not(target_os = "linux"))]
+fn ask_for_huge_pages(_: &mut [u8]) {}
 
 impl Buffer {
     pub(super) fn truncate(&mut self, length: usize) {
-        self.window.end = self.window.end.min(self.window.start + length);
+        self.length = self.length.min(length);
     }
 }
 
@@ -74,13 +120,13 @@ impl Deref for Buffer {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        &self.memory[self.window.clone()]
+        &self.memory[..self.length]
     }
 }
 
 impl DerefMut for Buffer {
     fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.memory[self.window.clone()]
+        &mut self.memory[..self.length]
     }
 }
 
@@ -92,7 +138,10 @@ impl AsRef<[u8]> for Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        self.pool.0.lock().unwrap_or_else(PoisonError::into_inner).push(std::mem::take(&mut self.memory));
+        let mut stocks = self.pool.stocks();
+        let idle = stocks.entry(self.memory.len()).or_default().idle.entry(self.slab).or_default();
+        idle.buffers.push(std::mem::take(&mut self.memory));
+        idle.age = 0;
     }
 }
 
@@ -100,9 +149,15 @@ impl Drop for Buffer {
 mod tests {
     use super::*;
 
+    const MIB: usize = 1 << 20;
+
+    fn mebibytes(pool: &BufferPool) -> usize {
+        pool.stocks().iter().map(|(size, stock)| size * stock.buffers).sum::<usize>() / MIB
+    }
+
     #[test]
     fn a_buffer_is_aligned_and_comes_back_without_being_zeroed() {
-        let pool = BufferPool::new(1 << 20);
+        let pool = BufferPool::default();
         pool.take(132 << 10).fill(7);
         let again = pool.take(132 << 10);
         assert_eq!((again.as_ptr().addr() % 4096, again.len()), (0, 132 << 10));
@@ -110,13 +165,20 @@ mod tests {
     }
 
     #[test]
-    fn idle_memory_is_bounded_and_goes_to_the_size_in_use() {
-        let pool = BufferPool::new(100 << 10);
-        for length in [8 << 10, 16 << 10] {
-            drop((0..50).map(|_| pool.take(length)).collect::<Vec<_>>());
-        }
-        let idle = pool.0.lock().unwrap();
-        let lengths: Vec<_> = idle.by_length.values().flatten().map(Vec::len).collect();
-        assert_eq!(lengths, [20 << 10; 5]);
+    fn memory_follows_demand_up_and_down() {
+        let pool = BufferPool::default();
+        let cycles = |count, buffers| {
+            for _ in 0..count {
+                let held = Vec::from_iter((0..buffers).map(|_| pool.take(MIB)));
+                assert!(held.iter().all(|buffer| buffer.as_ptr().addr() % 4096 == 0));
+                drop(held);
+                pool.age();
+            }
+            mebibytes(&pool)
+        };
+        assert_eq!(cycles(10, 20), 20);
+        assert_eq!(cycles(1, 0), 20);
+        assert_eq!(cycles(IDLE_AGE, 2), 2);
+        assert_eq!(cycles(IDLE_AGE, 0), 0);
     }
 }

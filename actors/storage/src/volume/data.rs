@@ -17,7 +17,6 @@ use super::piece::Location;
 /// Where blocks begin, after the header.
 pub(super) const DATA_START: u64 = PAGE;
 
-const IDLE_BUFFERS: usize = 64 << 20;
 const SMALLEST_REGION: u64 = 256 << 10;
 const LARGEST_REGION: u64 = 256 << 20;
 
@@ -50,7 +49,7 @@ impl DataFile {
             is_fixed: medium.room()?.is_none(),
             medium,
             ledger: SharedLedger::new(Ledger::new(config.server, allocator, config.zones, length)),
-            buffers: BufferPool::new(IDLE_BUFFERS),
+            buffers: BufferPool::default(),
             ceiling: configured.min(config.emulate.map_or(u64::MAX, |model| model.capacity().0)),
             is_sparse: config.emulate.is_some() && config.zones.are_several(),
         };

@@ -144,15 +144,31 @@ impl Volume {
 
     /// Reads a block in one transfer, into a pooled buffer. The caller checks it against its checksum.
     pub async fn read(&self, piece: &Arc<Piece>, block: BlockNo) -> Result<Block> {
+        let (extent, job) = self.reading(piece, block)?;
+        self.transfer(Direction::Read, extent, self.run(job)).await
+    }
+
+    /// As [`read`](Self::read), on a disk so fast that waking a thread for each block would count.
+    pub(crate) async fn read_among_many(&self, piece: &Arc<Piece>, block: BlockNo) -> Result<Block> {
+        let ((extent, job), store) = (self.reading(piece, block)?, Arc::clone(&self.0.store));
+        self.transfer(Direction::Read, extent, async { self.0.workers.run_brief(move || job(&store)).await? })
+            .await
+    }
+
+    fn reading(&self, piece: &Arc<Piece>, block: BlockNo) -> Result<(Extent, impl Job<Block> + use<>)> {
         let location = piece.locate(block).filter(|_| piece.hold.is_on(&self.store().data.ledger));
         let location = location.ok_or_else(|| self.store().missing(piece.object()))?;
         let held = Arc::clone(piece);
-        self.transfer(Direction::Read, location.extent(), move |store| {
+        Ok((location.extent(), move |store: &Store| {
             let data = store.data.read(location).map_err(|error| store.failure(error))?;
             drop(held);
             Ok(Block { number: block, checksum: location.checksum, data })
-        })
-        .await
+        }))
+    }
+
+    /// Frees the buffers that the last few cycles have not needed. It is to be called once in each.
+    pub(crate) fn age_buffers(&self) {
+        self.store().data.buffers.age();
     }
 
     /// Opens a piece for writing and sets `expected` aside for it. Opening it again loses no write.
@@ -193,13 +209,13 @@ impl Volume {
         let placement = ledger.lock().place(object, &block)?;
         let space = ledger.lease(vec![placement.extent]);
         self.reach(placement.extent.end()).await?;
-        self.transfer(Direction::Write, placement.extent, move |store| {
+        let write = self.run(move |store| {
             store.data.write(placement.extent, &block.data).map_err(|error| store.failure(error))?;
             store.data.ledger.lock().record(object, placement, &block)?;
             space.hand_on();
             Ok(())
-        })
-        .await
+        });
+        self.transfer(Direction::Write, placement.extent, write).await
     }
 
     /// Where the next block of `object` is likely to go. This does no I/O.
@@ -289,14 +305,14 @@ impl Volume {
         .await
     }
 
-    async fn transfer<T: Send + 'static>(
+    async fn transfer<T>(
         &self,
         direction: Direction,
         at: Extent,
-        job: impl Job<T>,
+        work: impl Future<Output = Result<T>>,
     ) -> Result<T> {
         self.pass(direction).await?;
-        self.0.timing.pace(Request { direction, offset: at.offset, length: at.length }, self.run(job)).await
+        self.0.timing.pace(Request { direction, offset: at.offset, length: at.length }, work).await
     }
 
     async fn look_up<T: Send + 'static>(&self, job: impl Job<T>) -> Result<T> {

@@ -115,7 +115,7 @@ impl Media {
         if (1..PAGE).contains(&length) {
             return Ok(Start::Foreign);
         }
-        let mut start = BufferPool::new(0).take(aligned_down(length.min(BLANK_LENGTH)) as usize);
+        let mut start = BufferPool::default().take(aligned_down(length.min(BLANK_LENGTH)) as usize);
         self.data.read(0, &mut start)?;
         Ok(Header::decode(&start))
     }
@@ -140,7 +140,7 @@ impl Media {
     }
 
     fn write_header(&self, header: Header) -> io::Result<()> {
-        let mut page = BufferPool::new(0).take(PAGE as usize);
+        let mut page = BufferPool::default().take(PAGE as usize);
         header.encode(&mut page);
         self.data.write(0, &page)?;
         self.data.sync()

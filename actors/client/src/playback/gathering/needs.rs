@@ -1,7 +1,6 @@
 //! The decisions that keep a client buffer filled, and keep it from overflowing.
 
 use cadmus_protocol::messages::admission::Attempt;
-use cadmus_protocol::messages::storage::Urgency;
 use cadmus_protocol::{BlockNo, ClusterTime, ServerId, Step};
 
 use super::{Flow, Gathering};
@@ -14,7 +13,10 @@ pub(super) const MAX_FETCHES: usize = 4;
 #[derive(Debug, PartialEq, Eq)]
 pub(in crate::playback) enum Need {
     Backup(ServerId, BlockNo),
-    Fetch(BlockNo, Urgency),
+    /// It is missing, and any copy will do.
+    Fetch(BlockNo),
+    /// The reader may want it before the schedule brings it.
+    ReadAhead(BlockNo),
     /// The reader has fallen so far behind that the buffer would overflow.
     Pause(Attempt),
     /// The reader of a paused stream has gone on.
@@ -24,6 +26,7 @@ pub(in crate::playback) enum Need {
 impl Gathering {
     /// What needs doing at `now`, and when to ask again if nothing happens before.
     pub(in crate::playback) fn poll(&mut self, now: ClusterTime) -> (Vec<Need>, ClusterTime) {
+        self.check_those_soon_due(now);
         self.notice_lead_in(now);
         let cycle = self.course.pacing.cycle;
         let (present, first_missing, window) = (cycle.cycle_at(now), self.first_missing(), self.window());
@@ -39,20 +42,27 @@ impl Gathering {
                 (self.next().0 + u32::from(self.reader_waits)).min(window.end)
             }
         };
+        let mut fetches = self.chases.values().filter(|chase| chase.fetching).count();
         for step in (first_missing.0..horizon).map(Step) {
             if !self.held.contains_key(&step) {
-                wake = self.chase(step, now, &mut needs).map_or(wake, |at| wake.min(at));
+                wake = self.chase(step, now, &mut fetches, &mut needs).map_or(wake, |at| wake.min(at));
             }
         }
         needs.extend(self.regulate(now));
-        self.read_further(&mut needs);
+        self.read_further(present, &mut needs);
         (needs, wake)
     }
 
     /// Makes the next move for a missing block if it is time. Returns the time of the move after.
-    fn chase(&mut self, step: Step, now: ClusterTime, needs: &mut Vec<Need>) -> Option<ClusterTime> {
+    fn chase(
+        &mut self,
+        step: Step,
+        now: ClusterTime,
+        fetches: &mut usize,
+        needs: &mut Vec<Need>,
+    ) -> Option<ClusterTime> {
         let course = Some(&self.course).filter(|_| self.flow == Flow::Playing);
-        let may_fetch = self.chases.values().filter(|chase| chase.fetching).count() < MAX_FETCHES;
+
         let (block, chase) = (self.way.block(step), self.chases.entry(step).or_default());
         if course.and_then(|course| course.due(step)).is_some_and(|due| now > due)
             && !std::mem::replace(&mut chase.counted_late, true)
@@ -67,8 +77,9 @@ impl Gathering {
                     needs.push(Need::Backup(server, block));
                 }
                 (_, Move::Fetch) => {
-                    chase.fetching = may_fetch;
-                    needs.extend(may_fetch.then_some(Need::Fetch(block, Urgency::Prompt)));
+                    chase.fetching = *fetches < MAX_FETCHES;
+                    *fetches += usize::from(chase.fetching);
+                    needs.extend(chase.fetching.then_some(Need::Fetch(block)));
                     return None;
                 }
             }
@@ -94,24 +105,6 @@ impl Gathering {
                 wanted.then(|| self.flow = Flow::Resuming).map(|()| Need::Resume(attempt))
             }
             Flow::Starting | Flow::Resuming => None,
-        }
-    }
-
-    /// Feeds a reader that has caught up with the schedule from the slack.
-    fn read_further(&mut self, needs: &mut Vec<Need>) {
-        if !(self.read_ahead && self.reader_waits && self.is_playing() && self.streak > 0)
-            || self.held.contains_key(&self.next())
-        {
-            return;
-        }
-        // The opening is on its way with a better claim than the slack gives.
-        let is_regular = |step: &Step| self.course.read_cycle(*step) >= self.course.opening;
-        for step in self.window().take(self.streak.min(MAX_FETCHES)).map(Step).filter(is_regular) {
-            if !self.held.contains_key(&step)
-                && !std::mem::replace(&mut self.chases.entry(step).or_default().reading_ahead, true)
-            {
-                needs.push(Need::Fetch(self.way.block(step), Urgency::Bulk));
-            }
         }
     }
 }

@@ -1,7 +1,6 @@
 use std::sync::Arc;
 
 use cadmus_protocol::messages::admission::Attempt;
-use cadmus_protocol::messages::storage::Urgency;
 use cadmus_protocol::{
     BlockList, BlockSize, ByteSize, Copies, CycleLength, Layout, ObjectId, Pacing, Route, Speed, Stop,
     StoredFile, StreamPlan, StripedObject,
@@ -86,7 +85,7 @@ fn a_missing_block_is_asked_of_its_backup_and_then_of_any_copy() {
     // Block 5 lies on node 1, and in the second round its backup is two nodes on.
     assert_eq!(gathering.poll(at(103_100)).0, [Need::Backup(ServerId::new(3, 1), BlockNo(5))]);
     (6..8).for_each(|number| gathering.arrive(block(number), Source::Primary, at(104_000)));
-    assert_eq!(gathering.poll(at(105_100)).0, [Need::Fetch(BlockNo(5), Urgency::Prompt)]);
+    assert_eq!(gathering.poll(at(105_100)).0, [Need::Fetch(BlockNo(5))]);
     gathering.arrive(block(5), Source::Fetched, at(105_700));
     assert_eq!(gathering.mishaps.late, 0);
 }
@@ -194,10 +193,7 @@ fn only_a_reader_that_asked_to_is_fed_ahead_of_the_schedule() {
         let needs = gathering.poll(at(100_700)).0;
         assert_eq!(
             needs,
-            (5..)
-                .take(expected)
-                .map(|number| Need::Fetch(BlockNo(number), Urgency::Bulk))
-                .collect::<Vec<_>>()
+            (5..).take(expected).map(|number| Need::ReadAhead(BlockNo(number))).collect::<Vec<_>>()
         );
     }
 }
@@ -208,4 +204,40 @@ fn a_viewer_that_lags_cannot_spend_its_unused_turns_at_once() {
     let claims: Vec<Claim> =
         (1..4).map(|number| read(&mut gathering, number, 104_000).unwrap().unwrap().claim).collect();
     assert_eq!(claims, [Claim::Early(Cycle(104)), Claim::Early(Cycle(105)), Claim::Early(Cycle(105))]);
+}
+
+/// A reader that has taken blocks up to 5 at once, so that it is five seconds ahead of play.
+fn ahead() -> Gathering {
+    let mut gathering = opened(true);
+    gathering.arrive(block(5), Source::ReadAhead, at(100_700));
+    (0..=5).for_each(|number| assert!(read(&mut gathering, number, 100_700).is_some()));
+    gathering
+}
+
+#[test]
+fn a_reader_that_leads_is_supplied_at_the_start_of_a_cycle_and_one_that_keeps_pace_is_not() {
+    let mut leading = ahead();
+    assert_eq!(leading.poll(at(101_000)).0, [6, 7].map(|number| Need::ReadAhead(BlockNo(number))));
+    assert_eq!(leading.poll(at(101_500)).0, []);
+
+    let mut paced = opened(true);
+    (0..=1).for_each(|number| assert!(read(&mut paced, number, 101_700).is_some()));
+    assert_eq!(paced.poll(at(102_000)).0, []);
+}
+
+#[test]
+fn a_damaged_block_that_was_read_ahead_is_never_given_and_is_fetched_again_in_time() {
+    let damaged = || Block { data: vec![9; BLOCK as usize].into(), ..block(6) };
+    let mut taken = ahead();
+    taken.arrive(damaged(), Source::ReadAhead, at(101_000));
+    assert!(read(&mut taken, 6, 101_100).is_none());
+    assert!(taken.poll(at(101_100)).0.contains(&Need::Fetch(BlockNo(6))));
+    taken.arrive(block(6), Source::Fetched, at(101_200));
+    assert_eq!(read(&mut taken, 6, 101_200).unwrap().unwrap().data, block(6).data);
+
+    // It is due at 106.7 s.
+    let mut left = ahead();
+    left.arrive(damaged(), Source::ReadAhead, at(101_000));
+    assert!(left.poll(at(105_000)).0.contains(&Need::Fetch(BlockNo(6))));
+    assert_eq!([taken.mishaps.corrupt, left.mishaps.corrupt], [1, 1]);
 }

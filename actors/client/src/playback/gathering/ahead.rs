@@ -1,0 +1,66 @@
+//! Feeding a reader that runs ahead of the schedule from the slack.
+//!
+//! What such a reader will want next is asked for at the start of each cycle, so that the reads of all streams are done
+//! in batches. Each block is checked as it is taken, which also brings it into the processor's cache for the reader.
+
+use cadmus_protocol::{ClusterTime, Cycle, Step};
+
+use super::Gathering;
+use super::needs::{MAX_FETCHES, Need};
+use crate::playback::chase::Backup;
+
+/// For how many cycles of play a reader is supplied in advance. A block that is due as soon is checked at once, so
+/// that there is time to fetch another copy.
+const FORESIGHT: u64 = 2;
+
+impl Gathering {
+    pub(super) fn read_further(&mut self, present: Cycle, needs: &mut Vec<Need>) {
+        if !(self.read_ahead && self.is_playing() && self.streak > 0) {
+            return;
+        }
+        let has_caught_up = self.reader_waits && !self.held.contains_key(&self.next());
+        let is_new_cycle = std::mem::replace(&mut self.topped_up, present) != present;
+        let count = match (has_caught_up, is_new_cycle) {
+            (true, _) => self.streak.min(MAX_FETCHES),
+            (false, true) => 1 + MAX_FETCHES,
+            (false, false) => return,
+        };
+        for step in self.window().take(count).map(Step) {
+            // The opening is on its way with a better claim than the slack gives.
+            if self.held.contains_key(&step) || self.course.read_cycle(step) < self.course.opening {
+                continue;
+            }
+            if (has_caught_up || self.comes_too_late(step, present))
+                && !std::mem::replace(&mut self.chases.entry(step).or_default().reading_ahead, true)
+            {
+                needs.push(Need::ReadAhead(self.way.block(step)));
+            }
+        }
+    }
+
+    /// Whether a reader that keeps its lead will soon want `step`, and before the schedule has brought it.
+    fn comes_too_late(&self, step: Step, present: Cycle) -> bool {
+        let cycles = self.course.pacing.cycle.whole_in(self.time_until(step)).max(1);
+        cycles <= FORESIGHT && self.course.read_cycle(step) >= present + cycles
+    }
+
+    pub(super) fn check_those_soon_due(&mut self, now: ClusterTime) {
+        let soon = now + self.course.pacing.cycle.times(FORESIGHT);
+        let unchecked = self.held.iter().filter(|(_, held)| !held.is_checked).map(|(step, _)| *step);
+        let due = unchecked.take_while(|step| self.course.due(*step).is_none_or(|due| due <= soon));
+        Vec::from_iter(due).into_iter().for_each(|step| self.check(step));
+    }
+
+    /// Checks the block of `step` if that is still to do, and drops it if it is damaged.
+    pub(super) fn check(&mut self, step: Step) {
+        let Some(held) = self.held.get_mut(&step).filter(|held| !held.is_checked) else { return };
+        held.is_checked = true;
+        if !self.way.object.accepts(&held.block) {
+            self.held.remove(&step);
+            self.mishaps.corrupt += 1;
+            // The servers may have been told that it is no longer needed, so neither copy is counted on.
+            let chase = self.chases.entry(step).or_default();
+            (chase.reading_ahead, chase.primary_spoilt, chase.backup) = (true, true, Backup::Useless);
+        }
+    }
+}

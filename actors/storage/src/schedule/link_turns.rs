@@ -1,0 +1,107 @@
+//! Whose turn it is on a node's link.
+//!
+//! A turn is the time that the link needs for a block. Giving them out no faster than that keeps the queues of QUIC,
+//! the kernel and the network short, so that the order chosen here is the order on the wire.
+
+use std::num::NonZeroU8;
+use std::sync::Arc;
+use std::time::Duration;
+
+use cadmus_protocol::messages::link::{AwaitLink, Claim};
+use cadmus_protocol::{ByteSize, ClusterTime, Cycle, Peer};
+use tokio::sync::oneshot;
+
+use super::slots::{Rota, Slots};
+use super::timeline::{Job, Limits, Timeline};
+use crate::admission::CostModel;
+
+/// How far ahead of the link turns are given, and how much lateness of a timer is made up. Timers count milliseconds.
+const TOLERANCE: Duration = Duration::from_millis(3);
+/// Where the CPU is scarcer than the link, turns are given this much further ahead, so that one wake-up serves several.
+const BURST: Duration = Duration::from_millis(8);
+
+/// Turns in the slack are spaced this much wider than the link needs, so that a queue that has built up drains.
+const SLACK_SPACING: f64 = 1.1;
+
+struct Waiter {
+    grant: oneshot::Sender<()>,
+    /// The part of the cost that is the link's and not the CPU's.
+    on_the_wire: Duration,
+}
+
+pub(super) struct LinkTurns {
+    node: Peer,
+    model: Arc<CostModel>,
+    timeline: Timeline<Waiter>,
+    rota: Rota,
+    /// How far ahead turns are given.
+    lead: Duration,
+    /// When the turns that have been given end.
+    free_at: ClusterTime,
+    /// Until when streams are taken to be playing.
+    guarded_until: ClusterTime,
+    busy: Duration,
+}
+
+impl LinkTurns {
+    pub(super) fn new(node: Peer, model: Arc<CostModel>, slots: NonZeroU8) -> Self {
+        let limits =
+            Limits::new(model.cycle, model.reserves.boundary, model.reserves.network, Duration::ZERO);
+        let link_is_scarcer = model.link_time(ByteSize::mib(1)) > model.send_cpu(ByteSize::mib(1));
+        Self {
+            node,
+            model,
+            timeline: Timeline::new(limits, Box::new(Slots(slots))),
+            rota: Rota::new(slots, node),
+            lead: if link_is_scarcer { TOLERANCE } else { TOLERANCE + BURST },
+            free_at: ClusterTime::default(),
+            guarded_until: ClusterTime::default(),
+            busy: Duration::ZERO,
+        }
+    }
+
+    /// Queues a request. What it returns is answered at its turn, or dropped if its cycle goes by.
+    pub(super) fn submit(&mut self, request: AwaitLink, now: ClusterTime) -> oneshot::Receiver<()> {
+        let (AwaitLink { size, claim, user }, (grant, granted)) = (request, oneshot::channel());
+        let is_slack = matches!(claim, Claim::Slack(_));
+        if !is_slack {
+            self.guarded_until = now + self.model.cycle.times(3);
+        }
+        // While streams play, a send also waits for the CPU that it takes, in case that is scarcer than the link.
+        let cpu = if user == self.node { self.model.relay_cpu(size) } else { self.model.send_cpu(size) };
+        let cpu =
+            if now < self.guarded_until { cpu.div_f64(self.model.cores.max(0.01)) } else { Duration::ZERO };
+        let on_the_wire = self.model.link_time(size);
+        let paced = if is_slack { on_the_wire.mul_f64(SLACK_SPACING) } else { on_the_wire };
+        self.timeline.submit(Job {
+            claim,
+            cost: paced.max(cpu),
+            position: if let Claim::Reserved(cycle) = claim { self.rota.assign(cycle, user) } else { 0 },
+            user,
+            work: Waiter { grant, on_the_wire },
+        });
+        granted
+    }
+
+    /// Gives the turns that have come. Returns when to do so again, unless that can wait for a request or a cycle.
+    pub(super) fn dispatch(&mut self, now: ClusterTime) -> Option<ClusterTime> {
+        // The upper bound matters only when the clock has been stepped back.
+        self.free_at = self.free_at.clamp(now - TOLERANCE, now + Duration::from_secs(60));
+        while self.free_at <= now + self.lead {
+            let Some(Job { cost, work, .. }) = self.timeline.poll(now, self.free_at, 1.0) else {
+                return self.timeline.held_until(now, self.free_at);
+            };
+            if work.grant.send(()).is_ok() {
+                self.free_at = self.free_at + cost;
+                self.busy += work.on_the_wire;
+            }
+        }
+        Some(self.free_at - TOLERANCE)
+    }
+
+    /// Closes `cycle`. Returns whether it was overloaded, and for how long the link was busy.
+    pub(super) fn close(&mut self, cycle: Cycle) -> (bool, Duration) {
+        self.rota.close(cycle);
+        (self.timeline.close(cycle, |job| !job.work.grant.is_closed()), std::mem::take(&mut self.busy))
+    }
+}
