@@ -8,16 +8,20 @@ use rustix::time::{ClockId, clock_gettime};
 /// The unit of the times in `/proc`.
 const TICKS_PER_SECOND: f64 = 100.0;
 
-/// The processor seconds that a process and the children that it has now have used, in and out of the kernel.
-pub fn process_cpu(process: u32) -> f64 {
-    let family = |entry: fs::DirEntry| {
+/// A process and the children that it has now, each with the seconds that it has used in and out of the kernel.
+pub fn family(process: u32) -> impl Iterator<Item = (u32, f64)> {
+    fs::read_dir("/proc").unwrap().flatten().filter_map(move |entry| {
         let id: u32 = entry.file_name().to_str()?.parse().ok()?;
         let stat = fs::read_to_string(entry.path().join("stat")).ok()?;
         let fields = Vec::from_iter(stat.rsplit_once(')')?.1.split_whitespace());
         let number = |field: usize| fields[field].parse::<u64>().unwrap();
-        (id == process || number(1) == u64::from(process)).then(|| number(11) + number(12))
-    };
-    fs::read_dir("/proc").unwrap().flatten().filter_map(family).sum::<u64>() as f64 / TICKS_PER_SECOND
+        let is_member = id == process || number(1) == u64::from(process);
+        is_member.then(|| (id, (number(11) + number(12)) as f64 / TICKS_PER_SECOND))
+    })
+}
+
+fn process_cpu(process: u32) -> f64 {
+    family(process).map(|(_, used)| used).sum()
 }
 
 /// The processor time that the calling thread has used.

@@ -7,6 +7,7 @@ mod process_tests {
 
 pub mod meter;
 pub mod node;
+pub mod quota;
 pub mod table;
 pub mod title;
 pub mod viewers;

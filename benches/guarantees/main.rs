@@ -1,6 +1,6 @@
 //! The promise, measured on the real binary: `cargo bench --bench guarantees [-- SCENARIO...]`.
 //!
-//! The scenarios with a shaped link need root and iproute2.
+//! The scenarios with a shaped link need root and iproute2, and `cpu` needs root.
 
 #[path = "../common/mod.rs"]
 pub mod common;
@@ -24,6 +24,7 @@ fn main() {
             ("st12550n", |(), table| overload::twice_capacity(&Bottleneck::disk(St12550n), table)),
             ("hdd", |(), table| overload::twice_capacity(&Bottleneck::disk(Hdd), table)),
             ("link", |(), table| overload::twice_capacity(&Bottleneck::link(), table)),
+            ("cpu", |(), table| overload::processor(table)),
             ("bulk-disk", |(), table| overload::bulk_work(&Bottleneck::disk(St12550n), table)),
             ("bulk-link", |(), table| overload::bulk_work(&Bottleneck::link(), table)),
             ("idle", |(), table| transfers::put_and_get(table)),

@@ -6,14 +6,15 @@ use std::time::Duration;
 use cadmus::Client;
 use cadmus_protocol::messages::admission::GetUsage;
 use cadmus_protocol::messages::storage::{ReadBlock, Urgency};
-use cadmus_protocol::{ActorRef, BlockNo, NodeId, ServerId};
+use cadmus_protocol::{ActorRef, BitRate, BlockNo, NodeId, ServerId};
 use cadmus_storage::Reserves;
 use futures_util::future::join_all;
 use tokio::time::{Instant, timeout_at};
 
 use crate::bottleneck::Bottleneck;
 use crate::common::harness::content;
-use crate::common::node::{Load, figure, status, wait_until_idle, with_client};
+use crate::common::node::{self, Load, figure, status, unshared, wait_until_idle, with_client};
+use crate::common::quota::HalfCore;
 use crate::common::seconds;
 use crate::common::table::{Sample, Table, percent};
 use crate::common::title::Title;
@@ -51,6 +52,26 @@ pub(crate) fn twice_capacity(node: &Bottleneck, table: &mut Table) {
     sleep(RAMP + seconds(3));
     let (busy, tally) = (hold(node), crowd.leave());
     report("`/media` viewers", (tally.arrived - tally.refused) as f64, tally.stalled as f64, "stalled", busy);
+}
+
+/// The real disk and loopback are far faster than half a core, so the processor is what runs out.
+pub(crate) fn processor(table: &mut Table) {
+    const OFFERED: usize = 1600;
+    let mut cluster = node::start(1, &[], |config| format!("{}{}", HalfCore::CONFIG, unshared(config)));
+    let titles = Title::stock(&cluster, "films", 100, BitRate::mbit(4), seconds(45));
+    let _limit = HalfCore::limit(cluster.node(1).id());
+    let mut report = |way: &str, admitted: f64, late: f64, kind: &str| {
+        let measure = format!("{OFFERED} {way} of 4 Mbit/s, on half a core");
+        table.judge(measure, format!("{admitted} admitted; {late} {kind}"), "none", late == 0.0);
+    };
+    let load = Load::start(&cluster, &["/films"], OFFERED, 2 * RAMP, HOLD).finish();
+    report("QUIC streams", figure(&load["admitted"]), figure(&load["late_blocks"]), "late blocks");
+
+    wait_until_idle(&cluster);
+    let crowd = Crowd::arrive(&Site::gateway(node::gateway(&cluster)), &titles, OFFERED, 2 * RAMP);
+    sleep(2 * RAMP + HOLD);
+    let tally = crowd.leave();
+    report("`/media` viewers", (tally.arrived - tally.refused) as f64, tally.stalled as f64, "stalled");
 }
 
 /// Waits for most of [`HOLD`], and says for how much of that time a disk was busy.

@@ -78,8 +78,11 @@ pub(crate) fn direct_write(path: &Path, size: u64) -> Baseline {
     written
 }
 
-/// Sends as fast as it can on one stream of one connection, to a receiver on another thread.
-pub(crate) fn quinn() -> Baseline {
+/// More blocks than the processor's caches hold, so that each comes from memory as one that a disk has read does.
+pub(crate) const UNCACHED: usize = 1000;
+
+/// Sends `blocks` round and round, as fast as it can, on one stream to a receiver on another thread.
+pub(crate) fn quinn(blocks: usize) -> Baseline {
     let issued = rcgen::generate_simple_self_signed(["localhost".to_owned()]).unwrap();
     let key = PrivateKeyDer::Pkcs8(issued.signing_key.serialize_der().into());
     let mut server = ServerConfig::with_single_cert(vec![issued.cert.der().clone()], key).unwrap();
@@ -88,7 +91,8 @@ pub(crate) fn quinn() -> Baseline {
     server.transport_config(transport());
     client.transport_config(transport());
 
-    let (listener, block) = (socket(), Bytes::from(content(0, BLOCK)));
+    let (listener, block) = (socket(), content(0, BLOCK));
+    let blocks = Vec::from_iter((0..blocks).map(|_| Bytes::copy_from_slice(&block)));
     let address = listener.local_addr().unwrap();
     let receiver = thread::spawn(move || {
         block_on(async {
@@ -104,7 +108,7 @@ pub(crate) fn quinn() -> Baseline {
         let connecting = endpoint(socket(), None).connect_with(client, address, "localhost").unwrap();
         let (connection, began, mut sent) = (connecting.await.unwrap(), Instant::now(), 0);
         let mut stream = connection.open_uni().await.unwrap();
-        while began.elapsed() < seconds(2) {
+        for block in blocks.iter().cycle().take_while(|_| began.elapsed() < seconds(2)) {
             stream.write_chunk(block.clone()).await.unwrap();
             sent += block.len();
         }

@@ -36,7 +36,8 @@ pub(crate) struct Contest {
     pub(crate) library: Vec<Title>,
     /// One title for all.
     pub(crate) hot: Vec<Title>,
-    config: String,
+    /// The node's config, from which each of its turns starts.
+    pub(crate) config: String,
     tls: TlsConnector,
 }
 

@@ -99,7 +99,7 @@ pub(crate) fn http(contest: &mut Contest, table: &mut Table) {
 
 pub(crate) fn quic(contest: &mut Contest, table: &mut Table) {
     let files = Vec::from_iter(contest.library.iter().map(|title| contest.cluster.path(&title.path[1..])));
-    let (mut cadmus, mut quinn, mut reads) = (Vec::new(), Vec::new(), Vec::new());
+    let (mut cadmus, mut quinn, mut uncached, mut reads) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
     for _ in 0..ROUNDS {
         cadmus.push(contest.turn(Server::Cadmus { tls: false }, |turn| {
             let load = Load::settled(turn.cluster, &["/library"], VIEWERS, RAMP, WINDOW + seconds(1));
@@ -108,13 +108,16 @@ pub(crate) fn quic(contest: &mut Contest, table: &mut Table) {
             load.finish();
             cost
         }));
-        quinn.push(bare::quinn().cpu_per_gigabyte);
+        quinn.push(bare::quinn(1).cpu_per_gigabyte);
+        uncached.push(bare::quinn(bare::UNCACHED).cpu_per_gigabyte);
         reads.push(bare::direct_reads(&files[..100]).cpu_per_gigabyte);
     }
     let cadmus = note(table, "Library: storage node".to_owned(), &cadmus);
-    let [quinn, reads] = [quinn, reads].map(Sample::from_iter);
+    let [quinn, uncached, reads] = [quinn, uncached, reads].map(Sample::from_iter);
     table.note("Bare quinn sender, and bare direct reads", format!("{quinn} and {reads} s/GB"));
     judge(table, "Storage node over their sum".to_owned(), cadmus / (quinn.median() + reads.median()), 1.25);
+    let ratio = cadmus / (uncached.median() + reads.median());
+    table.note("The same with bare quinn sending from memory", format!("{uncached} s/GB: {ratio:.2} ×"));
 }
 
 pub(crate) fn put(table: &mut Table) {
@@ -124,7 +127,7 @@ pub(crate) fn put(table: &mut Table) {
     let round = |_| {
         let put = file.size as f64 / timed(|| cluster.run(&["put", "large", "--copies", "1"]).ok());
         cluster.run(&["rm", "/large"]).ok();
-        [put, bare::direct_write(&cluster.path("direct"), file.size).speed, bare::quinn().speed]
+        [put, bare::direct_write(&cluster.path("direct"), file.size).speed, bare::quinn(1).speed]
     };
     let rounds = Vec::from_iter((0..ROUNDS).map(round));
     let [put, write, quinn] =

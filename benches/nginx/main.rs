@@ -1,6 +1,7 @@
 //! Cadmus beside nginx, bare quinn and bare direct I/O: `cargo bench --bench nginx [-- SCENARIO...]`.
 //!
-//! It needs `nginx` on the path and 17 GB of disk, and installs nothing. `shaped` also needs root and iproute2.
+//! It needs `nginx` on the path and 17 GB of disk, and installs nothing. `viewers` also needs root, and `shaped`
+//! root and iproute2.
 
 #[path = "../common/mod.rs"]
 pub mod common;

@@ -9,6 +9,7 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use crate::common::harness::Lan;
 use crate::common::node::{Shaped, figure, status, wait_until_idle};
+use crate::common::quota::HalfCore;
 use crate::common::seconds;
 use crate::common::table::{Sample, Table, percent};
 use crate::common::title::Title;
@@ -40,32 +41,38 @@ fn on_cores<T>(cores: &[usize], work: impl FnOnce() -> T) -> T {
     outcome
 }
 
-/// The server has one core to itself, and the viewers have the others.
+/// The server has half of one core, and the viewers have the others. With a whole one, they would fail before it does.
 pub(crate) fn most_viewers(contest: &mut Contest, table: &mut Table) {
-    /// More than one core can serve.
-    const TOO_MANY: usize = 5000;
+    /// More than half a core can serve.
+    const TOO_MANY: usize = 2000;
     let allowed = sched_getaffinity(None).unwrap();
     let cores = Vec::from_iter((0..CpuSet::MAX_CPU).filter(|core| allowed.is_set(*core)));
     let (hot, [cadmus, nginx]) = (contest.hot.clone(), Server::HTTPS);
+    let config = contest.config.clone();
+    contest.config.insert_str(0, HalfCore::CONFIG);
     let mut trial = |server, count| {
         on_cores(&cores[..1], || {
-            contest.turn(server, |turn| on_cores(&cores[1..], || offer(&turn.site, &hot, count)))
+            contest.turn(server, |turn| {
+                let _limit = HalfCore::limit(turn.process);
+                on_cores(&cores[1..], || offer(&turn.site, &hot, count))
+            })
         })
     };
 
     let ceiling = trial(nginx, TOO_MANY).1;
     let (mut tallies, mut most) = (Vec::new(), Vec::new());
     for _ in 0..ROUNDS {
-        tallies.push(trial(cadmus, (ceiling * 1.2) as usize).0);
-        // nginx refuses nobody, so it is offered a tenth less each time until nobody stalls.
-        let mut counts = (1..10).rev().map(|tenths| ceiling as usize * tenths / 10);
+        tallies.push(trial(cadmus, (ceiling * 1.5) as usize).0);
+        // nginx refuses nobody, so it is offered a twentieth less each time until nobody stalls.
+        let mut counts = (1..=20).rev().map(|twentieths| ceiling as usize * twentieths / 20);
         most.push(counts.find(|count| trial(nginx, *count).0.stalled == 0).unwrap_or(0) as f64);
     }
+    contest.config = config;
     let (smooth, most) =
         (Sample::from_iter(tallies.iter().map(|tally| tally.smooth() as f64)), Sample::from_iter(most));
     let (ratio, stalled) =
         (smooth.median() / most.median(), tallies.iter().map(|tally| tally.stalled).sum::<usize>());
-    table.note("Most HTTPS viewers of a hot title on one core with no stall: nginx", format!("{most:.0}"));
+    table.note("Most HTTPS viewers of a hot title on half a core with no stall: nginx", format!("{most:.0}"));
     table.judge(
         format!("The same for Cadmus, offered {}", tallies[0].arrived),
         format!("{smooth:.0}, {ratio:.2} ×; {stalled} stalled"),
