@@ -68,7 +68,8 @@ pub(crate) fn title_length(table: &mut Table) {
         write_film(&cluster, "film.mp4", BitRate(128_000), seconds(hours * 3600));
         let import = timed(|| cluster.run(&["put", "film.mp4"]).ok());
         cluster.restart_all();
-        let load = Load::settled(&cluster, &["/film.mp4"], 100, seconds(3), seconds(2));
+        // An MP4's header is due at once, and that of 20 hours fills the next cycle at 20 starts a second.
+        let load = Load::settled(&cluster, &["/film.mp4"], 100, seconds(12), seconds(2));
         let memory = resident(cluster.node(1).id());
         assert_eq!(load.finish()["admitted"], 100);
         [import, admission_times(&cluster, "/film.mp4").median(), memory]

@@ -107,12 +107,5 @@ impl Client {
 ///
 /// A last block is longer than the object says while a writer that has extended the file has yet to publish it.
 fn verified(object: &StripedObject, number: BlockNo, copy: Block) -> Option<Block> {
-    let size = object.size_of(number);
-    if copy.number != number || copy.size() < size || !copy.is_intact() {
-        None
-    } else if copy.size() > size {
-        Some(Block::new(number, copy.data.slice(..size.0 as usize)))
-    } else {
-        Some(copy)
-    }
+    Some(object.trim(copy)).filter(|copy| copy.number == number && object.accepts(copy))
 }

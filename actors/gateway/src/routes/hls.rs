@@ -102,12 +102,12 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath, name: &str) -> O
             body.on_viewing(join(packaged.span.clone(), Role::Follower).await?, parting)
         }
         ResourceKind::Segment if !span.is_empty() => {
+            let lease = join(span.clone(), Role::Leader).await?;
             packaged
                 .entry
                 .file
                 .iter()
                 .for_each(|file| fit_to_blocks(&exchange.request, file.data.block_size));
-            let lease = join(span.clone(), Role::Leader).await?;
             let run_up = packaged.run_up(&span).filter(|_| lease.is_first());
             body.on_viewing(lease, segment_sent).after_run_up(run_up)
         }

@@ -83,7 +83,6 @@ async fn watch(
     viewer: Viewer,
     range: Range<u64>,
 ) -> Result<LocalBoxStream<'static, Result<Bytes>>> {
-    fit_to_blocks(&exchange.request, data.block_size);
     let viewings = exchange.state.viewings.clone();
     let window = WINDOW_BLOCKS * data.block_size.size().0;
     let programme = Programme { entry: entry.clone(), end: data.size.0, window, _keeps: None };
@@ -110,7 +109,10 @@ async fn watch(
         Ok::<_, Error>(body.into_stream())
     };
     // The head goes out on the strength of the reservation that the player already has.
-    Ok(if overlaps { admitted.try_flatten_stream().boxed_local() } else { admitted.await?.boxed_local() })
+    let body =
+        if overlaps { admitted.try_flatten_stream().boxed_local() } else { admitted.await?.boxed_local() };
+    fit_to_blocks(&exchange.request, data.block_size);
+    Ok(body)
 }
 
 /// Whether there is anything in `range` to pace. A container's header or index falls due all at once, as does

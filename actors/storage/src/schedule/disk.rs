@@ -20,6 +20,8 @@ use crate::{DiskOrder, DiskProfile, Piece, Reserves, Volume};
 const BATCHED_DEPTH: usize = 8;
 /// The most work that it is given so, which is how long an urgent read may have to wait for that.
 const BATCHED_TIME: Duration = Duration::from_millis(8);
+/// A read that takes longer has a thread to itself, or too few would be in flight.
+const BRIEF: Duration = Duration::from_micros(750);
 
 /// A disk that seeks has a queue of two.
 fn is_solid_state(profile: &DiskProfile) -> bool {
@@ -61,7 +63,7 @@ impl DiskQueue {
 
     /// Reads `block` in `turn`. The time that it takes goes into the disk's pace.
     pub(crate) async fn read(&self, mut turn: Turn, piece: &Arc<Piece>, block: BlockNo) -> Result<Block> {
-        let outcome = match is_solid_state(&self.profile) {
+        let outcome = match turn.is_brief && is_solid_state(&self.profile) {
             true => self.volume.read_among_many(piece, block).await,
             false => self.volume.read(piece, block).await,
         };
@@ -120,6 +122,7 @@ impl DiskQueue {
 pub(crate) struct Turn {
     scheduler: Addr<DiskScheduler>,
     id: u64,
+    is_brief: bool,
     /// How the read in this turn ended, if there was one.
     read_failed: Option<bool>,
 }
@@ -209,9 +212,14 @@ impl DiskScheduler {
             if !grant.is_closed() {
                 self.next_id += 1;
                 self.running.insert(self.next_id, Running { disk, cost, since: now });
+                let is_brief = cost.mul_f64(self.slowdown) <= BRIEF;
                 // A turn that is not taken is dropped, which ends it.
-                let _ =
-                    grant.send(Turn { scheduler: context.address(), id: self.next_id, read_failed: None });
+                let _ = grant.send(Turn {
+                    scheduler: context.address(),
+                    id: self.next_id,
+                    is_brief,
+                    read_failed: None,
+                });
             }
         }
     }

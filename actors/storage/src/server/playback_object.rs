@@ -151,8 +151,9 @@ impl Port {
             < self.facilities.now()
     }
 
-    fn is_wanted(&self, block: BlockNo) -> bool {
-        block >= self.needs.get() && !self.facilities.parts.meters.lock().retiring
+    /// A backup has been asked for, which counts for more than what the client said before.
+    fn is_wanted(&self, block: BlockNo, backup: bool) -> bool {
+        (backup || block >= self.needs.get()) && !self.facilities.parts.meters.lock().retiring
     }
 
     /// The claim on the disk or the link of work that the read table puts in `cycle`.
@@ -178,7 +179,7 @@ impl Port {
             (&self.assignment, &self.facilities.parts);
         let cycle = self.start + u64::from(read.slot) + if backup { pacing.backup_delay() } else { 0 };
         let in_opening = cycle < self.opening;
-        if self.is_stale(cycle) || !self.is_wanted(read.block) {
+        if self.is_stale(cycle) || !self.is_wanted(read.block, backup) {
             return Ok(());
         }
         let claim = self.claim(cycle, in_opening, read, backup);
@@ -187,7 +188,7 @@ impl Port {
             Some(feed) => (feed.primary(read).await?, None),
             None => {
                 let turn = parts.disk.turn_to_read(piece, read.block, claim, sink.peer).await?;
-                if !self.is_wanted(read.block) {
+                if !self.is_wanted(read.block, backup) {
                     return Ok(());
                 }
                 let room =

@@ -1,6 +1,6 @@
 //! The blocks of a piece that a reader has in memory or has asked for, so that a gateway's viewers share one read.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
@@ -14,7 +14,11 @@ type Key = (Peer, Urgency, BlockNo);
 
 /// It keeps nothing alive: a block is forgotten when its last user drops it.
 #[derive(Default)]
-pub(super) struct Resident(RefCell<BTreeMap<Key, Weak<OnceCell<Block>>>>);
+pub(super) struct Resident {
+    places: RefCell<BTreeMap<Key, Weak<OnceCell<Block>>>>,
+    /// How many places were left when those of forgotten blocks were last cleared away.
+    after_pruning: Cell<usize>,
+}
 
 struct Share(Arc<OnceCell<Block>>);
 
@@ -33,10 +37,13 @@ impl Resident {
     }
 
     fn place(&self, key: Key) -> Arc<OnceCell<Block>> {
-        let mut places = self.0.borrow_mut();
+        let mut places = self.places.borrow_mut();
         places.get(&key).and_then(Weak::upgrade).unwrap_or_else(|| {
             let place = Arc::default();
-            places.retain(|_, other| other.strong_count() > 0);
+            if places.len() > 2 * self.after_pruning.get() {
+                places.retain(|_, other| other.strong_count() > 0);
+                self.after_pruning.set(places.len());
+            }
             places.insert(key, Arc::downgrade(&place));
             place
         })
@@ -45,8 +52,6 @@ impl Resident {
 
 #[cfg(test)]
 mod tests {
-    use std::cell::Cell;
-
     use cadmus_protocol::{Error, NodeId};
 
     use super::*;

@@ -53,8 +53,22 @@ impl BufferPool {
     pub(super) fn take(&self, length: usize) -> Buffer {
         // Eight sizes to each doubling let titles share buffers and waste at most an eighth.
         let size = length.max(1).next_multiple_of((length.next_power_of_two() / 16).max(ALIGNMENT));
-        let (slab, memory) = self.stocks().entry(size).or_default().take(size);
+        let reused = self.stocks().get_mut(&size).and_then(Stock::pop);
+        let (slab, memory) = reused.unwrap_or_else(|| self.grow(size));
         Buffer { memory, length, slab, pool: self.clone() }
+    }
+
+    /// Adds a slab and takes one of its buffers. The memory is got outside the lock, for which a cycle may wait.
+    fn grow(&self, size: usize) -> (Slab, BytesMut) {
+        let slab = self.stocks().entry(size).or_default().add_slab(size);
+        let mut memory = BytesMut::zeroed(slab.buffers * size + ALIGNMENT);
+        memory.advance(memory.as_ptr().addr().wrapping_neg() % ALIGNMENT);
+        if slab.buffers > 1 {
+            ask_for_huge_pages(&mut memory[..slab.buffers * size]);
+        }
+        let buffers = (1..slab.buffers).map(|_| memory.split_to(size)).collect();
+        self.stocks().entry(size).or_default().idle.insert(slab, Idle { buffers, age: 0 });
+        (slab, memory.split_to(size))
     }
 
     /// Frees what has lain idle for a while. It is to be called once in each cycle.
@@ -79,24 +93,20 @@ impl BufferPool {
 }
 
 impl Stock {
-    fn take(&mut self, size: usize) -> (Slab, BytesMut) {
-        while let Some(mut oldest) = self.idle.first_entry() {
+    fn pop(&mut self) -> Option<(Slab, BytesMut)> {
+        loop {
+            let mut oldest = self.idle.first_entry()?;
             match oldest.get_mut().buffers.pop() {
-                Some(memory) => return (*oldest.key(), memory),
+                Some(memory) => return Some((*oldest.key(), memory)),
                 None => drop(oldest.remove()),
             }
         }
+    }
+
+    fn add_slab(&mut self, size: usize) -> Slab {
         let buffers = if self.buffers * size < SLAB / 2 { 1 } else { SLAB.div_ceil(size) };
-        let mut memory = BytesMut::zeroed(buffers * size + ALIGNMENT);
-        memory.advance(memory.as_ptr().addr().wrapping_neg() % ALIGNMENT);
-        if buffers > 1 {
-            ask_for_huge_pages(&mut memory[..buffers * size]);
-        }
         (self.last_slab, self.buffers) = (self.last_slab + 1, self.buffers + buffers);
-        let slab = Slab { number: self.last_slab, buffers };
-        self.idle
-            .insert(slab, Idle { buffers: (1..buffers).map(|_| memory.split_to(size)).collect(), age: 0 });
-        (slab, memory.split_to(size))
+        Slab { number: self.last_slab, buffers }
     }
 }
 

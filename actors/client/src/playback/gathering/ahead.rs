@@ -7,7 +7,6 @@ use cadmus_protocol::{ClusterTime, Cycle, Step};
 
 use super::Gathering;
 use super::needs::{MAX_FETCHES, Need};
-use crate::playback::chase::Backup;
 
 /// For how many cycles of play a reader is supplied in advance. A block that is due as soon is checked at once, so
 /// that there is time to fetch another copy.
@@ -44,11 +43,16 @@ impl Gathering {
         cycles <= FORESIGHT && self.course.read_cycle(step) >= present + cycles
     }
 
+    /// Checks the blocks that could not be replaced in time if they were left until they are taken.
     pub(super) fn check_those_soon_due(&mut self, now: ClusterTime) {
-        let soon = now + self.course.pacing.cycle.times(FORESIGHT);
+        let (course, cycle) = (&self.course, self.course.pacing.cycle);
+        let is_urgent = |step: &Step| {
+            let is_last_call =
+                course.pacing.backup_delay() > 0 && course.read_cycle(*step) < cycle.cycle_at(now);
+            is_last_call || course.due(*step).is_none_or(|due| due <= now + cycle.times(FORESIGHT))
+        };
         let unchecked = self.held.iter().filter(|(_, held)| !held.is_checked).map(|(step, _)| *step);
-        let due = unchecked.take_while(|step| self.course.due(*step).is_none_or(|due| due <= soon));
-        Vec::from_iter(due).into_iter().for_each(|step| self.check(step));
+        Vec::from_iter(unchecked.take_while(is_urgent)).into_iter().for_each(|step| self.check(step));
     }
 
     /// Checks the block of `step` if that is still to do, and drops it if it is damaged.
@@ -58,9 +62,9 @@ impl Gathering {
         if !self.way.object.accepts(&held.block) {
             self.held.remove(&step);
             self.mishaps.corrupt += 1;
-            // The servers may have been told that it is no longer needed, so neither copy is counted on.
+            // The servers may have been told that it is no longer needed, so its primary is not waited for.
             let chase = self.chases.entry(step).or_default();
-            (chase.reading_ahead, chase.primary_spoilt, chase.backup) = (true, true, Backup::Useless);
+            (chase.reading_ahead, chase.primary_spoilt) = (true, true);
         }
     }
 }

@@ -226,18 +226,20 @@ fn a_reader_that_leads_is_supplied_at_the_start_of_a_cycle_and_one_that_keeps_pa
 }
 
 #[test]
-fn a_damaged_block_that_was_read_ahead_is_never_given_and_is_fetched_again_in_time() {
+fn a_damaged_block_that_was_read_ahead_is_never_given_and_its_reserved_backup_is_asked_for() {
     let damaged = || Block { data: vec![9; BLOCK as usize].into(), ..block(6) };
+    let asks_backup = |gathering: &mut Gathering, millis| {
+        gathering.poll(at(millis)).0.iter().any(|need| matches!(need, Need::Backup(_, BlockNo(6))))
+    };
     let mut taken = ahead();
     taken.arrive(damaged(), Source::ReadAhead, at(101_000));
-    assert!(read(&mut taken, 6, 101_100).is_none());
-    assert!(taken.poll(at(101_100)).0.contains(&Need::Fetch(BlockNo(6))));
-    taken.arrive(block(6), Source::Fetched, at(101_200));
-    assert_eq!(read(&mut taken, 6, 101_200).unwrap().unwrap().data, block(6).data);
+    assert!(read(&mut taken, 6, 101_100).is_none() && asks_backup(&mut taken, 101_100));
+    taken.arrive(block(6), Source::Backup, at(104_200));
+    assert_eq!(read(&mut taken, 6, 104_200).unwrap().unwrap().data, block(6).data);
 
-    // It is due at 106.7 s.
+    // Its backup is reserved in cycle 104.
     let mut left = ahead();
     left.arrive(damaged(), Source::ReadAhead, at(101_000));
-    assert!(left.poll(at(105_000)).0.contains(&Need::Fetch(BlockNo(6))));
+    assert!(!asks_backup(&mut left, 102_000) && asks_backup(&mut left, 103_000));
     assert_eq!([taken.mishaps.corrupt, left.mishaps.corrupt], [1, 1]);
 }
