@@ -8,12 +8,15 @@ use cadmus::protocol::messages::files::{CreateFile, DraftId, OpenForWriting};
 use cadmus::protocol::messages::repair::{
     Drain, Forget, GetRepairStatus, MarkMissing, RepairStatus, Restripe,
 };
-use cadmus::protocol::messages::storage::{OpenPiece, ReadBlock, SyncPiece, Urgency, WriteBlock};
+use cadmus::protocol::messages::storage::{
+    InspectPiece, OpenPiece, ReadBlock, SyncPiece, Urgency, WriteBlock,
+};
 use cadmus::protocol::{
     ActorRef, BitRate, Block, BlockNo, BlockSize, ByteSize, Copies, Health, NodeId, ServerId, StoredFile,
     StripedObject,
 };
 use cadmus::repair::check;
+use cadmus_client::{DraftLease, ObjectWriter};
 use cadmus_media::synthetic;
 use cadmus_storage::DiskModel;
 use tokio::time::{Instant, sleep};
@@ -183,6 +186,51 @@ fn a_refill_replaces_a_block_that_is_there_but_stale() {
         until_health(&client, "/a", Health::Ok).await;
         assert_same(&copy_of(&client, &data, 0, server).await.data, &bytes[..1 << 18], "the copy");
         assert_eq!(repair_status(&client).await.written, ByteSize::kib(256));
+    });
+}
+
+#[test]
+fn a_refill_finds_the_one_stale_block_of_a_piece_that_is_listed_in_pages() {
+    Cluster::of(2).run(16, async |cluster| {
+        let (client, count) = (cluster.client().await, InspectPiece::PAGE as u32 + 2);
+        let (bytes, lease) = (content(1, count as usize * 4096), DraftLease::new(&client));
+        let create = CreateFile {
+            draft: lease.id,
+            path: path("/a"),
+            replace: false,
+            size: None,
+            block_size: ByteSize::kib(4).try_into().unwrap(),
+            copies: None,
+            striping: cadmus::protocol::Striping::Cyclic,
+        };
+        let data = client.ask_catalog(create).await.unwrap().data;
+        let mut writer = ObjectWriter::create(&client, data).await.unwrap();
+        writer.append(bytes.clone().into()).await.unwrap();
+        let (data, content_type) = (writer.finish(None).await.unwrap(), "text/plain".to_owned());
+        lease
+            .publish(StoredFile { data: data.clone(), content_type, media: None, revision: 1 })
+            .await
+            .unwrap();
+
+        let (last, server) = (count - 1, ServerId::new(1, 1));
+        let numbers_after = async |after: Option<u32>| {
+            let request = InspectPiece { object: data.id, after: after.map(BlockNo) };
+            let page = client.runtime().address(server).send(request).await.unwrap();
+            page.into_iter().map(|(block, _)| block.0)
+        };
+        assert!(numbers_after(None).await.eq(0..last - 1));
+        assert!(numbers_after(Some(last - 2)).await.eq([last - 1, last]));
+        assert_eq!(numbers_after(Some(u32::MAX)).await.count(), 0);
+
+        write_copy(&client, &data, server, Block::new(BlockNo(last), vec![7; 4096].into())).await;
+        client.ask_catalog(MarkMissing { object: data.id, server }).await.unwrap();
+        until_health(&client, "/a", Health::Ok).await;
+        assert_same(
+            &copy_of(&client, &data, last, server).await.data,
+            &bytes[bytes.len() - 4096..],
+            "the copy",
+        );
+        assert_eq!(repair_status(&client).await.written, ByteSize::kib(4));
     });
 }
 

@@ -59,9 +59,17 @@ pub(crate) async fn inspect(
     object: ObjectId,
     server: ServerId,
 ) -> Result<BTreeMap<BlockNo, Checksum>> {
-    match client.ask_storage(server, InspectPiece { object }, PATIENCE).await {
-        Err(Error::MissingPiece { .. }) => Ok(BTreeMap::new()),
-        blocks => blocks.map(BTreeMap::from_iter),
+    let mut blocks = Vec::new();
+    loop {
+        let after = blocks.last().map(|(block, _)| *block);
+        let page = match client.ask_storage(server, InspectPiece { object, after }, PATIENCE).await {
+            Err(Error::MissingPiece { .. }) => return Ok(BTreeMap::new()),
+            page => page?,
+        };
+        blocks.extend_from_slice(&page);
+        if page.len() < InspectPiece::PAGE {
+            return Ok(BTreeMap::from_iter(blocks));
+        }
     }
 }
 

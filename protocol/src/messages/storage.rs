@@ -122,13 +122,20 @@ pub struct PieceSummary {
     pub label: Vec<u8>,
 }
 
-/// Asks which blocks a piece has, with the checksums that were written.
+/// Asks for a page of the blocks that a piece has, in order, with the checksums that were written.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct InspectPiece {
     /// The object.
     pub object: ObjectId,
+    /// The last block of the page before, if any.
+    pub after: Option<BlockNo>,
 }
 message!(406: InspectPiece => StorageServer, Vec<(BlockNo, Checksum)>, ADMINS);
+
+impl InspectPiece {
+    /// The blocks in a page. Only the last has fewer.
+    pub const PAGE: usize = 4096;
+}
 
 /// Reads a block in the slack and checks it where it lies, so that it need not cross the network.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -62,7 +62,8 @@ fn storage(listing: &mut Listing) {
     listing.message(ReadBlock { object: OBJECT, block: BLOCK, urgency: Urgency::Prompt }, block());
     listing.message(ErasePiece { object: OBJECT }, ());
     listing.message(ListPieces { after: Some(OBJECT) }, vec![piece]);
-    listing.message(InspectPiece { object: OBJECT }, vec![(BLOCK, block().checksum)]);
+    listing
+        .message(InspectPiece { object: OBJECT, after: Some(BlockNo(5)) }, vec![(BLOCK, block().checksum)]);
     listing.message(VerifyBlock { object: OBJECT, block: BLOCK }, ());
     listing.message(SendBackups { stream: STREAM, blocks: vec![BLOCK] }, ());
     listing.message(AwaitLink { size: SIZE, claim: Claim::Early(CYCLE), user: CLIENT }, ());

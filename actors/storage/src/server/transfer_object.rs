@@ -126,8 +126,10 @@ impl Handler<Call<InspectPiece>> for TransferObject {
 
     fn handle(&mut self, call: Call<InspectPiece>, _: &mut Context<Self>) -> Self::Result {
         let open = self.0.clone();
-        call.answer(|_, _| async move {
-            Ok(open.piece().await?.blocks().map(|(block, location)| (block, location.checksum)).collect())
+        call.answer(|request, _| async move {
+            let piece = open.piece().await?;
+            let page = piece.blocks_after(request.after).take(InspectPiece::PAGE);
+            Ok(page.map(|(block, location)| (block, location.checksum)).collect())
         })
     }
 }

@@ -56,7 +56,16 @@ impl Piece {
 
     /// All its blocks, in order of number.
     pub fn blocks(&self) -> impl ExactSizeIterator<Item = (BlockNo, Location)> {
-        self.entries.iter().map(|entry| (entry.number(), entry.location()))
+        self.blocks_after(None)
+    }
+
+    /// Those of its [`blocks`](Self::blocks) that come after `last`.
+    pub(crate) fn blocks_after(
+        &self,
+        last: Option<BlockNo>,
+    ) -> impl ExactSizeIterator<Item = (BlockNo, Location)> {
+        let first = self.entries.partition_point(|entry| Some(entry.number()) <= last);
+        self.entries[first..].iter().map(|entry| (entry.number(), entry.location()))
     }
 }
 
