@@ -2,12 +2,12 @@
 
 use std::time::Duration;
 
-use cadmus::protocol::{BitRate, BlockNo, Copies};
+use cadmus::protocol::{BitRate, BlockNo, Copies, DiskNo, Resource};
 use cadmus::{Error, PlayOptions};
 use cadmus_storage::DiskModel;
 use tokio::time::{Instant, sleep};
 
-use crate::crowd::{Crowd, Title, nothing_is_reserved, seconds};
+use crate::crowd::{Crowd, Title, nothing_is_reserved, seconds, usage};
 use crate::harness::{Builder, Cluster, Visitor, wait_for};
 
 const RATE: BitRate = BitRate(128 * 1024);
@@ -104,6 +104,52 @@ fn streams_start_during_a_failure_and_are_protected_again_when_it_ends() {
             assert!(crowd.finish_without_a_stall().await > 0);
         });
     }
+}
+
+/// Fills a cluster while disk 2 of node 1 is out, brings that back, and then does `harm`.
+fn after_a_disk_has_returned(builder: Builder, seed: u64, harm: impl FnOnce(&Cluster)) {
+    builder.emulate(DiskModel::St12550n).run(seed, async |cluster| {
+        let client = cluster.client().await;
+        let titles = Title::put_many(&client, 4, RATE, seconds(60), Copies::Two).await;
+        let is_reserved = async || {
+            let mut resources = usage(&client, 1).await.resources.into_iter();
+            let disk = resources.find(|usage| usage.resource == Resource::Disk(DiskNo(2))).unwrap();
+            disk.reserved.iter().any(|share| *share > 0.0)
+        };
+        let backups = async || {
+            client
+                .status()
+                .await
+                .unwrap()
+                .usage
+                .values()
+                .map(|usage| usage.counters.backup_blocks)
+                .sum::<u64>()
+        };
+        cluster.volume(1, 2).faults().fail_reads(true);
+        let crowd = Crowd::full(&client, &titles).await;
+        sleep(seconds(8)).await;
+        assert!(!is_reserved().await);
+
+        cluster.volume(1, 2).faults().fail_reads(false);
+        sleep(seconds(10)).await;
+        let before = backups().await;
+        sleep(seconds(4)).await;
+        assert!(is_reserved().await);
+        assert_eq!(backups().await, before, "some stream still does without the disk");
+
+        harm(cluster);
+        assert!(crowd.finish_without_a_stall().await > before);
+        wait_for("the reservations to go", async || nothing_is_reserved(&client).await.then_some(())).await;
+    });
+}
+
+#[test]
+fn streams_that_started_without_a_disk_take_it_back_and_outlast_a_second_failure() {
+    after_a_disk_has_returned(Cluster::of(3).disks(2), 18, |cluster| cluster.kill(2));
+    after_a_disk_has_returned(Cluster::of(1).disks(3), 19, |cluster| {
+        cluster.volume(1, 3).faults().fail_reads(true)
+    });
 }
 
 #[test]

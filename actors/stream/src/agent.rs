@@ -8,7 +8,7 @@ use actix::{
     WrapFuture,
 };
 use cadmus_protocol::messages::admission::Attempt;
-use cadmus_protocol::messages::stream::{Admit, Close, Pause, Rejoin, Rejoined, Start};
+use cadmus_protocol::messages::stream::{Admit, Close, Pause, Rejoin, RejoinServer, Rejoined, Start};
 use cadmus_protocol::{Error, Message, NodeId, Result, StreamPlan};
 use cadmus_runtime::{Call, Registration};
 
@@ -119,6 +119,14 @@ impl Handler<Call<Rejoin>> for StreamAgent {
 
     fn handle(&mut self, call: Call<Rejoin>, context: &mut Context<Self>) -> Self::Result {
         self.serve(call, context, Negotiator::rejoin, |_, _, rejoined| rejoined)
+    }
+}
+
+impl Handler<Call<RejoinServer>> for StreamAgent {
+    type Result = AtomicResponse<Self, Result<Option<u32>>>;
+
+    fn handle(&mut self, call: Call<RejoinServer>, context: &mut Context<Self>) -> Self::Result {
+        self.serve(call, context, Negotiator::rejoin_server, |_, _, from_slot| from_slot)
     }
 }
 

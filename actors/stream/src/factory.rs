@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use actix::{Actor, AsyncContext, Context, Handler};
 use cadmus_client::Client;
-use cadmus_protocol::messages::stream::{self, Admit, Close, OpenStream, Pause, Rejoin, Start};
+use cadmus_protocol::messages::stream::{self, Admit, Close, OpenStream, Pause, Rejoin, RejoinServer, Start};
 use cadmus_protocol::{ActorId, ActorRef, BlockNo, Error, Pacing, Peer, Result, Timing};
 use cadmus_runtime::{Call, Place, Runtime};
 
@@ -116,6 +116,7 @@ impl Handler<Call<OpenStream>> for StreamFactory {
             .takes::<Start>()
             .takes::<Pause>()
             .takes::<Rejoin>()
+            .takes::<RejoinServer>()
             .takes::<Close>()
             .register()?;
         context.run(StreamAgent::new(negotiator, registration, seat));

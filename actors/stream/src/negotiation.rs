@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use cadmus_client::Client;
 use cadmus_protocol::messages::admission::{
-    Abort, AdmissionController, Attempt, Commit, Hold, MoveStart, Prepare, ReleaseFor,
+    Abort, AddDisk, AdmissionController, Attempt, Commit, Hold, MoveStart, Prepare, ReleaseFor,
 };
-use cadmus_protocol::messages::stream::{Admit, ClientPart, Rejoin, Rejoined};
+use cadmus_protocol::messages::stream::{Admit, ClientPart, Rejoin, RejoinServer, Rejoined};
 use cadmus_protocol::{
     ActorRef, BlockNo, ClusterMap, Cycle, DiskState, Error, Health, Message, NodeId, Pacing, Peer, Refusal,
     Resource, Result, Route, ServerId, Speed, StartSet, StoredFile, StreamId, StreamPlan, StripedObject,
@@ -223,13 +223,7 @@ impl Negotiator {
     pub(crate) async fn rejoin(&self, request: Rejoin) -> Result<Rejoined> {
         let Rejoin { attempt, route, start, node } = request;
         let (mut itinerary, _room) = self.itinerary(&route).await?;
-        let now = self.client.runtime().clock().now();
-        if start > self.pacing.cycle.cycle_at(now + 2 * MAX_NOTICE) {
-            return Err(Error::invalid("that start cycle is too far in the future"));
-        }
-        let opening = opening_cycle(self.pacing, now);
-        let from_slot = u32::try_from(opening.since(start)).unwrap_or(u32::MAX);
-        itinerary.skip_to(from_slot);
+        let (opening, from_slot) = self.skip_the_past(&mut itinerary, start)?;
         let (map, speed, mut absent) = (self.client.map(), route.speed(&self.title), BTreeSet::new());
         loop {
             let round =
@@ -244,6 +238,33 @@ impl Negotiator {
         }
         self.controller(node, PATIENTLY).send(Commit { stream: self.stream, attempt }).await?;
         Ok(Rejoined { from_slot, absent: absent.into_iter().collect() })
+    }
+
+    /// Reserves what is left of a playing stream on one server, beside what its node has reserved already.
+    pub(crate) async fn rejoin_server(&self, request: RejoinServer) -> Result<Option<u32>> {
+        let RejoinServer { attempt, route, start, server } = request;
+        let (mut itinerary, _room) = self.itinerary(&route).await?;
+        let (opening, from_slot) = self.skip_the_past(&mut itinerary, start)?;
+        let mut tables = itinerary.tables_of(server.node, &BTreeSet::new()).into_iter();
+        let (disk, table) = tables
+            .find(|(disk, _)| *disk == server.disk)
+            .ok_or_else(|| Error::Invalid(format!("{server} holds no part of the title")))?;
+        let (stream, sink, Itinerary { object, pacing, .. }) = (self.stream, self.sink, itinerary);
+        let request = AddDisk { stream, attempt, sink, object, pacing, disk, table, start, opening };
+        // As an error, a disk that still hangs would make the client doubt this agent.
+        Ok(self.controller(server.node, BRIEFLY).send(request).await.is_ok().then_some(from_slot))
+    }
+
+    /// Leaves out what it is too late to reserve of a stream that began in `start`. Returns the first cycle and slot left.
+    fn skip_the_past(&self, itinerary: &mut Itinerary, start: Cycle) -> Result<(Cycle, u32)> {
+        let now = self.client.runtime().clock().now();
+        if start > self.pacing.cycle.cycle_at(now + 2 * MAX_NOTICE) {
+            return Err(Error::invalid("that start cycle is too far in the future"));
+        }
+        let opening = opening_cycle(self.pacing, now);
+        let from_slot = u32::try_from(opening.since(start)).unwrap_or(u32::MAX);
+        itinerary.skip_to(from_slot);
+        Ok((opening, from_slot))
     }
 
     /// Pauses the stream. A node that does not hear of it goes on sending, and the client drops the blocks.

@@ -86,6 +86,32 @@ pub struct Commit {
 }
 message!(502: Commit => AdmissionController, (), NODES { about_stream!(); });
 
+/// Adds a disk that was out to the reservation that a playing stream has here, in one step.
+///
+/// What the stream has already is not touched, whether this is granted or not. Asking twice adds it once.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct AddDisk {
+    /// The stream.
+    pub stream: StreamId,
+    /// The admission that is playing.
+    pub attempt: Attempt,
+    /// Where its blocks go.
+    pub sink: ActorRef<ClientPart>,
+    /// What it plays.
+    pub object: ObjectId,
+    /// How far ahead it runs.
+    pub pacing: Pacing,
+    /// The disk.
+    pub disk: DiskNo,
+    /// Its read table, with nothing before `opening`.
+    pub table: ReadTable,
+    /// The stream's start cycle.
+    pub start: Cycle,
+    /// The first cycle in which the disk is counted on.
+    pub opening: Cycle,
+}
+message!(509: AddDisk => AdmissionController, (), NODES { about_stream!(); });
+
 /// Gives up a prepared reservation.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Abort {

@@ -95,6 +95,22 @@ pub struct Rejoined {
     pub absent: Vec<ServerId>,
 }
 
+/// Reserves the rest of a playing stream on a server that was absent, of a node that has a reservation for it.
+///
+/// The reply is the first slot of the read set that the server has reserved, or nothing if it cannot take part yet.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RejoinServer {
+    /// The admission that is playing.
+    pub attempt: Attempt,
+    /// Its route.
+    pub route: Route,
+    /// Its start cycle.
+    pub start: Cycle,
+    /// The server.
+    pub server: ServerId,
+}
+message!(715: RejoinServer => StreamAgent, Option<u32>, ALL);
+
 /// Frees the stream's reservations and stops the agent.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Close;

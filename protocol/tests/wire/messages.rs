@@ -81,15 +81,20 @@ fn admission(listing: &mut Listing) {
         sink: ActorRef::new(CLIENT, STREAM.into()),
         object: OBJECT,
         pacing: pacing(),
-        tables: vec![(DISK, table)],
+        tables: vec![(DISK, table.clone())],
         relay: Some(Relay { read: vec![1, 0, 2], block_size: block_size(), buffer: SIZE }),
         candidates: StartSet::consecutive(CYCLE, 3),
         opening: Cycle(5),
         speed: Speed::NORMAL,
     };
+    let Prepare { stream, attempt, sink, object, pacing, opening, .. } = prepare;
     listing.message(prepare, StartSet::consecutive(CYCLE, 2).narrow(|_| Some(0.5)).urgent());
     listing.message(MoveStart { stream: STREAM, attempt: ATTEMPT, start: CYCLE }, ());
     listing.message(Commit { stream: STREAM, attempt: ATTEMPT }, ());
+    listing.message(
+        AddDisk { stream, attempt, sink, object, pacing, disk: DISK, table, start: CYCLE, opening },
+        (),
+    );
     listing.message(Abort { client: CLIENT, stream: STREAM, attempt: ATTEMPT }, ());
     listing.message(Hold { client: CLIENT, stream: STREAM, attempt: ATTEMPT }, ());
     listing.message(Release { stream: STREAM }, ());
@@ -133,6 +138,7 @@ fn stream(listing: &mut Listing) {
     listing.message(Pause { attempt: ATTEMPT }, ());
     let rejoined = Rejoined { from_slot: 4, absent: vec![SERVER] };
     listing.message(Rejoin { attempt: ATTEMPT, route: route(), start: CYCLE, node: NODE }, rejoined);
+    listing.message(RejoinServer { attempt: ATTEMPT, route: route(), start: CYCLE, server: SERVER }, Some(4));
     listing.message(Close, ());
     listing.message(Deliver { stream: STREAM, attempt: ATTEMPT, block: block(), backup: true }, ());
 }

@@ -6,8 +6,12 @@ use std::time::Duration;
 
 use actix::Addr;
 use cadmus_protocol::messages::admission::{Attempt, Release};
-use cadmus_protocol::messages::stream::{Admit, ClientPart, Deliver, OpenStream, Pause, Rejoin, Start};
-use cadmus_protocol::{ActorRef, ClusterTime, Error, NodeId, Peer, Result, Route, StoredFile, StreamId};
+use cadmus_protocol::messages::stream::{
+    Admit, ClientPart, Deliver, OpenStream, Pause, Rejoin, RejoinServer, Start,
+};
+use cadmus_protocol::{
+    ActorRef, ClusterTime, Error, NodeId, Peer, Result, Route, ServerId, StoredFile, StreamId,
+};
 use cadmus_runtime::{Place, Registration};
 use futures_util::future::join_all;
 
@@ -26,6 +30,8 @@ use crate::owned::Owned;
 const BRIEFLY: Duration = Duration::from_millis(500);
 /// How long after a refusal a resume or a rejoin is tried again.
 const RETRY: Duration = Duration::from_millis(1500);
+/// The same for a single server, which may take hours to be refilled.
+const SERVER_RETRY: Duration = Duration::from_secs(4);
 
 pub(super) struct Control {
     client: Client,
@@ -44,6 +50,7 @@ pub(super) struct Control {
     /// Whether the nodes are sending it.
     playing: bool,
     rejoined_at: BTreeMap<NodeId, ClusterTime>,
+    server_tried_at: BTreeMap<ServerId, ClusterTime>,
 }
 
 impl Control {
@@ -74,6 +81,7 @@ impl Control {
             route,
             playing: false,
             rejoined_at: BTreeMap::new(),
+            server_tried_at: BTreeMap::new(),
         }
     }
 
@@ -181,6 +189,21 @@ impl Control {
         let rejoined = rejoined?;
         self.with(move |gathering, _| gathering.set_cover(node, Some(rejoined.from_slot), &rejoined.absent))
             .await
+    }
+
+    /// Reserves the rest of the stream on a server that was out when the rest of its node reserved it.
+    pub(super) async fn rejoin_server(&mut self, server: ServerId) -> Result<()> {
+        let now = self.client.runtime().clock().now();
+        let is_due = self.server_tried_at.get(&server).is_none_or(|last| now >= *last + SERVER_RETRY);
+        if !(self.playing && is_due && self.client.map().serves(server)) {
+            return Ok(());
+        }
+        let start = self.with(|gathering, _| gathering.course().start).await?;
+        let request = RejoinServer { attempt: self.current, route: self.route.clone(), start, server };
+        let from_slot = self.agent.ask(request).await;
+        self.server_tried_at.insert(server, self.client.runtime().clock().now());
+        let Some(from_slot) = from_slot? else { return Ok(()) };
+        self.with(move |gathering, _| gathering.take_back(server, from_slot)).await
     }
 
     /// Frees the reservation, straight on the nodes so that it does not depend on the agent. A seek admits it again.

@@ -113,6 +113,11 @@ impl Course {
         self.covered_from.insert(server, first.unwrap_or(u32::MAX));
     }
 
+    /// The servers that have reserved nothing.
+    pub(super) fn absent(&self) -> impl Iterator<Item = ServerId> {
+        self.covered_from.iter().filter(|(_, first)| **first == u32::MAX).map(|(server, _)| *server)
+    }
+
     /// When `step` must be asked of its backup for that to arrive in time.
     pub(super) fn ask_backup_at(&self, step: Step) -> ClusterTime {
         let backup_read = (self.read_cycle(step) + self.pacing.backup_delay()).max(self.opening);

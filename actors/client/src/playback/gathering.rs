@@ -149,6 +149,11 @@ impl Gathering {
         }
     }
 
+    /// Notes that `server` has reserved the slots from `first` on.
+    pub(super) fn take_back(&mut self, server: ServerId, first: u32) {
+        self.course.set_cover(server, Some(first));
+    }
+
     pub(super) fn course(&self) -> &Course {
         &self.course
     }

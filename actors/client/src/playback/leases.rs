@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use actix::{Actor, ActorFutureExt, Addr, AsyncContext, Context, Handler, Recipient, WrapFuture};
 use cadmus_protocol::messages::admission::{Attempt, Lease, RenewLeases, ReportLate};
-use cadmus_protocol::{ActorRef, NodeId, StreamId};
+use cadmus_protocol::{ActorRef, DiskNo, NodeId, StreamId};
 use cadmus_runtime::{Place, Runtime};
 
 use super::part::Notice;
@@ -33,6 +33,8 @@ impl actix::Message for Keep {
 /// A node has no reservation for this admission of the stream: it was absent, has restarted, or was cut off.
 pub(super) struct Lapsed {
     pub(super) node: NodeId,
+    /// Given if the node has one after all, which only lacks this disk.
+    pub(super) disk: Option<DiskNo>,
     pub(super) attempt: Attempt,
 }
 
@@ -79,12 +81,16 @@ impl LeaseKeeper {
             let renewed = controller.send(RenewLeases { leases: leases.clone() });
             // A node that does not answer is not given up here. Its blocks are missed, and come from their backups.
             context.spawn(renewed.into_actor(self).map(move |unknown, keeper, _| {
-                let unknown: BTreeSet<StreamId> = unknown.into_iter().flatten().collect();
-                for lease in leases.iter().filter(|lease| unknown.contains(&lease.stream)) {
-                    keeper
-                        .streams
-                        .get(&lease.stream)
-                        .inspect(|leased| leased.unit.do_send(Lapsed { node, attempt: lease.attempt }));
+                let Ok(unknown) = unknown.map(BTreeSet::from_iter) else { return };
+                for Lease { stream, attempt, .. } in leases {
+                    let Some(Leased { notice, unit, .. }) = keeper.streams.get(&stream) else { continue };
+                    if unknown.contains(&stream) {
+                        unit.do_send(Lapsed { node, disk: None, attempt });
+                    } else {
+                        for server in notice.get().absent.iter().filter(|server| server.node == node) {
+                            unit.do_send(Lapsed { node, disk: Some(server.disk), attempt });
+                        }
+                    }
                 }
             }));
         }

@@ -8,7 +8,7 @@ use actix::{
 use cadmus_protocol::messages::admission::{Attempt, Lease};
 use cadmus_protocol::messages::storage::{SendBackups, Urgency};
 use cadmus_protocol::messages::stream::Deliver;
-use cadmus_protocol::{BlockNo, ClusterTime, Pacing, Result, StreamId};
+use cadmus_protocol::{BlockNo, ClusterTime, Pacing, Result, ServerId, StreamId};
 use cadmus_runtime::Call;
 use tokio::sync::oneshot;
 
@@ -25,16 +25,18 @@ const FETCH_DEADLINE: std::time::Duration = std::time::Duration::from_secs(20);
 #[derive(Debug, Default)]
 pub(super) struct Notice(Mutex<Standing>);
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(super) struct Standing {
     pub(super) mishaps: Mishaps,
     pub(super) level: BufferLevel,
     pub(super) lease: Option<Lease>,
+    /// The servers that take no part in the stream.
+    pub(super) absent: Vec<ServerId>,
 }
 
 impl Notice {
     pub(super) fn get(&self) -> Standing {
-        *self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
     fn set(&self, standing: Standing) {
@@ -173,7 +175,8 @@ impl SinkPart {
             needs: self.gathering.way().lowest_needed(self.gathering.first_missing()),
         };
         let lease = if self.gathering.is_playing() { Some(playing) } else { before.lease };
-        self.notice.set(Standing { mishaps, level: self.gathering.level(), lease });
+        let absent = self.gathering.course().absent().collect();
+        self.notice.set(Standing { mishaps, level: self.gathering.level(), lease, absent });
     }
 }
 

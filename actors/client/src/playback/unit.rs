@@ -1,7 +1,7 @@
 //! The playback unit: the actor that joins a stream's client part to its reader and takes its controls in turn.
 
 use actix::{Actor, ActorContext, ActorFutureExt, Addr, AtomicResponse, Context, Handler, WrapFuture};
-use cadmus_protocol::Result;
+use cadmus_protocol::{Result, ServerId};
 use tokio::sync::oneshot;
 
 use super::control::Control;
@@ -144,10 +144,12 @@ impl Handler<Wish> for PlaybackUnit {
 impl Handler<Lapsed> for PlaybackUnit {
     type Result = ();
 
-    fn handle(&mut self, Lapsed { node, attempt }: Lapsed, context: &mut Context<Self>) {
+    fn handle(&mut self, Lapsed { node, disk, attempt }: Lapsed, context: &mut Context<Self>) {
         self.background(
-            async move |control| {
-                if control.is_current(attempt) { control.rejoin(node).await } else { Ok(()) }
+            async move |control| match disk {
+                _ if !control.is_current(attempt) => Ok(()),
+                Some(disk) => control.rejoin_server(ServerId { node, disk }).await,
+                None => control.rejoin(node).await,
             },
             context,
         );

@@ -2,6 +2,7 @@
 //!
 //! It runs apart from the cycle's thread, so that admitting a long title never holds up a cycle.
 
+mod returning;
 mod steady;
 
 use std::collections::BTreeMap;
@@ -10,13 +11,13 @@ use std::time::Duration;
 
 use actix::{Actor, ActorFutureExt, Addr, Context, Handler, ResponseActFuture, WrapFuture};
 use cadmus_protocol::messages::admission::{
-    self, Abort, Commit, GetUsage, Hold, MoveStart, NodeUsage, Prepare, Release, ReleaseFor, RenewLeases,
-    ReportLate,
+    self, Abort, AddDisk, Commit, GetUsage, Hold, MoveStart, NodeUsage, Prepare, Release, ReleaseFor,
+    RenewLeases, ReportLate,
 };
 use cadmus_protocol::messages::recording::ReserveRate;
 use cadmus_protocol::{
-    ActorId, BlockNo, ByteSize, ClusterTime, DiskNo, DiskState, Error, NodeId, Peer, Resource, Result,
-    ServerId, StartSet, StreamId,
+    ActorId, BlockNo, ByteSize, ClusterTime, CycleLength, DiskNo, DiskState, Error, NodeId, Peer, Resource,
+    Result, ServerId, StartSet, StreamId,
 };
 use cadmus_runtime::{Call, CycleClock, Phase, Place, Runtime, Tick};
 use rustix::time::{ClockId, clock_gettime};
@@ -80,6 +81,7 @@ impl AdmissionController {
             runtime.expose::<admission::AdmissionController, _>(ActorId::SOLE, &controller).capacity(8192);
         let phases = exposure.takes::<Prepare>().takes::<MoveStart>().takes::<Commit>().takes::<Abort>();
         phases
+            .takes::<AddDisk>()
             .takes::<ReserveRate>()
             .takes::<Hold>()
             .takes::<Release>()
@@ -98,25 +100,30 @@ impl AdmissionController {
 
     /// The disks that a request names, if the node is fit to take it.
     fn disks_for(&self, request: &Prepare) -> Result<Vec<Volume>> {
-        let ControllerParts { runtime, node, model, disks, meters, .. } = &self.parts;
-        let mut readings = meters.lock();
-        if readings.retiring || !runtime.clock().is_synchronised() {
+        self.check_fit(request.pacing.cycle)?;
+        request.tables.iter().map(|(number, _)| self.working_disk(*number)).collect()
+    }
+
+    fn check_fit(&self, cycle: CycleLength) -> Result<()> {
+        let ControllerParts { runtime, node, model, meters, .. } = &self.parts;
+        if meters.lock().retiring || !runtime.clock().is_synchronised() {
             return Err(Error::Unavailable(format!("{node} is starting or shutting down")));
         }
-        if request.pacing.cycle != model.cycle {
-            return Err(Error::Unavailable(format!(
-                "{node} runs cycles of {}, not {}",
-                model.cycle, request.pacing.cycle
-            )));
+        if cycle != model.cycle {
+            return Err(Error::Unavailable(format!("{node} runs cycles of {}, not {cycle}", model.cycle)));
         }
-        let volume = |(number, _): &(DiskNo, _)| match disks.get(number) {
-            Some(disk) if readings.disk(*number).state != DiskState::Failed => Ok(disk.volume.clone()),
+        Ok(())
+    }
+
+    fn working_disk(&self, number: DiskNo) -> Result<Volume> {
+        let ControllerParts { node, disks, meters, .. } = &self.parts;
+        match disks.get(&number) {
+            Some(disk) if meters.lock().disk(number).state != DiskState::Failed => Ok(disk.volume.clone()),
             _ => Err(Error::Disk {
-                server: ServerId { node: *node, disk: *number },
+                server: ServerId { node: *node, disk: number },
                 cause: "it does not answer".to_owned(),
             }),
-        };
-        request.tables.iter().map(volume).collect()
+        }
     }
 
     fn prepare(&mut self, request: Prepare, pieces: Vec<Arc<Piece>>) -> Result<StartSet> {
@@ -125,7 +132,7 @@ impl AdmissionController {
         let (mut disks, mut assignments) = (Vec::new(), BTreeMap::new());
         for ((disk, table), piece) in tables.into_iter().zip(pieces) {
             let table = Arc::new(table);
-            disks.push(DiskWorkload { disk, table: table.clone(), extents: piece.clone() });
+            disks.push(DiskWorkload { disk, table: table.clone(), extents: piece.clone(), is_added: false });
             assignments.insert(disk, Assignment { stream, attempt, sink, pacing, piece, table });
         }
         let workload = Workload { pacing, disks, remote: sink.peer != self.parts.runtime.peer(), relay };

@@ -82,6 +82,8 @@ pub(super) struct DiskWorkload {
     pub(super) disk: DiskNo,
     pub(super) table: Arc<ReadTable>,
     pub(super) extents: Arc<dyn Extents>,
+    /// It was added while the stream played, so it reads for this stream alone, even if the others have a feed.
+    pub(super) is_added: bool,
 }
 
 /// What a node does for a stream. It is kept in place of the far larger [`Demand`], which follows from it.
@@ -183,6 +185,7 @@ impl CostModel {
     pub(super) fn demand_for(&self, workload: &Workload, part: Part) -> Result<Demand, DiskNo> {
         let mut demand = Demand::default();
         for disk in &workload.disks {
+            let part = if disk.is_added { Part::WHOLE } else { part };
             let backups = disk.table.backups.iter().map(|(domain, reads)| (Some(*domain), reads));
             for (lost, reads) in backups.chain([(None, &disk.table.primary)]) {
                 self.add_reads(&mut demand, workload, part, disk, lost, reads).ok_or(disk.disk)?;

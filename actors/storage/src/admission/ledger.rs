@@ -1,5 +1,6 @@
 //! A node's reservations: prepared, playing or paused, and the cycle tables that they add up to.
 
+mod returning;
 mod sharing;
 mod steady;
 
@@ -271,7 +272,7 @@ impl<T> Ledger<T> {
         now: ClusterTime,
     ) -> Result<(T, Placement)> {
         let Prepared { application, arrangement, demand, at, .. } = self.take_prepared(stream, attempt)?;
-        if now > self.model.cycle.start_of(at.start.max(at.opening)) + LATEST_COMMIT && self.is_busy(now) {
+        if self.is_too_late(at, now) {
             self.unpin(arrangement);
             return Err(Error::UnknownStream(stream));
         }
@@ -300,10 +301,11 @@ impl<T> Ledger<T> {
         Ok((on_commit, at))
     }
 
-    /// Whether more than half of any resource is reserved in the present cycle.
-    fn is_busy(&self, now: ClusterTime) -> bool {
+    /// Whether work placed `at` is overdue, while more than half of some resource is reserved in the present cycle.
+    fn is_too_late(&self, at: Placement, now: ClusterTime) -> bool {
         let present = self.model.cycle.cycle_at(now);
-        self.accounts.values().any(|account| account.table.normal(present) > account.budget / 2)
+        now > self.model.cycle.start_of(at.start.max(at.opening)) + LATEST_COMMIT
+            && self.accounts.values().any(|account| account.table.normal(present) > account.budget / 2)
     }
 
     pub(super) fn abort(&mut self, stream: StreamId, attempt: Attempt) {

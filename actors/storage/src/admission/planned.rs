@@ -107,7 +107,12 @@ impl PlannedNode {
     ) -> Result<StartSet> {
         let PlannedStream { stream, pacing, tables, places, relay, opening } = request;
         let extents: Arc<dyn Extents> = Arc::new(places);
-        let disk = |(disk, table)| DiskWorkload { disk, table: Arc::new(table), extents: extents.clone() };
+        let disk = |(disk, table)| DiskWorkload {
+            disk,
+            table: Arc::new(table),
+            extents: extents.clone(),
+            is_added: false,
+        };
         let disks = tables.into_iter().map(disk).collect();
         let application = Application {
             stream,

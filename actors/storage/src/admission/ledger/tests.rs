@@ -64,7 +64,7 @@ fn workload(disk: DiskNo) -> Workload {
             relayed: false,
             mid_block: false,
         },
-        disks: vec![DiskWorkload { disk, table, extents: Arc::new(Contiguous) }],
+        disks: vec![DiskWorkload { disk, table, extents: Arc::new(Contiguous), is_added: false }],
         remote: true,
         relay: None,
     }
@@ -300,4 +300,33 @@ fn a_stream_past_32_768_is_turned_away_even_if_it_reserves_nothing() {
     let nothing = || Workload { disks: Vec::new(), ..workload(DISK) };
     (0..32_768).for_each(|stream| admit(&mut ledger, stream, nothing()).unwrap());
     assert_eq!(admit(&mut ledger, 32_768, nothing()), Err(Error::Overloaded(Peer::Node(NodeId(1)))));
+}
+
+#[test]
+fn a_returning_disk_is_added_once_if_it_fits_and_a_refusal_changes_nothing() {
+    let (other, mut model) = (DiskNo(2), paper_node(ByteSize::kib(1056)));
+    model.disks.insert(other, DiskCosts { device: other, ..model.disks[&DISK].clone() });
+    let mut ledger = ledger(model);
+    admit(&mut ledger, 1000, workload(other)).unwrap();
+    let at = ledger.committed[&StreamId(1000)].at;
+    let add = |ledger: &mut Ledger<()>, attempt| {
+        let work = DiskWorkload { is_added: true, ..workload(DISK).disks.remove(0) };
+        ledger.add_disk(StreamId(1000), Attempt(attempt), work, at, NOW, Error::DiskFull)
+    };
+    let reserved = |ledger: &Ledger<()>| ledger.usage(OPENING, 70, |_| None);
+
+    let (count, _) = fill(&mut ledger, |_| workload(DISK));
+    let full = reserved(&ledger);
+    assert!(matches!(add(&mut ledger, 0), Err(Error::Refused(_))));
+    assert_eq!(reserved(&ledger), full);
+
+    (0..count).for_each(|stream| ledger.release(StreamId(stream)));
+    assert_eq!(add(&mut ledger, 1), Err(Error::UnknownStream(StreamId(1000))));
+    assert_eq!([add(&mut ledger, 0), add(&mut ledger, 0)], [Ok(true), Ok(false)]);
+    // The stream reads alike on both disks.
+    let shares =
+        |resource| reserved(&ledger).into_iter().find(|usage| usage.resource == resource).unwrap().reserved;
+    assert_eq!(shares(Resource::Disk(DISK)), shares(Resource::Disk(other)));
+    ledger.release(StreamId(1000));
+    assert!(reserved(&ledger).iter().flat_map(|usage| &usage.reserved).all(|share| *share == 0.0));
 }
