@@ -9,7 +9,7 @@ use tracing_subscriber::EnvFilter;
 
 use crate::commands::{Cli, Ending};
 
-/// TLS allocates for each record. With the C library's allocator, HTTPS takes a tenth more processor time.
+/// TLS allocates 16 KiB for each record, which the C library's allocator serves from its slow path.
 #[cfg(not(test))]
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

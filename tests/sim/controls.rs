@@ -316,6 +316,23 @@ fn a_seek_that_is_cancelled_at_any_moment_gives_the_bytes_at_the_position() {
 }
 
 #[test]
+fn a_reader_that_has_drained_its_buffer_and_seeks_to_where_it_is_gets_data_at_once() {
+    Cluster::of(1).run(3, async |cluster| {
+        let client = cluster.client().await;
+        let title = Title::put(&client, "/film", RATE, seconds(90), Copies::One).await;
+        let mut playback = title.play(&client).await.unwrap();
+        for _ in 0..5 {
+            while timeout(Duration::from_millis(150), playback.next()).await.is_ok() {}
+            let (asked, offset) = (Instant::now(), playback.position());
+            playback.seek(offset).await.unwrap();
+            let part = playback.next().await.unwrap().unwrap();
+            assert!(asked.elapsed() <= Duration::from_millis(200), "{:?}", asked.elapsed());
+            assert_same(&part, &title.bytes[offset as usize..][..part.len()], "the stored bytes");
+        }
+    });
+}
+
+#[test]
 fn a_pause_a_resume_or_a_stop_that_is_cancelled_once_sent_takes_effect() {
     Cluster::of(2).run(9, async |cluster| {
         let client = cluster.client().await;

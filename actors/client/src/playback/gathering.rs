@@ -209,9 +209,12 @@ impl Gathering {
     /// Whether the reader can go to `offset` under the present reservation.
     ///
     /// Jumping ahead uses up the stream's lead, so only a reader that is fed from the slack may skip what is held.
+    /// Any other that has drained its buffer would wait for the schedule, even to stay where it is.
     pub(super) fn reaches(&self, offset: u64) -> bool {
-        offset == self.offset
-            || (self.read_ahead && (self.next()..=self.first_missing()).contains(&self.way.step_at(offset)))
+        match self.read_ahead {
+            true => (self.next()..=self.first_missing()).contains(&self.way.step_at(offset)),
+            false => offset == self.offset && self.held.contains_key(&self.next()),
+        }
     }
 
     /// Takes in a block. One that is damaged, held already or beyond the buffer is dropped.
