@@ -83,8 +83,13 @@ fn tls_handshakes_that_stand_still_count_as_connections() {
         answer.is_ok() && first == [21]
     };
     wait_for("the gateway", || is_answered(NEIGHBOUR).then_some(()));
-    let _silent = Vec::from_iter((0..110).map(|_| connect(&cluster, NEIGHBOUR).unwrap()));
-    wait_for("its share to be used up", || (!is_answered(NEIGHBOUR)).then_some(()));
+    let silence = || connect(&cluster, NEIGHBOUR).unwrap();
+    let mut silent = Vec::from_iter((0..110).map(|_| silence()));
+    wait_for("its share to be used up", || {
+        // An earlier question may have held a place while those came, and have given it back since.
+        silent.push(silence());
+        (!is_answered(NEIGHBOUR)).then_some(())
+    });
     assert!(is_answered(Ipv4Addr::LOCALHOST));
 }
 
