@@ -1,5 +1,6 @@
 //! A node's reservations: prepared, playing or paused, and the cycle tables that they add up to.
 
+mod phases;
 mod returning;
 mod sharing;
 mod steady;
@@ -8,10 +9,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cadmus_protocol::messages::admission::{Attempt, Lease, Prepare, ResourceUsage};
-use cadmus_protocol::{
-    ClusterTime, Cycle, Error, NodeId, Peer, Refusal, Resource, Result, ServerId, Speed, StartSet, StreamId,
-};
+use cadmus_protocol::messages::admission::{Attempt, Lease, ResourceUsage};
+use cadmus_protocol::{ClusterTime, Cycle, NodeId, Peer, Resource, Speed, StartSet, StreamId};
 
 use self::sharing::{Arrangement, Share, ShareKey};
 use super::cost::{CostModel, Part, Workload};
@@ -21,8 +20,6 @@ use crate::server::FeedId;
 
 /// The most streams that a node keeps, counting those that reserve nothing.
 const MAX_STREAMS: usize = 32_768;
-/// How far into its opening cycle a stream may be committed on a busy node. The schedules can make up that much.
-const LATEST_COMMIT: Duration = Duration::from_millis(250);
 
 /// The cycle tables of a node, and the streams that fill them. `T` is what a commit hands back.
 pub(super) struct Ledger<T> {
@@ -112,221 +109,6 @@ impl<T> Ledger<T> {
     pub(super) fn scale_budgets(&mut self, factor: impl Fn(Resource) -> f64) {
         for (resource, account) in &mut self.accounts {
             account.budget = (f64::from(account.nominal) * factor(*resource)) as Amount;
-        }
-    }
-
-    /// Finds the start set and holds the cycle chosen from it. The error for a missing block is `missing(server)`.
-    pub(super) fn prepare(
-        &mut self,
-        application: Application<T>,
-        now: ClusterTime,
-        missing: impl FnOnce(ServerId) -> Error,
-    ) -> Result<StartSet> {
-        let stream = application.stream;
-        let holder = self.committed.get(&stream).map(|held| (held.client, held.attempt));
-        let holder = self
-            .prepared
-            .get(&stream)
-            .map(|held| (held.application.client, held.application.attempt))
-            .or(holder);
-        if holder
-            .is_some_and(|(client, attempt)| client != application.client || attempt > application.attempt)
-        {
-            return Err(Error::Invalid(format!(
-                "{stream} belongs to another client or has been admitted again"
-            )));
-        }
-        if holder.is_none() && self.committed.len() + self.prepared.len() >= MAX_STREAMS {
-            return Err(Error::Overloaded(Peer::Node(self.node)));
-        }
-        let whole = self
-            .model
-            .demand(&application.workload)
-            .map_err(|disk| missing(ServerId { node: self.node, disk }))?;
-        self.withdraw(stream);
-        let (present, mut scarce) = (self.model.cycle.cycle_at(now), None);
-        for (arrangement, candidates) in self.arrangements(&application) {
-            let shared = (arrangement != Arrangement::Alone)
-                .then(|| self.demand_for(&application.workload, arrangement.part()));
-            self.pin(arrangement);
-            match self.judge(&application, shared.as_ref().unwrap_or(&whole), candidates, present) {
-                Ok((starts, at)) => {
-                    let demand = shared.unwrap_or(whole);
-                    self.keep(Prepared {
-                        application,
-                        arrangement,
-                        demand,
-                        at,
-                        expires: now + Prepare::EXPIRY,
-                    });
-                    return Ok(starts);
-                }
-                // What stopped the cheapest arrangement is what is scarce. A full cache stops no stream.
-                Err(resource) => {
-                    scarce = scarce.or(Some(resource).filter(|resource| *resource != Resource::Cache))
-                }
-            }
-            self.unpin(arrangement);
-        }
-        Err(self.refusal(scarce.unwrap_or(Resource::Cpu), &whole, present))
-    }
-
-    /// Moves a prepared reservation to `start`. If that has been taken meanwhile, the reservation is given up.
-    pub(super) fn move_start(
-        &mut self,
-        stream: StreamId,
-        attempt: Attempt,
-        start: Cycle,
-        now: ClusterTime,
-    ) -> Result<()> {
-        let (held, present) = (self.take_prepared(stream, attempt)?, self.model.cycle.cycle_at(now));
-        let candidates = self.allowed(held.arrangement, StartSet::consecutive(start, 1));
-        match self.judge(&held.application, &held.demand, candidates, present) {
-            Ok((_, at)) => self.keep(Prepared { at, ..held }),
-            Err(resource) => {
-                self.unpin(held.arrangement);
-                return Err(self.refusal(resource, &held.demand, present));
-            }
-        }
-        Ok(())
-    }
-
-    /// The start set of `demand` and the placement chosen from it, or the resource that is scarce.
-    fn judge(
-        &mut self,
-        application: &Application<T>,
-        demand: &Demand,
-        candidates: StartSet,
-        present: Cycle,
-    ) -> Result<(StartSet, Placement), Resource> {
-        self.accounts.values_mut().for_each(|account| account.table.advance(present));
-        // What the stream has now is given up at the commit, so it does not count against its successor.
-        let held = self.committed.get(&application.stream).into_iter();
-        let replaced: Vec<_> = held
-            .flat_map(|held| self.held_alone(held).into_iter().chain([(self.demand_of(held), held.at)]))
-            .collect();
-        replaced.iter().for_each(|(demand, at)| self.apply(demand, *at, CycleTable::remove));
-        let starts = self.start_set(demand, candidates, application.opening);
-        replaced.iter().for_each(|(demand, at)| self.apply(demand, *at, CycleTable::add));
-        starts.map(|(starts, start)| (starts, Placement { start, opening: application.opening }))
-    }
-
-    fn keep(&mut self, prepared: Prepared<T>) {
-        self.apply(&prepared.demand, prepared.at, CycleTable::add);
-        self.prepared.insert(prepared.application.stream, prepared);
-    }
-
-    /// The start set with the choice from it, or the resource that ruled out the last candidate.
-    fn start_set(
-        &self,
-        demand: &Demand,
-        candidates: StartSet,
-        opening: Cycle,
-    ) -> Result<(StartSet, Cycle), Resource> {
-        let (mut starts, mut scarce) = (candidates, Resource::Cpu);
-        for (resource, load) in &demand.0 {
-            let Some(account) = self.accounts.get(resource) else { continue };
-            let narrowed = account.table.start_set(load, starts, opening, account.budget);
-            // Early candidates have a large opening, which any resource may lack. The last ones show what is scarce.
-            if narrowed.iter().last() != starts.iter().last() {
-                scarce = *resource;
-            }
-            starts = narrowed;
-        }
-        starts.choice().map(|start| (starts, start)).ok_or(scarce)
-    }
-
-    fn refusal(&self, resource: Resource, demand: &Demand, present: Cycle) -> Error {
-        let too_large = demand.0.iter().find(|(resource, load)| {
-            let alone = |account: &Account| {
-                CycleTable::default().start_set(
-                    load,
-                    StartSet::consecutive(Cycle(0), 1),
-                    Cycle(0),
-                    account.nominal.max(account.budget),
-                )
-            };
-            self.accounts.get(resource).is_some_and(|account| alone(account).choice().is_none())
-        });
-        let first_end = self
-            .committed
-            .values()
-            .map(|held| held.last_cycle)
-            .filter(|end| *end > present)
-            .min()
-            .unwrap_or(present);
-        let wait = self.model.cycle.times(first_end.since(present)).as_secs().clamp(1, 30);
-        Error::Refused(Refusal {
-            node: self.node,
-            resource: too_large.map_or(resource, |(resource, _)| *resource),
-            retry_after: too_large.is_none().then(|| Duration::from_secs(wait)),
-            contended: too_large.is_none() && !self.prepared.is_empty(),
-        })
-    }
-
-    /// Makes a prepared reservation the stream's only one. Returns what came with the application, and where it lies.
-    pub(super) fn commit(
-        &mut self,
-        stream: StreamId,
-        attempt: Attempt,
-        now: ClusterTime,
-    ) -> Result<(T, Placement)> {
-        let Prepared { application, arrangement, demand, at, .. } = self.take_prepared(stream, attempt)?;
-        if self.is_too_late(at, now) {
-            self.unpin(arrangement);
-            return Err(Error::UnknownStream(stream));
-        }
-        let Application { client, workload, speed, on_commit, .. } = application;
-        let slowed = self.committed.get(&stream).filter(|_| speed < Speed::NORMAL);
-        let floor = slowed.map(|before| demand.floor(speed, &self.demand_of(before))).unwrap_or_default();
-        self.release(stream);
-        let (last_cycle, lease_ends) = (at.start + demand.len() as u64, now + Lease::TERM);
-        let mut held = Committed {
-            attempt,
-            client,
-            workload,
-            part: Part::WHOLE,
-            feed: None,
-            floor,
-            at,
-            last_cycle,
-            state: State::Playing,
-            lease_ends,
-        };
-        self.enter(&mut held, arrangement, now);
-        self.unpin(arrangement);
-        let own = if held.feed.is_some() { self.demand_of(&held) } else { demand.at_least(&held.floor) };
-        self.apply(&own, at, CycleTable::add);
-        self.committed.insert(stream, held);
-        Ok((on_commit, at))
-    }
-
-    /// Whether work placed `at` is overdue, while more than half of some resource is reserved in the present cycle.
-    fn is_too_late(&self, at: Placement, now: ClusterTime) -> bool {
-        let present = self.model.cycle.cycle_at(now);
-        now > self.model.cycle.start_of(at.start.max(at.opening)) + LATEST_COMMIT
-            && self.accounts.values().any(|account| account.table.normal(present) > account.budget / 2)
-    }
-
-    pub(super) fn abort(&mut self, stream: StreamId, attempt: Attempt) {
-        // An abort may come after the expiry, which has done its work.
-        if let Ok(held) = self.take_prepared(stream, attempt) {
-            self.unpin(held.arrangement);
-        }
-    }
-
-    /// Takes a prepared reservation out of the tables. The feed that it joins stays pinned.
-    fn take_prepared(&mut self, stream: StreamId, attempt: Attempt) -> Result<Prepared<T>> {
-        let matches = self.prepared.get(&stream).is_some_and(|held| held.application.attempt == attempt);
-        let held =
-            matches.then(|| self.prepared.remove(&stream)).flatten().ok_or(Error::UnknownStream(stream))?;
-        self.apply(&held.demand, held.at, CycleTable::remove);
-        Ok(held)
-    }
-
-    fn withdraw(&mut self, stream: StreamId) {
-        if let Some(attempt) = self.prepared.get(&stream).map(|held| held.application.attempt) {
-            self.abort(stream, attempt);
         }
     }
 

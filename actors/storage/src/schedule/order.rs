@@ -139,7 +139,7 @@ impl DiskOrder {
     }
 
     /// How many cycles' blocks a server holds at once.
-    pub fn cycles_held(self) -> u64 {
+    pub(crate) fn cycles_held(self) -> u64 {
         if self == Self::ScanEdf { 3 } else { 2 }
     }
 

@@ -1,6 +1,7 @@
-use cadmus_protocol::messages::admission::Relay;
+use cadmus_protocol::messages::admission::{Prepare, Relay};
 use cadmus_protocol::{
-    BitRate, BlockNo, ByteSize, ClientId, Copies, CycleLength, DiskNo, FailureDomain, Pacing, Read, ReadTable,
+    BitRate, BlockNo, ByteSize, ClientId, Copies, CycleLength, DiskNo, Error, FailureDomain, Pacing, Read,
+    ReadTable, Refusal, Result,
 };
 
 use super::super::cost::{DiskWorkload, Extents};
