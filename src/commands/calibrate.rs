@@ -8,7 +8,9 @@ use cadmus::config::{CpuOverrides, DiskOverrides, NodeConfig};
 use cadmus::node::{self, Calibration};
 use serde_json::{Value, json};
 
+use super::ending::Stop;
 use super::output::{Format, fields, note};
+use super::signals::Signals;
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -19,7 +21,9 @@ pub(crate) struct Args {
 
 pub(super) async fn run(args: Args, format: Format) -> Result<()> {
     let config = NodeConfig::load(&args.file)?;
-    let calibration = node::calibrate(&config).await?;
+    let (mut signals, mut signal) = (Signals::catch()?, 0);
+    let calibration = node::calibrate(&config, async { signal = signals.next().await }).await?;
+    let calibration = calibration.ok_or(Stop::Signal(signal))?;
     if config.cpu != CpuOverrides::default()
         || config.disks.iter().any(|disk| disk.overrides != DiskOverrides::default())
     {

@@ -55,6 +55,7 @@ pub struct NodeConfig {
     /// How long a paused stream keeps its place.
     pub pause_timeout: Duration,
     /// Multiplies every budget. Above 1 it voids the guarantee, so no file can set it; tests do.
+    #[doc(hidden)]
     pub overbook: f64,
     /// How it repairs while it leads the catalog.
     pub repair: RepairConfig,
@@ -170,7 +171,7 @@ impl DiskSettings {
     }
 }
 
-/// Parts of a disk's calibration that are given and not measured.
+/// Parts of a disk's calibration that are given and not measured. A disk that is given all is not measured.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct DiskOverrides {
     /// The fixed time of each request.
@@ -196,6 +197,12 @@ impl DiskOverrides {
             write_factor: self.write_factor.unwrap_or(measured.write_factor),
             queue_depth: self.queue_depth.unwrap_or(measured.queue_depth),
         }
+    }
+
+    /// The profile, if every figure is given.
+    pub(crate) fn complete(&self) -> Option<DiskProfile> {
+        let uniform = DiskProfile::uniform(self.access_time?, self.stroke_time?, self.transfer_rate?);
+        Some(DiskProfile { write_factor: self.write_factor?, queue_depth: self.queue_depth?, ..uniform })
     }
 }
 

@@ -140,6 +140,8 @@ fn every_key_of_a_node_reaches_its_setting() {
         first.overrides.apply(DiskModel::St12550n.profile()),
         DiskProfile { write_factor: 2.0, queue_depth: 3, ..given }
     );
+    assert_eq!(first.overrides.complete(), Some(first.overrides.apply(DiskModel::Hdd.profile())));
+    assert_eq!(DiskOverrides { queue_depth: None, ..first.overrides }.complete(), None);
     assert_eq!(second.overrides.apply(DiskModel::St12550n.profile()), DiskModel::St12550n.profile());
 
     let gateway = config.gateway.unwrap();

@@ -75,11 +75,33 @@ impl Circumstances {
 }
 
 /// Measures the CPU and each disk of a node that is not running, and stores the results for its next start.
-pub async fn calibrate(config: &NodeConfig) -> Result<Calibration, NodeError> {
+///
+/// If `stop` comes first there is no result. What has been measured by then is kept, and the disks' scratch space
+/// is given back.
+pub async fn calibrate(
+    config: &NodeConfig,
+    stop: impl Future<Output = ()>,
+) -> Result<Option<Calibration>, NodeError> {
     let mut state = StateFolder::open(config)?;
     let volumes = disks::open(config, &mut state, Workers::threads, rand::random).await?;
+    tokio::select! {
+        biased;
+        () = stop => {}
+        calibration = measure_all(config, &state, &volumes) => return calibration.map(Some),
+    }
+    for volume in &volumes {
+        volume.wind_down().await?;
+    }
+    Ok(None)
+}
+
+async fn measure_all(
+    config: &NodeConfig,
+    state: &StateFolder,
+    volumes: &[Volume],
+) -> Result<Calibration, NodeError> {
     let before = Activity::now();
-    let cpu = measure_cpu(&state, Conditions::of(config), THOROUGH).await?;
+    let cpu = measure_cpu(state, Conditions::of(config), THOROUGH).await?;
     let mut disks = Vec::new();
     for volume in volumes {
         let number = volume.server().disk;
@@ -108,6 +130,10 @@ pub(super) async fn profiles(
     };
     let mut disks = Vec::new();
     for (settings, volume) in config.disks.iter().zip(volumes) {
+        if let Some(given) = settings.overrides.complete() {
+            disks.push(given);
+            continue;
+        }
         if volume.known_profile().await?.is_none() {
             before.get_or_insert_with(Activity::now);
         }

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::ops::Range;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use cadmus_protocol::{Error, Result, codec};
@@ -51,7 +52,8 @@ impl Volume {
     /// Measures the disk and stores the result. An emulated disk gives its data sheet's profile.
     ///
     /// It writes only to free space, which it gives back. Syncs and erases wait meanwhile, and other transfers
-    /// make the disk seem slower. It takes real time, even when Tokio's clock is paused.
+    /// make the disk seem slower. It takes real time, even when Tokio's clock is paused. If it is dropped, the
+    /// measuring ends with its present transfer, and [`wind_down`](Self::wind_down) waits for that.
     pub async fn calibrate(&self, effort: Effort) -> Result<DiskProfile> {
         if let Some(model) = self.0.model {
             return Ok(model.profile());
@@ -61,13 +63,21 @@ impl Volume {
         let scratch = take_scratch(&mut data.ledger.lock().allocator, effort, data.is_fixed);
         let scratch = data.ledger.lease(scratch);
         self.reach(scratch.extents().iter().map(|extent| extent.end()).max().unwrap_or(0)).await?;
+        let waiting = Arc::new(());
+        let caller = Arc::downgrade(&waiting);
         self.change(move |store| {
-            let profile = survey(store, scratch, effort).map_err(|error| store.failure(error))?;
+            let profile = survey(store, scratch, effort, caller).map_err(|error| store.failure(error))?;
             let bytes = [&VERSION.to_le_bytes()[..], &codec::encode(&profile)?].concat();
             store.tables.set_calibration(&bytes).map_err(|error| store.failure(error))?;
             Ok(profile)
         })
         .await
+    }
+
+    /// Waits for the work of a calibration that was dropped, and shortens the data file again.
+    pub async fn wind_down(&self) -> Result<()> {
+        self.run_in(&self.0.resizing, |_| Ok(())).await?;
+        self.change(|_| Ok(())).await
     }
 }
 
@@ -87,7 +97,7 @@ fn take_scratch(allocator: &mut Allocator, effort: Effort, is_device: bool) -> V
     allocator.take(total, SCRATCH_UNIT).unwrap_or_default()
 }
 
-fn survey(store: &Store, scratch: Lease, effort: Effort) -> io::Result<DiskProfile> {
+fn survey(store: &Store, scratch: Lease, effort: Effort, caller: Weak<()>) -> io::Result<DiskProfile> {
     let ranges = |extents: &[Extent]| extents.iter().map(|extent| extent.range()).collect::<Vec<_>>();
     let mut ground = Ground {
         scratch: ranges(scratch.extents()),
@@ -97,7 +107,7 @@ fn survey(store: &Store, scratch: Lease, effort: Effort) -> io::Result<DiskProfi
     };
     let reach = ground.scratch.iter().chain(&ground.stored).map(|range| range.end).max().unwrap_or(0);
     ground.spans_device = store.data.is_fixed && reach >= store.data.medium.length()? / 10 * 9;
-    let mut probe = RealProbe { data: &store.data, began: Instant::now(), noise: None };
+    let mut probe = RealProbe { data: &store.data, began: Instant::now(), noise: None, caller };
     measure(&mut probe, ground, effort)
 }
 
@@ -105,9 +115,15 @@ struct RealProbe<'a> {
     data: &'a DataFile,
     began: Instant,
     noise: Option<Buffer>,
+    /// Alive while someone waits for the result.
+    caller: Weak<()>,
 }
 
 impl RealProbe<'_> {
+    fn check_wanted(&self) -> io::Result<()> {
+        self.caller.upgrade().map(drop).ok_or_else(|| io::ErrorKind::Interrupted.into())
+    }
+
     fn read_range(data: &DataFile, range: &Range<u64>) -> io::Result<()> {
         data.medium.read(range.start, &mut data.buffers.take((range.end - range.start) as usize))
     }
@@ -119,10 +135,12 @@ impl Probe for RealProbe<'_> {
     }
 
     fn read(&mut self, range: Range<u64>) -> io::Result<()> {
+        self.check_wanted()?;
         Self::read_range(self.data, &range)
     }
 
     fn read_together(&mut self, ranges: &[Range<u64>], depth: usize) -> io::Result<()> {
+        self.check_wanted()?;
         let data = self.data;
         std::thread::scope(|scope| {
             let shares = ranges.chunks(ranges.len().div_ceil(depth).max(1));
@@ -138,6 +156,7 @@ impl Probe for RealProbe<'_> {
     }
 
     fn write(&mut self, range: Range<u64>) -> io::Result<()> {
+        self.check_wanted()?;
         let length = (range.end - range.start) as usize;
         let mut noise = self.noise.take().filter(|noise| noise.len() >= length).unwrap_or_else(|| {
             let mut noise = self.data.buffers.take(length);

@@ -61,6 +61,22 @@ async fn a_failed_calibration_gives_its_space_back() {
 }
 
 #[tokio::test]
+async fn a_calibration_that_is_dropped_stores_nothing_and_gives_its_space_back() {
+    let disk = MemoryDisk::new();
+    disk.data.set_largest(8 * MIB);
+    let volume = disk.mount_with(config(Path::new("memory")), Workers::threads("test", 4)).unwrap();
+    let (is_flushing, release) = disk.data.stall_next_sync();
+    tokio::select! {
+        _ = volume.calibrate(Effort::Thorough) => panic!("it did not wait for its flush"),
+        _ = is_flushing => assert!(disk.data.length().unwrap() > MIB),
+    }
+    drop(release);
+    volume.wind_down().await.unwrap();
+    assert_eq!(volume.known_profile().await, Ok(None));
+    assert!(disk.data.length().unwrap() < MIB);
+}
+
+#[tokio::test]
 async fn a_calibration_of_a_newer_release_is_refused_by_its_version() {
     let volume = MemoryDisk::new().mount().unwrap();
     volume.store().tables.set_calibration(&2_u32.to_le_bytes()).unwrap();
