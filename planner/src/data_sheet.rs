@@ -53,12 +53,12 @@ impl FromStr for DataSheet {
         let (mut tracks, mut rate) = (u32::MAX, None);
         for figure in text.split(',') {
             let (name, value) = figure.split_once('=').unwrap_or((figure, ""));
-            match name.trim() {
+            match name.trim().to_ascii_lowercase().as_str() {
                 "track-seek" => track_seek = Some(time(value)?),
                 "full-seek" => full_seek = Some(time(value)?),
                 "rotation" => rotation = Some(time(value)?),
                 "margin" => margin = Some(time(value)?),
-                "rate" => rate = Some(value.parse::<BitRate>().map_err(invalid)?),
+                "rate" => rate = Some(value.parse::<BitRate>().map_err(Error::invalid)?),
                 "tracks" => {
                     let count = value.trim().parse().ok().filter(|count| *count >= 2);
                     tracks = count.ok_or_else(|| Error::invalid("tracks is a whole number, at least 2"))?;
@@ -84,14 +84,10 @@ impl FromStr for DataSheet {
 }
 
 fn time(text: &str) -> Result<Duration> {
-    match text.parse().map_err(invalid)? {
+    match text.parse().map_err(Error::invalid)? {
         TimeSpan(time) if time <= DataSheet::LONGEST_TIME => Ok(time),
         _ => Err(Error::Invalid(format!("`{text}` is more than a second; write a disk's times like 8.5ms"))),
     }
-}
-
-fn invalid(cause: impl ToString) -> Error {
-    Error::Invalid(cause.to_string())
 }
 
 #[cfg(test)]
@@ -105,7 +101,7 @@ mod tests {
             [access, stroke].map(|time| time.as_micros())
         };
         assert_eq!(times("track-seek=1ms,full-seek=16ms,rotation=8.3ms,rate=1Gbit"), [14_300, 15_000]);
-        assert_eq!(times("rate=20Gbit, rotation=0.1ms, track-seek=0, full-seek=0"), [100, 0]);
+        assert_eq!(times("Rate=20Gbit, rotation=0.1ms, track-seek=0, full-seek=0"), [100, 0]);
     }
 
     #[test]

@@ -16,8 +16,8 @@ use super::signals::Signals;
 pub(crate) struct Args {
     /// The folder to write into
     dir: PathBuf,
-    /// The number of nodes [default: one for each --host]
-    #[arg(long, value_name = "N", required_unless_present = "hosts", value_parser = clap::value_parser!(u16).range(1..=256))]
+    /// The number of nodes [default: one for each --host, or 1]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=256))]
     nodes: Option<u16>,
     /// A machine's IP address or name, once for each machine. The nodes go to them in turn [default: 127.0.0.1]
     #[arg(long = "host", value_name = "ADDR", value_parser = host)]

@@ -43,7 +43,7 @@ pub(in crate::commands) struct Args {
     #[arg(long)]
     http: bool,
     /// Compare the values of one option
-    #[arg(long, value_name = "OPTION")]
+    #[arg(long, value_name = "OPTION", ignore_case = true)]
     compare: Option<Compared>,
     /// The longest that a viewer of a full cluster may wait, for the recommendation of `--compare cycles`
     #[arg(long, value_name = "TIME", default_value = "15s")]

@@ -59,7 +59,8 @@ impl Trace {
             return Ok(());
         }
         let columns = *self.columns.get_or_insert(Columns { time: 0, size: 1, count: cells.len() });
-        let (Some(time), Some(size)) = (cells.get(columns.time), cells.get(columns.size)) else {
+        let cell = |column: usize| cells.get(column).filter(|cell| !cell.is_empty());
+        let (Some(time), Some(size)) = (cell(columns.time), cell(columns.size)) else {
             return Err("a row needs a time in milliseconds and a size in bytes".to_owned());
         };
         // A decimal comma among commas would shift the columns without a word.
@@ -141,6 +142,7 @@ mod tests {
             ("0,90.000\n", 1, "`90.000` is not"),
             ("0,10\n80,10\n40,10\n", 3, "goes back"),
             ("0,10\n40\n", 2, "needs a time"),
+            ("0,10\n,10\n", 2, "needs a time"),
             ("0,10\n40,5,10\n", 2, "3 columns"),
             ("time_s,bytes\n0,10\n", 1, "time_ms and bytes"),
         ] {

@@ -32,7 +32,7 @@ impl FromStr for PlayCommand {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        Ok(match Vec::from_iter(text.split_whitespace())[..] {
+        Ok(match Vec::from_iter(text.to_ascii_lowercase().split_whitespace())[..] {
             ["pause"] => Self::Pause,
             ["resume"] => Self::Resume,
             ["step"] => Self::Step,
