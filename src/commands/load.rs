@@ -281,7 +281,8 @@ mod tests {
     use super::*;
 
     fn played(startup: u64, late_blocks: u64) -> Result<Played, Error> {
-        let report = PlayReport { late_blocks, ..PlayReport::default() };
+        let mut report = PlayReport::default();
+        report.late_blocks = late_blocks;
         Ok(Played {
             report,
             startup: Some(Duration::from_millis(startup)),

@@ -58,6 +58,7 @@ impl NodeConfig {
     }
 
     /// Reads only the folders of the disks from the file at `path`, so the files that it names need not exist.
+    #[doc(hidden)]
     pub fn disk_paths(path: &Path) -> Result<Vec<PathBuf>> {
         let text = read_text(path, FILE_LIMIT)?;
         let document = Document::parse(path, &text, &schema::NODE)?;

@@ -130,6 +130,7 @@ impl Client {
 
     /// The same client for a gateway: its streams are admitted as relayed, and whatever else it reads first takes
     /// a turn on this node's link.
+    #[doc(hidden)]
     pub fn relaying(&self) -> Self {
         Self { shared: self.shared.clone(), relayed: true }
     }

@@ -92,6 +92,7 @@ impl From<&Recorded> for RecordedReport {
 
 /// Where a player stands.
 #[derive(Clone, Debug, Serialize)]
+#[non_exhaustive]
 pub struct PlayerReport {
     /// What it is doing.
     pub state: PlayerState,

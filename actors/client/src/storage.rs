@@ -19,6 +19,7 @@ impl Client {
     /// Sends `message`, which must be safe to repeat, to `server`, and again for as long as the server's queue is full.
     ///
     /// The wait ends early if the map shows the server down.
+    #[doc(hidden)]
     pub async fn ask_storage<M: Message<To = StorageServer> + Clone>(
         &self,
         server: ServerId,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use cadmus_client::{Client, DraftLease, ObjectWriter};
+use cadmus_client::{Client, DraftLease, ObjectWriter, piece_label};
 use cadmus_protocol::messages::repair::{BeginCheckpoint, GetEdits, ListRevoked};
 use cadmus_protocol::messages::storage::Urgency;
 use cadmus_protocol::{BlockNo, ByteSize, ObjectPath, Result, StoredFile, StripedObject, UnixTime, records};
@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 
 use crate::repairer::Shared;
-use crate::requests::{self, await_link, in_flight, label};
+use crate::requests::{self, await_link, in_flight};
 
 const VERSION: u32 = 1;
 const CONTENT_TYPE: &str = "application/x-cadmus-checkpoint";
@@ -82,7 +82,7 @@ pub async fn write_checkpoint(client: &Client) -> Result<u64> {
         writer.append(bytes.slice(span.start as usize..span.end as usize)).await?;
     }
     let mut file = StoredFile { data, content_type: CONTENT_TYPE.to_owned(), media: None, revision: edits };
-    file.data = writer.finish(Some(label(&ObjectPath::root(), &file)?)).await?;
+    file.data = writer.finish(Some(piece_label(&ObjectPath::root(), &file)?)).await?;
     lease.publish(file).await.map(|_| files)
 }
 

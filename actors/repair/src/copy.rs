@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::collections::BTreeSet;
 
-use cadmus_client::{Client, DraftLease, ObjectWriter};
+use cadmus_client::{Client, DraftLease, ObjectWriter, piece_label};
 use cadmus_protocol::messages::files::Draft;
 use cadmus_protocol::messages::repair::{BeginMove, KeptFile, MarkRefilled};
 use cadmus_protocol::messages::storage::Urgency;
@@ -14,7 +14,7 @@ use futures_util::{Stream, StreamExt, TryStreamExt, future, stream};
 
 use crate::mend::inventory;
 use crate::outlook::gains;
-use crate::requests::{await_link, in_flight, inspect, label, patch};
+use crate::requests::{await_link, in_flight, inspect, patch};
 
 /// A refill syncs after this much, which is the most that an interruption loses.
 const STRETCH: ByteSize = ByteSize::mib(256);
@@ -59,7 +59,7 @@ pub(crate) async fn refill(
     let blocks = within_reach(client, object, server, &lacking).await?;
 
     let (source, label) =
-        (StripedObject { missing: vec![server], ..object.clone() }, label(path, &file.stored)?);
+        (StripedObject { missing: vec![server], ..object.clone() }, piece_label(path, &file.stored)?);
     let failure = Cell::new(None);
     let mut stretches: Vec<&[BlockNo]> =
         blocks.chunks((STRETCH.0 / object.block_size.size().0) as usize).collect();
@@ -132,7 +132,7 @@ pub(crate) async fn relocate(
         // An index object that holds a key-frame companion has larger blocks than the one that was placed.
         *object = StripedObject { size: object.size, block_size: object.block_size, ..placed };
     }
-    let label = label(path, &new)?;
+    let label = piece_label(path, &new)?;
     // The index goes first, so that recovery never finds whole data without it.
     for (from, to) in old.objects().zip(new.objects()).collect::<Vec<_>>().into_iter().rev() {
         let (mut writer, copies) =

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use cadmus_client::{Client, DraftLease};
+use cadmus_client::{Client, DraftLease, piece_label};
 use cadmus_protocol::messages::files::Abandon;
 use cadmus_protocol::messages::repair::{FindOwner, HoldFile, MarkSettled};
 use cadmus_protocol::messages::storage::{ReadBlock, Urgency};
@@ -10,7 +10,7 @@ use cadmus_protocol::{Block, BlockNo, ByteSize, Checksum, Error, ObjectId, Resul
 use futures_util::future::try_join_all;
 use futures_util::stream;
 
-use crate::requests::{PATIENCE, await_link, in_flight, inspect, label, patch};
+use crate::requests::{PATIENCE, await_link, in_flight, inspect, patch};
 
 /// What became of some blocks.
 #[derive(Default)]
@@ -89,7 +89,7 @@ async fn reclaim(client: &Client, hold: &DraftLease, object: &StripedObject) -> 
     let record = client.ask_catalog(FindOwner { object: object.id }).await?;
     let (path, file) =
         record.and_then(|record| Some((record.path, record.file?))).ok_or_else(|| unowned(object.id))?;
-    let label = label(&path, &file.stored)?;
+    let label = piece_label(&path, &file.stored)?;
     let reclaim = |server: &ServerId| {
         patch(client, (object, *server), ByteSize(0), stream::empty(), Some(label.clone()), Some(hold))
     };

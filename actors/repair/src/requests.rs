@@ -4,15 +4,14 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use cadmus_client::{Client, DraftLease};
-use cadmus_protocol::messages::files::PieceLabel;
 use cadmus_protocol::messages::link::{AwaitLink, Claim};
 use cadmus_protocol::messages::repair::{FileId, ListRecords, Record};
 use cadmus_protocol::messages::storage::{
     InspectPiece, ListPieces, OpenPiece, PieceSummary, SyncPiece, Urgency, WriteBlock,
 };
 use cadmus_protocol::{
-    ActorRef, Block, BlockNo, ByteSize, Checksum, ClusterMap, Error, NodeInfo, ObjectId, ObjectPath, Peer,
-    Result, ServerId, StoredFile, StripedObject, codec,
+    ActorRef, Block, BlockNo, ByteSize, Checksum, ClusterMap, Error, NodeInfo, ObjectId, Peer, Result,
+    ServerId, StripedObject,
 };
 use futures_util::future::OptionFuture;
 use futures_util::{Stream, TryStreamExt, stream};
@@ -71,10 +70,6 @@ pub(crate) async fn inspect(
             return Ok(BTreeMap::from_iter(blocks));
         }
     }
-}
-
-pub(crate) fn label(path: &ObjectPath, file: &StoredFile) -> Result<Vec<u8>> {
-    codec::encode(&PieceLabel { path: path.clone(), file: file.clone() })
 }
 
 /// Waits until this node's link has slack for `transfers` of `size`, since repair's blocks pass through it.

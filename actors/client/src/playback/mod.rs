@@ -60,6 +60,7 @@ pub struct PlayOptions {
 
 /// How a playback has gone so far.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+#[non_exhaustive]
 pub struct PlayReport {
     /// What the reader has been given.
     pub bytes: u64,
@@ -75,8 +76,15 @@ pub struct PlayReport {
     pub startup_ms: f64,
 }
 
+impl PlayReport {
+    pub(crate) fn set_startup(&mut self, time: Duration) {
+        self.startup_ms = (time.as_secs_f64() * 1e4).round() / 10.0;
+    }
+}
+
 /// What a stream's client buffer holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct BufferLevel {
     /// The blocks that are ready, from the one that is being read up to the first that is missing.
     pub blocks: u32,
@@ -222,7 +230,7 @@ impl Playback {
         self.pending = None;
         let Passed { data, held_up } = outcome.map_err(|error| naming(&self.path, error))?;
         if self.report.blocks == 0 {
-            self.report.startup_ms = (self.asked.elapsed().as_secs_f64() * 1e4).round() / 10.0;
+            self.report.set_startup(self.asked.elapsed());
         }
         self.client.report_late(held_up.into());
         self.report.late_blocks += u64::from(held_up);

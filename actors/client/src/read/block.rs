@@ -17,6 +17,7 @@ const REPORT_DEADLINE: Duration = Duration::from_secs(1);
 
 impl Client {
     /// Reads and verifies one block. If its first copy fails or is slow, the other is asked for.
+    #[doc(hidden)]
     pub async fn read_block(
         &self,
         object: &StripedObject,

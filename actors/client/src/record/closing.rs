@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 
 use super::booking::{Booking, Lane};
 use super::{Interrupted, Outcome, Recorded};
-use crate::write::{degraded_warning, label};
+use crate::write::{degraded_warning, piece_label};
 use crate::{Client, DraftLease};
 
 /// How long a server has to take the final label, beyond the cycles that it may wait for.
@@ -101,7 +101,7 @@ async fn measure(client: &Client, file: &mut StoredFile) -> Result<()> {
 
 /// A server that misses this keeps a label that is a cycle old, which matters only if the catalog is lost.
 async fn relabel(lane: &Lane, path: &ObjectPath, file: &StoredFile) {
-    let Ok(label) = label(path, file) else { return };
+    let Ok(label) = piece_label(path, file) else { return };
     let (client, stream, mut syncs) = (&lane.client, lane.stream, Vec::new());
     let deadline = DEADLINE + client.map().cycle.times(2);
     for object in file.objects() {

@@ -38,6 +38,7 @@ struct Shared {
 
 impl Client {
     /// Reserves the peak rate of a recording. If the cluster cannot carry it, the error is [`Error::Refused`].
+    #[doc(hidden)]
     pub async fn follow(&self, file: &StoredFile) -> Result<Following> {
         let plain = || Error::NotPlayable("it is a plain file".to_owned());
         let peak = file.media.as_ref().ok_or_else(plain)?.rates.peak;

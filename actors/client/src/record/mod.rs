@@ -44,6 +44,7 @@ const FIRST_BYTE: Duration = Duration::from_secs(60);
 
 /// What a source promises of its rate. Either way that rate is reserved, and the source is held to it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum SourceRate {
     /// It keeps to this rate, at which bytes that cannot be indexed will play.
     Constant(BitRate),

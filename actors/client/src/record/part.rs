@@ -22,7 +22,7 @@ use super::closing::Closing;
 use super::regulator::Regulator;
 use super::spool::Spool;
 use super::{Outcome, RecordEvent, RecordOptions, SourceRate, port};
-use crate::write::label;
+use crate::write::piece_label;
 use crate::{Client, DraftLease};
 
 /// How often in a cycle the part takes stock.
@@ -197,7 +197,7 @@ impl SourcePart {
         for job in strand(self).poll(Instant::now())? {
             let (lane, object, server, goal) =
                 (self.lane.clone(), strand(self).stored(), job.server, job.goal);
-            let label = label(&self.path, &self.file().sealed())?;
+            let label = piece_label(&self.path, &self.file().sealed())?;
             let done = async move { port::carry_out(&lane, &object, job, label).await };
             context.spawn(done.into_actor(self).map(move |outcome, part, context| {
                 part.step(context, |part| strand(part).finish(server, goal, outcome, Instant::now()));

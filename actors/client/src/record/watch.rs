@@ -25,6 +25,7 @@ const FAILOVER: Duration = Duration::from_secs(2);
 
 /// Where to join a recording.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum LiveStart {
     /// At its first byte. The output is the stored bytes.
     Beginning,
@@ -105,8 +106,9 @@ impl LivePlayback {
 
     /// How it has gone so far. The last block counts each time that it is read as it grows.
     pub fn report(&self) -> PlayReport {
-        let startup_ms = (self.startup.unwrap_or_default().as_secs_f64() * 1e4).round() / 10.0;
-        PlayReport { bytes: *self.taken.borrow(), startup_ms, ..self.following.report() }
+        let mut report = PlayReport { bytes: *self.taken.borrow(), ..self.following.report() };
+        report.set_startup(self.startup.unwrap_or_default());
+        report
     }
 }
 

@@ -12,7 +12,7 @@ use cadmus_protocol::{
 
 use super::ObjectWriter;
 use super::draft::DraftLease;
-use super::import::label;
+use super::import::piece_label;
 use crate::Client;
 
 /// How much of the changed blocks is kept in memory before they are stored.
@@ -122,7 +122,7 @@ impl FileWriter {
         writer.drain().await?;
         self.lease.confirm().await?;
         let file = StoredFile { data, revision: self.client.runtime().random(), ..self.stored.clone() };
-        writer.finish(Some(label(&self.path, &file)?)).await?;
+        writer.finish(Some(piece_label(&self.path, &file)?)).await?;
         self.stored = file;
         self.changed.clear();
         Ok(())

@@ -234,7 +234,7 @@ impl Upload {
             index = writer.drain().await?;
         }
         let mut file = description.file(data, index, client.runtime().random())?;
-        let label = label(&path, &file)?;
+        let label = piece_label(&path, &file)?;
         let finish_index = OptionFuture::from(index_writer.map(|writer| writer.finish(Some(label.clone()))));
         let (data, index) = join(writer.finish(Some(label.clone())), finish_index).await;
         file.data = data?;
@@ -259,6 +259,6 @@ pub(crate) fn degraded_warning(file: &StoredFile) -> Option<String> {
 }
 
 /// What each piece of `file` is synced with.
-pub(crate) fn label(path: &ObjectPath, file: &StoredFile) -> Result<Vec<u8>> {
+pub fn piece_label(path: &ObjectPath, file: &StoredFile) -> Result<Vec<u8>> {
     codec::encode(&PieceLabel { path: path.clone(), file: file.clone() })
 }

@@ -12,6 +12,6 @@ mod source;
 
 pub use draft::DraftLease;
 pub use file::FileWriter;
-pub use import::{Imported, PutOptions};
-pub(crate) use import::{degraded_warning, label};
+pub(crate) use import::degraded_warning;
+pub use import::{Imported, PutOptions, piece_label};
 pub use object::ObjectWriter;

@@ -126,7 +126,7 @@ mod tests {
 
     use super::*;
     use crate::outlook::tests::file;
-    use crate::requests::label;
+    use cadmus_client::piece_label;
 
     /// Three listed servers, on each of `nodes` of which each file has its whole piece.
     fn remains(files: &[(&StoredFile, &[u32])]) -> Remains {
@@ -135,7 +135,7 @@ mod tests {
             for server in nodes.iter().map(|node| ServerId::new(*node, 1)) {
                 let (blocks, label) = (
                     file.data.blocks_on(server).count() as u32,
-                    label(&"/a".parse().unwrap(), file).unwrap(),
+                    piece_label(&"/a".parse().unwrap(), file).unwrap(),
                 );
                 remains
                     .add(
