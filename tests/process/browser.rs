@@ -226,17 +226,13 @@ fn the_page_explains_a_refusal_and_plays_when_there_is_room() {
 #[ignore = "needs Chromium and ffmpeg"]
 fn the_page_marks_a_recording_as_live_and_plays_it_as_it_grows_to_its_end() {
     let (cluster, browser) = (Cluster::serve(&[]), Browser::start());
-    let token = format!("Authorization: Bearer {}\r\n", cluster.token());
-    let record = |name: &str, seconds, format: &[&str]| {
-        let target = format!("{}/record/{name}?peak_rate=2Mbit", origin(&cluster));
-        encode(
-            &cluster,
-            "160x120",
-            seconds,
-            &[format, &["-pix_fmt", "yuv420p", "-headers", &token, &target]].concat(),
-        )
-    };
-    let encoder = record("camera", 24, &["-f", "mp4", "-movflags", "frag_keyframe+empty_moov"]);
+    let sources = "-f lavfi -i testsrc2=s=160x120:r=25:d=24 -f lavfi -i sine=d=24";
+    let format = "-preset ultrafast -g 25 -pix_fmt yuv420p -f mp4 -movflags frag_keyframe+empty_moov";
+    let feed = ffmpeg(&cluster, &format!("{sources} {format} -"));
+    // The last quarter is held back until the page has joined, however long that takes.
+    let mut recorder = cluster.spawn(&["record", "/camera", "--peak-rate", "2Mbit"]);
+    let (mut input, (first, last)) = (recorder.stdin(), feed.split_at(feed.len() / 4 * 3));
+    input.write_all(first).unwrap();
     until(&cluster, "/camera", |title| title["duration_s"].as_f64() > Some(14.0));
 
     browser.visit(&origin(&cluster));
@@ -246,13 +242,18 @@ fn the_page_marks_a_recording_as_live_and_plays_it_as_it_grows_to_its_end() {
     let joined = browser.eval("$('video').duration").as_f64().unwrap();
     browser.until("$('video').played.length");
     assert!(joined < 23.0 && browser.eval("$('video').played.start(0)").as_f64() > Some(1.0), "{joined}");
+    input.write_all(last).unwrap();
+    drop(input);
     browser.eval("$('video').playbackRate = 4");
     browser.until("$('video').ended && $('video').currentTime > 23.9");
     browser.until("$('#plot svg .read') && !$('.facts').textContent.includes('live')");
-    encoder.finish().ok();
+    recorder.finish().ok();
 
     // A transport stream goes to the browser's own HLS player.
-    let _encoder = record("camera.ts", 80, &["-f", "mpegts"]);
+    let token = format!("Authorization: Bearer {}\r\n", cluster.token());
+    let target = format!("{}/record/camera.ts?peak_rate=2Mbit", origin(&cluster));
+    let output = ["-f", "mpegts", "-pix_fmt", "yuv420p", "-headers", &token, &target];
+    let _encoder = encode(&cluster, "160x120", 300, &output);
     until(&cluster, "/camera.ts", |title| title["duration_s"].as_f64() > Some(6.5));
     browser.visit(&format!("{}/#/watch/camera.ts", origin(&cluster)));
     browser.until(

@@ -8,7 +8,7 @@ use crate::harness::{Cluster, Process, Signal, assert_same, content, shared_medi
 
 #[test]
 fn four_nodes_return_a_file_through_get_play_and_http_and_again_after_all_restart() {
-    let (mut cluster, bytes) = (Cluster::start(4, &["--cycle", "250ms"]), content(1, 1_000_003));
+    let (mut cluster, bytes) = (Cluster::unmeasured(4, &["--cycle", "250ms"]), content(1, 1_000_003));
     cluster.put("/films/title", &bytes, &["--rate", "4Mbit"]);
     for round in ["at first", "after the restart"] {
         let status = cluster.run(&["status", "--json"]).json();
@@ -27,7 +27,7 @@ fn four_nodes_return_a_file_through_get_play_and_http_and_again_after_all_restar
 #[test]
 fn two_copies_take_twice_the_size_and_each_server_holds_its_share() {
     const SIZE: u64 = 12 << 20;
-    let (cluster, bytes) = (Cluster::start(4, &[]), content(2, SIZE as usize));
+    let (cluster, bytes) = (Cluster::unmeasured(4, &[]), content(2, SIZE as usize));
     cluster.put("/big", &bytes, &[]);
     assert_eq!(cluster.run(&["stat", "/big", "--json"]).json()["copies"], 2);
 
@@ -49,7 +49,7 @@ fn two_copies_take_twice_the_size_and_each_server_holds_its_share() {
 fn nodes_find_each_other_by_host_name_and_one_that_stops_is_shown_down() {
     let mut cluster = Cluster::start(2, &["--host", "localhost", "--emulate-disk", "hdd"]);
     cluster.stop(2);
-    assert_eq!(cluster.run(&["status", "--json"]).json()["nodes"][1]["state"], "down");
+    cluster.wait_until_shown(2, "down");
 }
 
 #[test]
@@ -67,7 +67,7 @@ fn a_second_signal_ends_a_node_that_is_waiting_to_hand_over() {
 #[test]
 #[ignore = "needs ../shared/media"]
 fn real_media_comes_back_byte_for_byte_and_again_after_all_restart() {
-    let mut cluster = Cluster::start(4, &[]);
+    let mut cluster = Cluster::unmeasured(4, &[]);
     let files = shared_media();
     let path_of = |file: &Path| format!("/{}", file.file_name().unwrap().display());
     let is_title =

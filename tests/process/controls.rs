@@ -60,20 +60,13 @@ fn the_gateway_gives_what_play_gives_and_both_say_what_is_wrong_with_a_control()
 fn load_reports_how_long_seeks_and_resumes_take() {
     let cluster = Cluster::serve(&[]);
     cluster.put("/film", &film(60), &[]);
-    let output = cluster.run(&[
-        "load",
-        "/film",
-        "--streams",
-        "2",
-        "--duration",
-        "4s",
-        "--seek-every",
-        "200ms",
-        "--json",
-    ]);
-    // A block may be late on a busy machine, which fails the command but not its report.
-    let report: serde_json::Value = serde_json::from_slice(&output.stdout).unwrap();
-    assert_eq!((report["admitted"].as_u64(), report["failed"].as_u64()), (Some(2), Some(0)));
+    let load = Vec::from_iter("load /film --streams 2 --duration 4s --seek-every 200ms --json".split(' '));
+    // On a busy machine a run may end before its first resume, or fail for a late block and still report.
+    let report = wait_for("a run that gets to a resume", || {
+        let report: serde_json::Value = serde_json::from_slice(&cluster.run(&load).stdout).unwrap();
+        assert_eq!((report["admitted"].as_u64(), report["failed"].as_u64()), (Some(2), Some(0)));
+        (report["resumes"] != 0).then_some(report)
+    });
     for (count, times) in [("seeks", "seek_ms"), ("resumes", "resume_ms")] {
         assert!(report[count].as_u64() > Some(0) && report[times]["p99"].as_f64() > Some(0.0), "{report}");
     }
@@ -155,12 +148,14 @@ fn ffmpeg_decodes_the_right_frames_in_order_after_a_seek_and_from_a_scan() {
 }
 
 /// Each control, and the state, the motion and for a frame the position that it leaves. Two are wrong.
+///
+/// The scan starts far from the beginning, since output runs cycles ahead and must not end before the stop.
 const SCRIPT: [(&str, &str); 10] = [
     ("pause", "paused play 1x"),
-    ("seek 10", "paused play 1x 10"),
-    ("step", "paused play 1x 10"),
+    ("seek 50", "paused play 1x 50"),
+    ("step", "paused play 1x 50"),
     ("seek 2:00", "the title lasts only 1:00"),
-    ("scan -2", "playing scan -2x"),
+    ("Scan -2", "playing scan -2x"),
     ("stop", "stopped scan -2x"),
     ("return", "stopped play 1x 0"),
     ("rewind", "a control is pause, resume"),

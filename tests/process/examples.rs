@@ -14,7 +14,7 @@ fn example(name: &str) -> Command {
 
 #[test]
 fn both_examples_play_a_striped_title_byte_for_byte() {
-    let cluster = Cluster::start(2, &["--cycle", "200ms"]);
+    let cluster = Cluster::unmeasured(2, &["--cycle", "200ms"]);
     // It outlasts a lease, so the examples have to renew theirs.
     let title = content(1, 700_000);
     cluster.put("/title", &title, &["--rate", "800kbit"]);

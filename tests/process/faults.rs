@@ -46,10 +46,6 @@ pub(crate) fn leader(cluster: &Cluster) -> usize {
     wait_for("a leader", || status(cluster)["leader"].as_str()?.strip_prefix("node-")?.parse().ok())
 }
 
-fn wait_until_shown(cluster: &Cluster, node: usize, state: &str) {
-    wait_for(state, || (status(cluster)["nodes"][node - 1]["state"] == state).then_some(()));
-}
-
 /// As many streams as the cluster admits.
 pub(crate) struct FullLoad {
     process: Process,
@@ -98,7 +94,7 @@ fn killing_any_one_of_four_nodes_stalls_nobody() {
         cluster.kill(victim);
         load.survives();
         cluster.start_all();
-        wait_until_shown(&cluster, victim, "up");
+        cluster.wait_until_shown(victim, "up");
     }
 }
 
@@ -112,7 +108,7 @@ fn freezing_the_leader_and_thawing_it_stalls_nobody() {
     sleep(Duration::from_secs(8));
     cluster.node(victim).signal(Signal::CONT);
     load.survives();
-    wait_until_shown(&cluster, victim, "up");
+    cluster.wait_until_shown(victim, "up");
 }
 
 #[test]
@@ -126,10 +122,10 @@ fn cutting_the_leader_off_and_letting_it_back_stalls_nobody() {
     sleep(Duration::from_secs(2));
     lan.cut(victim, &Vec::from_iter((1..=VIEWERS).filter(|host| *host != victim)));
     sleep(Duration::from_secs(6));
-    wait_until_shown(&cluster, victim, "down");
+    cluster.wait_until_shown(victim, "down");
     lan.heal();
     load.survives();
-    wait_until_shown(&cluster, victim, "up");
+    cluster.wait_until_shown(victim, "up");
 }
 
 #[test]

@@ -142,6 +142,18 @@ impl Cluster {
         cluster
     }
 
+    /// As [`Cluster::start`], but the disks are given figures. One that is measured beside other tests may seem
+    /// too slow for a short cycle, or for a part of it.
+    pub fn unmeasured(nodes: usize, args: &[&str]) -> Self {
+        let disk = "[[disk]]\naccess_time = \"1ms\"\nstroke_time = 0\ntransfer_rate = \"2Gbit\"\n\
+                    write_factor = 2\nqueue_depth = 4";
+        let mut cluster = Self::init(nodes, args);
+        (1..=nodes)
+            .for_each(|node| cluster.edit(&Self::config_of(node), |text| text.replace("[[disk]]", disk)));
+        cluster.start_all();
+        cluster
+    }
+
     /// Runs `cadmus init` with further `args` and starts nothing, so that the files can be edited first.
     pub fn init(nodes: usize, args: &[&str]) -> Self {
         let (sandbox, ports) = (Sandbox::default(), Ports::claim(nodes));
@@ -188,6 +200,14 @@ impl Cluster {
         let source = tempfile::NamedTempFile::new_in(self.path("")).unwrap();
         fs::write(&source, bytes).unwrap();
         self.run(&[&["put", source.path().to_str().unwrap(), path], args].concat()).ok();
+    }
+
+    /// Waits until `status` shows `node` in `state`.
+    #[track_caller]
+    pub fn wait_until_shown(&self, node: usize, state: &str) {
+        wait_for(state, || {
+            (self.run(&["status", "--json"]).json()["nodes"][node - 1]["state"] == state).then_some(())
+        });
     }
 
     /// The process of a running node, for its id, its output or a signal.

@@ -1,7 +1,7 @@
 //! The gateway's `/media`, `/api` and `/metrics`, and who may use them.
 
 use std::io::{BufReader, Read, Write};
-use std::net::{Ipv4Addr, TcpStream};
+use std::net::{Ipv4Addr, Shutdown, TcpStream};
 use std::process::Command;
 use std::time::Duration;
 use std::{fs, thread};
@@ -242,7 +242,8 @@ fn on_a_full_link_strangers_are_refused_while_a_viewer_seeks_on_its_one_reservat
     let player = |name, offset: usize| {
         range(&cluster, "/media/film", &format!("{offset}-")).header("User-Agent", name)
     };
-    let (browser, mut ffmpeg) = (watch(&player("browser", 0), &film), watch(&player("Lavf/59", 0), &film));
+    let (mut browser, mut ffmpeg) =
+        (watch(&player("browser", 0), &film), watch(&player("Lavf/59", 0), &film));
     let crowd = fill(&cluster, "/media/film");
     let full = crowd.len() as u64 + 2;
     wait_for("a stream for each", || (streams(&cluster) == full).then_some(()));
@@ -250,7 +251,9 @@ fn on_a_full_link_strangers_are_refused_while_a_viewer_seeks_on_its_one_reservat
     assert_eq!(range(&cluster, "/media/film", "4-7").send().body, b"ftyp");
 
     // A browser hangs up and then asks again. ffmpeg asks first, and hangs up when it has the head of the answer.
-    drop(browser);
+    browser.get_ref().shutdown(Shutdown::Write).unwrap();
+    // The gateway closes its end once it has heard of that, which may take long on a busy machine.
+    let _ = std::io::copy(&mut browser, &mut std::io::sink());
     let browser = watch(&player("browser", 9_000_000), &film[9_000_000..]);
     let (head, socket) = player("Lavf/59", 12_000_000).open().unwrap();
     drop(std::mem::replace(&mut ffmpeg, socket));
@@ -270,7 +273,9 @@ fn ranges_that_are_opened_and_dropped_read_little_and_leave_no_slot_taken() {
     let cluster = viewers::serve_film(&film, "100Mbit");
     let offsets = [1, 7, 3, 9, 5].map(|tenths| film.len() / 10 * tenths);
     for offset in offsets {
-        watch(&range(&cluster, "/media/film", &format!("{offset}-")), &film[offset..]);
+        // The gateway waits longest to hear of this player's hang-up. One that it missed would linger and read on.
+        let request = range(&cluster, "/media/film", &format!("{offset}-")).header("User-Agent", "mpv");
+        watch(&request, &film[offset..]);
     }
     wait_for("the slot to come back", || (streams(&cluster) == 0).then_some(()));
     let sent = cluster.run(&["status", "--json"]).json()["nodes"][0]["counters"]["sent"].as_u64().unwrap();
@@ -360,7 +365,7 @@ fn oversized_and_broken_requests_are_turned_away_and_store_nothing() {
     let mut socket = TcpStream::connect((Ipv4Addr::LOCALHOST, cluster.port(1))).unwrap();
     let token = cluster.token();
     write!(socket, "PUT /media/f HTTP/1.1\r\nHost: localhost\r\nAuthorization: Bearer {token}\r\nContent-Length: 9\r\n\r\nhalf").unwrap();
-    socket.shutdown(std::net::Shutdown::Write).unwrap();
+    socket.shutdown(Shutdown::Write).unwrap();
     let _ = socket.read_to_end(&mut Vec::new());
     assert_eq!(put.header("If-None-Match", "*").body(b"whole").send().status, 201);
 }

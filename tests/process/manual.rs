@@ -140,7 +140,7 @@ fn deployment_on_several_machines_gives_each_node_its_address() {
 
 #[test]
 fn the_examples_of_the_client_commands_work() {
-    let cluster = Cluster::serve(&["--cycle", "200ms"]);
+    let cluster = Cluster::unmeasured(1, &["--cycle", "200ms"]);
     let mut shell = Shell::new(&cluster);
     cluster.write("frames.csv", "time_ms,bytes\n0,90000\n1000,20000\n2000,150000\n");
     shell.run("cadmus put film.mp4 && cadmus put film.mp4 /films/");

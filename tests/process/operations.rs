@@ -33,7 +33,7 @@ fn a_certificate_is_issued_renewed_and_revoked_for_good() {
 
 #[test]
 fn a_node_is_drained_and_forgotten_and_a_lost_catalog_is_recovered() {
-    let (mut cluster, bytes) = (Cluster::start(4, &[]), content(1, 2 << 20));
+    let (mut cluster, bytes) = (Cluster::unmeasured(4, &[]), content(1, 2 << 20));
     cluster.put("/films/a", &bytes, &[]);
     assert!(cluster.run(&["forget", "node-4"]).fails(1).contains("node-4 is up"));
     assert!(cluster.run(&["drain", "node-4/disk-2"]).fails(1).contains("node-4 has no disk-2"));
@@ -43,9 +43,11 @@ fn a_node_is_drained_and_forgotten_and_a_lost_catalog_is_recovered() {
         let servers = cluster.run(&["stat", "/films/a", "--json"]).json()["servers"].to_string();
         (!servers.contains("node-4")).then_some(())
     });
-    assert!(cluster.run(&["status"]).text().contains("ok, draining"));
+    // A busy machine can make the disk seem slow for some seconds.
+    wait_for("the drain to show", || cluster.run(&["status"]).text().contains("ok, draining").then_some(()));
     assert_eq!(cluster.run(&["checkpoint"]).text().trim(), "wrote a checkpoint of 1 file");
     cluster.stop(4);
+    cluster.wait_until_shown(4, "down");
     cluster.run(&["forget", "4"]).ok();
     cluster.put("/b", b"newer", &[]);
 

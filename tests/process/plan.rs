@@ -51,7 +51,7 @@ fn capacity_gives_one_count_in_words_in_json_and_in_a_plot() {
     let report = plan(&sandbox, &format!("{line} --json --svg plan.svg")).json();
     assert_eq!([&report["streams"], &report["bottleneck"]], [&json!(8), &json!("network")]);
     assert!(String::from_utf8(sandbox.read("plan.svg")).unwrap().contains("8 streams, limited by network"));
-    for more in ["", " --compare orders"] {
+    for more in ["", " --compare Orders"] {
         let text = plan(&sandbox, &format!("{line}{more}")).text();
         assert!(text.contains("  8") && text.contains("network") && text.contains("not counted"), "{text}");
     }

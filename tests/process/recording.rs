@@ -133,7 +133,8 @@ fn the_playlist_of_a_recording_grows_and_then_ends() {
     let probe = cluster.request(1, "GET", "/hls/camera/master.m3u8").header("Range", "bytes=0-1").send();
     assert_eq!(probe.text(), "#E");
     let main = uris(&fetch("master.m3u8").text()).remove(0);
-    let early = fetch(&main).text();
+    // The catalog can hear of bytes before they are indexed.
+    let early = wait_for("two segments", || Some(fetch(&main).text()).filter(|text| uris(text).len() >= 2));
     assert!(early.contains("TYPE:EVENT") && !early.contains("ENDLIST") && uris(&early).len() == 2, "{early}");
     // The recording and the viewer, but not the probe.
     assert_eq!(cluster.run(&["status", "--json"]).json()["streams"], 2);
@@ -271,7 +272,7 @@ fn killing_the_recorder_or_the_whole_cluster_keeps_all_but_three_cycles_of_a_fee
 #[test]
 #[ignore = "needs ffmpeg"]
 fn ffmpeg_sends_a_feed_by_http_and_another_decodes_it_while_it_is_recorded() {
-    let cluster = Cluster::start(2, &[]);
+    let cluster = Cluster::unmeasured(2, &[]);
     let address = |node, route: &str| format!("http://127.0.0.1:{}/{route}", cluster.port(node));
     let token = format!("Authorization: Bearer {}\r\n", cluster.token());
     let fragmented = ["-f", "mp4", "-movflags", "frag_keyframe+empty_moov", "-method", "PUT"];

@@ -52,7 +52,8 @@ fn init_picks_the_voters_and_divides_a_shared_machine() {
 #[test]
 fn init_keeps_secrets_private_and_never_overwrites() {
     let sandbox = Sandbox::default();
-    sandbox.run(&["init", "dir", "--nodes", "1"]).ok();
+    sandbox.run(&["init", "dir"]).ok();
+    assert!(sandbox.path("dir/node-1.toml").exists());
     for secret in ["http-token", "certs/authority.key", "certs/node-1.key", "certs/client.key"] {
         let mode = fs::metadata(sandbox.path("dir").join(secret)).unwrap().permissions().mode();
         assert_eq!(mode & 0o777, 0o600, "{secret}");
@@ -144,6 +145,23 @@ fn calibrate_waits_for_the_node_to_stop_and_its_figures_are_kept() {
     cluster.start_all();
     assert_eq!(cluster.read(stored), thorough);
     assert_same(&cluster.run(&["get", "/kept", "-"]).ok().stdout, &bytes, "after calibration");
+}
+
+#[test]
+fn ctrl_c_ends_calibrate_quietly_and_leaves_the_volume_small() {
+    let cluster = Cluster::init(1, &[]);
+    let length = || fs::metadata(cluster.disk_of(1).join("volume.data")).map_or(0, |file| file.len());
+    // A run that ends by itself before the signal comes shows nothing.
+    let output = wait_for("a run that is interrupted", || {
+        let mut calibrate = cluster.spawn(&["calibrate", &Cluster::config_of(1)]);
+        let has_grown = wait_for("the scratch space", || {
+            if calibrate.is_running() { (length() > 1 << 20).then_some(true) } else { Some(false) }
+        });
+        has_grown.then(|| calibrate.signal(Signal::INT));
+        Some(calibrate.finish()).filter(|output| output.code != Some(0))
+    });
+    assert!(output.code == Some(130) && !output.stderr.contains("cadmus:"), "{}", output.stderr);
+    assert!(length() < 1 << 20, "{} bytes are left", length());
 }
 
 #[test]

@@ -115,7 +115,7 @@ pub(crate) fn overload(view: impl Fn() -> Result<Duration, Response> + Sync) {
 /// while three viewers watch through the first.
 pub(crate) fn lose_a_node(film: &[u8], view: impl Fn(&Cluster) -> Result<Duration, Response> + Sync) {
     // The link is slow enough that reading ahead cannot finish the film early.
-    let mut cluster = Cluster::start(3, &["--link-rate", LINK]);
+    let mut cluster = Cluster::unmeasured(3, &["--link-rate", LINK]);
     upload(&cluster, "/film", film);
     let victim = if cluster.run(&["status", "--json"]).json()["leader"] == "node-2" { 2 } else { 3 };
     let victim = rustix::process::Pid::from_raw(cluster.node(victim).id() as i32).unwrap();

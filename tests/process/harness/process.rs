@@ -7,6 +7,7 @@ use std::time::Duration;
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::NamedTempFile;
 
+use super::ports::exclude_children;
 use super::{PATIENCE, Request, wait_for, wait_within};
 
 /// A running command.
@@ -24,6 +25,7 @@ impl Process {
         let words = [command.get_program()].into_iter().chain(command.get_args());
         let title = Vec::from_iter(words.map(|word| word.to_string_lossy())).join(" ");
         command.stdin(Stdio::piped()).stdout(stdout.reopen().unwrap()).stderr(stderr.reopen().unwrap());
+        let _turn = exclude_children();
         let child = command.spawn().unwrap_or_else(|cause| panic!("cannot run {title}: {cause}"));
         Self { child, title, stdout, stderr }
     }
