@@ -9,6 +9,10 @@ const PER_SERVER: ByteSize = ByteSize::mib(4);
 const MOST_BLOCKS_PER_SERVER: u64 = 32;
 const MOST: ByteSize = ByteSize::mib(32);
 const MOST_BLOCKS: u64 = 256;
+/// While answers come this soon no queue is building up, and a writer may give each server [`QUICK_FACTOR`] times as much.
+/// It takes that to keep every thread busy between a file and a fast disk.
+const QUICK: Duration = Duration::from_millis(30);
+const QUICK_FACTOR: u64 = 4;
 
 /// A limit in bytes that grows while the servers answer promptly and shrinks while they hold their answers back.
 #[derive(Clone, Debug)]
@@ -17,6 +21,7 @@ pub(crate) struct Window {
     limit: u64,
     least: u64,
     most: u64,
+    most_while_quick: u64,
     /// The limit grows by one byte for this many that pass through.
     growth_divisor: u64,
     /// A moving average of the time that a request takes.
@@ -33,7 +38,10 @@ impl Window {
 
     /// Starts at one block for each server and doubles with each round trip.
     pub(crate) fn for_writing(object: &StripedObject, cycle: CycleLength) -> Self {
-        Self::new(object, cycle, object.layout.servers().len() as u64, 1)
+        let window = Self::new(object, cycle, object.layout.servers().len() as u64, 1);
+        let most_while_quick =
+            (window.most * QUICK_FACTOR).min(MOST_BLOCKS * object.block_size.size().0).min(MOST.0);
+        Self { most_while_quick, ..window }
     }
 
     fn new(object: &StripedObject, cycle: CycleLength, first_blocks: u64, growth_divisor: u64) -> Self {
@@ -42,7 +50,16 @@ impl Window {
         let most = (blocks * block).min(MOST.0);
         let least = (first_blocks * block).min(most);
         let tolerated = cycle.times(2).max(Duration::from_secs(2));
-        Self { used: 0, limit: least, least, most, growth_divisor, latency: Duration::ZERO, tolerated }
+        Self {
+            used: 0,
+            limit: least,
+            least,
+            most,
+            most_while_quick: most,
+            growth_divisor,
+            latency: Duration::ZERO,
+            tolerated,
+        }
     }
 
     /// Whether `size` more may be put under way.
@@ -67,7 +84,8 @@ impl Window {
         } else {
             self.limit.saturating_sub(size.0 / 2)
         };
-        self.limit = limit.clamp(self.least, self.most);
+        self.limit =
+            limit.clamp(self.least, if self.latency <= QUICK { self.most_while_quick } else { self.most });
     }
 
     pub(crate) fn latency(&self) -> Duration {
@@ -113,6 +131,13 @@ mod tests {
         assert_eq!(pass(&mut window, 0, Duration::ZERO), 12);
         assert_eq!(pass(&mut window, 12, Duration::ZERO), 24);
         assert_eq!(pass(&mut window, 1000, Duration::ZERO), 128);
+    }
+
+    #[test]
+    fn a_writer_gives_one_server_16_mib_only_while_it_answers_at_once() {
+        let mut window = Window::for_writing(&object(1), CycleLength::default());
+        assert_eq!(pass(&mut window, 100, Duration::from_millis(20)), 64);
+        assert_eq!(pass(&mut window, 100, Duration::from_millis(100)), 16);
     }
 
     #[test]

@@ -9,6 +9,8 @@ use std::sync::Arc;
 use bytes::{Bytes, BytesMut};
 use cadmus_protocol::{BlockSize, ByteSize, Error, Result};
 use cadmus_runtime::Workers;
+use rustix::buffer::spare_capacity;
+use rustix::io::{pread, retry_on_intr};
 use tempfile::{NamedTempFile, TempPath};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
@@ -62,13 +64,25 @@ impl Source for FileSource {
             if file.metadata()?.len() != size {
                 return Err(io::Error::other("its size changed during the import"));
             }
-            let mut chunk = vec![0; length as usize];
-            file.read_exact_at(&mut chunk, offset).map(|()| chunk)
+            read_at(&file, offset, length as usize)
         });
         let chunk = read.await?.map_err(|error| unreadable(&self.name, error))?;
         self.offset += length;
         Ok((length > 0).then(|| chunk.into()))
     }
+}
+
+/// As `read_exact_at`, into memory that need not be zeroed first.
+fn read_at(file: &File, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+    let mut chunk = Vec::with_capacity(length);
+    while chunk.len() < length {
+        let from = offset + chunk.len() as u64;
+        if retry_on_intr(|| pread(file, spare_capacity(&mut chunk), from))? == 0 {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+    }
+    chunk.truncate(length);
+    Ok(chunk)
 }
 
 pub(super) fn unreadable(name: &Path, error: io::Error) -> Error {
