@@ -16,7 +16,11 @@ use crate::contest::{Contest, ROUNDS, Server, Turn};
 use crate::nginx::Delivery;
 
 const VIEWERS: usize = 300;
+/// Enough to keep a server from sleeping between blocks.
+const MANY_VIEWERS: usize = 1000;
 const RAMP: Duration = seconds(2);
+/// By then the viewers have filled their buffers, and a server has taken all the memory that it will.
+const SETTLING: Duration = seconds(6);
 /// A whole number of cycles and of the viewers' refills.
 const WINDOW: Duration = seconds(5);
 
@@ -28,12 +32,13 @@ fn per_gigabyte(process: u32, bytes: impl Fn() -> f64) -> CpuUse {
     CpuUse { server: used.server / gigabytes, machine: used.machine / gigabytes }
 }
 
-fn serve(turn: &Turn<'_>, titles: &[Title]) -> CpuUse {
-    let crowd = Crowd::arrive(&turn.site, titles, VIEWERS, RAMP);
-    sleep(RAMP + seconds(2));
+fn serve(turn: &Turn<'_>, titles: &[Title], viewers: usize) -> CpuUse {
+    let ramp = RAMP * viewers as u32 / VIEWERS as u32;
+    let crowd = Crowd::arrive(&turn.site, titles, viewers, ramp);
+    sleep(ramp + SETTLING);
     let cost = per_gigabyte(turn.process, || crowd.received() as f64);
     let tally = crowd.leave();
-    if tally.smooth() < VIEWERS {
+    if tally.smooth() < viewers {
         eprintln!("in this turn {} viewers were refused and {} stalled", tally.refused, tally.stalled);
     }
     cost
@@ -51,16 +56,25 @@ fn judge(table: &mut Table, measure: String, ratio: f64, most: f64) {
     table.judge(measure, format!("{ratio:.2} ×"), format!("at most {most} ×"), ratio <= most);
 }
 
+enum Workload {
+    Library,
+    Hot,
+    Crowded,
+}
+
 /// Notes what each of the named servers uses for the same titles, and returns the medians.
 fn compare<const N: usize>(
     contest: &mut Contest,
     table: &mut Table,
-    hot: bool,
+    workload: Workload,
     servers: [(&str, Server); N],
 ) -> [f64; N] {
-    let (workload, titles) =
-        if hot { ("Hot title", contest.hot.clone()) } else { ("Library", contest.library.clone()) };
-    let costs = contest.rounds(servers.map(|(_, server)| server), |turn| serve(turn, &titles));
+    let (workload, titles, viewers) = match workload {
+        Workload::Library => ("Library", contest.library.clone(), VIEWERS),
+        Workload::Hot => ("Hot title", contest.hot.clone(), VIEWERS),
+        Workload::Crowded => ("Crowded title", contest.hot.clone(), MANY_VIEWERS),
+    };
+    let costs = contest.rounds(servers.map(|(_, server)| server), |turn| serve(turn, &titles, viewers));
     std::array::from_fn(|at| note(table, format!("{workload}: {}", servers[at].0), &costs[at]))
 }
 
@@ -76,23 +90,25 @@ fn contestants(tls: bool) -> [(&'static str, Server); 4] {
 
 pub(crate) fn https(contest: &mut Contest, table: &mut Table) {
     let [cadmus, sendfile, _, direct] = contestants(true);
-    let library = compare(contest, table, false, [cadmus, sendfile, direct]);
+    let library = compare(contest, table, Workload::Library, [cadmus, sendfile, direct]);
     judge(
         table,
         "Library: Cadmus over the cheaper nginx".to_owned(),
         library[0] / library[1].min(library[2]),
         0.8,
     );
-    let hot = compare(contest, table, true, [cadmus, sendfile]);
+    let hot = compare(contest, table, Workload::Hot, [cadmus, sendfile]);
     judge(table, "Hot title: Cadmus over nginx".to_owned(), hot[0] / hot[1], 0.8);
+    let crowded = compare(contest, table, Workload::Crowded, [cadmus, sendfile]);
+    judge(table, "Crowded title: Cadmus over nginx".to_owned(), crowded[0] / crowded[1], 0.8);
 }
 
 pub(crate) fn http(contest: &mut Contest, table: &mut Table) {
     let [cadmus, sendfile, copy, direct] = contestants(false);
-    let library = compare(contest, table, false, [cadmus, sendfile, direct]);
+    let library = compare(contest, table, Workload::Library, [cadmus, sendfile, direct]);
     judge(table, "Library: Cadmus over nginx with direct I/O".to_owned(), library[0] / library[2], 1.2);
     table.note("Library: Cadmus over nginx with sendfile", format!("{:.2} ×", library[0] / library[1]));
-    let hot = compare(contest, table, true, [cadmus, sendfile, copy]);
+    let hot = compare(contest, table, Workload::Hot, [cadmus, sendfile, copy]);
     judge(table, "Hot title: Cadmus over nginx without sendfile".to_owned(), hot[0] / hot[2], 1.2);
     table.note("Hot title: Cadmus over nginx with sendfile", format!("{:.2} ×", hot[0] / hot[1]));
 }
@@ -102,7 +118,9 @@ pub(crate) fn quic(contest: &mut Contest, table: &mut Table) {
     let (mut cadmus, mut quinn, mut uncached, mut reads) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
     for _ in 0..ROUNDS {
         cadmus.push(contest.turn(Server::Cadmus { tls: false }, |turn| {
-            let load = Load::settled(turn.cluster, &["/library"], VIEWERS, RAMP, WINDOW + seconds(1));
+            let load =
+                Load::start(turn.cluster, &["/library"], VIEWERS, RAMP, SETTLING + WINDOW + seconds(1));
+            sleep(RAMP + SETTLING);
             let cost =
                 per_gigabyte(turn.process, || figure(&status(turn.cluster)["nodes"][0]["counters"]["sent"]));
             load.finish();
