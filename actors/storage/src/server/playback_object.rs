@@ -33,6 +33,8 @@ pub(crate) struct Assignment {
 pub(super) struct Playing {
     actor: Addr<PlaybackObject>,
     port: Rc<Port>,
+    /// How many of the table's primary reads have been handed to the disk's schedule.
+    planned: Cell<usize>,
     /// The backups that have been asked for lately, so that each is sent once.
     backups: RefCell<BTreeSet<(u32, BlockNo)>>,
 }
@@ -47,17 +49,26 @@ impl Playing {
     ) -> Self {
         let port = Rc::new(Port { facilities, assignment, start, opening, feed, needs: Cell::default() });
         let playing = Self {
-            actor: PlaybackObject { port: port.clone(), planned: 0 }.start(),
+            actor: PlaybackObject(port.clone()).start(),
             port,
+            planned: Cell::new(0),
             backups: RefCell::default(),
         };
-        playing.plan_through(playing.port.present() + PLANNED_AHEAD);
+        let last = playing.port.present() + PLANNED_AHEAD;
+        playing.port.feed.iter().for_each(|feed| feed.plan_through(last));
+        playing.plan_through(last);
         playing
     }
 
-    pub(super) fn plan_through(&self, cycle: Cycle) {
-        self.port.feed.iter().for_each(|feed| feed.plan_through(cycle));
-        self.actor.do_send(Order::PlanThrough(cycle));
+    /// Schedules the primary reads up to cycle `last`. One that the client has fetched for itself wakes no actor.
+    pub(super) fn plan_through(&self, last: Cycle) {
+        let unplanned = &self.port.assignment.table.primary[self.planned.get()..];
+        for read in unplanned.iter().take_while(|read| self.port.start + u64::from(read.slot) <= last) {
+            self.planned.update(|planned| planned + 1);
+            if read.block >= self.port.needs.get() {
+                self.actor.do_send(Order::Push { read: *read, backup: false });
+            }
+        }
     }
 
     pub(super) fn skip_to(&self, block: BlockNo) {
@@ -75,7 +86,7 @@ impl Playing {
         asked.retain(|(slot, _)| is_near(*slot));
         for read in blocks.iter().filter_map(|block| port.assignment.table.backup_of(*block)) {
             if is_near(read.slot) && asked.insert((read.slot, read.block)) {
-                self.actor.do_send(Order::SendBackup(read));
+                self.actor.do_send(Order::Push { read, backup: true });
             }
         }
     }
@@ -87,19 +98,14 @@ impl Drop for Playing {
     }
 }
 
-struct PlaybackObject {
-    port: Rc<Port>,
-    /// How many of the table's primary reads have been handed to the disk's schedule.
-    planned: usize,
-}
+struct PlaybackObject(Rc<Port>);
 
 impl Actor for PlaybackObject {
     type Context = Context<Self>;
 }
 
 enum Order {
-    PlanThrough(Cycle),
-    SendBackup(Read),
+    Push { read: Read, backup: bool },
     Stop,
 }
 
@@ -112,16 +118,8 @@ impl Handler<Order> for PlaybackObject {
 
     fn handle(&mut self, order: Order, context: &mut Context<Self>) {
         match order {
-            Order::PlanThrough(last) => {
-                let primary = &self.port.assignment.table.primary[self.planned..];
-                let count = primary.partition_point(|read| self.port.start + u64::from(read.slot) <= last);
-                for read in &primary[..count] {
-                    context.spawn(self.port.clone().push(*read, false).into_actor(self));
-                }
-                self.planned += count;
-            }
-            Order::SendBackup(read) => {
-                context.spawn(self.port.clone().push(read, true).into_actor(self));
+            Order::Push { read, backup } => {
+                context.spawn(self.0.clone().push(read, backup).into_actor(self));
             }
             Order::Stop => context.stop(),
         }
