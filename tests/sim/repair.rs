@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 
-use cadmus::PutOptions;
 use cadmus::protocol::messages::directory::RequestId;
 use cadmus::protocol::messages::files::{CreateFile, DraftId, OpenForWriting};
 use cadmus::protocol::messages::repair::{
@@ -16,6 +15,7 @@ use cadmus::protocol::{
     StripedObject,
 };
 use cadmus::repair::check;
+use cadmus::{PlayOptions, PutOptions};
 use cadmus_client::{DraftLease, ObjectWriter};
 use cadmus_media::synthetic;
 use cadmus_storage::DiskModel;
@@ -356,6 +356,28 @@ fn a_bad_block_is_rewritten_when_a_reader_meets_it_or_the_scrub_does() {
         assert_eq!(status.scrubbed_blocks, 16);
         assert_same(&copy_of(&client, &data, 5, unread).await.data, &bytes[5 << 18..6 << 18], "the backup");
     });
+}
+
+#[test]
+fn a_bad_block_is_rewritten_when_it_is_pushed_to_a_player_or_read_ahead() {
+    for read_ahead in [false, true] {
+        Cluster::of(3).run(8, async |cluster| {
+            let client = cluster.client().await;
+            let bytes = client.put_title("/film", BitRate::mbit(1), seconds(20)).await;
+            let data = client.stat(&path("/film")).await.unwrap().file.unwrap().data;
+            let server = data.layout.primary(BlockNo(12));
+            cluster.volume(server.node.0, 1).corrupt(data.id, BlockNo(12)).await.unwrap();
+            let options = PlayOptions { read_ahead, ..PlayOptions::default() };
+            let (mut playback, mut played) =
+                (client.play(&path("/film"), options).await.unwrap(), Vec::new());
+            while let Some(block) = playback.next().await.unwrap() {
+                played.extend(block);
+            }
+            assert_same(&played, &bytes, "the title");
+            sleep(seconds(3)).await;
+            assert!(copy_of(&client, &data, 12, server).await.is_intact());
+        });
+    }
 }
 
 #[test]

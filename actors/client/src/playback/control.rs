@@ -108,7 +108,7 @@ impl Control {
         }
         let course = self.admit(self.route.clone(), None).await?;
         let attempt = course.attempt;
-        let gathering = Gathering::new(way, course, offset, self.read_ahead);
+        let gathering = Gathering::new(way, course, offset, self.read_ahead).on_beat_of(self.stream);
         let part = SinkPart::new(
             self.client.clone(),
             self.stream,

@@ -24,7 +24,7 @@ pub(super) enum Source {
     Primary,
     Backup,
     Fetched,
-    ReadAhead,
+    ReadAhead(ServerId),
 }
 
 /// The next bytes for the reader.
@@ -61,8 +61,8 @@ enum Flow {
 #[derive(Debug)]
 struct Held {
     block: Block,
-    /// One that was read ahead is checked only when it is needed.
-    is_checked: bool,
+    /// The server that it was read ahead from, until it has been checked. That is done only when it is needed.
+    unchecked_from: Option<ServerId>,
     /// The cycle that was reserved for passing it on. One that was fetched without a reservation has none.
     relay_cycle: Option<Cycle>,
 }
@@ -80,13 +80,17 @@ pub(super) struct Gathering {
     reader_waits: bool,
     /// How many blocks the reader has taken since it last jumped, which widens the read-ahead.
     streak: usize,
-    /// The last cycle in which blocks were read ahead of the reader's asking.
+    /// How far into each cycle blocks are read ahead of the reader's asking.
+    beat: Duration,
+    /// The last cycle in which they were.
     topped_up: Cycle,
     turns: Turns,
     held: BTreeMap<Step, Held>,
     chases: BTreeMap<Step, Chase>,
     failure: Option<(Step, Error)>,
     pub(super) mishaps: Mishaps,
+    /// The copies that have come damaged, for the part to take and report.
+    pub(super) damaged: Vec<(ServerId, BlockNo)>,
 }
 
 impl Gathering {
@@ -100,12 +104,14 @@ impl Gathering {
             gated: true,
             reader_waits: false,
             streak: 0,
+            beat: Duration::ZERO,
             topped_up: Cycle::default(),
             turns: Turns::default(),
             held: BTreeMap::new(),
             chases: BTreeMap::new(),
             failure: None,
             mishaps: Mishaps::default(),
+            damaged: Vec::new(),
         }
     }
 
@@ -182,7 +188,7 @@ impl Gathering {
     pub(super) fn peek(&self, way: &Way, step: Step) -> Option<Bytes> {
         self.held
             .get(&step)
-            .filter(|held| held.is_checked && way.has_steps_of(&self.way))
+            .filter(|held| held.unchecked_from.is_none() && way.has_steps_of(&self.way))
             .map(|held| held.block.data.clone())
     }
 
@@ -232,12 +238,14 @@ impl Gathering {
         if matches!(source, Source::Primary | Source::Backup) && !self.way.object.accepts(&block) {
             self.mishaps.corrupt += 1;
             let chase = self.chases.entry(step).or_default();
-            if source == Source::Primary {
-                chase.primary_spoilt = true
+            let sender = if source == Source::Primary {
+                chase.primary_spoilt = true;
+                Some(primary)
             } else {
-                chase.backup = Backup::Useless
-            }
-            return;
+                chase.backup = Backup::Useless;
+                self.way.object.layout.backup(block.number)
+            };
+            return self.damaged.extend(sender.map(|server| (server, block.number)));
         }
         let chase = self.chases.remove(&step).unwrap_or_default();
         let late =
@@ -247,7 +255,8 @@ impl Gathering {
         self.failure.take_if(|(failed, _)| *failed == step);
         let was_reserved = self.is_playing() || matches!(source, Source::Primary | Source::Backup);
         let relay_cycle = was_reserved.then(|| self.course.relay_cycle(step));
-        self.held.insert(step, Held { block, is_checked: source != Source::ReadAhead, relay_cycle });
+        let unchecked_from = if let Source::ReadAhead(server) = source { Some(server) } else { None };
+        self.held.insert(step, Held { block, unchecked_from, relay_cycle });
     }
 
     pub(super) fn backup_failed(&mut self, block: BlockNo) {

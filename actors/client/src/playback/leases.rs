@@ -72,7 +72,7 @@ impl LeaseKeeper {
         self.streams.retain(|_, leased| leased.unit.connected());
         let mut by_node = BTreeMap::<NodeId, Vec<Lease>>::new();
         for leased in self.streams.values() {
-            if let Some(lease) = leased.notice.get().lease {
+            if let Some(lease) = leased.notice.lock().lease {
                 leased.nodes.iter().for_each(|node| by_node.entry(*node).or_default().push(lease));
             }
         }
@@ -87,7 +87,7 @@ impl LeaseKeeper {
                     if unknown.contains(&stream) {
                         unit.do_send(Lapsed { node, disk: None, attempt });
                     } else {
-                        for server in notice.get().absent.iter().filter(|server| server.node == node) {
+                        for server in notice.lock().absent.iter().filter(|server| server.node == node) {
                             unit.do_send(Lapsed { node, disk: Some(server.disk), attempt });
                         }
                     }

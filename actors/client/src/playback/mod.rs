@@ -278,12 +278,12 @@ impl Playback {
 
     /// What the client buffer holds.
     pub fn buffer(&self) -> BufferLevel {
-        self.notice.get().level
+        self.notice.lock().level
     }
 
     /// How it has gone so far.
     pub fn report(&self) -> PlayReport {
-        let mishaps = self.notice.get().mishaps;
+        let mishaps = self.notice.lock().mishaps;
         PlayReport {
             late_blocks: self.report.late_blocks + mishaps.late,
             backup_blocks: mishaps.from_backup,

@@ -1,6 +1,6 @@
 //! The real-time client part: the actor to which storage servers push a stream's blocks.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use actix::{
     Actor, ActorFutureExt, AsyncContext, Context, Handler, MessageResult, Recipient, SpawnHandle, WrapFuture,
@@ -8,7 +8,7 @@ use actix::{
 use cadmus_protocol::messages::admission::{Attempt, Lease};
 use cadmus_protocol::messages::storage::{SendBackups, Urgency};
 use cadmus_protocol::messages::stream::Deliver;
-use cadmus_protocol::{BlockNo, ClusterTime, Pacing, Result, ServerId, StreamId};
+use cadmus_protocol::{BlockNo, ClusterTime, Error, Pacing, Result, ServerId, StreamId};
 use cadmus_runtime::Call;
 use tokio::sync::oneshot;
 
@@ -25,7 +25,7 @@ const FETCH_DEADLINE: std::time::Duration = std::time::Duration::from_secs(20);
 #[derive(Debug, Default)]
 pub(super) struct Notice(Mutex<Standing>);
 
-#[derive(Clone, Debug, Default)]
+#[derive(Debug, Default)]
 pub(super) struct Standing {
     pub(super) mishaps: Mishaps,
     pub(super) level: BufferLevel,
@@ -35,12 +35,8 @@ pub(super) struct Standing {
 }
 
 impl Notice {
-    pub(super) fn get(&self) -> Standing {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).clone()
-    }
-
-    fn set(&self, standing: Standing) {
-        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = standing;
+    pub(super) fn lock(&self) -> MutexGuard<'_, Standing> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -96,6 +92,14 @@ impl SinkPart {
         }
         let (needs, wake) = self.gathering.poll(now);
         needs.into_iter().for_each(|need| self.meet(need, context));
+        for (server, block) in std::mem::take(&mut self.gathering.damaged) {
+            self.client.report_if_bad(
+                self.gathering.way().object.id,
+                server,
+                block,
+                &Error::CorruptBlock { server, block },
+            );
+        }
         self.publish();
         if self.timer.is_none_or(|(at, _)| wake < at) {
             self.timer.take().map(|(_, timer)| context.cancel_future(timer));
@@ -136,7 +140,7 @@ impl SinkPart {
                 .unwrap_or_else(|_| {
                     let holders: Vec<String> =
                         object.layout.holders(block).map(|server| server.to_string()).collect();
-                    Err(cadmus_protocol::Error::Unavailable(format!(
+                    Err(Error::Unavailable(format!(
                         "block {block} does not come from {}",
                         holders.join(" or ")
                     )))
@@ -157,26 +161,27 @@ impl SinkPart {
     fn read_ahead(&self, block: BlockNo, context: &mut Context<Self>) {
         let attempt = self.gathering.course().attempt;
         let read = self.client.read_unchecked(&self.gathering.way().object, block, FETCH_DEADLINE);
-        context.spawn(read.into_actor(self).map(move |block, part, context| {
-            if let Some(block) = block.filter(|_| part.follows(attempt)) {
-                part.gathering.arrive(block, Source::ReadAhead, part.now());
+        context.spawn(read.into_actor(self).map(move |copy, part, context| {
+            if let Some((server, block)) = copy.filter(|_| part.follows(attempt)) {
+                part.gathering.arrive(block, Source::ReadAhead(server), part.now());
                 part.settle(context);
             }
         }));
     }
 
     fn publish(&self) {
-        let (before, mishaps) = (self.notice.get(), self.gathering.mishaps);
-        self.client.report_late(mishaps.late - before.mishaps.late);
+        let (gathering, mut standing) = (&self.gathering, self.notice.lock());
+        let newly_late = gathering.mishaps.late - standing.mishaps.late;
+        (standing.mishaps, standing.level) = (gathering.mishaps, gathering.level());
         // Until a new admission is committed, the nodes know only the one before.
-        let playing = Lease {
-            stream: self.stream,
-            attempt: self.gathering.course().attempt,
-            needs: self.gathering.way().lowest_needed(self.gathering.first_missing()),
-        };
-        let lease = if self.gathering.is_playing() { Some(playing) } else { before.lease };
-        let absent = self.gathering.course().absent().collect();
-        self.notice.set(Standing { mishaps, level: self.gathering.level(), lease, absent });
+        if gathering.is_playing() {
+            let needs = gathering.way().lowest_needed(gathering.first_missing());
+            standing.lease = Some(Lease { stream: self.stream, attempt: gathering.course().attempt, needs });
+        }
+        standing.absent.clear();
+        standing.absent.extend(gathering.course().absent());
+        drop(standing);
+        self.client.report_late(newly_late);
     }
 }
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use cadmus_protocol::messages::repair::ReportBadBlock;
 use cadmus_protocol::messages::storage::{ReadBlock, Urgency};
-use cadmus_protocol::{ActorRef, Block, BlockNo, Error, Result, ServerId, StripedObject};
+use cadmus_protocol::{ActorRef, Block, BlockNo, Error, ObjectId, Result, ServerId, StripedObject};
 use cadmus_runtime::Place;
 
 use crate::Client;
@@ -61,12 +61,16 @@ impl Client {
         object: &StripedObject,
         block: BlockNo,
         deadline: Duration,
-    ) -> impl Future<Output = Option<Block>> + use<> {
+    ) -> impl Future<Output = Option<(ServerId, Block)>> + use<> {
         let holders = object.layout.holders(block).filter(|server| !object.missing.contains(server));
-        let request = ReadBlock { object: object.id, block, urgency: Urgency::Bulk };
-        let best = holders.min_by_key(|server| self.doubts_about(*server));
-        let sent = best.map(|server| self.runtime().address(server).within(deadline).send(request));
-        async move { sent?.await.ok().filter(|copy| copy.number == block) }
+        let (client, object, best) =
+            (self.clone(), object.id, holders.min_by_key(|server| self.doubts_about(*server)));
+        async move {
+            let (server, request) = (best?, ReadBlock { object, block, urgency: Urgency::Bulk });
+            let copy = client.runtime().address(server).within(deadline).send(request).await;
+            let copy = copy.inspect_err(|error| client.report_if_bad(object, server, block, error)).ok()?;
+            (copy.number == block).then_some((server, copy))
+        }
     }
 
     /// Sorts the servers that are likely to answer first.
@@ -83,20 +87,18 @@ impl Client {
     ) -> Result<Block> {
         let request = ReadBlock { object: object.id, block, urgency };
         let copy = self.ask_storage(server, request, DEADLINE).await;
-        let copy =
-            copy.and_then(|copy| verified(object, block, copy).ok_or(Error::CorruptBlock { server, block }));
-        if let Err(error @ (Error::CorruptBlock { .. } | Error::Disk { .. } | Error::MissingPiece { .. })) =
-            &copy
-        {
-            tracing::info!(object = %object.id, "{error}");
-            self.report_bad_block(ReportBadBlock { object: object.id, server, block });
-        }
-        copy
+        copy.and_then(|copy| verified(object, block, copy).ok_or(Error::CorruptBlock { server, block }))
+            .inspect_err(|error| self.report_if_bad(object.id, server, block, error))
     }
 
-    /// Asks for a copy to be repaired. If the request is lost, the scrub finds the copy later.
-    pub(crate) fn report_bad_block(&self, report: ReportBadBlock) {
+    /// Asks for a copy to be repaired, if `error` is its fault. If the request is lost, the scrub finds the copy later.
+    pub(crate) fn report_if_bad(&self, object: ObjectId, server: ServerId, block: BlockNo, error: &Error) {
+        if !matches!(error, Error::CorruptBlock { .. } | Error::Disk { .. } | Error::MissingPiece { .. }) {
+            return;
+        }
+        tracing::info!(%object, "{error}");
         if let Some(leader) = self.map().leader {
+            let report = ReportBadBlock { object, server, block };
             let sent = self.runtime().address(ActorRef::on(leader)).within(REPORT_DEADLINE).send(report);
             let errand = self.errand();
             self.runtime().spawn(Place::Data, move || async move { drop((sent.await, errand)) });

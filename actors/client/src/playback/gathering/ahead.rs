@@ -1,9 +1,10 @@
 //! Feeding a reader that runs ahead of the schedule from the slack.
 //!
-//! What such a reader will want next is asked for at the start of each cycle, so that the reads of all streams are done
-//! in batches. Each block is checked as it is taken, which also brings it into the processor's cache for the reader.
+//! What such a reader will want next is asked for once in each cycle, on one of a few beats. So the reads of many streams
+//! are done in a batch, and yet no batch keeps a newcomer waiting for long. Each block is checked as it is taken, which
+//! also brings it into the processor's cache for the reader.
 
-use cadmus_protocol::{ClusterTime, Cycle, Step};
+use cadmus_protocol::{ClusterTime, Cycle, Step, StreamId};
 
 use super::Gathering;
 use super::needs::{MAX_FETCHES, Need};
@@ -12,13 +13,37 @@ use super::needs::{MAX_FETCHES, Need};
 /// that there is time to fetch another copy.
 const FORESIGHT: u64 = 2;
 
+const BEATS: u32 = 8;
+
 impl Gathering {
-    pub(super) fn read_further(&mut self, present: Cycle, needs: &mut Vec<Need>) {
-        if !(self.read_ahead && self.is_playing() && self.streak > 0) {
+    /// Gives it the beat that falls to `stream`.
+    pub(in crate::playback) fn on_beat_of(self, stream: StreamId) -> Self {
+        Self { beat: self.course.pacing.cycle.get() / BEATS * (stream.0 as u32 % BEATS), ..self }
+    }
+
+    /// When to look at the buffer again. A reader that is ahead of the schedule can leave out the start of the next cycle.
+    pub(super) fn next_look(&self, now: ClusterTime) -> ClusterTime {
+        let cycle = self.course.pacing.cycle;
+        let (present, beat) =
+            (cycle.cycle_at(now), cycle.end_of(cycle.cycle_at(now - self.beat)) + self.beat);
+        match self.runs_ahead() {
+            true if self.course.read_cycle(self.next()) > present + 1 => beat,
+            true => beat.min(cycle.end_of(present)),
+            false => cycle.end_of(present),
+        }
+    }
+
+    fn runs_ahead(&self) -> bool {
+        self.read_ahead && self.is_playing() && self.streak > 0
+    }
+
+    pub(super) fn read_further(&mut self, now: ClusterTime, needs: &mut Vec<Need>) {
+        if !self.runs_ahead() {
             return;
         }
         let has_caught_up = self.reader_waits && !self.held.contains_key(&self.next());
-        let is_new_cycle = std::mem::replace(&mut self.topped_up, present) != present;
+        let [present, counted] = [now, now - self.beat].map(|time| self.course.pacing.cycle.cycle_at(time));
+        let is_new_cycle = std::mem::replace(&mut self.topped_up, counted) != counted;
         let count = match (has_caught_up, is_new_cycle) {
             (true, _) => self.streak.min(MAX_FETCHES),
             (false, true) => 1 + MAX_FETCHES,
@@ -51,15 +76,18 @@ impl Gathering {
                 course.pacing.backup_delay() > 0 && course.read_cycle(*step) < cycle.cycle_at(now);
             is_last_call || course.due(*step).is_none_or(|due| due <= now + cycle.times(FORESIGHT))
         };
-        let unchecked = self.held.iter().filter(|(_, held)| !held.is_checked).map(|(step, _)| *step);
+        let unchecked =
+            self.held.iter().filter(|(_, held)| held.unchecked_from.is_some()).map(|(step, _)| *step);
         Vec::from_iter(unchecked.take_while(is_urgent)).into_iter().for_each(|step| self.check(step));
     }
 
     /// Checks the block of `step` if that is still to do, and drops it if it is damaged.
     pub(super) fn check(&mut self, step: Step) {
-        let Some(held) = self.held.get_mut(&step).filter(|held| !held.is_checked) else { return };
-        held.is_checked = true;
-        if !self.way.object.accepts(&held.block) {
+        let Some(held) = self.held.get_mut(&step) else { return };
+        if let Some(server) = held.unchecked_from.take()
+            && !self.way.object.accepts(&held.block)
+        {
+            self.damaged.push((server, held.block.number));
             self.held.remove(&step);
             self.mishaps.corrupt += 1;
             // The servers may have been told that it is no longer needed, so its primary is not waited for.

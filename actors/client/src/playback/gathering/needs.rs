@@ -32,7 +32,7 @@ impl Gathering {
         let (present, first_missing, window) = (cycle.cycle_at(now), self.first_missing(), self.window());
         let mut needs = Vec::new();
         let origin = self.course.origin.filter(|origin| *origin > now);
-        let mut wake = origin.map_or(cycle.end_of(present), |origin| origin.min(cycle.end_of(present)));
+        let mut wake = origin.into_iter().fold(self.next_look(now), ClusterTime::min);
         let horizon = match self.flow {
             Flow::Playing => (first_missing.0..window.end)
                 .find(|step| self.course.read_cycle(Step(*step)) > present + 1)
@@ -49,7 +49,7 @@ impl Gathering {
             }
         }
         needs.extend(self.regulate(now));
-        self.read_further(present, &mut needs);
+        self.read_further(now, &mut needs);
         (needs, wake)
     }
 

@@ -3,7 +3,7 @@ use std::sync::Arc;
 use cadmus_protocol::messages::admission::Attempt;
 use cadmus_protocol::{
     BlockList, BlockSize, ByteSize, Copies, CycleLength, Layout, ObjectId, Pacing, Route, Speed, Stop,
-    StoredFile, StreamPlan, StripedObject,
+    StoredFile, StreamId, StreamPlan, StripedObject,
 };
 
 use super::needs::MAX_FETCHES;
@@ -11,6 +11,7 @@ use super::*;
 
 const BLOCKS: u32 = 60;
 const BLOCK: u64 = 4096;
+const READ_AHEAD: Source = Source::ReadAhead(ServerId::new(2, 1));
 
 fn at(millis: u64) -> ClusterTime {
     ClusterTime::default() + Duration::from_millis(millis)
@@ -209,7 +210,7 @@ fn a_viewer_that_lags_cannot_spend_its_unused_turns_at_once() {
 /// A reader that has taken blocks up to 5 at once, so that it is five seconds ahead of play.
 fn ahead() -> Gathering {
     let mut gathering = opened(true);
-    gathering.arrive(block(5), Source::ReadAhead, at(100_700));
+    gathering.arrive(block(5), READ_AHEAD, at(100_700));
     (0..=5).for_each(|number| assert!(read(&mut gathering, number, 100_700).is_some()));
     gathering
 }
@@ -226,20 +227,35 @@ fn a_reader_that_leads_is_supplied_at_the_start_of_a_cycle_and_one_that_keeps_pa
 }
 
 #[test]
+fn a_reader_that_leads_is_supplied_on_its_beat_and_sleeps_through_the_start_of_a_cycle() {
+    let mut leading = ahead().on_beat_of(StreamId(3));
+    assert_eq!(leading.poll(at(100_700)).0.len(), 2);
+    (6..=7).for_each(|number| leading.arrive(block(number), READ_AHEAD, at(100_700)));
+    (6..=7).for_each(|number| assert!(read(&mut leading, number, 100_700).is_some()));
+    assert_eq!(leading.poll(at(100_700)), (vec![], at(101_375)));
+    let wanted = [8, 9].map(|number| Need::ReadAhead(BlockNo(number)));
+    assert_eq!(leading.poll(at(101_375)), (wanted.into(), at(102_375)));
+    // The schedule reads block 7 in cycle 103.
+    assert_eq!(leading.poll(at(102_375)).1, at(103_000));
+    assert_eq!(leading.poll(at(103_000)).1, at(103_375));
+}
+
+#[test]
 fn a_damaged_block_that_was_read_ahead_is_never_given_and_its_reserved_backup_is_asked_for() {
     let damaged = || Block { data: vec![9; BLOCK as usize].into(), ..block(6) };
     let asks_backup = |gathering: &mut Gathering, millis| {
         gathering.poll(at(millis)).0.iter().any(|need| matches!(need, Need::Backup(_, BlockNo(6))))
     };
     let mut taken = ahead();
-    taken.arrive(damaged(), Source::ReadAhead, at(101_000));
+    taken.arrive(damaged(), READ_AHEAD, at(101_000));
     assert!(read(&mut taken, 6, 101_100).is_none() && asks_backup(&mut taken, 101_100));
     taken.arrive(block(6), Source::Backup, at(104_200));
     assert_eq!(read(&mut taken, 6, 104_200).unwrap().unwrap().data, block(6).data);
 
     // Its backup is reserved in cycle 104.
     let mut left = ahead();
-    left.arrive(damaged(), Source::ReadAhead, at(101_000));
+    left.arrive(damaged(), READ_AHEAD, at(101_000));
     assert!(!asks_backup(&mut left, 102_000) && asks_backup(&mut left, 103_000));
     assert_eq!([taken.mishaps.corrupt, left.mishaps.corrupt], [1, 1]);
+    assert_eq!([taken.damaged, left.damaged], [[(ServerId::new(2, 1), BlockNo(6))]; 2]);
 }
