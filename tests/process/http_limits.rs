@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 use cadmus_media::synthetic::{Movie, steady};
 use cadmus_protocol::BitRate;
+use rustix::process::Signal;
 use socket2::{Domain, Socket, Type};
 
 use crate::harness::{Cluster, PATIENCE, Process, content, wait_for};
@@ -91,6 +92,16 @@ fn tls_handshakes_that_stand_still_count_as_connections() {
         (!is_answered(NEIGHBOUR)).then_some(())
     });
     assert!(is_answered(Ipv4Addr::LOCALHOST));
+}
+
+#[test]
+fn a_crowd_that_comes_faster_than_it_is_taken_in_is_queued() {
+    let mut cluster = Cluster::start(1, &[]);
+    let gateway = SocketAddr::from((Ipv4Addr::LOCALHOST, cluster.port(1)));
+    cluster.node(1).signal(Signal::STOP);
+    let crowd: Result<Vec<_>, _> = (0..200).map(|_| TcpStream::connect_timeout(&gateway, PATIENCE)).collect();
+    cluster.node(1).signal(Signal::CONT);
+    assert_eq!(crowd.unwrap().len(), 200);
 }
 
 #[test]

@@ -47,6 +47,8 @@ pub(crate) fn serve(
     if let Err(error) = limit_connections(&SockRef::from(&listener)) {
         tracing::warn!(%error, "cannot limit what the kernel holds for slow HTTP readers");
     }
+    // The standard library's queue of 128 would leave most of a sudden crowd to try again a second later.
+    SockRef::from(&listener).listen(i32::try_from(connections).unwrap_or(i32::MAX))?;
     // With a lower limit of their own, handshakes that stand still would keep everyone else out.
     actix_tls::accept::max_concurrent_tls_connect(connections);
     let threads = thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_THREADS));
