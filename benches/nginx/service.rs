@@ -84,6 +84,7 @@ pub(crate) fn most_viewers(contest: &mut Contest, table: &mut Table) {
 /// Newcomers to the library, beside viewers of the hot title who take half of what Cadmus would admit.
 pub(crate) fn first_second(contest: &mut Contest, table: &mut Table) {
     const SAMPLE: usize = 200;
+    const SPACING: Duration = Duration::from_millis(25);
     let hot = contest.hot.clone();
     // A newcomer leaves after two seconds of its title.
     let openings = Vec::from_iter(contest.library.iter().map(|title| title.first(seconds(2))));
@@ -94,28 +95,34 @@ pub(crate) fn first_second(contest: &mut Contest, table: &mut Table) {
         crowd.leave();
         (SAMPLE as f64 * 0.5 / reserved) as usize
     });
+    // The first to come make a server take more memory, which a virtual machine may have to get from its host.
+    let (early, later) = openings.split_at(openings.len() - SAMPLE);
     let times = contest.rounds(Server::HTTPS, |turn| {
         let background = Crowd::arrive(&turn.site, &hot, half, seconds(6));
         sleep(seconds(8));
-        let newcomers = Crowd::arrive(&turn.site, &openings, SAMPLE, seconds(5));
-        sleep(seconds(7));
-        let (tally, _) = (newcomers.leave(), background.leave());
-        assert_eq!(tally.refused, 0, "newcomers were refused at half load");
-        tally.first_second()
+        let waves = [early, later].map(|titles| {
+            let ramp = SPACING * titles.len() as u32;
+            let newcomers = Crowd::arrive(&turn.site, titles, titles.len(), ramp);
+            sleep(ramp);
+            newcomers
+        });
+        sleep(seconds(2));
+        let tallies = waves.map(Crowd::leave);
+        background.leave();
+        assert!(tallies.iter().all(|tally| tally.refused == 0), "newcomers were refused at half load");
+        tallies.map(|tally| tally.first_second())
     });
-    let [cadmus, nginx] = [("Cadmus", &times[0]), ("nginx", &times[1])].map(|(name, times)| {
-        let [median, tail] =
-            [50, 99].map(|at| Sample::from_iter(times.iter().map(|time| time.percentile(at))));
-        let measure = format!("First second over HTTPS beside {half} viewers of {RATE}: {name}");
-        table.note(measure, format!("{median:.1} ms median, {tail:.1} ms at 99%"));
-        tail.median()
-    });
-    table.judge(
-        "Cadmus over nginx, at 99%",
-        format!("{:.2} ×", cadmus / nginx),
-        "at most 2 ×",
-        cadmus <= 2.0 * nginx,
-    );
+    for (wave, who) in [format!("first {}", early.len()), format!("next {SAMPLE}")].iter().enumerate() {
+        let [cadmus, nginx] = [("Cadmus", &times[0]), ("nginx", &times[1])].map(|(name, times)| {
+            let [median, tail] =
+                [50, 99].map(|at| Sample::from_iter(times.iter().map(|time| time[wave].percentile(at))));
+            let measure = format!("First second of the {who} beside {half} HTTPS viewers of {RATE}: {name}");
+            table.note(measure, format!("{median:.1} ms median, {tail:.1} ms at 99%"));
+            tail.median()
+        });
+        let ratio = cadmus / nginx;
+        table.judge("Cadmus over nginx, at 99%", format!("{ratio:.2} ×"), "at most 2 ×", ratio <= 2.0);
+    }
 }
 
 pub(crate) fn shaped_link(table: &mut Table) {

@@ -63,7 +63,7 @@ impl DiskQueue {
 
     /// Reads `block` in `turn`. The time that it takes goes into the disk's pace.
     pub(crate) async fn read(&self, mut turn: Turn, piece: &Arc<Piece>, block: BlockNo) -> Result<Block> {
-        let outcome = match turn.is_brief && is_solid_state(&self.profile) {
+        let outcome = match turn.may_batch && is_solid_state(&self.profile) {
             true => self.volume.read_among_many(piece, block).await,
             false => self.volume.read(piece, block).await,
         };
@@ -122,7 +122,8 @@ impl DiskQueue {
 pub(crate) struct Turn {
     scheduler: Addr<DiskScheduler>,
     id: u64,
-    is_brief: bool,
+    /// Whether it is brief, and nobody waits for it.
+    may_batch: bool,
     /// How the read in this turn ended, if there was one.
     read_failed: Option<bool>,
 }
@@ -204,7 +205,7 @@ impl DiskScheduler {
                 return;
             }
             let free_at = self.busy_since().unwrap_or(now) + backlog;
-            let Some(Job { cost, work: Waiter { disk, grant }, .. }) =
+            let Some(Job { claim, cost, work: Waiter { disk, grant }, .. }) =
                 self.timeline.poll(now, free_at, self.slowdown)
             else {
                 return;
@@ -212,12 +213,13 @@ impl DiskScheduler {
             if !grant.is_closed() {
                 self.next_id += 1;
                 self.running.insert(self.next_id, Running { disk, cost, since: now });
-                let is_brief = cost.mul_f64(self.slowdown) <= BRIEF;
+                let is_awaited = matches!(claim, Claim::Opening { .. } | Claim::Slack(Urgency::Prompt));
+                let may_batch = cost.mul_f64(self.slowdown) <= BRIEF && !is_awaited;
                 // A turn that is not taken is dropped, which ends it.
                 let _ = grant.send(Turn {
                     scheduler: context.address(),
                     id: self.next_id,
-                    is_brief,
+                    may_batch,
                     read_failed: None,
                 });
             }
