@@ -207,11 +207,7 @@ fn streams_past_the_link_are_refused_by_load_and_by_play() {
     cluster.put("/title", &content(1, 2 << 20), &["--rate", "1Mbit"]);
     cluster.put("/too-fast", &content(2, 2 << 20), &["--rate", "16Mbit"]);
     assert!(cluster.run(&["play", "/too-fast"]).fails(3).contains("network"));
-    // A machine that stands still for a moment makes a block late in one run, and a fault does so in all.
-    let report = wait_for("a load with no late block", || {
-        let output = cluster.run(&["load", "/title", "--streams", "20", "--duration", "2s", "--json"]);
-        (!output.stderr.ends_with(" and 0 corrupt\n")).then(|| output.json())
-    });
+    let report = cluster.run(&["load", "/title", "--streams", "20", "--duration", "2s", "--json"]).json();
     let admitted = report["admitted"].as_u64().unwrap();
     assert!((1..10).contains(&admitted) && report["bytes"].as_u64() > Some(0), "{report}");
     assert_has(
