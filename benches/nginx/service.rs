@@ -20,15 +20,22 @@ use crate::nginx::{Delivery, Nginx};
 const RAMP: Duration = seconds(10);
 const HOLD: Duration = seconds(8);
 
-/// Offers `count` viewers, and returns how they fared and for how many the server's last output would do.
-fn offer(site: &Site, titles: &[Title], count: usize) -> (Tally, f64) {
-    const WINDOW: Duration = seconds(4);
+/// Offers `count` viewers, and returns how they fared.
+fn offer(site: &Site, titles: &[Title], count: usize) -> Tally {
     let crowd = Crowd::arrive(site, titles, count, RAMP);
-    sleep(RAMP + HOLD - WINDOW);
-    let before = crowd.received();
-    sleep(WINDOW);
-    let carried = (crowd.received() - before) as f64 / titles[0].rate.size_in(WINDOW).0 as f64;
-    (crowd.leave(), carried)
+    sleep(RAMP + HOLD);
+    crowd.leave()
+}
+
+/// The most viewers with which `is_smooth` holds, to within 7%.
+fn most_that(mut is_smooth: impl FnMut(usize) -> bool) -> usize {
+    // Half a core can serve the one, and not the other.
+    let (mut few, mut too_many) = (250_usize, 2000);
+    for _ in 0..5 {
+        let count = (few * too_many).isqrt();
+        if is_smooth(count) { few = count } else { too_many = count }
+    }
+    few
 }
 
 /// Runs `work` on some of the cores. Threads and processes that it starts stay there.
@@ -43,8 +50,6 @@ fn on_cores<T>(cores: &[usize], work: impl FnOnce() -> T) -> T {
 
 /// The server has half of one core, and the viewers have the others. With a whole one, they would fail before it does.
 pub(crate) fn most_viewers(contest: &mut Contest, table: &mut Table) {
-    /// More than half a core can serve.
-    const TOO_MANY: usize = 2000;
     let allowed = sched_getaffinity(None).unwrap();
     let cores = Vec::from_iter((0..CpuSet::MAX_CPU).filter(|core| allowed.is_set(*core)));
     let (hot, [cadmus, nginx]) = (contest.hot.clone(), Server::HTTPS);
@@ -59,13 +64,12 @@ pub(crate) fn most_viewers(contest: &mut Contest, table: &mut Table) {
         })
     };
 
-    let ceiling = trial(nginx, TOO_MANY).1;
     let (mut tallies, mut most) = (Vec::new(), Vec::new());
     for _ in 0..ROUNDS {
-        tallies.push(trial(cadmus, (ceiling * 1.5) as usize).0);
-        // nginx refuses nobody, so it is offered a twentieth less each time until nobody stalls.
-        let mut counts = (1..=20).rev().map(|twentieths| ceiling as usize * twentieths / 20);
-        most.push(counts.find(|count| trial(nginx, *count).0.stalled == 0).unwrap_or(0) as f64);
+        // nginx refuses nobody, so its limit is searched for.
+        let limit = most_that(|count| trial(nginx, count).stalled == 0);
+        tallies.push(trial(cadmus, limit * 3 / 2));
+        most.push(limit as f64);
     }
     contest.config = config;
     let (smooth, most) =
@@ -74,7 +78,7 @@ pub(crate) fn most_viewers(contest: &mut Contest, table: &mut Table) {
         (smooth.median() / most.median(), tallies.iter().map(|tally| tally.stalled).sum::<usize>());
     table.note("Most HTTPS viewers of a hot title on half a core with no stall: nginx", format!("{most:.0}"));
     table.judge(
-        format!("The same for Cadmus, offered {}", tallies[0].arrived),
+        "The same for Cadmus, offered half as many again",
         format!("{smooth:.0}, {ratio:.2} ×; {stalled} stalled"),
         "at least 1 ×, none",
         ratio >= 1.0 && stalled == 0,
@@ -141,7 +145,7 @@ pub(crate) fn shaped_link(table: &mut Table) {
         (2 * Shaped::RATE.0 / RATE.0, (Shaped::RATE.0 as f64 * GOODPUT / RATE.0 as f64).floor());
     let round = |_| {
         wait_until_idle(&node.cluster);
-        sites.each_ref().map(|site| offer(site, &titles, offered as usize).0)
+        sites.each_ref().map(|site| offer(site, &titles, offered as usize))
     };
     let rounds = Vec::from_iter((0..ROUNDS).map(round));
     let [cadmus, nginx] =
