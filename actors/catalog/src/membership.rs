@@ -6,7 +6,9 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use cadmus_protocol::messages::names::Heartbeat;
-use cadmus_protocol::{ActorRef, ClusterMap, CycleLength, Error, NodeId, NodeInfo, NodeState, Peer, Result};
+use cadmus_protocol::{
+    ActorRef, ClusterMap, ClusterTime, CycleLength, Error, NodeId, NodeInfo, NodeState, Peer, Result,
+};
 use cadmus_runtime::{Place, Runtime};
 use futures_util::future::join_all;
 use tokio::sync::watch;
@@ -140,7 +142,7 @@ impl Membership {
     async fn keep_reporting(self, server: NodeId) {
         let hurry_until = Instant::now() + HURRY;
         while !self.is_leaving() && self.is_name_server(server) {
-            let sent = Instant::now();
+            let (sent, interval) = (Instant::now(), self.interval());
             let reply = self.send(server, REPLY_TIME).await;
             if self.is_leaving() {
                 // That report may have overtaken the farewell.
@@ -149,10 +151,21 @@ impl Membership {
             }
             let is_settled = reply.as_ref().is_ok_and(|map| map.leader.is_some());
             self.take(server, reply);
-            sleep_until(sent + if is_settled || sent > hurry_until { INTERVAL } else { HURRIED_INTERVAL })
+            sleep_until(sent + if is_settled || sent > hurry_until { interval } else { HURRIED_INTERVAL })
                 .await;
         }
         lock(&self.0.replies).verdicts.remove(&server);
+    }
+
+    /// The time until the report after one that is sent now.
+    ///
+    /// Name servers keep to a common beat, so each wakes once for all the others. The other nodes, which may be
+    /// hundreds, stay spread out.
+    fn interval(&self) -> Duration {
+        match self.0.runtime.peer() {
+            Peer::Node(own) if self.is_name_server(own) => until_next_beat(self.0.runtime.clock().now()),
+            _ => INTERVAL,
+        }
     }
 
     fn is_leaving(&self) -> bool {
@@ -199,8 +212,25 @@ impl Membership {
     }
 }
 
+/// A report that goes a little before its beat, as when the clock is slewed, counts for that beat.
+fn until_next_beat(now: ClusterTime) -> Duration {
+    const EARLY: Duration = Duration::from_millis(10);
+    INTERVAL + EARLY - Duration::from_nanos((now + EARLY).0 % INTERVAL.as_nanos() as u64)
+}
+
 impl std::fmt::Debug for Membership {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_tuple("Membership").field(&self.0.runtime.peer()).finish()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn reports_fall_into_step_and_one_that_is_a_little_early_is_not_repeated() {
+        let after = |millis| until_next_beat(ClusterTime(0) + Duration::from_millis(millis)).as_millis();
+        assert_eq!([7000, 7002, 7300, 7489, 7499].map(after), [500, 498, 200, 11, 501]);
     }
 }
