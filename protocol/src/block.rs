@@ -34,7 +34,7 @@ impl BlockSize {
     pub const ALIGNMENT: u32 = 4096;
     /// The largest size. One block is never interrupted, so a larger one would hold up a slow disk or link.
     pub const MAX: Self = Self(2 << 20);
-    /// The size for files that are not played.
+    /// The size for files that are not played, up to 1 GiB.
     pub const PLAIN: Self = Self(256 << 10);
     /// The size for video indexes, whose first block is read before a stream can start.
     pub const INDEX: Self = Self(64 << 10);
@@ -55,6 +55,14 @@ impl BlockSize {
             _ => 1.6,
         };
         Self::nearest_above(ByteSize((profile.mean.size_in(cycle.get()).0 as f64 * scale) as u64))
+    }
+
+    /// The striping unit of a file that is not played, or nothing if it is too large for any.
+    ///
+    /// Small blocks suit reading and writing at an offset. Larger ones move a large file a quarter faster.
+    pub fn for_plain_file(size: ByteSize) -> Option<Self> {
+        let least = if size > ByteSize::mib(1024) { Self(1 << 20) } else { Self::PLAIN };
+        [least, Self::MAX].into_iter().find(|unit| unit.count(size) <= BlockNo::LIMIT)
     }
 
     fn nearest_above(size: ByteSize) -> Self {
@@ -158,6 +166,13 @@ mod tests {
     fn checksum_is_the_crc32c_of_rfc_3720() {
         assert_eq!(Checksum::of(&[0; 32]), Checksum(0x8a91_36aa));
         assert_eq!(Checksum::of(&[0xff; 32]), Checksum(0x62a8_ab43));
+    }
+
+    #[test]
+    fn a_plain_file_has_larger_blocks_past_a_gibibyte_and_none_past_eight_tebibytes() {
+        let unit = |size: u64| BlockSize::for_plain_file(ByteSize(size)).map(|unit| unit.get() / 1024);
+        assert_eq!([0, 1 << 30, (1 << 30) + 1, 4 << 40].map(unit), [256, 256, 1024, 1024].map(Some));
+        assert_eq!([(4 << 40) + 1, 8 << 40, (8 << 40) + 1].map(unit), [Some(2048), Some(2048), None]);
     }
 
     #[test]

@@ -56,9 +56,7 @@ impl Description {
             Some(Err(error)) => warnings.push(format!("kept as a plain file: {error}")),
             None => {}
         }
-        let block_size = [BlockSize::PLAIN, BlockSize::MAX]
-            .into_iter()
-            .find(|unit| unit.count(size) <= BlockNo::LIMIT)
+        let block_size = BlockSize::for_plain_file(size)
             .ok_or_else(|| Error::Invalid(format!("a file has at most {} blocks", BlockNo::LIMIT)))?;
         Ok(Self { block_size, warnings, companion: None, content_type, kind: Kind::Plain })
     }
