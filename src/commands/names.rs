@@ -2,13 +2,12 @@
 
 use std::str::FromStr;
 
-use anyhow::bail;
 use cadmus::Client;
 use cadmus::report::EntryReport;
 use cadmus_protocol::{Entry, Error, ObjectPath, TimeSpan};
 
 use super::output::Align::{Left, Right};
-use super::output::{Format, Table, fields, or_dash};
+use super::output::{Format, Table, fields, note, or_dash};
 
 /// A path to put something at, or into if it ends in `/`.
 #[derive(Clone)]
@@ -52,6 +51,29 @@ pub(super) async fn ensure_directory(client: &Client, path: &ObjectPath) -> Resu
         Err(Error::AlreadyExists(_)) if client.stat(path).await?.file.is_none() => Ok(()),
         made => made,
     }
+}
+
+/// Whether every other path would fail in the same way.
+pub(super) fn ends_the_batch(error: &Error) -> bool {
+    matches!(error, Error::Unavailable(_) | Error::Forbidden { .. })
+}
+
+/// Carries on past a path that fails. The last failure is returned, and the others are told as they are superseded.
+async fn for_each(
+    paths: &[ObjectPath],
+    change: impl AsyncFn(&ObjectPath) -> Result<(), Error>,
+) -> anyhow::Result<()> {
+    let mut failure = None;
+    for path in paths {
+        let Err(error) = change(path).await else { continue };
+        if let Some(earlier) = failure.replace(error) {
+            note(format_args!("cadmus: {earlier}"));
+        }
+        if failure.as_ref().is_some_and(ends_the_batch) {
+            break;
+        }
+    }
+    failure.map_or(Ok(()), |error| Err(error.into()))
 }
 
 #[derive(clap::Args)]
@@ -134,10 +156,10 @@ pub(super) struct MakeDirectory {
 
 impl MakeDirectory {
     pub(super) async fn run(self, client: &Client) -> anyhow::Result<()> {
-        for path in &self.paths {
-            if self.parents { ensure_directory(client, path).await } else { client.mkdir(path).await }?;
-        }
-        Ok(())
+        for_each(&self.paths, async |path| {
+            if self.parents { ensure_directory(client, path).await } else { client.mkdir(path).await }
+        })
+        .await
     }
 }
 
@@ -171,12 +193,12 @@ pub(super) struct Remove {
 
 impl Remove {
     pub(super) async fn run(self, client: &Client) -> anyhow::Result<()> {
-        for path in &self.paths {
-            match client.remove(path, self.recursive).await {
-                Err(error @ Error::NotEmpty(_)) => bail!("{error}; -r removes it with all that it holds"),
-                removed => removed?,
+        for_each(&self.paths, async |path| match client.remove(path, self.recursive).await {
+            Err(error @ Error::NotEmpty(_)) => {
+                Err(Error::Invalid(format!("{error}; -r removes it with all that it holds")))
             }
-        }
-        Ok(())
+            removed => removed,
+        })
+        .await
     }
 }

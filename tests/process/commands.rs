@@ -35,6 +35,20 @@ fn disk_use(cluster: &Cluster) -> u64 {
 }
 
 #[test]
+fn mkdir_and_rm_carry_on_past_a_path_that_fails_and_name_each() {
+    let cluster = fast_cluster();
+    cluster.run(&["mkdir", "/a", "/full/inside"]).ok();
+    assert!(cluster.run(&["mkdir", "/a", "/b"]).fails(1).contains("/a already exists"));
+    assert_eq!(names(&cluster, "/"), ["/a", "/b", "/full"]);
+
+    let removal = cluster.run(&["rm", "/a", "/missing", "/full", "/b"]);
+    let complaints = "cadmus: no such path: /missing\n\
+        cadmus: the directory /full is not empty; -r removes it with all that it holds\n";
+    assert_eq!((removal.code, removal.stderr.as_str()), (Some(1), complaints));
+    assert_eq!(names(&cluster, "/"), ["/full"]);
+}
+
+#[test]
 fn files_are_put_listed_moved_got_and_removed() {
     let (cluster, clip) = (Cluster::unmeasured(2, &[]), cadmus_media::sample_clip());
     cluster.write("cafe\u{301} #1.mp4", clip);

@@ -12,7 +12,7 @@ use serde::Serialize;
 use super::{advise, summary, warn};
 use crate::commands::ending::one_line;
 use crate::commands::meter::Meter;
-use crate::commands::names::{ensure_directory, find};
+use crate::commands::names::{ends_the_batch, ensure_directory, find};
 use crate::commands::output::{Format, counted, note, print};
 use crate::commands::walk::{Item, Walk};
 
@@ -77,8 +77,7 @@ pub(super) async fn import(
             }
             Ok(Outcome::Skipped) => report.skipped.push(item.path.as_str().to_owned()),
             Ok(Outcome::Directory) => {}
-            // Every other file would fail in the same way.
-            Err(error @ (Error::Unavailable(_) | Error::Forbidden { .. })) => return Err(error.into()),
+            Err(error) if ends_the_batch(&error) => return Err(error.into()),
             Err(error) => report.failed.push(Failure::new(&item.local, &advise(error))),
         }
         meter.leave_out(item.size.unwrap_or_default());
