@@ -1,9 +1,7 @@
 //! Processor time and memory, as Linux counts them.
 
 use std::fs;
-use std::time::{Duration, Instant};
-
-use rustix::time::{ClockId, clock_gettime};
+use std::time::Instant;
 
 /// The unit of the times in `/proc`.
 const TICKS_PER_SECOND: f64 = 100.0;
@@ -22,11 +20,6 @@ pub fn family(process: u32) -> impl Iterator<Item = (u32, f64)> {
 
 fn process_cpu(process: u32) -> f64 {
     family(process).map(|(_, used)| used).sum()
-}
-
-/// The processor time that the calling thread has used.
-pub fn thread_cpu() -> Duration {
-    clock_gettime(ClockId::ThreadCPUTime).try_into().unwrap()
 }
 
 /// The seconds that all cores have idled, and the number of cores. Unlike busy time, idle time is not sampled.

@@ -10,13 +10,13 @@ use std::thread;
 use std::time::Instant;
 
 use bytes::Bytes;
+use cadmus_runtime::thread_time;
 use quinn::{
     ClientConfig, Endpoint, EndpointConfig, MtuDiscoveryConfig, ServerConfig, TokioRuntime, TransportConfig,
 };
 use rustls::pki_types::PrivateKeyDer;
 
 use crate::common::harness::content;
-use crate::common::meter::thread_cpu;
 use crate::common::viewers::tls_client;
 use crate::common::{block_on, seconds};
 
@@ -35,11 +35,11 @@ pub(crate) struct Baseline {
 
 /// Times `work`, which returns the bytes that it moved.
 fn baseline(work: impl FnOnce() -> usize) -> Baseline {
-    let (began, used) = (Instant::now(), thread_cpu());
+    let (began, used) = (Instant::now(), thread_time());
     let bytes = work() as f64;
     Baseline {
         speed: bytes / began.elapsed().as_secs_f64(),
-        cpu_per_gigabyte: (thread_cpu() - used).as_secs_f64() * 1e9 / bytes,
+        cpu_per_gigabyte: (thread_time() - used).as_secs_f64() * 1e9 / bytes,
     }
 }
 

@@ -28,7 +28,7 @@ pub use clock::{Clock, CycleClock, Phase, Tick};
 pub use executor::Place;
 pub use host::Host;
 pub use identity::{Authority, Credentials, Identity, IdentityError};
-pub use measure::{TransportCost, measure_transport};
+pub use measure::{TransportCost, measure_transport, thread_time};
 pub use registry::{Exposure, Registration};
 pub use runtime::{Runtime, RuntimeConfig, StartError};
 pub use workers::Workers;

@@ -108,7 +108,13 @@ async fn cost_of_each(
 async fn network_time(runtime: &Runtime) -> Duration {
     let (reply, answer) = oneshot::channel();
     runtime.network().spawn(async {
-        let _ = reply.send(Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default());
+        let _ = reply.send(thread_time());
     });
     answer.await.unwrap_or_default()
+}
+
+/// The processor time that the calling thread has used.
+#[doc(hidden)]
+pub fn thread_time() -> Duration {
+    Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default()
 }

@@ -4,9 +4,8 @@ use std::hint::black_box;
 use std::time::Duration;
 
 use cadmus_protocol::{BlockSize, Checksum, DiskNo};
-use cadmus_runtime::{TransportCost, Workers, measure_transport};
+use cadmus_runtime::{TransportCost, Workers, measure_transport, thread_time};
 use cadmus_storage::{CpuProfile, DiskProfile, Effort, Volume};
-use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
 
 use super::activity::Activity;
@@ -189,11 +188,10 @@ fn estimate(transport: &TransportCost, checksum_per_gb: Duration) -> CpuProfile 
 fn checksum_per_gb() -> Duration {
     const SIZE: usize = 32 << 20;
     const PASSES: usize = 4;
-    let cpu_time = || Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default();
     let data = vec![0xa5; SIZE];
-    let before = cpu_time();
+    let before = thread_time();
     for block in (0..PASSES).flat_map(|_| data.chunks(BlockSize::PLAIN.get() as usize)) {
         black_box(Checksum::of(black_box(block)));
     }
-    cpu_time().saturating_sub(before).mul_f64(1e9 / (SIZE * PASSES) as f64)
+    thread_time().saturating_sub(before).mul_f64(1e9 / (SIZE * PASSES) as f64)
 }
