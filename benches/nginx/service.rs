@@ -30,11 +30,13 @@ fn offer(site: &Site, titles: &[Title], count: usize) -> Tally {
 /// The most viewers with which `is_smooth` holds, to within 7%.
 fn most_that(mut is_smooth: impl FnMut(usize) -> bool) -> usize {
     // Half a core can serve the one, and not the other.
-    let (mut few, mut too_many) = (250_usize, 2000);
+    const RANGE: (usize, usize) = (375, 3000);
+    let (mut few, mut too_many) = RANGE;
     for _ in 0..5 {
         let count = (few * too_many).isqrt();
         if is_smooth(count) { few = count } else { too_many = count }
     }
+    assert!(few > RANGE.0 && too_many < RANGE.1, "the limit of viewers may lie outside {RANGE:?}");
     few
 }
 
