@@ -50,7 +50,7 @@ impl Handler<Call<Deliver>> for Sink {
 fn main() -> anyhow::Result<()> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
     let [config, path] = arguments.as_slice() else { bail!("usage: messages CLIENT.toml PATH") };
-    let ClientConfig { nodes, credentials } = ClientFile::load(Path::new(config))?.client;
+    let ClientConfig { nodes, credentials, .. } = ClientFile::load(Path::new(config))?.client;
     actix_rt::System::new().block_on(async {
         let runtime =
             Runtime::start(RuntimeConfig { credentials, listen: None, nodes }, Host::shared()).await?;

@@ -51,7 +51,7 @@ impl Bottleneck {
     pub(crate) fn title_rate(&self) -> BitRate {
         match self {
             Self::Disk(DiskModel::St12550n, _) => BitRate(1_081_344),
-            Self::Disk(DiskModel::Hdd, _) => BitRate::mbit(4),
+            Self::Disk(..) => BitRate::mbit(4),
             Self::Link(_) => BitRate::mbit(2),
         }
     }

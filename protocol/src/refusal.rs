@@ -10,6 +10,7 @@ use crate::{DiskNo, NodeId, TimeSpan};
 
 /// Something of which a node has a fixed amount in each cycle.
 #[derive(Clone, Copy, Debug, Display, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Resource {
     /// Time of a physical device, named by the first disk that lies on it.
     #[display("disk time ({_0})")]

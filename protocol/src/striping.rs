@@ -12,6 +12,7 @@ use crate::{BitRate, BlockNo, BlockSize, CycleLength, Error, Layout, RateProfile
 ///
 /// Each is a way of laying *rows* of blocks on neighbouring servers, each row a *stride* further on than the last.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Striping {
     /// Each block on the next server.
     #[default]

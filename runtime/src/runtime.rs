@@ -36,6 +36,7 @@ pub struct RuntimeConfig {
 
 /// Why a runtime could not start.
 #[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
 pub enum StartError {
     /// Something else has the port.
     #[error("cannot listen on {0}: the UDP port is already in use")]

@@ -70,7 +70,12 @@ impl ClientFile {
             None => (None, None),
         };
         let credentials = cluster::credentials(top.require("certificates")?)?;
-        Ok(Self { client: ClientConfig { nodes, credentials }, gateway_url, token_file, path: path.clone() })
+        Ok(Self {
+            client: ClientConfig::new(nodes, credentials),
+            gateway_url,
+            token_file,
+            path: path.clone(),
+        })
     }
 
     /// Where the file is.

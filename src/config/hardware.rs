@@ -15,6 +15,8 @@ pub struct Hardware {
     pub memory: ByteSize,
     /// Each address other than loopback, with the speed of its interface if that is known.
     pub addresses: Vec<(IpAddr, Option<BitRate>)>,
+    #[doc(hidden)]
+    pub _may_grow: (),
 }
 
 impl Hardware {
@@ -30,6 +32,7 @@ impl Hardware {
                 .filter(|interface| !interface.is_loopback())
                 .map(|interface| (interface.ip(), interface_speed(&interface.name)))
                 .collect(),
+            _may_grow: (),
         }
     }
 
@@ -41,6 +44,7 @@ impl Hardware {
             cores: self.cores * share,
             memory: ByteSize(scale(self.memory.0)),
             addresses: self.addresses.iter().map(|(ip, speed)| (*ip, speed.map(slower))).collect(),
+            _may_grow: (),
         }
     }
 
@@ -75,7 +79,7 @@ impl Hardware {
 /// A small machine, assumed where the real one cannot be examined.
 impl Default for Hardware {
     fn default() -> Self {
-        Self { cores: 1.0, memory: ByteSize::mib(2048), addresses: Vec::new() }
+        Self { cores: 1.0, memory: ByteSize::mib(2048), addresses: Vec::new(), _may_grow: () }
     }
 }
 

@@ -69,6 +69,8 @@ pub struct NodeConfig {
     pub adopt_empty_disks: bool,
     /// Its HTTP gateway.
     pub gateway: Option<GatewaySettings>,
+    #[doc(hidden)]
+    pub _may_grow: (),
 }
 
 impl NodeConfig {
@@ -107,6 +109,7 @@ impl NodeConfig {
             disks: Vec::new(),
             adopt_empty_disks: false,
             gateway: None,
+            _may_grow: (),
         }
     }
 
@@ -152,6 +155,8 @@ pub struct DiskSettings {
     pub zones: LogicalZones,
     /// Figures that stand in for the measured ones.
     pub overrides: DiskOverrides,
+    #[doc(hidden)]
+    pub _may_grow: (),
 }
 
 impl DiskSettings {
@@ -167,6 +172,7 @@ impl DiskSettings {
             emulate: None,
             zones: LogicalZones::default(),
             overrides: DiskOverrides::default(),
+            _may_grow: (),
         }
     }
 }
@@ -184,6 +190,8 @@ pub struct DiskOverrides {
     pub write_factor: Option<f64>,
     /// The number of requests in flight.
     pub queue_depth: Option<usize>,
+    #[doc(hidden)]
+    pub _may_grow: (),
 }
 
 impl DiskOverrides {
@@ -219,6 +227,8 @@ pub struct CpuOverrides {
     pub http_per_gb: Option<Duration>,
     /// Handling one block, whatever its size.
     pub per_block: Option<Duration>,
+    #[doc(hidden)]
+    pub _may_grow: (),
 }
 
 impl CpuOverrides {
@@ -248,6 +258,7 @@ impl From<CpuProfile> for CpuOverrides {
             receive_per_gb: Some(profile.receive_per_gb),
             http_per_gb: Some(profile.http_per_gb),
             per_block: Some(profile.per_block),
+            _may_grow: (),
         }
     }
 }
@@ -267,4 +278,14 @@ pub struct GatewaySettings {
     pub cors_origins: Vec<String>,
     /// The host names under which it can be read with no token.
     pub allowed_hosts: Vec<String>,
+    #[doc(hidden)]
+    pub _may_grow: (),
+}
+
+impl GatewaySettings {
+    /// Plain HTTP, which needs `token` or a signed link for all but reading on loopback.
+    pub fn new(listen: SocketAddr, token: String) -> Self {
+        let (cors_origins, allowed_hosts) = Default::default();
+        Self { listen, token, tls: None, public: false, cors_origins, allowed_hosts, _may_grow: () }
+    }
 }

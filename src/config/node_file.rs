@@ -201,6 +201,7 @@ fn disk(section: &Section<'_>, next: DiskNo, disks: usize, hardware: &Hardware) 
             transfer_rate: section.optional("transfer_rate", Value::parse)?,
             write_factor: section.optional("write_factor", |value| value.number(0.1..=100.0))?,
             queue_depth: section.optional("queue_depth", |value| value.number(1..=64))?,
+            _may_grow: (),
         },
         ..DiskSettings::new(next, section.require("path")?.path()?, disks, hardware)
     };
@@ -255,6 +256,7 @@ fn cpu(value: &Value<'_>) -> Result<CpuOverrides> {
         receive_per_gb: cost("receive_per_gb")?,
         http_per_gb: cost("http_per_gb")?,
         per_block: cost("per_block")?,
+        _may_grow: (),
     })
 }
 
@@ -276,6 +278,7 @@ fn gateway(section: &Section<'_>, node_listen: SocketAddr) -> Result<GatewaySett
         public: section.optional("public", Value::flag)?.unwrap_or(false),
         cors_origins: section.optional("cors_origins", |value| value.list(origin))?.unwrap_or_default(),
         allowed_hosts: section.optional("allowed_hosts", |value| value.list(host))?.unwrap_or_default(),
+        _may_grow: (),
     })
 }
 

@@ -42,6 +42,7 @@ impl Site {
                 ([192, 0, 2, 1].into(), Some(BitRate::mbit(1000))),
                 ([192, 0, 2, 2].into(), None),
             ],
+            ..Hardware::default()
         };
         NodeConfig::parse(&self.0.path().join("node.toml"), &format!("{text}\n{CERTIFICATES}"), &hardware)
     }

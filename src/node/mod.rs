@@ -204,7 +204,7 @@ impl Core {
         state: &StateFolder,
         condition: impl Fn() -> crate::Result<()> + Send + Sync + 'static,
     ) -> Result<Gateway, NodeError> {
-        let GatewaySettings { token, tls, public, cors_origins, allowed_hosts, listen: _ } = settings;
+        let GatewaySettings { token, tls, public, cors_origins, allowed_hosts, .. } = settings;
         let readiness = self.readiness.clone();
         let ready = Arc::new(move || readiness.check().and_then(|()| condition()));
         let config = GatewayConfig {

@@ -20,11 +20,19 @@ const BLOCKING_THREADS: usize = 4;
 
 /// How to reach a cluster.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct ClientConfig {
     /// Some of its nodes. One that runs a name server is enough to learn of the others.
     pub nodes: Vec<(NodeId, SocketAddr)>,
     /// The certificate to show, whose role says what the client may do.
     pub credentials: Credentials,
+}
+
+impl ClientConfig {
+    /// Reaches the cluster through `nodes`, as the holder of `credentials`.
+    pub fn new(nodes: Vec<(NodeId, SocketAddr)>, credentials: Credentials) -> Self {
+        Self { nodes, credentials }
+    }
 }
 
 /// A connection to a cluster. Clones share it.

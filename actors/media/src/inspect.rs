@@ -79,7 +79,7 @@ fn read(
         Container::Flac => flac::index(source, start),
         Container::Ogg => ogg::index(source, start),
         Container::Wave => wave::index(source, start),
-        Container::Avi | Container::Flv | Container::Program => probe::index(source, container, local_path),
+        _ => probe::index(source, container, local_path),
     }
 }
 

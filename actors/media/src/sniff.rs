@@ -62,6 +62,7 @@ pub(crate) fn media_type(container: Container, has_video: bool) -> &'static str 
         (Container::Avi, _) => "video/x-msvideo",
         (Container::Flv, _) => "video/x-flv",
         (Container::Program, _) => "video/mpeg",
+        _ => "application/octet-stream",
     }
 }
 

@@ -17,6 +17,8 @@ pub struct RepairConfig {
     pub scrub_rate: BitRate,
     /// The least time between two checkpoints of the catalog.
     pub checkpoint_every: Duration,
+    #[doc(hidden)]
+    pub _may_grow: (),
 }
 
 impl Default for RepairConfig {
@@ -27,6 +29,7 @@ impl Default for RepairConfig {
             scrub_every: Duration::from_hours(24),
             scrub_rate: BitRate::mbit(16),
             checkpoint_every: Duration::from_mins(5),
+            _may_grow: (),
         }
     }
 }

@@ -16,6 +16,7 @@ use crate::{ByteSize, Error, Result, TimedBytes};
 
 /// How a file wraps its samples. It is stored, so new variants go at the end.
 #[derive(Clone, Copy, Debug, Display, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Container {
     /// The ISO base media format, fragmented or not.
     #[display("MP4")]

@@ -67,6 +67,7 @@ pub enum TrackKind {
 
 /// How a track's samples are coded. It is stored, so new variants go at the end.
 #[derive(Clone, Debug, Display, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Codec {
     /// Any other, by the name that its container gives it.
     #[display("{_0}")]

@@ -81,7 +81,7 @@ pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::
         bail!("{path} is not being recorded");
     }
     let start = start.map_or(motion.outset(media.duration), |start| start.0);
-    let options = PlayerOptions { start, motion, wait: wait.0, lead: None };
+    let options = PlayerOptions { start, motion, wait: wait.0, ..PlayerOptions::default() };
     let mut feed = if controls {
         Feed::controlled(client, &entry, options).await?
     } else {

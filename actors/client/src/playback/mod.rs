@@ -56,6 +56,8 @@ pub struct PlayOptions {
     pub wait: Duration,
     /// Whether a reader that is faster than the title is fed ahead of the schedule, as far as there is slack.
     pub read_ahead: bool,
+    #[doc(hidden)]
+    pub _may_grow: (),
 }
 
 /// How a playback has gone so far.

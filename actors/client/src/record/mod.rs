@@ -81,6 +81,8 @@ pub struct RecordOptions {
     pub replace: bool,
     /// Told of trouble as it happens.
     pub observer: Option<Observer>,
+    #[doc(hidden)]
+    pub _may_grow: (),
 }
 
 /// Something to call with each [`RecordEvent`]. It must not block.
@@ -89,7 +91,7 @@ pub type Observer = Arc<dyn Fn(RecordEvent) + Send + Sync>;
 impl RecordOptions {
     /// An open-ended recording under a name that is free.
     pub fn new(rate: SourceRate) -> Self {
-        Self { rate, duration: None, copies: None, replace: false, observer: None }
+        Self { rate, duration: None, copies: None, replace: false, observer: None, _may_grow: () }
     }
 }
 

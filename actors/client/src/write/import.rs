@@ -44,6 +44,8 @@ pub struct PutOptions {
     pub progress: Option<Progress>,
     /// Where [`Client::put_reader`] keeps its input, in place of the system's temporary folder.
     pub spool_dir: Option<PathBuf>,
+    #[doc(hidden)]
+    pub _may_grow: (),
 }
 
 impl PutOptions {

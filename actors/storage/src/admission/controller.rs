@@ -367,7 +367,7 @@ impl Handler<Call<GetUsage>> for AdmissionController {
             }
             Resource::Cpu => Some(time_amount(readings.cpu_busy.0)),
             Resource::Network => Some(time_amount(readings.link_busy.0)),
-            Resource::NetworkIn | Resource::GatewayBuffer | Resource::Cache => None,
+            _ => None,
         });
         Ok(NodeUsage {
             streams: self.ledger.streams(),

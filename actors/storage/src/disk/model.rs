@@ -16,6 +16,7 @@ use super::{DiskProfile, Zone};
 /// on the real drive. Only blocks are timed: the tables behave as if they were on another device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
+#[non_exhaustive]
 pub enum DiskModel {
     /// The Seagate ST12550N of the Cadmus prototype: 2 GB in 24 zones, 6.0 to 3.6 MB/s.
     St12550n,

@@ -105,6 +105,7 @@ impl Order for PreSeekingScan {
 
 /// The order in which a node's disks do their reads.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum DiskOrder {
     /// One sweep in each cycle, outwards and inwards in turn.
     #[default]

@@ -33,6 +33,8 @@ pub struct PlayerOptions {
     /// How far the output may run ahead of a decoder that plays it from the moment that it begins. A short lead
     /// makes a pause show at once. With none, output is given as it arrives, which is some cycles ahead.
     pub lead: Option<Duration>,
+    #[doc(hidden)]
+    pub _may_grow: (),
 }
 
 /// What a [`Player`] is doing.
