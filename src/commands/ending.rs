@@ -4,7 +4,7 @@ use cadmus_protocol::Error;
 
 use super::output::printable;
 
-/// An end that is not a failure of the cluster or of a file.
+/// An end that has a status or a message of its own kind.
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Stop {
     /// The arguments make no sense together.
@@ -16,6 +16,9 @@ pub(super) enum Stop {
     /// Whatever read the output has all that it wants.
     #[error("the output was closed")]
     OutputClosed,
+    /// Part of the work failed, and the user has been told why.
+    #[error("some of it failed")]
+    Told,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -31,6 +34,7 @@ impl From<anyhow::Result<()>> for Ending {
         let status = match error.downcast_ref() {
             Some(Stop::OutputClosed) => return Self { status: 0, message: None },
             Some(Stop::Signal(number)) => return Self { status: 128 + number, message: None },
+            Some(Stop::Told) => return Self { status: 1, message: None },
             Some(Stop::Usage(_)) => 2,
             None if refused => 3,
             None => 1,

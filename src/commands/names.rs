@@ -6,6 +6,7 @@ use cadmus::Client;
 use cadmus::report::EntryReport;
 use cadmus_protocol::{Entry, Error, ObjectPath, TimeSpan};
 
+use super::ending::Stop;
 use super::output::Align::{Left, Right};
 use super::output::{Format, Table, fields, note, or_dash};
 
@@ -58,22 +59,23 @@ pub(super) fn ends_the_batch(error: &Error) -> bool {
     matches!(error, Error::Unavailable(_) | Error::Forbidden { .. })
 }
 
-/// Carries on past a path that fails. The last failure is returned, and the others are told as they are superseded.
+/// Carries on past a path that fails, and tells of each as it does.
 async fn for_each(
     paths: &[ObjectPath],
     change: impl AsyncFn(&ObjectPath) -> Result<(), Error>,
 ) -> anyhow::Result<()> {
-    let mut failure = None;
+    let mut outcome = Ok(());
     for path in paths {
-        let Err(error) = change(path).await else { continue };
-        if let Some(earlier) = failure.replace(error) {
-            note(format_args!("cadmus: {earlier}"));
-        }
-        if failure.as_ref().is_some_and(ends_the_batch) {
-            break;
+        match change(path).await {
+            Ok(()) => {}
+            Err(error) if ends_the_batch(&error) => return Err(error.into()),
+            Err(error) => {
+                note(format_args!("cadmus: {error}"));
+                outcome = Err(Stop::Told.into());
+            }
         }
     }
-    failure.map_or(Ok(()), |error| Err(error.into()))
+    outcome
 }
 
 #[derive(clap::Args)]
