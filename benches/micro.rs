@@ -157,7 +157,7 @@ fn round_trips(criterion: &mut Criterion) {
         let (credentials, listen) =
             (authority.issue_node(node).unwrap(), Some((Ipv4Addr::LOCALHOST, 0).into()));
         system
-            .block_on(Runtime::start(RuntimeConfig { credentials, listen, nodes: Vec::new() }, Host::real()))
+            .block_on(Runtime::start(RuntimeConfig::new(credentials, listen, Vec::new()), Host::real()))
             .unwrap()
     });
     there.learn(NODE, here.local_addr().unwrap());

@@ -52,8 +52,7 @@ fn main() -> anyhow::Result<()> {
     let [config, path] = arguments.as_slice() else { bail!("usage: messages CLIENT.toml PATH") };
     let ClientConfig { nodes, credentials, .. } = ClientFile::load(Path::new(config))?.client;
     actix_rt::System::new().block_on(async {
-        let runtime =
-            Runtime::start(RuntimeConfig { credentials, listen: None, nodes }, Host::shared()).await?;
+        let runtime = Runtime::start(RuntimeConfig::new(credentials, None, nodes), Host::shared()).await?;
         let played = play(&runtime, path.parse()?).await;
         runtime.shutdown().await;
         played

@@ -25,6 +25,7 @@ const STOP_WAIT: Duration = Duration::from_secs(2);
 
 /// Who a process is, and where it finds the others.
 #[derive(Clone, Debug)]
+#[non_exhaustive]
 pub struct RuntimeConfig {
     /// Its certificate, which makes it a node or a client.
     pub credentials: Credentials,
@@ -32,6 +33,17 @@ pub struct RuntimeConfig {
     pub listen: Option<SocketAddr>,
     /// The nodes known at the start. A node that knows no other founds the cluster time at once.
     pub nodes: Vec<(NodeId, SocketAddr)>,
+}
+
+impl RuntimeConfig {
+    /// Sets these three fields, and any others to their defaults.
+    pub fn new(
+        credentials: Credentials,
+        listen: Option<SocketAddr>,
+        nodes: Vec<(NodeId, SocketAddr)>,
+    ) -> Self {
+        Self { credentials, listen, nodes }
+    }
 }
 
 /// Why a runtime could not start.

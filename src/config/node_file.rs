@@ -236,7 +236,7 @@ fn repair(value: &Value<'_>) -> Result<RepairConfig> {
 
 fn reserves(value: &Value<'_>) -> Result<Reserves> {
     let (section, mut reserves) = (value.section()?, Reserves::default());
-    let Reserves { boundary, disk, cpu, network } = &mut reserves;
+    let Reserves { boundary, disk, cpu, network, .. } = &mut reserves;
     section.update("boundary", boundary, |value| value.share(0.0..=0.9))?;
     for (key, reserve) in [("disk", disk), ("cpu", cpu), ("network", network)] {
         section.update(key, reserve, |value| value.share(0.0..=0.9))?;

@@ -59,11 +59,9 @@ impl Node {
             .map(|settings| Ok::<_, NodeError>((bind(settings.listen)?, settings)))
             .transpose()?;
         let (credentials, listen) = (config.credentials.clone(), Some(config.listen));
-        let runtime = Runtime::start(
-            RuntimeConfig { credentials, listen, nodes: peers::addresses(&config).await? },
-            host,
-        )
-        .await?;
+        let runtime =
+            Runtime::start(RuntimeConfig::new(credentials, listen, peers::addresses(&config).await?), host)
+                .await?;
         let assemble = async {
             peers::follow_names(&runtime, &config);
             let mut state = StateFolder::open(&config)?;

@@ -30,7 +30,7 @@ fn paper_node(config: &mut NodeConfig, buffer: ByteSize) {
     }
     .into();
     (config.cores, config.link_rate) = (1.0, Some(rate(36.42 / 0.91)));
-    config.reserves = Reserves { boundary: 0.02, disk: 0.05, cpu: 0.13, network: 0.06 };
+    config.reserves = Reserves { boundary: 0.02, disk: 0.05, cpu: 0.13, network: 0.06, _may_grow: () };
     (config.disks[0].emulate, config.disks[0].buffer) = (Some(DiskModel::St12550n), buffer);
 }
 

@@ -300,8 +300,7 @@ impl Cluster {
         let nodes = self.nodes().into_iter().map(|node| (NodeId(node), address(node))).collect();
         let host = machine.host();
         let join = async move || {
-            let runtime =
-                Runtime::start(RuntimeConfig { credentials, listen: None, nodes }, host).await.unwrap();
+            let runtime = Runtime::start(RuntimeConfig::new(credentials, None, nodes), host).await.unwrap();
             let client = Client::attach(&runtime);
             client.ready().await.unwrap();
             client

@@ -100,7 +100,7 @@ impl Client {
         let (started, client) = oneshot::channel();
         let (stop, mut stopped) = mpsc::channel(1);
         let run = async move {
-            match Runtime::start(RuntimeConfig { credentials, listen: None, nodes }, Host::shared()).await {
+            match Runtime::start(RuntimeConfig::new(credentials, None, nodes), Host::shared()).await {
                 Ok(runtime) => {
                     drop(started.send(Ok(Self::new(&runtime, Some(stop)))));
                     stopped.recv().await;

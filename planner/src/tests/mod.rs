@@ -12,7 +12,7 @@ use cadmus_storage::{CpuProfile, DiskModel, DiskOrder, DiskProfile, Reserves};
 use crate::*;
 
 const SHORT: Duration = Duration::from_secs(32);
-const NO_RESERVES: Reserves = Reserves { boundary: 0.0, disk: 0.0, cpu: 0.0, network: 0.0 };
+const NO_RESERVES: Reserves = Reserves { boundary: 0.0, disk: 0.0, cpu: 0.0, network: 0.0, _may_grow: () };
 
 fn millis(count: f64) -> Duration {
     Duration::from_secs_f64(count / 1000.0)

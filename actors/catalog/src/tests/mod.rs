@@ -182,11 +182,11 @@ impl Cluster {
         adjust(&mut setup);
         let Setup { report, cycle } = setup;
         let voters: Vec<NodeId> = (1..=self.voters).map(NodeId).collect();
-        let runtime = RuntimeConfig {
-            credentials: self.authority.issue_node(NodeId(node)).unwrap(),
-            listen: Some(address(node)),
-            nodes: voters.iter().map(|voter| (*voter, address(voter.0))).collect(),
-        };
+        let runtime = RuntimeConfig::new(
+            self.authority.issue_node(NodeId(node)).unwrap(),
+            Some(address(node)),
+            voters.iter().map(|voter| (*voter, address(voter.0))).collect(),
+        );
         let dir = self.dir.path().join(node.to_string());
         let config =
             CatalogConfig { dir, voters: voters.clone(), cycle, names: report.services.names, files: true };

@@ -51,11 +51,13 @@ pub struct Reserves {
     pub cpu: f64,
     /// Of the link, as the floor for work with no deadline.
     pub network: f64,
+    #[doc(hidden)]
+    pub _may_grow: (),
 }
 
 impl Default for Reserves {
     fn default() -> Self {
-        Self { boundary: 0.02, disk: 0.05, cpu: 0.13, network: 0.03 }
+        Self { boundary: 0.02, disk: 0.05, cpu: 0.13, network: 0.03, _may_grow: () }
     }
 }
 

@@ -40,6 +40,7 @@ pub struct PlayerOptions {
 /// What a [`Player`] is doing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "lowercase")]
+#[non_exhaustive]
 pub enum PlayerState {
     /// It has a reservation and gives output.
     Playing,

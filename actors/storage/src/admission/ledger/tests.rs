@@ -39,7 +39,7 @@ fn paper_node(k_buffer: ByteSize) -> CostModel {
             ..CpuProfile::default()
         },
         cores: 1.0,
-        reserves: Reserves { boundary: 0.02, disk: 0.05, cpu: 0.13, network: 0.06 },
+        reserves: Reserves { boundary: 0.02, disk: 0.05, cpu: 0.13, network: 0.06, _may_grow: () },
         gateway_buffer: ByteSize::mib(10),
         cache: ByteSize(0),
         disks: [(DISK, DiskCosts { device: DISK, profile, k_buffer, share: 1.0 })].into(),
