@@ -10,7 +10,7 @@ use rustix::process::{Pid, kill_process_group};
 
 use crate::harness::{Cluster, Ports, Process, Sandbox, Signal, assert_same, wait_for};
 
-const FILM: &[u8] = include_bytes!("../../actors/media/tests/seeds/plain.mp4");
+const FILM: &[u8] = include_bytes!("../../media/tests/seeds/plain.mp4");
 
 /// What a page assumes, and what stands in for it here.
 const STAND_INS: [(&str, &str); 5] = [

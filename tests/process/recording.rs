@@ -1,6 +1,6 @@
 //! `record` and `/record`, with real processes.
 
-#[path = "../../actors/media/tests/media/broadcast.rs"]
+#[path = "../../media/tests/media/broadcast.rs"]
 mod broadcast;
 
 use std::io::Write;

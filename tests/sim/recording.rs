@@ -1,6 +1,6 @@
 //! Recordings, and viewers who follow them, under load and through failures. The disks and links are emulated.
 
-#[path = "../../actors/media/tests/media/broadcast.rs"]
+#[path = "../../media/tests/media/broadcast.rs"]
 pub(crate) mod broadcast;
 
 use std::cell::Cell;

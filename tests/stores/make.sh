@@ -8,7 +8,7 @@ cadmus=$1
 here=$(cd "$(dirname "$0")" && pwd)
 archive=$here/$2.tar.gz
 [[ ! -e $archive ]] || { echo "$archive exists" >&2 && exit 1; }
-seeds=$here/../../actors/media/tests/seeds
+seeds=$here/../../media/tests/seeds
 unset CADMUS_CONFIG
 cd "$(mktemp -d)"
 trap 'kill $(jobs -p) 2>/dev/null || true; rm -rf "$PWD"' EXIT

@@ -27,7 +27,7 @@ impl Title {
 
 /// Every file in `../shared/media`.
 pub(crate) fn shared_titles() -> Vec<Title> {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../../shared/media");
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/media");
     let mut paths: Vec<_> = fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect();
     paths.retain(|path| !path.ends_with("README.md"));
     paths.sort();
