@@ -27,5 +27,5 @@ fn files(folders: &[&str], extension: &str) -> Vec<(PathBuf, String)> {
 }
 
 fn sources() -> Vec<(PathBuf, String)> {
-    files(&["actors", "planner", "protocol", "runtime", "src", "tests"], "rs")
+    files(&["actors", "media", "planner", "protocol", "runtime", "src", "tests"], "rs")
 }
