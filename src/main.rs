@@ -4,7 +4,6 @@ mod commands;
 
 use std::io::{self, IsTerminal, Write};
 
-use clap::Parser;
 use tracing_subscriber::EnvFilter;
 
 use crate::commands::{Cli, Ending};
@@ -18,7 +17,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 const QUIET: &str = "openraft=off,quinn=error,quinn_proto=error,quinn_udp=error,actix_server=warn";
 
 fn main() {
-    let cli = Cli::parse();
+    let cli = Cli::read();
     start_logging(if cli.runs_a_server() { "info" } else { "warn" });
     let system = actix_rt::System::new();
     let ending = Ending::from(system.block_on(cli.run()));

@@ -8,9 +8,10 @@ use cadmus::config::read_text;
 use cadmus_protocol::messages::repair::Revoke;
 use cadmus_protocol::{ByteSize, NodeId, Role};
 use cadmus_runtime::{Authority, Credentials, Identity};
+use serde_json::json;
 
 use super::ending::Stop;
-use super::output::print;
+use super::output::Format;
 use super::session::Session;
 use super::setup::{CERTS, Secrecy, create};
 use super::signals::Signals;
@@ -67,8 +68,8 @@ pub(super) async fn run(session: &Session, Args { action, certs }: Args) -> Resu
         None => session.client_file().map(|file| Folder(file.path().with_file_name(CERTS))),
     };
     match action {
-        Action::Issue { name, role } => folder()?.issue(&name, role),
-        Action::Renew { name } => folder()?.renew(&name),
+        Action::Issue { name, role } => folder()?.issue(&name, role, session.format()),
+        Action::Renew { name } => folder()?.renew(&name, session.format()),
         Action::Revoke { certificate } => {
             let serial = match u64::from_str_radix(&certificate, 16) {
                 Ok(serial) if certificate.len() == SERIAL_DIGITS => serial,
@@ -81,7 +82,8 @@ pub(super) async fn run(session: &Session, Args { action, certs }: Args) -> Resu
                 "this command is using that certificate; renew it first, or use another administrator's"
             );
             session.run(async |client| Ok(client.ask_catalog(Revoke { serial }).await?)).await?;
-            print(&format!("revoked {serial:016x}"))
+            let serial = format!("{serial:016x}");
+            session.format().print(&json!({ "serial": serial }), || format!("revoked {serial}"))
         }
     }
 }
@@ -116,7 +118,7 @@ impl Folder {
         create(&self.file(name, "pem"), credentials.certificate_pem(), Secrecy::Open)
     }
 
-    fn issue(&self, name: &str, role: Option<Role>) -> Result<()> {
+    fn issue(&self, name: &str, role: Option<Role>, format: Format) -> Result<()> {
         let node = name.strip_prefix("node-").and_then(|number| number.parse().ok()).map(NodeId);
         let role = match (node, role) {
             (Some(NodeId(0)), _) => return Err(Stop::Usage("nodes are numbered from 1").into()),
@@ -139,15 +141,14 @@ impl Folder {
         }
         let credentials = self.sign(name, role, node)?;
         self.write(name, &credentials)?;
-        print(&format!(
-            "wrote {} and {}: role {role}, serial {:016x}",
-            certificate.display(),
-            key.display(),
-            credentials.serial()
-        ))
+        let serial = format!("{:016x}", credentials.serial());
+        let [certificate, key] = [certificate, key].map(|file| file.display().to_string());
+        let report =
+            json!({ "certificate": certificate, "key": key, "role": role.to_string(), "serial": serial });
+        format.print(&report, || format!("wrote {certificate} and {key}: role {role}, serial {serial}"))
     }
 
-    fn renew(&self, name: &str) -> Result<()> {
+    fn renew(&self, name: &str, format: Format) -> Result<()> {
         let old = identity(&self.file(name, "pem"))?;
         let credentials = self.sign(name, old.role, old.node)?;
         let (draft, retired) =
@@ -163,11 +164,12 @@ impl Folder {
                     .with_context(|| format!("cannot write {}", to.display()))?;
             }
         }
-        print(&format!(
-            "renewed {}; once its holder has restarted with it, run\n  cadmus cert revoke {:016x}",
-            self.file(name, "pem").display(),
-            old.serial
-        ))
+        let certificate = self.file(name, "pem").display().to_string();
+        let [serial, old_serial] = [credentials.serial(), old.serial].map(|serial| format!("{serial:016x}"));
+        let report = json!({ "certificate": certificate, "serial": serial, "old_serial": old_serial });
+        format.print(&report, || {
+            format!("renewed {certificate}; once its holder has restarted with it, run\n  cadmus cert revoke {old_serial}")
+        })
     }
 }
 

@@ -5,8 +5,9 @@ use cadmus::Client;
 use cadmus_protocol::messages::directory::RequestId;
 use cadmus_protocol::messages::repair;
 use cadmus_protocol::{DiskNo, NodeId, ObjectPath};
+use serde_json::json;
 
-use super::output::{counted, print};
+use super::output::{Format, counted};
 
 /// A number, with or without the `prefix` that `status` shows before it.
 fn number<T: std::str::FromStr>(text: &str, prefix: &str) -> Option<T> {
@@ -35,20 +36,21 @@ pub(super) struct Drain {
 }
 
 impl Drain {
-    pub(super) async fn run(self, client: &Client) -> anyhow::Result<()> {
+    pub(super) async fn run(self, client: &Client, format: Format) -> anyhow::Result<()> {
         let with_disk = self
             .target
             .rsplit_once('/')
             .and_then(|(node, disk)| Some((node, Some(DiskNo(number(disk, "disk-")?)))));
         let (node, disk) = with_disk.unwrap_or((&self.target, None));
-        client
-            .ask_catalog(repair::Drain { node: find_node(client, node)?, disk, cancel: self.cancel })
-            .await?;
-        print(if self.cancel {
+        let node = find_node(client, node)?;
+        client.ask_catalog(repair::Drain { node, disk, cancel: self.cancel }).await?;
+        let report = json!({ "node": node.0, "disk": disk.map(|disk| disk.0), "draining": !self.cancel });
+        let text = if self.cancel {
             "it takes files again"
         } else {
             "draining; it is empty when `cadmus status` shows nothing to repair"
-        })
+        };
+        format.print(&report, || text.to_owned())
     }
 }
 
@@ -59,10 +61,12 @@ pub(super) struct Forget {
 }
 
 impl Forget {
-    pub(super) async fn run(self, client: &Client) -> anyhow::Result<()> {
+    pub(super) async fn run(self, client: &Client, format: Format) -> anyhow::Result<()> {
         let node = find_node(client, &self.node)?;
         client.ask_catalog(repair::Forget { request: RequestId(client.runtime().random()), node }).await?;
-        print(&format!("forgot {node}; it joins again if it is started, unless its certificate is revoked"))
+        format.print(&json!({ "node": node.0 }), || {
+            format!("forgot {node}; it joins again if it is started, unless its certificate is revoked")
+        })
     }
 }
 
@@ -73,8 +77,10 @@ pub(super) struct Restripe {
 }
 
 impl Restripe {
-    pub(super) async fn run(self, client: &Client) -> anyhow::Result<()> {
+    pub(super) async fn run(self, client: &Client, format: Format) -> anyhow::Result<()> {
         let files = client.ask_catalog(repair::Restripe { path: self.path }).await?;
-        print(&format!("re-striping {}; `cadmus status` shows the progress", counted(files, "file")))
+        format.print(&json!({ "files": files }), || {
+            format!("re-striping {}; `cadmus status` shows the progress", counted(files, "file"))
+        })
     }
 }

@@ -23,9 +23,10 @@ mod setup;
 mod shell;
 mod signals;
 mod status;
+mod unused;
 mod walk;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 pub(crate) use ending::Ending;
 use session::Session;
 
@@ -104,6 +105,13 @@ enum Command {
 }
 
 impl Cli {
+    /// Reads the process's arguments, or exits with what is wrong with them.
+    pub(crate) fn read() -> Self {
+        let line = Self::command().get_matches();
+        unused::warn_of_unused_options(&line);
+        Self::from_arg_matches(&line).unwrap_or_else(|fault| fault.exit())
+    }
+
     /// Whether the command runs a node, which logs more than a client does.
     pub(crate) fn runs_a_server(&self) -> bool {
         matches!(self.command, Command::Serve(_) | Command::Node(_) | Command::Calibrate(_))
@@ -115,7 +123,7 @@ impl Cli {
         match command {
             Command::Serve(args) => serve::run(args).await,
             Command::Init(args) => init::run(args),
-            Command::Node(args) => node::run(args).await,
+            Command::Node(args) => node::run(args, format).await,
             Command::Calibrate(args) => calibrate::run(args, format).await,
             Command::Put(args) => session.run(async |client| put::run(client, args, format).await).await,
             Command::Get(args) => session.run(async |client| get::run(client, args).await).await,
@@ -130,10 +138,10 @@ impl Cli {
             Command::Status => session.run(async |client| status::run(client, format).await).await,
             Command::Load(args) => session.run(async |client| load::run(client, args, format).await).await,
             Command::Check(args) => session.run(async |client| args.run(client, format).await).await,
-            Command::Drain(args) => session.run(async |client| args.run(client).await).await,
-            Command::Forget(args) => session.run(async |client| args.run(client).await).await,
-            Command::Restripe(args) => session.run(async |client| args.run(client).await).await,
-            Command::Checkpoint => session.run(repair::checkpoint).await,
+            Command::Drain(args) => session.run(async |client| args.run(client, format).await).await,
+            Command::Forget(args) => session.run(async |client| args.run(client, format).await).await,
+            Command::Restripe(args) => session.run(async |client| args.run(client, format).await).await,
+            Command::Checkpoint => session.run(async |client| repair::checkpoint(client, format).await).await,
             Command::Recover(args) => session.run(async |client| args.run(client, format).await).await,
             Command::Cert(args) => cert::run(&session, args).await,
             Command::Plan(command) => command.run(format),
@@ -147,8 +155,6 @@ impl Cli {
 mod tests {
     use std::fs;
     use std::path::Path;
-
-    use clap::CommandFactory;
 
     use super::*;
 

@@ -10,7 +10,7 @@ use super::ending::Stop;
 use super::output::Align::{Left, Right};
 use super::output::{Format, Table, fields, note, or_dash};
 
-/// A path to put something at, or into if it ends in `/`.
+/// A path, which is meant as a directory's if it ends in `/`.
 #[derive(Clone)]
 pub(super) struct Target {
     pub(super) path: ObjectPath,
@@ -21,7 +21,7 @@ impl FromStr for Target {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        Ok(Self { path: text.parse()?, ends_in_slash: text.ends_with('/') })
+        Ok(Self { path: text.parse()?, ends_in_slash: text.ends_with('/') || text.ends_with("/.") })
     }
 }
 
@@ -29,6 +29,14 @@ impl Target {
     /// Whether it is meant as a directory, or is one.
     pub(super) async fn is_directory(&self, client: &Client) -> Result<bool, Error> {
         Ok(self.ends_in_slash || find(client, &self.path).await?.is_some_and(|entry| entry.file.is_none()))
+    }
+
+    /// Its path, unless it is meant as a directory and a file has that path.
+    async fn as_meant(&self, client: &Client) -> Result<&ObjectPath, Error> {
+        if self.ends_in_slash && client.stat(&self.path).await?.file.is_some() {
+            return Err(Error::NotADirectory(self.path.clone()));
+        }
+        Ok(&self.path)
     }
 }
 
@@ -60,10 +68,7 @@ pub(super) fn ends_the_batch(error: &Error) -> bool {
 }
 
 /// Carries on past a path that fails, and tells of each as it does.
-async fn for_each(
-    paths: &[ObjectPath],
-    change: impl AsyncFn(&ObjectPath) -> Result<(), Error>,
-) -> anyhow::Result<()> {
+async fn for_each<P>(paths: &[P], change: impl AsyncFn(&P) -> Result<(), Error>) -> anyhow::Result<()> {
     let mut outcome = Ok(());
     for path in paths {
         match change(path).await {
@@ -168,18 +173,19 @@ impl MakeDirectory {
 #[derive(clap::Args)]
 pub(super) struct Move {
     /// The file or directory
-    from: ObjectPath,
+    from: Target,
     /// Its new path, or a directory to move it into
     to: Target,
 }
 
 impl Move {
     pub(super) async fn run(self, client: &Client) -> anyhow::Result<()> {
-        let to = match self.from.name() {
+        let from = self.from.as_meant(client).await?;
+        let to = match from.name() {
             Some(name) if self.to.is_directory(client).await? => self.to.path.join(name)?,
             _ => self.to.path,
         };
-        Ok(client.rename(&self.from, &to).await?)
+        Ok(client.rename(from, &to).await?)
     }
 }
 
@@ -187,7 +193,7 @@ impl Move {
 pub(super) struct Remove {
     /// The files or directories
     #[arg(required = true, value_name = "PATH")]
-    paths: Vec<ObjectPath>,
+    paths: Vec<Target>,
     /// Remove a directory with all that it holds
     #[arg(short, short_alias = 'R', long)]
     recursive: bool,
@@ -195,11 +201,13 @@ pub(super) struct Remove {
 
 impl Remove {
     pub(super) async fn run(self, client: &Client) -> anyhow::Result<()> {
-        for_each(&self.paths, async |path| match client.remove(path, self.recursive).await {
-            Err(error @ Error::NotEmpty(_)) => {
-                Err(Error::Invalid(format!("{error}; -r removes it with all that it holds")))
+        for_each(&self.paths, async |target| {
+            match client.remove(target.as_meant(client).await?, self.recursive).await {
+                Err(error @ Error::NotEmpty(_)) => {
+                    Err(Error::Invalid(format!("{error}; -r removes it with all that it holds")))
+                }
+                removed => removed,
             }
-            removed => removed,
         })
         .await
     }

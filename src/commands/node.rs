@@ -1,5 +1,6 @@
 //! `cadmus node`: runs one node until a signal stops it.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -9,7 +10,7 @@ use cadmus::node::NodeError;
 use cadmus::runtime::Host;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use super::output::{fields, print};
+use super::output::{Format, fields};
 use super::signals::Signals;
 
 #[derive(clap::Args)]
@@ -25,10 +26,13 @@ pub(crate) struct Args {
     check: bool,
 }
 
-pub(crate) async fn run(args: Args) -> Result<()> {
+pub(crate) async fn run(args: Args, format: Format) -> Result<()> {
     let config = NodeConfig { adopt_empty_disks: args.adopt_empty_disks, ..NodeConfig::load(&args.file)? };
     if args.check {
-        return print(&summary(&config));
+        let rows = summary(&config);
+        let report = BTreeMap::from_iter(rows.iter().map(|(label, text)| (label.replace(' ', "_"), text)));
+        return format
+            .print(&report, || fields(rows.iter().map(|(label, text)| (label.as_str(), text.clone()))));
     }
     let (name, address) = (config.name.clone(), config.advertise);
     run_until_signal(Node::start(config, Host::real()), async |node| {
@@ -73,8 +77,8 @@ fn raise_open_file_limit() {
     }
 }
 
-/// The settings that follow from the file and this machine.
-fn summary(config: &NodeConfig) -> String {
+/// The settings that follow from the file and this machine, each with its label.
+fn summary(config: &NodeConfig) -> Vec<(String, String)> {
     let list = |items: Vec<String>| if items.is_empty() { "none".to_owned() } else { items.join(", ") };
     let services = [(config.names, "names"), (config.files, "files"), (config.streams, "streams")];
     let mut rows = vec![
@@ -111,5 +115,5 @@ fn summary(config: &NodeConfig) -> String {
             format!("{scheme}://{}, buffer of {}{public}", gateway.listen, config.gateway_buffer),
         ));
     }
-    fields(rows.iter().map(|(label, text)| (label.as_str(), text.clone())))
+    rows
 }

@@ -7,13 +7,14 @@ use std::time::Duration;
 use anyhow::{Context, bail};
 use cadmus::report::RecordedReport;
 use cadmus::{Client, RecordOptions, SourceRate};
-use cadmus_protocol::{BitRate, Copies, ObjectPath, TimeSpan};
+use cadmus_protocol::{BitRate, Copies, TimeSpan};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use tokio::io::AsyncRead;
 use tokio::sync::oneshot;
 use tokio::time::sleep;
 
 use super::ending::Stop;
+use super::names::Target;
 use super::output::{Format, note};
 use super::put::{advise, copies, summary};
 use super::session::Session;
@@ -26,7 +27,7 @@ const LAST_WORDS: Duration = Duration::from_millis(500);
 #[command(group = clap::ArgGroup::new("declared").required(true))]
 pub(super) struct Args {
     /// Where to store the recording
-    path: ObjectPath,
+    path: Target,
     /// The source stays below this rate, such as 8Mbit
     #[arg(long, value_name = "RATE", group = "declared")]
     peak_rate: Option<BitRate>,
@@ -71,7 +72,10 @@ async fn record(
     format: Format,
     mut stopped: oneshot::Receiver<()>,
 ) -> anyhow::Result<()> {
-    let Args { path, peak_rate, rate, input, duration, copies, force } = args;
+    let Args { path: Target { path, ends_in_slash }, peak_rate, rate, input, duration, copies, force } = args;
+    if ends_in_slash {
+        bail!(Stop::Usage("the path ends in /; add the recording's name, and its directories are made"));
+    }
     let Some(rate) = peak_rate.map(SourceRate::Peak).or(rate.map(SourceRate::Constant)) else {
         bail!(Stop::Usage("give --peak-rate or --rate"));
     };

@@ -6,9 +6,10 @@ use anyhow::ensure;
 use cadmus::Client;
 use cadmus::repair::{self, Recovery};
 use cadmus_protocol::{ByteSize, ObjectPath, TimeSpan};
+use serde_json::json;
 
 use super::meter::Meter;
-use super::output::{Format, counted, print};
+use super::output::{Format, counted};
 
 #[derive(clap::Args)]
 pub(super) struct Check {
@@ -46,8 +47,9 @@ impl Check {
     }
 }
 
-pub(super) async fn checkpoint(client: &Client) -> anyhow::Result<()> {
-    print(&format!("wrote a checkpoint of {}", counted(repair::write_checkpoint(client).await?, "file")))
+pub(super) async fn checkpoint(client: &Client, format: Format) -> anyhow::Result<()> {
+    let files = repair::write_checkpoint(client).await?;
+    format.print(&json!({ "files": files }), || format!("wrote a checkpoint of {}", counted(files, "file")))
 }
 
 #[derive(clap::Args)]

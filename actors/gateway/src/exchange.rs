@@ -9,7 +9,7 @@ use actix_web::body::{BodySize, BoxBody, MessageBody};
 use actix_web::http::header::{
     ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_METHODS, ACCESS_CONTROL_ALLOW_ORIGIN,
     ACCESS_CONTROL_EXPOSE_HEADERS, ACCESS_CONTROL_MAX_AGE, CACHE_CONTROL, CONTENT_SECURITY_POLICY,
-    CROSS_ORIGIN_RESOURCE_POLICY, HeaderMap, HeaderValue, ORIGIN, REFERRER_POLICY, VARY,
+    CROSS_ORIGIN_RESOURCE_POLICY, HeaderMap, HeaderName, HeaderValue, ORIGIN, REFERRER_POLICY, VARY,
     X_CONTENT_TYPE_OPTIONS,
 };
 use actix_web::http::{Method, StatusCode};
@@ -20,6 +20,7 @@ use tokio::time::Instant;
 use crate::access::Grant;
 use crate::http::failure::{Failure, Outcome};
 use crate::http::target::Query;
+use crate::link;
 use crate::routes::Route;
 use crate::state::State;
 
@@ -29,6 +30,8 @@ const MAX_HEAD: usize = 32 << 10;
 const LOGGED_PATH: usize = 512;
 /// Whatever a response is, it loads nothing, runs nothing and has no origin.
 const INERT: &str = "sandbox; default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'";
+/// Without it nginx reads up to 1 GiB ahead into a file and then stops reading, which ends the viewing.
+const X_ACCEL_BUFFERING: HeaderName = HeaderName::from_static("x-accel-buffering");
 
 /// A request on its way through the gateway.
 pub(crate) struct Exchange {
@@ -52,6 +55,14 @@ impl Exchange {
         self.request.method() == Method::HEAD
     }
 
+    /// The parameters of the signed link by which it reads, for the URIs in a playlist.
+    ///
+    /// They are the request's own, so that no link can be exchanged for one that a newer token has signed.
+    pub(crate) fn link_query(&self) -> Option<String> {
+        let Some(Grant::Link(expires)) = self.grant else { return None };
+        Some(link::query(expires, self.query.text("signature")?))
+    }
+
     fn route(&self) -> Outcome<Route> {
         let fields = self.headers().iter().map(|(name, value)| name.as_str().len() + value.len());
         if self.request.path().len() + self.request.query_string().len() + fields.sum::<usize>() > MAX_HEAD {
@@ -72,6 +83,7 @@ impl Exchange {
             (REFERRER_POLICY, "no-referrer"),
             (CACHE_CONTROL, "private, no-cache"),
             (VARY, "Origin"),
+            (X_ACCEL_BUFFERING, "no"),
         ];
         if let Some(origin) = self.headers().get(ORIGIN).filter(|_| trusted) {
             response.insert(ACCESS_CONTROL_ALLOW_ORIGIN, origin.clone());

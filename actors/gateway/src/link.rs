@@ -54,8 +54,7 @@ impl Signer {
 
     /// The parameters that make an address of `path` a signed link.
     pub(crate) fn query(&self, path: &ObjectPath, expires: UnixTime) -> String {
-        let signature = URL_SAFE_NO_PAD.encode(hmac::sign(&self.0, &statement(path, expires)));
-        format!("expires={}&signature={signature}", expires.0)
+        query(expires, &URL_SAFE_NO_PAD.encode(hmac::sign(&self.0, &statement(path, expires))))
     }
 
     /// When the link in `query` expires, or nothing if there is none.
@@ -72,6 +71,10 @@ impl Signer {
         hmac::verify(&self.0, &statement(path, expires), &signature).map_err(|_| BadLink::Forged)?;
         if now < expires { Ok(Some(expires)) } else { Err(BadLink::Expired) }
     }
+}
+
+pub(crate) fn query(expires: UnixTime, signature: &str) -> String {
+    format!("expires={}&signature={signature}", expires.0)
 }
 
 fn statement(path: &ObjectPath, expires: UnixTime) -> Vec<u8> {

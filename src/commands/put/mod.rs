@@ -14,6 +14,7 @@ use super::ending::Stop;
 use super::meter::Meter;
 use super::names::Target;
 use super::output::{Format, note};
+use super::unused;
 use super::walk::{LeaveOut, Walk, inside};
 
 #[derive(clap::Args)]
@@ -95,6 +96,16 @@ pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::
     };
     let imported = imported.map_err(advise)?;
     warn(&imported);
+    let is_plain = imported.entry.file.as_ref().is_some_and(|file| file.media.is_none());
+    for (option, is_unused, case) in [
+        ("--hidden", hidden, "on one file"),
+        ("--key-frames", key_frames && is_plain, "on a plain file"),
+        ("--sets", arrangement.sets > 1 && is_plain, "on a plain file"),
+    ] {
+        if is_unused {
+            unused::warn(option, case);
+        }
+    }
     format.print(&EntryReport::from(&imported.entry), || summary(&imported.entry))
 }
 

@@ -23,6 +23,12 @@ pub(crate) fn decode_path(encoded: &str) -> Outcome<ObjectPath> {
     Ok(text.map_err(|_| Failure::bad_request("the path is not UTF-8"))?.parse()?)
 }
 
+/// Whether a path in a URL is spelt as a directory's, which [`decode_path`] does not keep.
+pub(crate) fn ends_in_slash(encoded: &str) -> bool {
+    let text = percent_decode_str(encoded).decode_utf8_lossy();
+    text.ends_with('/') || text.ends_with("/.")
+}
+
 /// The parameters after the `?`.
 #[derive(Debug, Default)]
 pub(crate) struct Query(Vec<(String, String)>);
@@ -33,7 +39,12 @@ impl Query {
     }
 
     pub(crate) fn text(&self, name: &str) -> Option<&str> {
-        self.0.iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str())
+        self.all(name).next()
+    }
+
+    /// Every value that is given for `name`.
+    pub(crate) fn all<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a str> {
+        self.0.iter().filter(move |(key, _)| key == name).map(|(_, value)| value.as_str())
     }
 
     /// A parameter that may be absent, but must be well formed if it is there.

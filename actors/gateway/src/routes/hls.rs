@@ -16,7 +16,6 @@ use futures_util::TryStreamExt;
 
 use super::media::{file_of, unreadable};
 use super::representation::{self, Answer};
-use crate::access::Grant;
 use crate::body::{Body, length};
 use crate::exchange::Exchange;
 use crate::http::conditions::Validators;
@@ -201,8 +200,8 @@ fn uri_query(exchange: &Exchange, packaged: &Packaged, clip: Clip, session: u64)
             let _ = write!(query, "&{name}={}.{:09}", time.as_secs(), time.subsec_nanos());
         }
     }
-    if let Some(Grant::Link(expires)) = exchange.grant {
-        let _ = write!(query, "&{}", exchange.state.policy.signer.query(&packaged.entry.path, expires));
+    if let Some(link) = exchange.link_query() {
+        let _ = write!(query, "&{link}");
     }
     query
 }

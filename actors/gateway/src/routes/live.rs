@@ -18,7 +18,6 @@ use tokio::time::{Instant, timeout};
 use super::hls::{id, is_for_media_element};
 use super::media::{file_of, unreadable};
 use super::representation::{self, Answer};
-use crate::access::Grant;
 use crate::exchange::Exchange;
 use crate::http::conditions::Validators;
 use crate::http::failure::{Failure, Outcome};
@@ -88,8 +87,8 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath, object: ObjectId
     let session =
         id(&exchange.query, "v").filter(|_| !is_master).unwrap_or_else(|| state.client.runtime().random());
     let mut query = format!("v={session:016x}&live={:016x}", object.0);
-    if let Some(Grant::Link(expires)) = exchange.grant {
-        query = format!("{query}&{}", state.policy.signer.query(path, expires));
+    if let Some(link) = exchange.link_query() {
+        query = format!("{query}&{link}");
     }
     let resource = presentation.resource(name, &query)?;
     let (is_playlist, size) = (resource.kind == ResourceKind::Playlist, resource.recipe.size());

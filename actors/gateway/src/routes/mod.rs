@@ -6,6 +6,7 @@ mod hls;
 mod live;
 mod media;
 mod page;
+mod parameters;
 mod record;
 mod remote;
 mod representation;
@@ -75,6 +76,7 @@ impl Route {
             Self::Record(_) => RECORD_METHODS,
             _ => "GET, HEAD, OPTIONS",
         };
+        parameters::check(exchange.request.method(), &self, &exchange.query)?;
         match (exchange.request.method().clone(), self) {
             (Method::GET | Method::HEAD, route) => route.read(exchange).await,
             (Method::PUT, Self::Media(path)) => upload::put(exchange, &path, payload).await,

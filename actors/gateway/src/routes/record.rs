@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use actix_web::http::StatusCode;
-use actix_web::http::header::LOCATION;
+use actix_web::http::header::{IF_MATCH, IF_NONE_MATCH, IF_UNMODIFIED_SINCE, LOCATION};
 use actix_web::{HttpResponse, web};
 use bytes::Bytes;
 use cadmus_client::report::RecordedReport;
@@ -19,7 +19,7 @@ use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::time::timeout;
 use tokio_util::io::StreamReader;
 
-use super::upload::copies;
+use super::upload::{check_write, copies, current};
 use crate::exchange::Exchange;
 use crate::http::failure::{Failure, Outcome};
 use crate::http::target::Query;
@@ -30,8 +30,12 @@ const SILENCE: Duration = Duration::from_secs(60);
 const BUFFER: usize = Recording::RELAY_BUFFER.0 as usize;
 
 pub(super) async fn take(exchange: &Exchange, path: ObjectPath, payload: web::Payload) -> Outcome {
-    exchange.state.policy.write(exchange.headers())?;
+    check_write(exchange)?;
     let (client, options) = (exchange.state.client.clone(), options(&exchange.query, &path)?);
+    if [IF_MATCH, IF_NONE_MATCH, IF_UNMODIFIED_SINCE].iter().any(|name| exchange.headers().contains_key(name))
+    {
+        current(exchange, &path).await?;
+    }
     let is_stopping = exchange.state.is_stopping.subscribe();
     let recorded = actix_web::rt::spawn(record(client, path, options, payload, is_stopping)).await;
     let recorded = recorded.map_err(|error| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, error))??;

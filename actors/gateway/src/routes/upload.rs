@@ -19,7 +19,7 @@ use crate::exchange::Exchange;
 use crate::http::conditions::Validators;
 use crate::http::failure::{Failure, Outcome};
 use crate::http::header;
-use crate::http::target::Query;
+use crate::http::target::{Query, ends_in_slash};
 use crate::link::media_address;
 use crate::state::UNPACED;
 
@@ -36,12 +36,10 @@ struct Stored {
 
 pub(super) async fn put(exchange: &Exchange, path: &ObjectPath, payload: web::Payload) -> Outcome {
     let (state, headers) = (&exchange.state, exchange.headers());
-    state.policy.write(headers)?;
-    if headers.contains_key(CONTENT_RANGE) {
-        return Err(Failure::bad_request("a file is uploaded whole, without `Content-Range`"));
-    }
+    check_write(exchange)?;
     let copies = copies(&exchange.query)?;
-    let replace = header(headers, IF_NONE_MATCH) != Some("*");
+    let must_be_new = header(headers, IF_NONE_MATCH) == Some("*");
+    let replace = exchange.query.get("replace")?.unwrap_or(true) && !must_be_new;
     let (rate, spool_dir) = (exchange.query.get("rate")?, Some(state.spool_dir.clone()));
     let options = PutOptions { rate, copies, replace, spool_dir, ..PutOptions::default() };
     let before = current(exchange, path).await?;
@@ -62,7 +60,7 @@ pub(super) async fn put(exchange: &Exchange, path: &ObjectPath, payload: web::Pa
     );
     let imported = state.client.put_reader(StreamReader::new(Box::pin(chunks)), path, options).await;
     let imported = imported.map_err(|error| match error {
-        Error::AlreadyExists(_) if !replace => Failure::precondition(),
+        Error::AlreadyExists(_) if must_be_new => Failure::precondition(),
         error => fault.unwrap_or_else(|| error.into()),
     })?;
     let mut response = if before.is_some() { HttpResponse::Ok() } else { HttpResponse::Created() };
@@ -75,9 +73,24 @@ pub(super) async fn put(exchange: &Exchange, path: &ObjectPath, payload: web::Pa
 
 pub(super) async fn delete(exchange: &Exchange, path: &ObjectPath) -> Outcome {
     exchange.state.policy.write(exchange.headers())?;
-    current(exchange, path).await?;
+    let is_file = current(exchange, path).await?.is_some_and(|entry| entry.file.is_some());
+    if is_file && ends_in_slash(exchange.request.path()) {
+        return Err(Error::NotADirectory(path.clone()).into());
+    }
     exchange.state.client.remove(path, false).await?;
     Ok(HttpResponse::NoContent().finish())
+}
+
+/// Fails unless the request may write, and is for the whole of one file.
+pub(super) fn check_write(exchange: &Exchange) -> Outcome<()> {
+    exchange.state.policy.write(exchange.headers())?;
+    if exchange.headers().contains_key(CONTENT_RANGE) {
+        Err(Failure::bad_request("a file is uploaded whole, without `Content-Range`"))
+    } else if ends_in_slash(exchange.request.path()) {
+        Err(Failure::bad_request("the path ends in `/`; add the file's name, and its directories are made"))
+    } else {
+        Ok(())
+    }
 }
 
 pub(super) fn copies(query: &Query) -> Outcome<Option<Copies>> {
@@ -90,7 +103,7 @@ pub(super) fn copies(query: &Query) -> Outcome<Option<Copies>> {
 }
 
 /// What `path` holds, provided that it meets the request's preconditions.
-async fn current(exchange: &Exchange, path: &ObjectPath) -> Outcome<Option<Entry>> {
+pub(super) async fn current(exchange: &Exchange, path: &ObjectPath) -> Outcome<Option<Entry>> {
     let entry = match exchange.state.client.stat(path).await {
         Ok(entry) => Some(entry),
         Err(Error::NotFound(_)) => None,
