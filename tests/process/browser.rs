@@ -94,6 +94,19 @@ impl Browser {
         self.act(selector, "value", json!({ "text": keys }));
     }
 
+    /// Clicks twice, `pause` apart, at the place where `selector` is now.
+    #[track_caller]
+    fn click_twice(&self, selector: &str, pause: Duration) {
+        let place = self.eval(&format!("$({selector:?}).getBoundingClientRect().toJSON()"));
+        let middle = |edge: &str, size: &str| {
+            (place[edge].as_f64().unwrap() + place[size].as_f64().unwrap() / 2.0) as u32
+        };
+        let [down, up] = ["pointerDown", "pointerUp"].map(|step| json!({ "type": step, "button": 0 }));
+        let point = json!({ "type": "pointerMove", "x": middle("x", "width"), "y": middle("y", "height"), "duration": 0 });
+        let steps = json!([point, down, up, { "type": "pause", "duration": pause.as_millis() }, down, up]);
+        self.post("/actions", json!({ "actions": [{ "type": "pointer", "id": "mouse", "actions": steps }] }));
+    }
+
     /// Waits until frames have been shown from the start, seeks ahead and back, and waits for them each time.
     #[track_caller]
     fn play_and_seek(&self) {
@@ -261,6 +274,50 @@ fn the_page_marks_a_recording_as_live_and_plays_it_as_it_grows_to_its_end() {
     );
     assert_eq!(browser.eval("$('.facts .badge').textContent"), "live");
     assert_eq!(browser.errors(), [] as [Value; 0]);
+}
+
+#[test]
+#[ignore = "needs Chromium"]
+fn a_double_click_answers_only_the_question_that_it_was_aimed_at() {
+    let cluster = Cluster::unmeasured(1, &[]);
+    let browser = Browser::start();
+    let names = ["a", "b", "c", "d"];
+    for name in names {
+        upload(&cluster, &format!("/{name}"), b"old");
+        cluster.write(name, "new");
+    }
+    browser.visit(&origin(&cluster));
+    browser.post("/window/rect", json!({ "width": 1000, "height": 1000 }));
+    browser.press("input[type=file]", &names.map(|name| cluster.path(name).display().to_string()).join("\n"));
+    browser.press("dialog[open] input", &format!("{}{ENTER}", cluster.token()));
+    let questions = "document.querySelectorAll('#uploads p button').length";
+    browser.until(&format!("{questions} == 4"));
+
+    browser.click_twice("#uploads li:first-child p button", Duration::from_millis(50));
+    browser.until("$('#uploads').textContent.includes('Stored')");
+    assert_eq!(browser.eval(questions), 3);
+    browser.click_twice("#uploads [aria-label='Dismiss d']", Duration::from_millis(50));
+    assert_eq!(browser.eval(questions), 2);
+
+    // A question that slides under the pointer just before a single click does not take it either.
+    let slide_and_click = "(async () => {
+        const [upper, lower] = document.querySelectorAll('#uploads p button');
+        const { x, y } = lower.getBoundingClientRect();
+        const at = { clientX: x + 9, clientY: y + 9, bubbles: true, detail: 1 };
+        lower.dispatchEvent(new PointerEvent('pointermove', at));
+        lower.closest('li').remove();
+        await null;
+        upper.dispatchEvent(new MouseEvent('click', at));
+        return document.elementFromPoint(at.clientX, at.clientY) == upper;
+    })()";
+    assert_eq!(browser.eval(slide_and_click), true);
+    assert_eq!(browser.eval(questions), 1);
+    assert_eq!(
+        names.map(|name| cluster.get(1, &format!("/media/{name}")).text()),
+        ["new", "old", "old", "old"]
+    );
+    browser.press("#uploads p button", ENTER);
+    wait_for("the answer by keyboard", || (cluster.get(1, "/media/b").text() == "new").then_some(()));
 }
 
 /// Serves an empty page from another origin, for as long as the tests run.

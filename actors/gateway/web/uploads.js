@@ -1,6 +1,7 @@
 // Uploads, one at a time. They go on while other views are shown.
 
 import { Failure, api, authorization, obtain } from "./api.js";
+import { deliberate } from "./clicks.js";
 import { html, show } from "./dom.js";
 import { escaped, sentence, size } from "./format.js";
 
@@ -28,7 +29,13 @@ async function isTaken(name, folder) {
   return entries.some((entry) => entry.name === name);
 }
 
-function enqueue(file, folder, replace = false) {
+/**
+ * @param {File} file
+ * @param {string} folder
+ * @param {HTMLElement} [question] The card on which the user chose to replace a file. The upload takes its place.
+ */
+function enqueue(file, folder, question) {
+  const replace = Boolean(question);
   const [path, stopping] = [`${folder}/${file.name}`, new AbortController()];
   const bar = html("progress", { max: file.size || 1, value: 0, "aria-label": file.name });
   const state = html("p", { role: "status" }, "Waiting");
@@ -36,14 +43,17 @@ function enqueue(file, folder, replace = false) {
     stopping.abort();
     item.remove();
   };
-  const close = html("button", { class: "close", "aria-label": `Dismiss ${file.name}`, onclick: dismiss }, "×");
+  const close = html("button", { class: "close", "aria-label": `Dismiss ${file.name}`, onclick: deliberate(dismiss) }, "×");
   const item = html("li", { class: "card" }, html("strong", {}, file.name), close, bar, state);
-  document.getElementById("uploads").append(item);
+  if (question) {
+    // The other cards stay where they are, so that none of their buttons slides under the pointer.
+    item.style.minHeight = `${question.getBoundingClientRect().height}px`;
+    question.replaceWith(item);
+  } else {
+    document.getElementById("uploads").append(item);
+  }
 
-  const overwrite = () => {
-    dismiss();
-    enqueue(file, folder, true);
-  };
+  const overwrite = deliberate(() => enqueue(file, folder, item));
   const run = async () => {
     if (!replace && (await isTaken(file.name.normalize(), folder))) {
       return show(state, "This name is taken. ", html("button", { onclick: overwrite }, "Replace"));

@@ -2,6 +2,7 @@
 
 import { api, obtain, request } from "./api.js";
 import { bars, labelled, legend, line, plane } from "./charts.js";
+import { deliberate } from "./clicks.js";
 import { RESERVATIONS, cycleChart, onStatus, promised } from "./cluster.js";
 import { badge, html, notice, show, sleep, svg } from "./dom.js";
 import { clock, count, escaped, parent, rate, sentence, size } from "./format.js";
@@ -114,7 +115,7 @@ export async function watch(path, signal) {
   const actions = html("div", { class: "actions" }, outcome,
     html("button", { id: "copy", onclick: () => copy(url(), links.expires, outcome) }, "Copy link"),
     html("a", { class: "button", href: links.media, download: entry.name }, "Download"),
-    html("button", { id: "delete", onclick: () => erase(entry).catch(report) }, "Delete"));
+    html("button", { id: "delete", onclick: deliberate(() => erase(entry).catch(report)) }, "Delete"));
   const top = html("div", { class: "bar" }, heading(entry.path), actions);
   const columns = (wide, narrow) => html("div", { class: "columns" }, html("div", { class: "stack" }, wide), html("div", { class: "stack" }, narrow));
 

@@ -29,6 +29,7 @@ static ASSETS: &[Asset] = &assets![
     "app.js",
     "api.js",
     "charts.js",
+    "clicks.js",
     "cluster.js",
     "dom.js",
     "format.js",
