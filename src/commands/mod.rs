@@ -53,7 +53,7 @@ enum Command {
     Serve(serve::Args),
     /// Write the config files and certificates of a new cluster
     Init(init::Args),
-    /// Run one node of a cluster, until SIGINT or SIGTERM
+    /// Run one node of a cluster, until SIGINT or SIGTERM. SIGHUP reloads its token and HTTPS certificate
     Node(node::Args),
     /// Measure a stopped node again, and store its admission parameters
     Calibrate(calibrate::Args),

@@ -11,7 +11,7 @@ use cadmus::runtime::Host;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use super::output::{Format, fields};
-use super::signals::Signals;
+use super::signals::{Signals, catch_hangups};
 
 #[derive(clap::Args)]
 pub(crate) struct Args {
@@ -44,22 +44,32 @@ pub(crate) async fn run(args: Args, format: Format) -> Result<()> {
 }
 
 /// Starts a node, does `work` with it, and stops it at SIGINT or SIGTERM or when that work fails.
+///
+/// At SIGHUP the node reads its token and its HTTPS certificate again.
 pub(super) async fn run_until_signal(
     start: impl Future<Output = Result<Node, NodeError>>,
     work: impl AsyncFnOnce(&Node) -> Result<()>,
 ) -> Result<()> {
     raise_open_file_limit();
     let mut signals = Signals::catch()?;
+    let mut hangups = catch_hangups()?;
 
     let node = tokio::select! {
         biased;
         _ = signals.next() => return Ok(()),
         node = start => node?,
     };
+    let reload = async {
+        while hangups.recv().await.is_some() {
+            node.reload_secrets().await;
+        }
+        std::future::pending().await
+    };
     let outcome = tokio::select! {
         biased;
         _ = signals.next() => Ok(()),
         Err(error) = work(&node) => Err(error),
+        never = reload => never,
     };
     tracing::info!("stopping; a further signal ends the node at once");
     tokio::select! {

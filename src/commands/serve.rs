@@ -15,7 +15,7 @@ use cadmus::config::Hardware;
 use cadmus::protocol::UnixTime;
 use cadmus::runtime::Host;
 use cadmus::{Error, Node, ObjectPath};
-use cadmus_gateway::{media_address, signed_link};
+use cadmus_gateway::media_address;
 use tokio::time::timeout;
 
 use self::folder::Folder;
@@ -62,7 +62,6 @@ pub(crate) async fn run(mut args: Args) -> Result<()> {
     config.adopt_empty_disks = args.adopt_empty_disks;
 
     let origin = args.options.url(&address.into());
-    let token = config.gateway.as_ref().map(|gateway| gateway.token.clone()).unwrap_or_default();
     let is_open = args.public || args.listen.is_loopback();
     let imported = Arc::new(AtomicBool::new(false));
     let condition = {
@@ -79,7 +78,8 @@ pub(crate) async fn run(mut args: Args) -> Result<()> {
         }
         let announce = |path: &ObjectPath| {
             let expires = UnixTime(node.runtime().wall_time().0 + LINK_LIFE);
-            let target = if is_open { media_address(path) } else { signed_link(&token, path, expires).media };
+            let link = node.signed_link(path, expires).filter(|_| !is_open);
+            let target = link.map_or_else(|| media_address(path), |link| link.media);
             print(&format!("{origin}{target}"));
         };
         let mut importing = std::pin::pin!(imports::run(node.client(), &imports, announce));

@@ -1,7 +1,12 @@
-//! SIGINT and SIGTERM, which every command takes alike.
+//! SIGINT and SIGTERM, which every command takes alike, and SIGHUP, which a node takes.
 
 use anyhow::{Context, Result};
 use tokio::signal::unix::{Signal, SignalKind, signal};
+
+/// Once SIGHUP is caught, it no longer ends the process. Those that come while nobody waits count as one.
+pub(super) fn catch_hangups() -> Result<Signal> {
+    signal(SignalKind::hangup()).context("cannot catch signals")
+}
 
 /// Once these are caught, neither ends the process by itself, even after this is dropped.
 pub(super) struct Signals {

@@ -9,6 +9,7 @@ mod hardware;
 mod node;
 mod node_file;
 mod schema;
+mod secrets;
 #[cfg(test)]
 mod tests;
 mod text;
@@ -20,6 +21,7 @@ pub use client::ClientFile;
 pub use error::ConfigError;
 pub use hardware::Hardware;
 pub use node::{CpuOverrides, DiskOverrides, DiskSettings, GatewaySettings, NodeConfig};
+pub use secrets::SecretFiles;
 // The command shares these two with the library.
 #[doc(hidden)]
 pub use {node_file::real_path, text::read_text};

@@ -278,6 +278,8 @@ pub struct GatewaySettings {
     pub cors_origins: Vec<String>,
     /// The host names under which it can be read with no token.
     pub allowed_hosts: Vec<String>,
+    /// The files from which [`Node::reload_secrets`](crate::Node::reload_secrets) reads `token` and `tls` again.
+    pub secret_files: super::SecretFiles,
     #[doc(hidden)]
     pub _may_grow: (),
 }
@@ -286,6 +288,15 @@ impl GatewaySettings {
     /// Plain HTTP, which needs `token` or a signed link for all but reading on loopback.
     pub fn new(listen: SocketAddr, token: String) -> Self {
         let (cors_origins, allowed_hosts) = Default::default();
-        Self { listen, token, tls: None, public: false, cors_origins, allowed_hosts, _may_grow: () }
+        Self {
+            listen,
+            token,
+            tls: None,
+            public: false,
+            cors_origins,
+            allowed_hosts,
+            secret_files: Default::default(),
+            _may_grow: (),
+        }
     }
 }

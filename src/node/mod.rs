@@ -6,6 +6,7 @@ mod disks;
 mod error;
 mod peers;
 mod readiness;
+mod reload;
 mod state;
 
 use std::net::{SocketAddr, TcpListener};
@@ -25,7 +26,7 @@ pub use error::NodeError;
 use readiness::Readiness;
 use state::StateFolder;
 
-use crate::config::{GatewaySettings, NodeConfig};
+use crate::config::{GatewaySettings, NodeConfig, SecretFiles};
 
 /// The longest that storage servers may take to send what they have read.
 const DRAIN: Duration = Duration::from_secs(6);
@@ -37,6 +38,7 @@ pub struct Node {
     runtime: Runtime,
     core: Core,
     gateway: Option<Gateway>,
+    secret_files: SecretFiles,
     _state: StateFolder,
 }
 
@@ -68,7 +70,15 @@ impl Node {
             let core = Core::start(&runtime, &config, &mut state).await?;
             let gateway =
                 http.map(|(listener, settings)| core.start_gateway(listener, settings, &state, condition));
-            Ok(Self { runtime: runtime.clone(), gateway: gateway.transpose()?, core, _state: state })
+            let secret_files =
+                config.gateway.as_ref().map(|settings| settings.secret_files.clone()).unwrap_or_default();
+            Ok(Self {
+                runtime: runtime.clone(),
+                gateway: gateway.transpose()?,
+                secret_files,
+                core,
+                _state: state,
+            })
         };
         let started = assemble.await;
         if started.is_err() {

@@ -18,6 +18,8 @@ mod parameters;
 mod plan;
 mod proxy;
 mod recording;
+mod refusals;
+mod reload;
 mod serve;
 mod startup;
 mod stores;

@@ -31,4 +31,4 @@ pub use record::{
 };
 pub use status::ClusterStatus;
 pub use unit::Progress;
-pub use write::{DraftLease, FileWriter, Imported, ObjectWriter, PutOptions, piece_label};
+pub use write::{DraftLease, FileWriter, Imported, ObjectWriter, PutOptions, SpoolError, piece_label};

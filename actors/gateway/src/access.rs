@@ -5,17 +5,20 @@
 //! a request must also be addressed to a name of this gateway, and must not be made on another site's behalf.
 
 use std::net::{Ipv4Addr, Ipv6Addr};
+use std::sync::{PoisonError, RwLock, RwLockReadGuard};
 
 use actix_web::http::StatusCode;
 use actix_web::http::header::{AUTHORIZATION, HOST, HeaderMap, ORIGIN, REFERER, WWW_AUTHENTICATE};
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use cadmus_protocol::{ObjectPath, UnixTime};
+use tokio::time::Instant;
 
 use crate::GatewayConfig;
 use crate::http::failure::{Failure, Outcome};
 use crate::http::header;
 use crate::http::target::Query;
-use crate::link::Signer;
+use crate::link::{SignedLink, Signer};
+use crate::link_sessions::{LinkSession, LinkSessions};
 
 /// The right by which a request reads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,10 +30,23 @@ pub(crate) enum Grant {
     Token,
 }
 
+/// The bearer token, and the key of signed links that is made from it.
+#[derive(Debug)]
+struct Token {
+    text: String,
+    signer: Signer,
+}
+
+impl Token {
+    fn new(text: &str) -> Self {
+        Self { text: text.trim().to_owned(), signer: Signer::new(text) }
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Policy {
-    pub(crate) signer: Signer,
-    token: String,
+    token: RwLock<Token>,
+    pub(crate) link_sessions: LinkSessions,
     open: bool,
     tls: bool,
     origins: Vec<String>,
@@ -40,8 +56,8 @@ pub(crate) struct Policy {
 impl Policy {
     pub(crate) fn new(config: &GatewayConfig, loopback: bool) -> Self {
         Self {
-            signer: Signer::new(&config.token),
-            token: config.token.trim().to_owned(),
+            token: RwLock::new(Token::new(&config.token)),
+            link_sessions: LinkSessions::default(),
             open: loopback || config.public,
             tls: config.tls.is_some(),
             origins: config
@@ -51,6 +67,18 @@ impl Policy {
                 .collect(),
             hosts: config.allowed_hosts.iter().map(|host| host_name(host).to_owned()).collect(),
         }
+    }
+
+    pub(crate) fn replace_token(&self, token: &str) {
+        *self.token.write().unwrap_or_else(PoisonError::into_inner) = Token::new(token);
+    }
+
+    fn token(&self) -> RwLockReadGuard<'_, Token> {
+        self.token.read().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn signed_link(&self, path: &ObjectPath, expires: UnixTime) -> SignedLink {
+        self.token().signer.link(path, expires)
     }
 
     pub(crate) fn write(&self, headers: &HeaderMap) -> Outcome<()> {
@@ -96,11 +124,29 @@ impl Policy {
         query: &Query,
         now: UnixTime,
     ) -> Outcome<Grant> {
-        match self.signer.verify(path, query, now) {
+        let link = self.token().signer.verify(path, query, now);
+        match link {
             Ok(Some(expires)) => Ok(Grant::Link(expires)),
             Ok(None) => self.read(headers),
             Err(fault) => Err(Failure::new(StatusCode::FORBIDDEN, fault)),
         }
+    }
+
+    /// Judges a read of a segment or a media playlist. A link that it was playing from before the token changed will do.
+    pub(crate) fn read_in_session(
+        &self,
+        headers: &HeaderMap,
+        path: &ObjectPath,
+        query: &Query,
+        now: UnixTime,
+    ) -> Outcome<Grant> {
+        let judged = self.read_file(headers, path, query, now);
+        let Some(session) = LinkSession::of(path, query) else { return judged };
+        if let Ok(Grant::Link(expires)) = judged {
+            self.link_sessions.note(session, expires, Instant::now());
+            return judged;
+        }
+        self.link_sessions.resume(&session, now, Instant::now()).map(Grant::Link).map_or(judged, Ok)
     }
 
     /// Whether the request comes from a page of one of the configured origins.
@@ -114,7 +160,7 @@ impl Policy {
     /// Whether the request's bearer token is right, if it has one.
     fn bearer(&self, headers: &HeaderMap) -> Option<bool> {
         let (scheme, token) = header(headers, AUTHORIZATION)?.split_once(' ')?;
-        let is_right = verify_slices_are_equal(token.trim().as_bytes(), self.token.as_bytes()).is_ok();
+        let is_right = verify_slices_are_equal(token.trim().as_bytes(), self.token().text.as_bytes()).is_ok();
         scheme.eq_ignore_ascii_case("bearer").then_some(is_right)
     }
 
@@ -199,7 +245,7 @@ mod tests {
         assert_eq!(read(&policy(false, true), &[]), Ok(Grant::Open));
 
         let path = "/film".parse().unwrap();
-        let link = Query::parse(&private.signer.query(&path, UnixTime(9)));
+        let link = Query::parse(&private.token().signer.query(&path, UnixTime(9)));
         let grant =
             private.read_file(&headers(&[("sec-fetch-site", "cross-site")]), &path, &link, UnixTime(8));
         assert_eq!(grant.unwrap(), Grant::Link(UnixTime(9)));
@@ -239,7 +285,7 @@ mod tests {
     fn a_mutated_request_reads_a_private_library_only_with_the_token_or_the_signature() {
         let (open, private) = (policy(true, false), policy(false, false));
         let film: ObjectPath = "/caf\u{e9} 1.mp4".parse().unwrap();
-        let link = private.signer.link(&film, UnixTime(1000));
+        let link = private.signed_link(&film, UnixTime(1000));
         let signature = link.hls.rsplit('=').next().unwrap();
         let seeds = [
             &link.media,

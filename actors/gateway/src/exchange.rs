@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use actix_web::body::{BodySize, BoxBody, MessageBody};
+use actix_web::error::ErrorInternalServerError;
 use actix_web::http::header::{
     ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_METHODS, ACCESS_CONTROL_ALLOW_ORIGIN,
     ACCESS_CONTROL_EXPOSE_HEADERS, ACCESS_CONTROL_MAX_AGE, CACHE_CONTROL, CONTENT_SECURITY_POLICY,
@@ -108,14 +109,33 @@ pub(crate) async fn answer(
     state: web::Data<State>,
     request: HttpRequest,
     payload: web::Payload,
+) -> actix_web::Result<HttpResponse<Logged>> {
+    if !sends_a_body(request.method()) {
+        return Ok(respond(state, request, payload).await);
+    }
+    // ffmpeg hangs up as soon as it has sent its last byte, which drops this handler. In a task of its own, what it
+    // sent is still stored, or the failure logged.
+    actix_web::rt::spawn(respond(state, request, payload)).await.map_err(ErrorInternalServerError)
+}
+
+fn sends_a_body(method: &Method) -> bool {
+    matches!(*method, Method::PUT | Method::POST)
+}
+
+async fn respond(
+    state: web::Data<State>,
+    request: HttpRequest,
+    mut payload: web::Payload,
 ) -> HttpResponse<Logged> {
     let (began, query) = (Instant::now(), Query::parse(request.query_string()));
     let mut exchange = Exchange { state: state.into_inner(), request, query, grant: None };
     let (route, outcome) = match exchange.route() {
-        Ok(route) => (route.label(), route.answer(&mut exchange, payload).await),
+        Ok(route) => (route.label(), route.answer(&mut exchange, &mut payload).await),
         Err(failure) => ("other", Err(failure)),
     };
-    let fault = outcome.as_ref().err().map(|failure| failure.reason.clone());
+    let fault = outcome.as_ref().err().map(Failure::logged);
+    // A recording that has reached its `duration` is no failure, so its sender is left to finish.
+    let is_recorded = route == "record" && outcome.is_ok();
     let mut response = outcome.unwrap_or_else(Failure::into_response);
     exchange.protect(response.headers_mut());
     let Exchange { state, request, .. } = exchange;
@@ -132,6 +152,7 @@ pub(crate) async fn answer(
         fault,
         sent: 0,
         began,
+        _unread: (!is_recorded).then_some(payload),
     })
 }
 
@@ -147,6 +168,9 @@ pub(crate) struct Logged {
     fault: Option<String>,
     sent: u64,
     began: Instant,
+    /// What is left of the request's body. If it is still held when the response ends, actix closes the connection.
+    /// If it has been dropped, actix discards chunks for as long as they come, and the sender never finds out.
+    _unread: Option<web::Payload>,
 }
 
 impl MessageBody for Logged {
@@ -188,7 +212,12 @@ impl Drop for Logged {
                 )
             };
         }
-        // An open page and a monitor ask every second, which would bury the rest.
-        if matches!(self.route, "media" | "hls") { log!(info) } else { log!(debug) }
+        match self.route {
+            // Often the sender does not read the answer, so this is the only word of it.
+            _ if sends_a_body(&self.method) && self.fault.is_some() => log!(warn),
+            "media" | "hls" | "record" => log!(info),
+            // An open page and a monitor ask every second, which would bury the rest.
+            _ => log!(debug),
+        }
     }
 }

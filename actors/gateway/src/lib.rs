@@ -9,6 +9,7 @@ mod body;
 mod exchange;
 mod http;
 mod link;
+mod link_sessions;
 mod listener;
 mod metrics;
 mod routes;
@@ -16,7 +17,9 @@ mod server;
 mod shares;
 mod socket;
 mod state;
+mod tls;
 mod viewing;
 
 pub use link::{SignedLink, media_address, signed_link};
-pub use server::{Gateway, GatewayConfig, GatewayError, check_tls};
+pub use server::{Gateway, GatewayConfig, GatewayError};
+pub use tls::check_tls;

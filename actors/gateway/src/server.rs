@@ -8,15 +8,14 @@ use std::{fmt, io};
 
 use actix_web::dev::ServerHandle;
 use cadmus_client::Client;
-use cadmus_protocol::Peer;
-use rustls::ServerConfig;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use cadmus_protocol::{ObjectPath, Peer, UnixTime};
 use tokio::sync::watch;
 use tokio::time::Instant;
 
-use crate::listener;
+use crate::access::Policy;
 use crate::state::State;
+use crate::tls::Certificate;
+use crate::{SignedLink, listener};
 
 const SWEEP: Duration = Duration::from_millis(200);
 const IDLE_SWEEP: Duration = Duration::from_secs(1);
@@ -61,6 +60,8 @@ pub enum GatewayError {
 pub struct Gateway {
     server: ServerHandle,
     is_stopping: watch::Sender<bool>,
+    policy: Arc<Policy>,
+    certificate: Option<Arc<Certificate>>,
 }
 
 impl Gateway {
@@ -70,13 +71,15 @@ impl Gateway {
         if config.token.trim().is_empty() {
             return Err(GatewayError::EmptyToken);
         }
-        let tls = config.tls.as_ref().map(|(chain, key)| tls_config(chain, key)).transpose()?;
+        let certificate = config.tls.as_ref().map(|(chain, key)| Certificate::new(chain, key)).transpose()?;
+        let tls = certificate.clone().map(Certificate::server_config).transpose()?;
         let loopback = listener.local_addr()?.ip().to_canonical().is_loopback();
         let connections = listener::most_connections();
         let state = Arc::new(State::new(&client, node, config, loopback, connections));
         actix_web::rt::spawn(sweep(Arc::downgrade(&state)));
 
         let is_stopping = state.is_stopping.clone();
+        let policy = state.policy.clone();
         let running = listener::serve(listener, tls, state, connections)?;
         let server = running.handle();
         actix_web::rt::spawn(async {
@@ -84,7 +87,27 @@ impl Gateway {
                 tracing::error!(%error, "the gateway has stopped");
             }
         });
-        Ok(Self { server, is_stopping })
+        Ok(Self { server, is_stopping, policy, certificate })
+    }
+
+    /// Takes a new token, which revokes the old one and the links that it signed. Viewers who are playing go on.
+    pub fn replace_token(&self, token: &str) -> Result<(), GatewayError> {
+        if token.trim().is_empty() {
+            return Err(GatewayError::EmptyToken);
+        }
+        self.policy.replace_token(token);
+        Ok(())
+    }
+
+    /// Shows new connections another certificate chain. It and its key are in PEM.
+    pub fn replace_certificate(&self, chain: &str, key: &str) -> Result<(), GatewayError> {
+        let plain = || GatewayError::Certificate("the gateway was started without one".to_owned());
+        self.certificate.as_ref().ok_or_else(plain)?.replace(chain, key)
+    }
+
+    /// Signs a link to `path` with the token that it has now.
+    pub fn signed_link(&self, path: &ObjectPath, expires: UnixTime) -> SignedLink {
+        self.policy.signed_link(path, expires)
     }
 
     /// Takes no more of any recording's source, and returns when what has arrived is stored.
@@ -109,31 +132,9 @@ async fn sweep(state: Weak<State>) {
     while let Some(state) = state.upgrade() {
         state.viewings.expire(Instant::now());
         state.audiences.expire(Instant::now());
+        state.policy.link_sessions.expire(Instant::now());
         let pause = if state.viewings.count() == 0 { IDLE_SWEEP } else { SWEEP };
         drop(state);
         tokio::time::sleep(pause).await;
     }
-}
-
-/// Checks that a certificate chain and its key, in PEM, can serve HTTPS.
-pub fn check_tls(chain: &str, key: &str) -> Result<(), GatewayError> {
-    tls_config(chain, key).map(drop)
-}
-
-fn tls_config(chain: &str, key: &str) -> Result<ServerConfig, GatewayError> {
-    let unusable = |cause: &dyn fmt::Display| GatewayError::Certificate(cause.to_string());
-    let chain: Vec<_> = CertificateDer::pem_slice_iter(chain.as_bytes())
-        .collect::<Result<_, _>>()
-        .ok()
-        .filter(|chain: &Vec<_>| !chain.is_empty())
-        .ok_or_else(|| unusable(&"its file holds no certificate in PEM form"))?;
-    let key = PrivateKeyDer::from_pem_slice(key.as_bytes())
-        .map_err(|_| unusable(&"the key's file holds no unencrypted private key in PEM form"))?;
-    ServerConfig::builder_with_provider(Arc::new(rustls::crypto::aws_lc_rs::default_provider()))
-        .with_safe_default_protocol_versions()
-        .and_then(|builder| builder.with_no_client_auth().with_single_cert(chain, key))
-        .map_err(|error| match error {
-            rustls::Error::InconsistentKeys(_) => unusable(&"the key is not the certificate's"),
-            error => unusable(&error),
-        })
 }

@@ -36,7 +36,7 @@ pub(crate) struct State {
     /// A relaying client: all that it reads has had its turn on this node's link.
     pub(crate) client: Client,
     pub(crate) node: NodeId,
-    pub(crate) policy: Policy,
+    pub(crate) policy: Arc<Policy>,
     pub(crate) viewings: Arc<Viewings>,
     pub(crate) presentations: Presentations,
     pub(crate) audiences: Audiences,
@@ -64,7 +64,7 @@ impl State {
     ) -> Self {
         let client = client.relaying();
         Self {
-            policy: Policy::new(&config, loopback),
+            policy: Arc::new(Policy::new(&config, loopback)),
             viewings: Arc::new(Viewings::new(client.clone(), node)),
             presentations: Presentations::default(),
             audiences: Audiences::default(),

@@ -16,11 +16,11 @@ use cadmus_protocol::{
 use futures_util::future::{OptionFuture, join};
 use tokio::io::AsyncRead;
 
-use super::ObjectWriter;
 use super::companion::Original;
 use super::description::Description;
 use super::draft::DraftLease;
-use super::source::{FileSource, Memory, read_up_to, spool, unreadable};
+use super::source::{FileSource, Memory, read_up_to, unreadable};
+use super::{ObjectWriter, SpoolError};
 use crate::Client;
 use crate::unit::{self, Progress};
 
@@ -97,7 +97,7 @@ impl Client {
         self.check_name(path, options.replace).await?;
         if options.rate.is_none() {
             let folder = options.spool_dir.clone().unwrap_or_else(std::env::temp_dir);
-            let spooled = spool(self.workers(), source, &folder).await?;
+            let spooled = self.spool(source, &folder).await.map_err(SpoolError::into_error)?;
             return self.put_regular_file(&spooled, path, options).await;
         }
         let mut chunk = read_up_to(&mut source, HEAD).await?;

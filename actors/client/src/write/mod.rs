@@ -9,9 +9,11 @@ mod ledger;
 mod object;
 mod scatterer;
 mod source;
+mod spool;
 
 pub use draft::DraftLease;
 pub use file::FileWriter;
 pub(crate) use import::degraded_warning;
 pub use import::{Imported, PutOptions, piece_label};
 pub use object::ObjectWriter;
+pub use spool::SpoolError;

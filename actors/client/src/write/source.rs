@@ -1,8 +1,7 @@
-//! The points that an import reads from: memory, a local file, and a stream that is first kept in one.
+//! The points that an import reads from: memory, a local file, and a stream.
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -11,13 +10,12 @@ use cadmus_protocol::{BlockSize, ByteSize, Error, Result};
 use cadmus_runtime::Workers;
 use rustix::buffer::spare_capacity;
 use rustix::io::{pread, retry_on_intr};
-use tempfile::{NamedTempFile, TempPath};
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use crate::unit::Source;
 
 /// About how much is moved to or from a local file at once.
-const CHUNK: u64 = 1 << 20;
+pub(super) const CHUNK: u64 = 1 << 20;
 
 /// Bytes in memory, taken `chunk` at a time.
 pub(super) struct Memory {
@@ -95,25 +93,4 @@ pub(super) async fn read_up_to(source: &mut (impl AsyncRead + Unpin), length: us
     let unreadable = |error| Error::Io(format!("cannot read the input: {error}"));
     while chunk.len() < length && source.read_buf(&mut chunk).await.map_err(unreadable)? > 0 {}
     Ok(chunk.freeze())
-}
-
-/// Keeps all of `source` in a file in `folder`, which is removed when the result is dropped.
-pub(super) async fn spool(
-    workers: &Workers,
-    mut source: impl AsyncRead + Unpin,
-    folder: &Path,
-) -> Result<TempPath> {
-    let failed = |error| Error::Io(format!("cannot keep the input in {}: {error}", folder.display()));
-    let (spool, name) =
-        NamedTempFile::with_prefix_in(crate::PutOptions::SPOOL_PREFIX, folder).map_err(failed)?.into_parts();
-    let (spool, mut offset) = (Arc::new(spool), 0);
-    loop {
-        let (chunk, file) = (read_up_to(&mut source, CHUNK as usize).await?, spool.clone());
-        let length = chunk.len() as u64;
-        workers.run(move || file.write_all_at(&chunk, offset)).await?.map_err(failed)?;
-        offset += length;
-        if length < CHUNK {
-            return Ok(name);
-        }
-    }
 }

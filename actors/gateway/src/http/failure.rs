@@ -20,12 +20,14 @@ pub(crate) type Outcome<T = HttpResponse> = Result<T, Failure>;
 pub(crate) struct Failure {
     pub(crate) status: StatusCode,
     pub(crate) reason: String,
+    /// What only the log is told, such as a path on the server.
+    detail: Option<String>,
     header: Option<(HeaderName, String)>,
 }
 
 impl Failure {
     pub(crate) fn new(status: StatusCode, reason: impl Display) -> Self {
-        Self { status, reason: reason.to_string(), header: None }
+        Self { status, reason: reason.to_string(), detail: None, header: None }
     }
 
     pub(crate) fn bad_request(reason: impl Display) -> Self {
@@ -42,6 +44,27 @@ impl Failure {
 
     pub(crate) fn with(self, name: HeaderName, value: impl Display) -> Self {
         Self { header: Some((name, value.to_string())), ..self }
+    }
+
+    /// A fault of the server's own, whose `cause` is for its operator alone.
+    pub(crate) fn internal(cause: impl Display) -> Self {
+        Self::new(
+            StatusCode::INTERNAL_SERVER_ERROR,
+            "the gateway cannot use one of its own files; its log says why",
+        )
+        .because(cause)
+    }
+
+    /// Adds a cause that is logged and not sent.
+    pub(crate) fn because(self, cause: impl Display) -> Self {
+        Self { detail: Some(cause.to_string()), ..self }
+    }
+
+    /// What the log says of it.
+    pub(crate) fn logged(&self) -> String {
+        self.detail
+            .as_ref()
+            .map_or_else(|| self.reason.clone(), |detail| format!("{} ({detail})", self.reason))
     }
 
     pub(crate) fn into_response(self) -> HttpResponse {
@@ -75,9 +98,8 @@ impl From<Error> for Failure {
             Error::NotPlayable(_) => StatusCode::UNSUPPORTED_MEDIA_TYPE,
             Error::DiskFull(_) => StatusCode::INSUFFICIENT_STORAGE,
             Error::Forbidden { .. } => StatusCode::FORBIDDEN,
-            Error::NewerFormat { .. } | Error::Malformed(_) | Error::Io(_) => {
-                StatusCode::INTERNAL_SERVER_ERROR
-            }
+            Error::Io(_) => return Self::internal(error),
+            Error::NewerFormat { .. } | Error::Malformed(_) => StatusCode::INTERNAL_SERVER_ERROR,
             _ => return Self::unavailable(error),
         };
         Self::new(status, error)

@@ -125,6 +125,6 @@ fn link(exchange: &Exchange, path: &ObjectPath) -> Outcome<Value> {
     policy.write(exchange.headers())?;
     let now = exchange.state.client.runtime().wall_time();
     let expires = UnixTime(now.0.saturating_add(life.map_or(LINK_LIFE, |life| life.0).as_secs()));
-    let SignedLink { media, hls } = policy.signer.link(path, expires);
+    let SignedLink { media, hls } = policy.signed_link(path, expires);
     Ok(json!({ "media": media, "hls": hls, "expires": expires.0 }))
 }

@@ -15,6 +15,7 @@ mod upload;
 use actix_web::http::header::ALLOW;
 use actix_web::http::{Method, StatusCode};
 use actix_web::{HttpResponse, web};
+use cadmus_media::hls::MASTER;
 use cadmus_protocol::ObjectPath;
 
 pub(crate) use self::hls::Presentations;
@@ -70,7 +71,7 @@ impl Route {
         }
     }
 
-    pub(crate) async fn answer(self, exchange: &mut Exchange, payload: web::Payload) -> Outcome {
+    pub(crate) async fn answer(self, exchange: &mut Exchange, payload: &mut web::Payload) -> Outcome {
         let methods = match self {
             Self::Media(_) => "GET, HEAD, PUT, POST, DELETE, OPTIONS",
             Self::Record(_) => RECORD_METHODS,
@@ -90,11 +91,14 @@ impl Route {
 
     async fn read(self, exchange: &mut Exchange) -> Outcome {
         let (policy, headers) = (&exchange.state.policy, exchange.headers());
+        let now = exchange.state.client.runtime().wall_time();
         exchange.grant = match &self {
             Self::Health | Self::Page(_) | Self::Api(api::Call::Access) | Self::Record(_) => None,
             Self::Metrics | Self::Api(_) => Some(policy.read(headers)?),
+            Self::Hls(path, name) if name != MASTER => {
+                Some(policy.read_in_session(headers, path, &exchange.query, now)?)
+            }
             Self::Media(path) | Self::Hls(path, _) => {
-                let now = exchange.state.client.runtime().wall_time();
                 Some(policy.read_file(headers, path, &exchange.query, now)?)
             }
         };

@@ -1,13 +1,9 @@
 //! `PUT` and `POST /record/<path>`.
-//!
-//! ffmpeg hangs up as soon as it has sent its last byte, which drops the request's handler. So the recording runs
-//! in a task of its own.
 
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use actix_web::http::StatusCode;
 use actix_web::http::header::{IF_MATCH, IF_NONE_MATCH, IF_UNMODIFIED_SINCE, LOCATION};
 use actix_web::{HttpResponse, web};
 use bytes::Bytes;
@@ -29,16 +25,17 @@ use crate::link::media_address;
 const SILENCE: Duration = Duration::from_secs(60);
 const BUFFER: usize = Recording::RELAY_BUFFER.0 as usize;
 
-pub(super) async fn take(exchange: &Exchange, path: ObjectPath, payload: web::Payload) -> Outcome {
+pub(super) async fn take(exchange: &Exchange, path: ObjectPath, payload: &mut web::Payload) -> Outcome {
     check_write(exchange)?;
-    let (client, options) = (exchange.state.client.clone(), options(&exchange.query, &path)?);
+    let options = options(&exchange.query, &path)?;
     if [IF_MATCH, IF_NONE_MATCH, IF_UNMODIFIED_SINCE].iter().any(|name| exchange.headers().contains_key(name))
     {
         current(exchange, &path).await?;
     }
     let is_stopping = exchange.state.is_stopping.subscribe();
-    let recorded = actix_web::rt::spawn(record(client, path, options, payload, is_stopping)).await;
-    let recorded = recorded.map_err(|error| Failure::new(StatusCode::INTERNAL_SERVER_ERROR, error))??;
+    let recorded = record(&exchange.state.client, &path, options, payload, is_stopping).await?;
+    // Often nobody is left to read the answer.
+    recorded.warnings.iter().for_each(|warning| tracing::warn!("recording {:?}: {warning}", path.as_str()));
     let location = (LOCATION, media_address(&recorded.entry.path));
     Ok(HttpResponse::Created().insert_header(location).json(RecordedReport::from(&recorded)))
 }
@@ -64,10 +61,10 @@ fn options(query: &Query, path: &ObjectPath) -> Outcome<RecordOptions> {
 }
 
 async fn record(
-    client: Client,
-    path: ObjectPath,
+    client: &Client,
+    path: &ObjectPath,
     options: RecordOptions,
-    payload: web::Payload,
+    payload: &mut web::Payload,
     is_stopping: watch::Receiver<bool>,
 ) -> Outcome<Recorded> {
     // The channel is bounded by `room`.
@@ -77,7 +74,7 @@ async fn record(
             room.add_permits(chunk.as_ref().map_or(0, |chunk| weight(chunk) as usize))
         });
     let store = async {
-        let recording = client.record(&path, options).await?;
+        let recording = client.record(path, options).await?;
         let taken = recording.take_from(StreamReader::new(source), std::future::pending()).await;
         Ok(taken.map_err(|interrupted| match interrupted.cause {
             Error::Io(_) if *is_stopping.borrow() => {
@@ -97,28 +94,19 @@ async fn record(
         drop(chunks);
         std::future::pending().await
     };
-    let outcome: Outcome<Recorded> = tokio::select! {
+    tokio::select! {
         biased;
         never = receive => never,
         outcome = store => outcome,
-    };
-    // Often nobody is left to read the answer.
-    let name = path.as_str();
-    match &outcome {
-        Ok(recorded) => {
-            recorded.warnings.iter().for_each(|warning| tracing::warn!("recording {name:?}: {warning}"))
-        }
-        Err(failure) => tracing::warn!("recording {name:?}: {}", failure.reason),
     }
-    outcome
 }
 
-/// Reads the body in long draughts, and says what was wrong if it did not reach its end.
+/// Reads the body, pausing only when the buffer is full and then until it is empty. Says why if it did not end.
 ///
 /// If the sender hangs up while the body is not being read, the HTTP server drops what it has buffered. The fewer
 /// the pauses, the less likely that is; a source that keeps to its rate meets none.
 async fn receive(
-    mut payload: web::Payload,
+    payload: &mut web::Payload,
     chunks: &mpsc::UnboundedSender<io::Result<Bytes>>,
     room: &Semaphore,
 ) -> Option<String> {

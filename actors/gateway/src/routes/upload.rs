@@ -1,17 +1,19 @@
 //! `PUT` and `DELETE /media/<path>`.
 
 use std::io;
+use std::io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
 use std::time::Duration;
 
 use actix_web::http::StatusCode;
 use actix_web::http::header::{CONTENT_LENGTH, CONTENT_RANGE, ETAG, IF_NONE_MATCH, LOCATION};
 use actix_web::{HttpResponse, web};
 use bytes::Bytes;
-use cadmus_client::PutOptions;
 use cadmus_client::report::EntryReport;
+use cadmus_client::{Imported, PutOptions, SpoolError};
 use cadmus_protocol::{BitRate, ByteSize, Copies, Entry, Error, ObjectPath};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
+use tokio::io::AsyncRead;
 use tokio::time::{Instant, timeout_at};
 use tokio_util::io::StreamReader;
 
@@ -21,7 +23,7 @@ use crate::http::failure::{Failure, Outcome};
 use crate::http::header;
 use crate::http::target::{Query, ends_in_slash};
 use crate::link::media_address;
-use crate::state::UNPACED;
+use crate::state::{State, UNPACED};
 
 /// How long an upload may stand still, or lag behind [`SLOWEST`].
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -34,17 +36,18 @@ struct Stored {
     warnings: Vec<String>,
 }
 
-pub(super) async fn put(exchange: &Exchange, path: &ObjectPath, payload: web::Payload) -> Outcome {
+pub(super) async fn put(exchange: &Exchange, path: &ObjectPath, payload: &mut web::Payload) -> Outcome {
     let (state, headers) = (&exchange.state, exchange.headers());
     check_write(exchange)?;
     let copies = copies(&exchange.query)?;
     let must_be_new = header(headers, IF_NONE_MATCH) == Some("*");
     let replace = exchange.query.get("replace")?.unwrap_or(true) && !must_be_new;
-    let (rate, spool_dir) = (exchange.query.get("rate")?, Some(state.spool_dir.clone()));
-    let options = PutOptions { rate, copies, replace, spool_dir, ..PutOptions::default() };
+    let options = PutOptions { rate: exchange.query.get("rate")?, copies, replace, ..PutOptions::default() };
     let before = current(exchange, path).await?;
     if before.as_ref().is_some_and(|entry| entry.file.is_none()) {
         return Err(Error::IsADirectory(path.clone()).into());
+    } else if before.is_some() && !replace {
+        return Err(Error::AlreadyExists(path.clone()).into());
     }
     let _permit = state
         .uploads
@@ -58,10 +61,12 @@ pub(super) async fn put(exchange: &Exchange, path: &ObjectPath, payload: web::Pa
             io::Error::from(io::ErrorKind::ConnectionAborted)
         },
     );
-    let imported = state.client.put_reader(StreamReader::new(Box::pin(chunks)), path, options).await;
+    let body = StreamReader::new(Box::pin(chunks));
+    let imported = import(state, body, announced_size(exchange), path, options).await;
     let imported = imported.map_err(|error| match error {
-        Error::AlreadyExists(_) if must_be_new => Failure::precondition(),
-        error => fault.unwrap_or_else(|| error.into()),
+        ImportError::Cluster(Error::AlreadyExists(_)) if must_be_new => Failure::precondition(),
+        ImportError::Cluster(error) => fault.unwrap_or_else(|| error.into()),
+        ImportError::Spool(failure) => failure,
     })?;
     let mut response = if before.is_some() { HttpResponse::Ok() } else { HttpResponse::Created() };
     response.insert_header((LOCATION, media_address(path)));
@@ -69,6 +74,50 @@ pub(super) async fn put(exchange: &Exchange, path: &ObjectPath, payload: web::Pa
         response.insert_header((ETAG, validators.tag));
     }
     Ok(response.json(Stored { entry: EntryReport::from(&imported.entry), warnings: imported.warnings }))
+}
+
+enum ImportError {
+    Cluster(Error),
+    Spool(Failure),
+}
+
+/// Imports `body`. With no declared rate it is first kept in the spool, since it has to be indexed.
+async fn import(
+    state: &State,
+    body: impl AsyncRead + Unpin,
+    announced: ByteSize,
+    path: &ObjectPath,
+    options: PutOptions,
+) -> Result<Imported, ImportError> {
+    if options.rate.is_some() {
+        return state.client.put_reader(body, path, options).await.map_err(ImportError::Cluster);
+    }
+    let full = || {
+        let reason = "the gateway has no room to keep the upload until it is indexed; use `cadmus put`";
+        Failure::new(StatusCode::INSUFFICIENT_STORAGE, reason)
+    };
+    let folder = &state.spool_dir;
+    let free = rustix::fs::statvfs(folder)
+        .ok()
+        .filter(|space| space.f_blocks > 0)
+        .map(|space| ByteSize(space.f_bavail.saturating_mul(space.f_frsize)));
+    if let Some(free) = free.filter(|free| *free < announced) {
+        return Err(ImportError::Spool(full().because(format!("{} has {free} free", folder.display()))));
+    }
+    let spooled = state.client.spool(body, folder).await.map_err(|error| match &error {
+        SpoolError::Write { cause, .. }
+            if matches!(cause.kind(), StorageFull | QuotaExceeded | FileTooLarge) =>
+        {
+            ImportError::Spool(full().because(error))
+        }
+        _ => ImportError::Cluster(error.into_error()),
+    })?;
+    state.client.put_file(&spooled, path, options).await.map_err(ImportError::Cluster)
+}
+
+/// The request's `Content-Length`, or zero if it has none.
+fn announced_size(exchange: &Exchange) -> ByteSize {
+    ByteSize(header(exchange.headers(), CONTENT_LENGTH).and_then(|length| length.parse().ok()).unwrap_or(0))
 }
 
 pub(super) async fn delete(exchange: &Exchange, path: &ObjectPath) -> Outcome {
@@ -121,7 +170,7 @@ fn validators(entry: &Entry) -> Option<Validators> {
 struct Incoming<'a> {
     exchange: &'a Exchange,
     path: &'a ObjectPath,
-    payload: web::Payload,
+    payload: &'a mut web::Payload,
     received: ByteSize,
     /// How much of that has had no turn on the link.
     unpaced: u64,
@@ -131,13 +180,12 @@ struct Incoming<'a> {
 }
 
 impl<'a> Incoming<'a> {
-    fn new(exchange: &'a Exchange, path: &'a ObjectPath, payload: web::Payload) -> Outcome<Self> {
+    fn new(exchange: &'a Exchange, path: &'a ObjectPath, payload: &'a mut web::Payload) -> Outcome<Self> {
         let map = exchange.state.client.map();
         let room = map.nodes.iter().flat_map(|node| &node.disks).map(|disk| disk.free).sum();
         let incoming =
             Self { exchange, path, payload, received: ByteSize(0), unpaced: 0, room, patience: PATIENCE };
-        let announced = header(exchange.headers(), CONTENT_LENGTH).and_then(|length| length.parse().ok());
-        incoming.fits(ByteSize(announced.unwrap_or(0))).map(|()| incoming)
+        incoming.fits(announced_size(exchange)).map(|()| incoming)
     }
 
     fn fits(&self, size: ByteSize) -> Outcome<()> {
