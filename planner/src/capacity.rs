@@ -11,12 +11,11 @@ use rand::rngs::SmallRng;
 
 use crate::cluster::{Cluster, Request};
 use crate::library::{self, Title};
+use crate::limits::Scale;
 use crate::{Plan, Viewers};
 
 /// The cycles over which use is measured, counted from the requests: every stream has begun and none has ended.
 const STEADY: std::ops::Range<u64> = 12..24;
-/// The most blocks that the ledgers are given in all, which bounds the planner's memory and time.
-const MOST_BLOCKS: u64 = 100_000_000;
 /// How often scattered viewers are refused a title before it counts as full, since each asks for another part.
 const SCATTERED_TRIES: u32 = 4;
 
@@ -80,12 +79,17 @@ struct Tally {
 impl Plan {
     /// Asks for streams of each title in turn until all have been refused.
     pub fn capacity(&self) -> Result<Capacity> {
+        self.check_size()?;
+        self.work_out(Scale::WHOLE)
+    }
+
+    pub(crate) fn work_out(&self, scale: Scale) -> Result<Capacity> {
         if self.disks() == 0 {
             return Err(Error::invalid("a cluster needs a node with a disk"));
         }
         let (mut cluster, mut random) = (Cluster::new(self), SmallRng::seed_from_u64(1));
         let titles = library::import(self)?;
-        let mut tally = self.fill(&mut cluster, &titles, &mut random)?;
+        let mut tally = self.fill(&mut cluster, &titles, &mut random, scale)?;
         tally.waits.sort();
 
         let present = self.node.cycle.cycle_at(cluster.now);
@@ -120,7 +124,13 @@ impl Plan {
         })
     }
 
-    fn fill(&self, cluster: &mut Cluster, titles: &[Title], random: &mut SmallRng) -> Result<Tally> {
+    fn fill(
+        &self,
+        cluster: &mut Cluster,
+        titles: &[Title],
+        random: &mut SmallRng,
+        scale: Scale,
+    ) -> Result<Tally> {
         let varies = self.viewers == Viewers::Scattered || self.relayed;
         let tries = if varies { SCATTERED_TRIES } else { 1 };
         let mut wanted: VecDeque<_> = titles.iter().map(|title| (title, tries)).collect();
@@ -151,12 +161,7 @@ impl Plan {
                 }
                 Err(error) => return Err(error),
             }
-            if tally.blocks > MOST_BLOCKS {
-                return Err(Error::Invalid(format!(
-                    "more than {} streams fit, which is too many to plan; take fewer nodes or shorter titles",
-                    tally.waits.len()
-                )));
-            }
+            scale.check(tally.waits.len(), tally.blocks)?;
         }
         Ok(tally)
     }

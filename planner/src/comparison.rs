@@ -6,6 +6,7 @@ use std::time::Duration;
 use cadmus_protocol::{Arrangement, CycleLength, Result, Striping};
 use cadmus_storage::{DiskOrder, LogicalZones};
 
+use crate::limits::Scale;
 use crate::{Capacity, Plan, Zoning};
 
 /// A cycle length is as good as the best if it carries this share of the best's streams.
@@ -40,8 +41,11 @@ pub struct Outcome {
 impl Plan {
     /// What the cluster carries with each value of `choice`.
     pub fn compare(&self, choice: Choice) -> Result<Vec<Outcome>> {
-        let outcome = |(name, plan): (String, Self)| Ok(Outcome { name, capacity: plan.capacity()?, plan });
-        self.variants(choice).into_iter().map(outcome).collect()
+        let variants = self.variants(choice);
+        variants.iter().try_for_each(|(_, plan)| plan.check_size())?;
+        let outcome =
+            |(name, plan): (String, Self)| Ok(Outcome { name, capacity: plan.work_out(Scale::WHOLE)?, plan });
+        variants.into_iter().map(outcome).collect()
     }
 
     fn variants(&self, choice: Choice) -> Vec<(String, Self)> {

@@ -11,6 +11,7 @@ mod comparison;
 mod content;
 mod data_sheet;
 mod library;
+mod limits;
 mod plan;
 #[cfg(test)]
 mod tests;

@@ -38,7 +38,7 @@ pub(crate) fn import(plan: &Plan) -> Result<Vec<Title>> {
     let cuts =
         plan.contents.iter().map(|content| content.cut(plan.arrangement, plan.node.cycle).map(Rc::new));
     let cuts = cuts.collect::<Result<Vec<_>>>()?;
-    let count = plan.titles.unwrap_or(plan.disks().saturating_mul(4).max(8)).max(cuts.len() as u32);
+    let count = plan.title_count();
     let largest =
         cuts.iter().map(|cut| cut.size.0).max().ok_or_else(|| Error::invalid("there is no title"))?;
     let capacity = ByteSize(largest.saturating_mul(4 * u64::from(count)) / u64::from(plan.disks()));

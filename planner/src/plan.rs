@@ -56,6 +56,11 @@ impl Plan {
         }
     }
 
+    /// The number of titles, in which each content comes at least once.
+    pub(crate) fn title_count(&self) -> u32 {
+        self.titles.unwrap_or(self.disks().saturating_mul(4).max(8)).max(self.contents.len() as u32)
+    }
+
     /// The number of disks in the cluster.
     pub fn disks(&self) -> u32 {
         self.nodes.saturating_mul(self.node.disks.into())

@@ -9,20 +9,41 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
 use super::ConfigError;
 
+/// How much of a file is looked at before the rest is read.
+const HEAD: u64 = 64 << 10;
+
 /// Reads a UTF-8 or UTF-16 file of at most `limit`, with or without a byte-order mark.
 ///
 /// Every line of the result ends in `\n`, whatever the file used. A legacy code page is never guessed at.
 pub fn read_text(path: &Path, limit: ByteSize) -> Result<String, ConfigError> {
+    let unreadable = |error| ConfigError::in_file(path, format!("cannot be read: {error}"));
+    let too_long = || ConfigError::in_file(path, format!("is longer than the limit of {limit}"));
+    let file = File::open(path).map_err(unreadable)?;
+    let metadata = file.metadata().map_err(unreadable)?;
+    if metadata.len() > limit.0 {
+        return Err(too_long());
+    }
+    let mut rest = file.take(limit.0.saturating_add(1));
     let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(limit.0.saturating_add(1)).read_to_end(&mut bytes))
-        .map_err(|error| ConfigError::in_file(path, format!("cannot be read: {error}")))?;
+    rest.by_ref().take(HEAD).read_to_end(&mut bytes).map_err(unreadable)?;
+    // A device or a pipe has no length, so what is plainly no text is refused by its head.
+    if could_begin_text(&bytes) {
+        // A buffer that doubled as it filled would take over twice the limit. Room that is never written costs nothing.
+        let most = if metadata.is_file() { metadata.len() } else { limit.0 };
+        let _ = bytes.try_reserve_exact(usize::try_from(most).unwrap_or(usize::MAX));
+        rest.read_to_end(&mut bytes).map_err(unreadable)?;
+    }
     if bytes.len() as u64 > limit.0 {
-        return Err(ConfigError::in_file(path, format!("is longer than the limit of {limit}")));
+        return Err(too_long());
     }
     decode(&bytes).map_err(|line| {
         ConfigError::at_line(path, line, "this is not UTF-8 or UTF-16 text; save the file as UTF-8")
     })
+}
+
+/// The head may end within a character, which has up to four bytes.
+fn could_begin_text(head: &[u8]) -> bool {
+    (0..4).any(|cut| decode(&head[..head.len().saturating_sub(cut)]).is_ok())
 }
 
 /// The text, or the number of the first line that is not text.
@@ -78,6 +99,16 @@ mod tests {
         std::fs::write(&file, "12345").unwrap();
         assert_eq!(read_text(file.path(), ByteSize(5)).unwrap(), "12345");
         assert!(read_text(file.path(), ByteSize(4)).unwrap_err().to_string().contains("limit of 4 B"));
+    }
+
+    #[test]
+    fn a_character_may_lie_across_the_end_of_the_head() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        for before in 1..4 {
+            let text = "a".repeat(HEAD as usize - before) + "🎬 and more";
+            std::fs::write(&file, &text).unwrap();
+            assert_eq!(read_text(file.path(), ByteSize::mib(1)).unwrap(), text);
+        }
     }
 
     #[test]

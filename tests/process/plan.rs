@@ -4,7 +4,7 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Output, Sandbox};
+use crate::harness::{Output, Sandbox, wait_for};
 
 fn set(report: &Value, name: &str) -> Vec<u64> {
     serde_json::from_value(report[name].clone()).unwrap()
@@ -56,6 +56,32 @@ fn capacity_gives_one_count_in_words_in_json_and_in_a_plot() {
         assert!(text.contains("  8") && text.contains("network") && text.contains("not counted"), "{text}");
     }
     assert!(plan(&sandbox, &format!("{line} --memory 8MiB")).fails(1).contains("at least 48 MiB"));
+}
+
+#[test]
+fn what_is_too_large_to_plan_is_refused_before_it_takes_the_memory() {
+    let sandbox = Sandbox::default();
+    std::fs::File::create(sandbox.path("huge.csv")).unwrap().set_len(1 << 30).unwrap();
+    for (line, cause) in [
+        ("smooth --trace /dev/zero", "not UTF-8"),
+        ("smooth --trace /dev/urandom", "not UTF-8"),
+        ("smooth --trace huge.csv", "limit of 256"),
+        ("capacity --disk hdd --rate 1bit --nodes 256", "more than 50000 streams"),
+        ("capacity --disk hdd --rate 8kbit --nodes 4096 --compare nodes", "more than 50000 streams"),
+        ("capacity --disk hdd --rate 4Mbit --nodes 4096 --disks 64", "more than 25000 disks"),
+    ] {
+        let mut planner = sandbox.spawn(&Vec::from_iter(["plan"].into_iter().chain(line.split(' '))));
+        let status = format!("/proc/{}/status", planner.id());
+        wait_for("the refusal", || {
+            let status = std::fs::read_to_string(&status).unwrap_or_default();
+            let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next());
+            let peak_kib: u64 = peak.map_or(0, |peak| peak.parse().unwrap());
+            assert!(peak_kib < 150 << 10, "{line} has taken {peak_kib} KiB");
+            (!planner.is_running()).then_some(())
+        });
+        let refusal = planner.finish().fails(1);
+        assert!(refusal.contains(cause), "{line}: {refusal}");
+    }
 }
 
 #[test]

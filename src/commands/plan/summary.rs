@@ -77,6 +77,9 @@ struct Report {
 }
 
 pub(super) fn print(plan: &Plan, svg: Option<&Path>, format: Format) -> anyhow::Result<()> {
+    let one_copy = Plan { copies: Some(Copies::One), ..plan.clone() };
+    // It is the largest of the plans that are worked out here.
+    one_copy.check_size()?;
     let capacity = plan.capacity()?;
     let streams_of = |other: Plan, differs: bool| match differs {
         true => other.capacity().map(|other| other.streams),
@@ -89,7 +92,7 @@ pub(super) fn print(plan: &Plan, svg: Option<&Path>, format: Format) -> anyhow::
         // Where the disks are not the limit, slower ones can pack a few more streams by chance.
         streams_on_full_disks: streams_of(Plan { depth: 1.0, ..plan.clone() }, slows_inwards)?
             .min(capacity.streams),
-        streams_with_one_copy: streams_of(Plan { copies: Some(Copies::One), ..plan.clone() }, has_backups)?,
+        streams_with_one_copy: streams_of(one_copy, has_backups)?,
     };
     svg.map(|path| chart(&capacity).save(path)).transpose()?;
     format.print(&report, || format!("{}\n{}", describe(&report, &capacity), uses(&capacity)))
