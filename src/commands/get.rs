@@ -6,35 +6,85 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use cadmus::{Client, CopyError};
-use cadmus_protocol::ObjectPath;
 use cadmus_protocol::messages::storage::Urgency;
+use cadmus_protocol::{Entry, Error, ObjectPath};
 use tempfile::TempPath;
 
+use super::ending::{Stop, one_line};
 use super::meter::Meter;
-use super::output::{raw_stdout, write_error};
+use super::names::entries_below;
+use super::output::{note, raw_stdout, write_error};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// The stored file
+    /// The stored file or directory
     path: ObjectPath,
-    /// A file, a folder, or - for standard output. A file appears, or is replaced, only once it is whole
+    /// A file, a folder, or - for standard output. A file appears, or is replaced, only once it is whole. A
+    /// directory becomes this folder, or goes inside it under its own name if this is . or ends in /
     #[arg(default_value = ".", value_name = "DEST")]
     destination: PathBuf,
 }
 
 pub(super) async fn run(client: &Client, Args { path, mut destination }: Args) -> anyhow::Result<()> {
     let entry = client.stat(&path).await?;
-    let download = client.read(&entry, 0..u64::MAX, Urgency::Bulk)?;
-    let to_stdout = destination.as_os_str() == "-";
-    if !to_stdout && (destination.is_dir() || destination.as_os_str().as_encoded_bytes().ends_with(b"/")) {
+    let ends_in_slash = destination.as_os_str().as_encoded_bytes().ends_with(b"/");
+    let is_stdout = destination.as_os_str() == "-";
+    let Some(file) = &entry.file else {
+        if is_stdout {
+            return Err(Error::IsADirectory(path).into());
+        }
+        // As for `put`, whether the folder exists does not matter, so that a second run fills the same one.
+        if ends_in_slash || destination.file_name().is_none() {
+            destination.extend(path.name());
+        }
+        return copy_directory(client, &path, &destination).await;
+    };
+    if !is_stdout && (ends_in_slash || destination.is_dir()) {
         destination.extend(path.name());
     }
-    let name = if to_stdout { "the output".to_owned() } else { destination.display().to_string() };
+    let meter = Meter::new(Some(file.data.size));
+    copy_file(client, &entry, (!is_stdout).then_some(&destination), &meter).await
+}
+
+/// Carries on past a file that fails, and tells of each as it does.
+async fn copy_directory(client: &Client, top: &ObjectPath, folder: &Path) -> anyhow::Result<()> {
+    let make =
+        |folder: &Path| fs::create_dir_all(folder).map_err(|error| write_error(folder.display(), error));
+    let entries = entries_below(client, top).await?;
+    make(folder)?;
+    let meter =
+        Meter::new(Some(entries.iter().flat_map(|entry| &entry.file).map(|file| file.data.size).sum()));
+    let mut outcome = Ok(());
+    for entry in &entries {
+        // No stored name is `..` or has a slash, so none can lead out of the folder.
+        let local = folder.join(PathBuf::from_iter(entry.path.names().skip(top.names().count())));
+        let copied = match entry.file {
+            Some(_) => copy_file(client, entry, Some(&local), &meter).await,
+            None => make(&local),
+        };
+        if let Err(error) = copied {
+            meter.aside(|| note(format_args!("cadmus: {}", one_line(&error))));
+            outcome = Err(Stop::Told.into());
+        }
+    }
+    outcome
+}
+
+/// With no `destination` it goes to standard output.
+async fn copy_file(
+    client: &Client,
+    entry: &Entry,
+    destination: Option<&Path>,
+    meter: &Meter,
+) -> anyhow::Result<()> {
+    let download = client.read(entry, 0..u64::MAX, Urgency::Bulk)?;
+    let name = destination.map_or("the output".to_owned(), |destination| destination.display().to_string());
     let failed = |error| write_error(&name, error);
-    let (output, staged) =
-        if to_stdout { raw_stdout().map(|output| (output, None)) } else { open(&destination).await }
-            .map_err(failed)?;
-    let meter = Meter::new(entry.file.map(|file| file.data.size));
+    let opened = match destination {
+        Some(destination) => open(destination).await,
+        None => raw_stdout().map(|output| (output, None)),
+    };
+    let (output, staged) = opened.map_err(failed)?;
     match download.copy_to(output, Some(meter.follow())).await {
         Ok(_) => staged.map_or(Ok(()), Staged::commit).map_err(failed),
         Err(CopyError::Read(error)) => Err(error.into()),

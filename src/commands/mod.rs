@@ -59,7 +59,7 @@ enum Command {
     Calibrate(calibrate::Args),
     /// Import a file, a folder or standard input
     Put(put::Args),
-    /// Copy a stored file out, as fast as admitted streams allow
+    /// Copy a stored file or directory out, as fast as admitted streams allow
     Get(get::Args),
     /// List a directory
     Ls(names::List),

@@ -21,7 +21,7 @@ impl FromStr for Target {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self, Error> {
-        Ok(Self { path: text.parse()?, ends_in_slash: text.ends_with('/') || text.ends_with("/.") })
+        Ok(Self { path: text.parse()?, ends_in_slash: text.ends_with('/') })
     }
 }
 
@@ -54,6 +54,20 @@ pub(super) async fn entries_at(client: &Client, path: &ObjectPath) -> Result<Vec
     if entry.file.is_some() { Ok(vec![entry]) } else { client.list(path).await }
 }
 
+/// All that lies below a directory, each entry after the directory that holds it.
+pub(super) async fn entries_below(client: &Client, top: &ObjectPath) -> Result<Vec<Entry>, Error> {
+    let mut entries = client.list(top).await?;
+    let mut next = 0;
+    while let Some(entry) = entries.get(next) {
+        next += 1;
+        if entry.file.is_none() {
+            let children = client.list(&entry.path).await?;
+            entries.extend(children);
+        }
+    }
+    Ok(entries)
+}
+
 /// Makes sure that there is a directory at `path`.
 pub(super) async fn ensure_directory(client: &Client, path: &ObjectPath) -> Result<(), Error> {
     match client.mkdir(path).await {
@@ -83,6 +97,11 @@ async fn for_each<P>(paths: &[P], change: impl AsyncFn(&P) -> Result<(), Error>)
     outcome
 }
 
+/// The kind of an entry in words. JSON has a field of its own for a recording.
+fn kind(report: &EntryReport) -> &str {
+    if report.recording { "recording" } else { report.kind }
+}
+
 #[derive(clap::Args)]
 pub(super) struct List {
     /// The directory, or one file
@@ -108,7 +127,7 @@ impl List {
                 let file = entry.file.as_ref();
                 let media = file.and_then(|file| file.media.as_ref());
                 table.push([
-                    report.kind.to_owned(),
+                    kind(report).to_owned(),
                     or_dash(file.map(|file| file.data.size)),
                     or_dash(media.map(|media| TimeSpan(media.duration))),
                     or_dash(media.map(|media| media.rates.mean)),
@@ -133,7 +152,7 @@ impl Stat {
         let entry = client.stat(&self.path).await?;
         let report = EntryReport::from(&entry);
         format.print(&report, || {
-            let mut lines = vec![("path", entry.path.to_string()), ("kind", report.kind.to_owned())];
+            let mut lines = vec![("path", entry.path.to_string()), ("kind", kind(&report).to_owned())];
             let Some(file) = &entry.file else { return fields(lines) };
             lines.push(("type", file.content_type.clone()));
             lines.push(("size", format!("{} ({} bytes)", file.data.size, report.size)));

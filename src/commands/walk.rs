@@ -35,6 +35,8 @@ pub(super) struct Walk {
     pub(super) failed: Vec<(PathBuf, anyhow::Error)>,
     /// The hidden files and folders that were left out.
     pub(super) hidden: Vec<PathBuf>,
+    /// The paths of the folders that were left out because they hold a cluster's keys.
+    pub(super) clusters: Vec<ObjectPath>,
     /// The real paths of the folders that are being visited.
     above: Vec<PathBuf>,
     /// The paths that files have taken.
@@ -67,6 +69,7 @@ impl Walk {
             return Ok(());
         } else if [ClientFile::NAME, TOKEN].iter().all(|name| local.join(name).exists()) {
             note(format_args!("warning: {} is left out, since it holds a cluster's keys", local.display()));
+            self.clusters.push(path);
             return Ok(());
         } else if self.above.contains(&real) {
             bail!("it links to a folder that holds it");

@@ -129,7 +129,7 @@ fn bad_input_gets_one_line_and_leaves_nothing_half_done() {
     fs::create_dir(cluster.path("out")).unwrap();
     let cases: [(&[&str], i32, &str); 14] = [
         (&["get", "/absent", "out"], 1, "no such path: /absent"),
-        (&["get", "/", "out"], 1, "is a directory"),
+        (&["get", "/", "-"], 1, "is a directory"),
         (&["get", "/taken", "nowhere/file"], 1, "cannot write nowhere/file"),
         (&["play", "/absent", "-o", "out/film"], 1, "no such path: /absent"),
         (&["play", "/taken", "-o", "out/film"], 1, "plain file"),

@@ -23,4 +23,5 @@ mod reload;
 mod serve;
 mod startup;
 mod stores;
+mod sync;
 mod viewers;

@@ -57,6 +57,10 @@ fn standard_input_is_recorded_and_watched_until_a_signal_ends_it() {
     let (mut input, (first, second)) = (recorder.stdin(), feed.split_at(feed.len() / 2));
     input.write_all(first).unwrap();
     assert_eq!(until(&cluster, "/live/camera.ts", |title| title["size"] == first.len())["recording"], true);
+    let say_recording = || {
+        ["ls", "stat"].map(|command| cluster.run(&[command, "/live/camera.ts"]).text().contains("recording"))
+    };
+    assert_eq!(say_recording(), [true; 2]);
     let viewer = cluster.spawn(&["play", "/live/camera.ts", "-o", "-"]);
     wait_for("the viewer to reach the edge", || (viewer.stdout().len() == first.len()).then_some(()));
     input.write_all(second).unwrap();
@@ -66,6 +70,7 @@ fn standard_input_is_recorded_and_watched_until_a_signal_ends_it() {
     let title = recorder.finish().json();
     assert_eq!((&title["recording"], &title["content_type"]), (&false.into(), &"video/mp2t".into()));
     assert_eq!(title["duration_s"].as_f64().unwrap().round(), 6.0);
+    assert_eq!(say_recording(), [false; 2]);
     assert_same(&viewer.finish().ok().stdout, &feed, "what the viewer saw");
     assert!(cluster.run(&["play", "/live/camera.ts", "--live"]).fails(1).contains("not being recorded"));
 }

@@ -1,18 +1,21 @@
-//! Importing a folder, in a way that can be run again to finish.
+//! Importing a folder, in a way that can be run again to finish it or to bring it up to date.
 
-use std::path::Path;
+use std::collections::BTreeSet;
+use std::fmt::Display;
 
 use anyhow::bail;
 use cadmus::report::EntryReport;
 use cadmus::{Client, Imported, PutOptions};
-use cadmus_protocol::Error;
+use cadmus_protocol::{Error, ObjectPath};
 use futures_util::{StreamExt, stream};
 use serde::Serialize;
 
-use super::{advise, summary, warn};
+use super::stale::Stale;
+use super::update::{OnChange, Update, unapplied, update};
+use super::{advise, summary, warn, warn_of_unapplied};
 use crate::commands::ending::one_line;
 use crate::commands::meter::Meter;
-use crate::commands::names::{ends_the_batch, ensure_directory, find};
+use crate::commands::names::{ends_the_batch, ensure_directory};
 use crate::commands::output::{Format, counted, note, print};
 use crate::commands::walk::{Item, Walk};
 
@@ -22,8 +25,11 @@ const AT_ONCE: usize = 4;
 #[derive(Default, Serialize)]
 struct Report {
     stored: Vec<EntryReport>,
-    /// The paths that already had a file of the same size.
+    /// The paths, among those stored, that had a file before.
+    replaced: Vec<String>,
+    /// The paths that already had a file with the same bytes.
     skipped: Vec<String>,
+    deleted: Vec<String>,
     failed: Vec<Failure>,
 }
 
@@ -34,86 +40,137 @@ struct Failure {
 }
 
 impl Failure {
-    fn new(source: &Path, error: &anyhow::Error) -> Self {
-        Self { source: source.display().to_string(), error: one_line(error) }
+    fn new(source: impl Display, error: &anyhow::Error) -> Self {
+        Self { source: source.to_string(), error: one_line(error) }
     }
 }
 
-enum Outcome {
-    Stored(Box<Imported>),
-    Skipped,
-    Directory,
-}
-
-pub(super) async fn import(
-    client: &Client,
-    walk: Walk,
-    options: PutOptions,
+/// One run of `put` on a folder.
+pub(super) struct FolderImport<'a> {
+    client: &'a Client,
     format: Format,
-) -> anyhow::Result<()> {
-    if let Some(first) = walk.hidden.first() {
-        let count = counted(walk.hidden.len() as u64, "hidden name");
-        note(format_args!("leaving out {count}, such as {}; --hidden takes them", first.display()));
+    report: Report,
+}
+
+impl<'a> FolderImport<'a> {
+    pub(super) fn new(client: &'a Client, format: Format) -> Self {
+        Self { client, format, report: Report::default() }
     }
-    let failed = walk.failed.iter().map(|(source, error)| Failure::new(source, error)).collect();
-    let mut report = Report { failed, ..Report::default() };
-    let meter = Meter::new(Some(walk.items.iter().filter_map(|item| item.size).sum()));
-    let mut outcomes = stream::iter(&walk.items)
-        .map(async |item| {
-            let options = PutOptions { progress: Some(meter.follow()), ..options.clone() };
-            (item, import_item(client, item, options).await)
-        })
-        .buffer_unordered(AT_ONCE);
-    while let Some((item, outcome)) = outcomes.next().await {
-        match outcome {
-            Ok(Outcome::Stored(imported)) => {
-                meter.aside(|| warn(&imported));
-                if format == Format::Text {
-                    // Ending for want of a reader would give status 0 with files still to store.
-                    let _ = meter.aside(|| print(&summary(&imported.entry)));
-                }
-                report.stored.push(EntryReport::from(&imported.entry));
-                continue;
-            }
-            Ok(Outcome::Skipped) => report.skipped.push(item.path.as_str().to_owned()),
-            Ok(Outcome::Directory) => {}
-            Err(error) if ends_the_batch(&error) => return Err(error.into()),
-            Err(error) => report.failed.push(Failure::new(&item.local, &advise(error))),
+
+    /// Stores what `walk` found and removes what is `stale`.
+    pub(super) async fn run(
+        mut self,
+        walk: &Walk,
+        stale: Stale,
+        options: PutOptions,
+        on_change: OnChange,
+    ) -> anyhow::Result<()> {
+        if let Some(first) = walk.hidden.first() {
+            let count = counted(walk.hidden.len() as u64, "hidden name");
+            note(format_args!("leaving out {count}, such as {}; --hidden takes them", first.display()));
         }
-        meter.leave_out(item.size.unwrap_or_default());
+        self.report
+            .failed
+            .extend(walk.failed.iter().map(|(source, error)| Failure::new(source.display(), error)));
+        self.delete(&stale.in_the_way).await?;
+        self.store(&walk.items, options, on_change).await?;
+        self.delete(&stale.gone).await?;
+        self.conclude()
     }
-    drop(outcomes);
-    drop(meter);
-    conclude(&report, format)
-}
 
-async fn import_item(client: &Client, item: &Item, options: PutOptions) -> Result<Outcome, Error> {
-    let Some(size) = item.size else {
-        return ensure_directory(client, &item.path).await.map(|()| Outcome::Directory);
-    };
-    if !options.replace
-        && let Some(file) = find(client, &item.path).await?.and_then(|entry| entry.file)
-        && file.data.size == size
-    {
-        return Ok(Outcome::Skipped);
+    async fn store(
+        &mut self,
+        items: &[Item],
+        options: PutOptions,
+        on_change: OnChange,
+    ) -> anyhow::Result<()> {
+        let client = self.client;
+        let meter = Meter::new(Some(items.iter().filter_map(|item| item.size).sum()));
+        let mut unused_options = BTreeSet::new();
+        let mut outcomes = stream::iter(items)
+            .map(async |item| {
+                let options = PutOptions { progress: Some(meter.follow()), ..options.clone() };
+                let outcome = match item.size {
+                    Some(_) => update(client, &item.local, &item.path, options, on_change).await.map(Some),
+                    None => ensure_directory(client, &item.path).await.map(|()| None),
+                };
+                (item, outcome)
+            })
+            .buffer_unordered(AT_ONCE);
+        while let Some((item, outcome)) = outcomes.next().await {
+            if !matches!(outcome, Ok(Some(Update::Added(_) | Update::Replaced(_)))) {
+                meter.leave_out(item.size.unwrap_or_default());
+            }
+            match outcome {
+                Ok(Some(Update::Added(imported))) => meter.aside(|| self.note_stored(&imported)),
+                Ok(Some(Update::Replaced(imported))) => {
+                    self.report.replaced.push(item.path.as_str().to_owned());
+                    meter.aside(|| self.note_stored(&imported));
+                }
+                Ok(Some(Update::Unchanged(entry))) => {
+                    unused_options.extend(unapplied(&entry, &options));
+                    self.report.skipped.push(item.path.as_str().to_owned());
+                }
+                Ok(None) => {}
+                Err(error) if ends_the_batch(&error) => return Err(error.into()),
+                Err(error) => self.report.failed.push(Failure::new(item.local.display(), &advise(error))),
+            }
+        }
+        meter.aside(|| warn_of_unapplied(unused_options));
+        Ok(())
     }
-    Ok(Outcome::Stored(Box::new(client.put_file(&item.local, &item.path, options).await?)))
-}
 
-fn conclude(report: &Report, format: Format) -> anyhow::Result<()> {
-    let files = |count: usize| counted(count as u64, "file");
-    let printed = format.print(report, || match report.skipped.len() {
-        0 => format!("stored {}", files(report.stored.len())),
-        skipped => format!("stored {}; {skipped} already there", files(report.stored.len())),
-    });
-    for Failure { source, error } in &report.failed {
-        note(format_args!("failed: {source}: {error}"));
+    fn note_stored(&mut self, imported: &Imported) {
+        warn(imported);
+        self.tell(&summary(&imported.entry));
+        self.report.stored.push(EntryReport::from(&imported.entry));
     }
-    if !report.failed.is_empty() {
-        bail!(
-            "{} could not be stored; the same command takes up what is missing",
-            files(report.failed.len())
-        );
+
+    /// Removes nothing once anything has failed: a name that has gone may be the old name of a file that was not stored.
+    async fn delete(&mut self, paths: &[ObjectPath]) -> anyhow::Result<()> {
+        if !paths.is_empty() && !self.report.failed.is_empty() {
+            note(format_args!(
+                "not deleting {}, since not all was stored",
+                counted(paths.len() as u64, "name")
+            ));
+            return Ok(());
+        }
+        for path in paths {
+            match self.client.remove(path, false).await {
+                Ok(()) => {
+                    self.tell(&format!("deleted {path}"));
+                    self.report.deleted.push(path.as_str().to_owned());
+                }
+                // Someone else has removed it, or has put something into it, since it was listed.
+                Err(Error::NotFound(_) | Error::NotEmpty(_)) => {}
+                Err(error) => return Err(anyhow::Error::from(error).context(format!("cannot delete {path}"))),
+            }
+        }
+        Ok(())
     }
-    printed
+
+    fn tell(&self, line: &str) {
+        if self.format == Format::Text {
+            // Ending for want of a reader would give status 0 with work still to do.
+            let _ = print(line);
+        }
+    }
+
+    fn conclude(self) -> anyhow::Result<()> {
+        let Report { stored, replaced, skipped, deleted, failed } = &self.report;
+        let files = |count: usize| counted(count as u64, "file");
+        let printed = self.format.print(&self.report, || {
+            let counts = [(replaced, "of them replaced"), (skipped, "already there"), (deleted, "deleted")];
+            let counts = counts.iter().filter(|(paths, _)| !paths.is_empty());
+            let counts: String = counts.map(|(paths, what)| format!("; {} {what}", paths.len())).collect();
+            format!("stored {}{counts}", files(stored.len()))
+        });
+        for Failure { source, error } in failed {
+            note(format_args!("failed: {source}: {error}"));
+        }
+        if !failed.is_empty() {
+            bail!("{} could not be stored; a further run skips those that are there", files(failed.len()));
+        }
+        printed
+    }
 }

@@ -1,15 +1,21 @@
 //! `put`.
 
 mod folder;
+mod stale;
+mod update;
 
-use std::path::PathBuf;
+use std::fs::Metadata;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, anyhow, bail, ensure};
 use cadmus::report::EntryReport;
 use cadmus::{Client, Imported, PutOptions};
 use cadmus_protocol::{Arrangement, BitRate, ByteSize, Copies, Entry, Error, Striping, TimeSpan};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
+use self::folder::FolderImport;
+use self::stale::Stale;
+use self::update::{OnChange, Update, unapplied, update};
 use super::ending::Stop;
 use super::meter::Meter;
 use super::names::Target;
@@ -39,6 +45,12 @@ pub(super) struct Args {
     /// Replace a file that has the name
     #[arg(short, long)]
     force: bool,
+    /// Replace the stored files whose bytes differ from their source, and leave the others
+    #[arg(long)]
+    sync: bool,
+    /// Also remove what the folder no longer has. An empty or unreadable folder is refused
+    #[arg(long, requires = "sync")]
+    delete: bool,
 }
 
 /// The options of `put` that `plan capacity` takes too.
@@ -67,46 +79,122 @@ pub(super) fn copies(count: String) -> Copies {
 }
 
 pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::Result<()> {
-    let Args { source, path: target, rate, storing, key_frames, hidden, force } = args;
-    let (copies, arrangement) = (storing.copies, storing.arrangement());
-    let mut options =
-        PutOptions { rate, copies, arrangement, key_frames, replace: force, ..PutOptions::default() };
-    let imported = if source.as_os_str() == "-" {
-        if target.ends_in_slash {
-            bail!(Stop::Usage("standard input has no name, so give a path to store it at"));
+    let source = &args.source;
+    let metadata = (source.as_os_str() != "-").then(|| source.metadata()).transpose();
+    let metadata = metadata.with_context(|| format!("cannot read {}", source.display()))?;
+    if metadata.as_ref().is_some_and(Metadata::is_dir) {
+        return args.put_folder(client, format).await;
+    }
+    let size = metadata.filter(Metadata::is_file).map(|metadata| ByteSize(metadata.len()));
+    if args.delete {
+        bail!(Stop::Usage("--delete takes a folder"));
+    } else if args.sync && size.is_none() {
+        bail!(Stop::Usage("--sync takes a file or a folder, since a stream cannot be read twice"));
+    }
+    let outcome = args.put_one(client, size).await?;
+    if args.hidden {
+        unused::warn("--hidden", "on one file");
+    }
+    match outcome {
+        Update::Added(imported) | Update::Replaced(imported) => {
+            warn(&imported);
+            args.warn_if_plain(&imported.entry);
+            format.print(&EntryReport::from(&imported.entry), || summary(&imported.entry))
         }
-        let meter = Meter::new(None);
-        options.progress = Some(meter.follow());
-        client.put_reader(tokio::io::stdin(), &target.path, options).await
-    } else {
-        let metadata = source.metadata().with_context(|| format!("cannot read {}", source.display()))?;
-        if metadata.is_dir() {
-            // Whether the path exists does not matter, so that a second run fills the same directory.
-            let path = if target.ends_in_slash { inside(&target.path, &source)? } else { target.path };
-            // A large tree takes long to list, and a signal must be heard meanwhile.
-            let list = move || Walk::of(&source, path, LeaveOut { hidden: !hidden, folders: &[] });
-            let walk = tokio::task::spawn_blocking(list).await??;
-            return folder::import(client, walk, options, format).await;
-        }
-        let path =
-            if target.is_directory(client).await? { inside(&target.path, &source)? } else { target.path };
-        let meter = Meter::new(metadata.is_file().then_some(ByteSize(metadata.len())));
-        options.progress = Some(meter.follow());
-        client.put_file(&source, &path, options).await
-    };
-    let imported = imported.map_err(advise)?;
-    warn(&imported);
-    let is_plain = imported.entry.file.as_ref().is_some_and(|file| file.media.is_none());
-    for (option, is_unused, case) in [
-        ("--hidden", hidden, "on one file"),
-        ("--key-frames", key_frames && is_plain, "on a plain file"),
-        ("--sets", arrangement.sets > 1 && is_plain, "on a plain file"),
-    ] {
-        if is_unused {
-            unused::warn(option, case);
+        Update::Unchanged(entry) => {
+            warn_of_unapplied(unapplied(&entry, &args.options()));
+            format.print(&EntryReport::from(&entry), || format!("{} is already there", entry.path))
         }
     }
-    format.print(&EntryReport::from(&imported.entry), || summary(&imported.entry))
+}
+
+impl Args {
+    fn options(&self) -> PutOptions {
+        PutOptions {
+            rate: self.rate,
+            copies: self.storing.copies,
+            arrangement: self.storing.arrangement(),
+            key_frames: self.key_frames,
+            replace: self.force,
+            ..PutOptions::default()
+        }
+    }
+
+    /// Imports standard input, or a file whose `size` is known if it is a regular one.
+    async fn put_one(&self, client: &Client, size: Option<ByteSize>) -> anyhow::Result<Update> {
+        let Self { source, path: target, .. } = self;
+        let meter = Meter::new(size);
+        let options = PutOptions { progress: Some(meter.follow()), ..self.options() };
+        if source.as_os_str() == "-" {
+            if target.ends_in_slash {
+                bail!(Stop::Usage("standard input has no name, so give a path to store it at"));
+            }
+            return client
+                .put_reader(tokio::io::stdin(), &target.path, options)
+                .await
+                .map(Update::Added)
+                .map_err(advise);
+        }
+        let path = if target.is_directory(client).await? {
+            inside(&target.path, source)?
+        } else {
+            target.path.clone()
+        };
+        let outcome = match self.sync {
+            true => update(client, source, &path, options, OnChange::Replace).await,
+            false => client.put_file(source, &path, options).await.map(Update::Added),
+        };
+        outcome.map_err(advise)
+    }
+
+    async fn put_folder(&self, client: &Client, format: Format) -> anyhow::Result<()> {
+        let Self { source, path: target, .. } = self;
+        // Whether the path exists does not matter, so that a second run fills the same directory.
+        let top = if target.ends_in_slash { inside(&target.path, source)? } else { target.path.clone() };
+        let leave_out = LeaveOut { hidden: !self.hidden, folders: &[] };
+        let list = {
+            let source = source.clone();
+            let top = top.clone();
+            move || Walk::of(&source, top, leave_out)
+        };
+        // A large tree takes long to list, and a signal must be heard meanwhile.
+        let walk = tokio::task::spawn_blocking(list).await??;
+        let mut stale = Stale::default();
+        if self.delete {
+            check_whole(source, &walk)?;
+            stale = Stale::find(client, &top, &walk, leave_out.hidden).await?;
+        }
+        let on_change = if self.sync { OnChange::Replace } else { OnChange::Fail };
+        FolderImport::new(client, format).run(&walk, stale, self.options(), on_change).await
+    }
+
+    fn warn_if_plain(&self, entry: &Entry) {
+        let is_plain = entry.file.as_ref().is_some_and(|file| file.media.is_none());
+        for (option, is_given) in [("--key-frames", self.key_frames), ("--sets", self.storing.sets > 1)] {
+            if is_given && is_plain {
+                unused::warn(option, "on a plain file");
+            }
+        }
+    }
+}
+
+/// A disk that is not mounted looks like a folder whose files have all gone.
+fn check_whole(source: &Path, walk: &Walk) -> anyhow::Result<()> {
+    if let Some((local, cause)) = walk.failed.first() {
+        bail!("--delete is refused, and nothing was changed: cannot read {}: {cause:#}", local.display());
+    }
+    ensure!(
+        walk.items.iter().any(|item| item.size.is_some()),
+        "--delete is refused, since {} is empty of files to store; `cadmus rm -r` removes a directory",
+        source.display()
+    );
+    Ok(())
+}
+
+fn warn_of_unapplied(options: impl IntoIterator<Item = &'static str>) {
+    for option in options {
+        unused::warn(option, "on files that are already there; --force stores them again");
+    }
 }
 
 pub(super) fn advise(error: Error) -> anyhow::Error {

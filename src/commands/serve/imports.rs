@@ -8,8 +8,10 @@ use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
 use cadmus::config::real_path;
 use cadmus::{Client, Entry, Error, ObjectPath, PutOptions};
+use cadmus_protocol::StoredFile;
 
 use crate::commands::ending::one_line;
+use crate::commands::names::find;
 use crate::commands::walk::{Item, LeaveOut, Walk, inside};
 
 const SAMPLE: &str = "/sample.mp4";
@@ -48,7 +50,8 @@ fn add(imports: &mut Imports, source: &Path, own: &[PathBuf]) -> Result<()> {
     Ok(())
 }
 
-/// Imports what the store lacks, or the sample into an empty store, and announces each path that is there.
+/// Imports what the store lacks, or the sample into an empty store, and announces each path that is there. Then
+/// warns of each file that was there and is not the same as its source.
 ///
 /// The node serves on whatever fails here.
 pub(super) async fn run(client: &Client, imports: &Imports, announce: impl Fn(&ObjectPath)) {
@@ -58,10 +61,24 @@ pub(super) async fn run(client: &Client, imports: &Imports, announce: impl Fn(&O
             Err(cause) => tracing::error!("cannot import the sample: {cause}"),
         }
     }
+    let mut earlier = Vec::new();
     for (path, local) in imports {
         match import(client, local, path).await {
-            Ok(()) => announce(path),
+            Ok(found) => {
+                earlier.extend(found.map(|file| (path, local, file)));
+                announce(path);
+            }
             Err(cause) => tracing::error!("cannot import {}: {cause}", local.display()),
+        }
+    }
+    // This reads every source whole, so it waits until all the addresses are out.
+    for (path, local, file) in earlier {
+        match client.has_same_bytes(local, &file).await {
+            Ok(true) => {}
+            Ok(false) => {
+                tracing::warn!("{path} differs from {}; `cadmus put --sync` replaces it", local.display())
+            }
+            Err(cause) => tracing::warn!("cannot compare {path} with {}: {cause}", local.display()),
         }
     }
 }
@@ -75,21 +92,14 @@ async fn offer_sample(client: &Client) -> cadmus::Result<Option<Entry>> {
     Ok(Some(client.put_bytes(clip, &path, PutOptions::default()).await?.entry))
 }
 
-async fn import(client: &Client, local: &Path, path: &ObjectPath) -> cadmus::Result<()> {
-    match client.stat(path).await {
-        Ok(Entry { file: Some(file), .. }) => {
-            if fs::metadata(local).is_ok_and(|found| found.len() != file.data.size.0) {
-                tracing::warn!("{path} differs from {}; `cadmus put --force` replaces it", local.display());
-            }
-        }
-        Ok(_) => return Err(Error::IsADirectory(path.clone())),
-        Err(Error::NotFound(_)) => {
-            tracing::info!("importing {}", local.display());
-            for warning in client.put_file(local, path, PutOptions::default()).await?.warnings {
-                tracing::warn!("{path}: {warning}");
-            }
-        }
-        Err(cause) => return Err(cause),
+/// Imports `local`, unless a file has `path` already. If one has, gives that file.
+async fn import(client: &Client, local: &Path, path: &ObjectPath) -> cadmus::Result<Option<StoredFile>> {
+    if let Some(entry) = find(client, path).await? {
+        return entry.file.map(Some).ok_or_else(|| Error::IsADirectory(path.clone()));
     }
-    Ok(())
+    tracing::info!("importing {}", local.display());
+    for warning in client.put_file(local, path, PutOptions::default()).await?.warnings {
+        tracing::warn!("{path}: {warning}");
+    }
+    Ok(None)
 }

@@ -1,6 +1,7 @@
 //! Writing with no deadline.
 
 mod companion;
+mod compare;
 mod description;
 mod draft;
 mod file;
