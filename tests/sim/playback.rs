@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use cadmus::protocol::{BitRate, ByteSize, Copies};
+use cadmus::protocol::{BitRate, BlockNo, ByteSize, Copies, Layout, NodeId, ServerId};
 use cadmus::{Error, PlayOptions};
 use cadmus_media::synthetic::{Frame, Movie, steady};
 use tokio::time::{Instant, sleep};
@@ -168,5 +168,35 @@ fn what_is_not_a_title_is_not_played() {
         let title = Title::put(&client, "/film", RATE, seconds(2), Copies::One).await;
         let beyond = PlayOptions { offset: ByteSize::mib(1).0, ..PlayOptions::default() };
         assert!(matches!(client.play_entry(&title.entry, beyond).await, Err(Error::Invalid(_))));
+    });
+}
+
+#[test]
+fn very_long_titles_that_wait_to_be_planned_hold_up_no_other() {
+    Cluster::of(2).configure(|config| config.streams = config.id == NodeId(1)).run(9, async |cluster| {
+        let client = cluster.client().await;
+        let title = Title::put(&client, "/film", RATE, seconds(10), Copies::One).await;
+        // An agent takes a client's word for a title, so these need not be stored.
+        let on_node = |node, blocks| {
+            let mut entry = title.entry.clone();
+            let data = &mut entry.file.as_mut().unwrap().data;
+            data.layout = Layout::single(vec![ServerId::new(node, 1)]).unwrap();
+            data.size = ByteSize(blocks * data.block_size.size().0);
+            entry
+        };
+        let first = title.entry.file.as_ref().unwrap().data.layout.primary(BlockNo(0)).node.0;
+        let (short, long) = (on_node(first, 1), on_node(3 - first, 100_000));
+        // The disk of the long ones hangs, so the first of them keeps its plan until its time is up.
+        cluster.volume(3 - first, 1).faults().freeze();
+        let play = |entry| client.play_entry(entry, PlayOptions::default());
+        let newcomer = async {
+            sleep(Duration::from_millis(200)).await;
+            let asked = Instant::now();
+            play(&short).await.unwrap();
+            asked.elapsed()
+        };
+        let (one, other, waited) = tokio::join!(biased; play(&long), play(&long), newcomer);
+        assert!(one.is_err() && other.is_err());
+        assert!(waited < Duration::from_millis(200), "{waited:?}");
     });
 }

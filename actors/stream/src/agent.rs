@@ -12,8 +12,8 @@ use cadmus_protocol::messages::stream::{Admit, Close, Pause, Rejoin, RejoinServe
 use cadmus_protocol::{Error, Message, NodeId, Result, StreamPlan};
 use cadmus_runtime::{Call, Registration};
 
-use crate::factory::Seat;
 use crate::negotiation::Negotiator;
+use crate::slots::AgentSlot;
 
 /// An agent stops after this long without a message. Its client then makes another when it needs one.
 const IDLE: Duration = Duration::from_secs(30);
@@ -25,17 +25,17 @@ pub(crate) struct StreamAgent {
     prepared: Option<(Attempt, Vec<NodeId>)>,
     idle_timer: SpawnHandle,
     _registration: Registration,
-    _seat: Seat,
+    _slot: AgentSlot,
 }
 
 impl StreamAgent {
-    pub(crate) fn new(negotiator: Negotiator, registration: Registration, seat: Seat) -> Self {
+    pub(crate) fn new(negotiator: Negotiator, registration: Registration, slot: AgentSlot) -> Self {
         Self {
             negotiator: Rc::new(negotiator),
             prepared: None,
             idle_timer: SpawnHandle::default(),
             _registration: registration,
-            _seat: seat,
+            _slot: slot,
         }
     }
 

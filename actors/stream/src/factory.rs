@@ -1,7 +1,6 @@
-//! The stream control factory: makes agents, and bounds how many there are.
+//! The stream control factory: makes an agent for each stream.
 
 use std::cell::RefCell;
-use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use actix::{Actor, AsyncContext, Context, Handler};
@@ -11,20 +10,16 @@ use cadmus_protocol::{ActorId, ActorRef, BlockNo, Error, Pacing, Peer, Result, T
 use cadmus_runtime::{Call, Place, Runtime};
 
 use crate::agent::StreamAgent;
-use crate::desk::Desk;
+use crate::limiter::PlanningLimiter;
 use crate::negotiation::Negotiator;
-
-/// The most agents that one factory runs.
-const MAX_AGENTS: usize = 65_536;
-/// The most that it runs for one client, so that none can shut the others out.
-const MAX_AGENTS_OF_ONE: usize = 16_384;
+use crate::slots::{AgentCounts, AgentSlot};
 
 /// Starts this node's stream control factory. Its agents read timetables through `client`.
 pub fn start_factory(runtime: &Runtime, client: Client) -> Result<()> {
     let factory = runtime.supervise(Place::Control, move |_| StreamFactory {
         client: client.clone(),
-        seats: Rc::default(),
-        desk: Rc::default(),
+        counts: Rc::default(),
+        limiter: Rc::new(PlanningLimiter::new(client.runtime().workers("planning", 1))),
     });
     runtime
         .expose::<stream::StreamFactory, _>(ActorId::SOLE, &factory)
@@ -36,43 +31,8 @@ pub fn start_factory(runtime: &Runtime, client: Client) -> Result<()> {
 
 struct StreamFactory {
     client: Client,
-    desk: Rc<Desk>,
-    seats: Rc<RefCell<Seats>>,
-}
-
-#[derive(Default)]
-struct Seats {
-    total: usize,
-    of: BTreeMap<Peer, usize>,
-}
-
-/// An agent's place in the count, given back when the agent stops.
-pub(crate) struct Seat {
-    seats: Rc<RefCell<Seats>>,
-    client: Peer,
-}
-
-impl Seat {
-    fn take(seats: &Rc<RefCell<Seats>>, client: Peer) -> Option<Self> {
-        let mut taken = seats.borrow_mut();
-        if taken.total >= MAX_AGENTS || taken.of.get(&client).is_some_and(|count| *count >= MAX_AGENTS_OF_ONE)
-        {
-            return None;
-        }
-        taken.total += 1;
-        *taken.of.entry(client).or_default() += 1;
-        Some(Self { seats: Rc::clone(seats), client })
-    }
-}
-
-impl Drop for Seat {
-    fn drop(&mut self) {
-        let mut taken = self.seats.borrow_mut();
-        taken.total -= 1;
-        if let Some(others @ 1..) = taken.of.remove(&self.client).map(|count| count - 1) {
-            taken.of.insert(self.client, others);
-        }
-    }
+    limiter: Rc<PlanningLimiter>,
+    counts: Rc<RefCell<AgentCounts>>,
 }
 
 impl Actor for StreamFactory {
@@ -83,21 +43,23 @@ impl Handler<Call<OpenStream>> for StreamFactory {
     type Result = Result<ActorRef<stream::StreamAgent>>;
 
     fn handle(&mut self, call: Call<OpenStream>, _: &mut Context<Self>) -> Self::Result {
-        let (OpenStream { stream, title, relayed }, viewer) = (call.message, call.from.peer);
-        let (runtime, map) = (self.client.runtime(), self.client.map());
+        let OpenStream { stream, title, relayed } = call.message;
+        let viewer = call.from.peer;
+        let runtime = self.client.runtime();
+        let map = self.client.map();
         if map.nodes.is_empty() || !runtime.clock().is_synchronised() {
             return Err(Error::Unavailable(format!("{} is still starting", runtime.peer())));
         }
         if relayed && !matches!(viewer, Peer::Node(_)) {
             return Err(Error::invalid("only a node can relay a stream"));
         }
-        // The title is the client's word. No timetable takes more than five bytes for a block.
+        // The title comes from the client and cannot be trusted. No timetable takes more than five bytes for a block.
         let longest = 5 * u64::from(title.data.block_count().min(BlockNo::LIMIT)) + 16;
         if matches!(title.media.as_ref().map(|media| &media.timing), Some(Timing::Indexed { timetable_size, .. }) if timetable_size.0 > longest)
         {
             return Err(Error::invalid("the title's timetable is too long for its blocks"));
         }
-        let seat = Seat::take(&self.seats, viewer).ok_or(Error::Overloaded(runtime.peer()))?;
+        let slot = AgentSlot::take(&self.counts, viewer).ok_or(Error::Overloaded(runtime.peer()))?;
         let pacing =
             Pacing { cycle: map.cycle, copies: title.data.layout.copies(), relayed, mid_block: false };
         let negotiator = Negotiator {
@@ -106,10 +68,11 @@ impl Handler<Call<OpenStream>> for StreamFactory {
             title,
             sink: ActorRef::new(viewer, stream.into()),
             pacing,
-            desk: self.desk.clone(),
+            limiter: self.limiter.clone(),
         };
 
-        let (id, context) = (ActorId(runtime.random()), Context::<StreamAgent>::new());
+        let id = ActorId(runtime.random());
+        let context = Context::<StreamAgent>::new();
         let exposure = runtime.expose::<stream::StreamAgent, _>(id, &context.address()).capacity(8);
         let registration = exposure
             .takes::<Admit>()
@@ -119,26 +82,7 @@ impl Handler<Call<OpenStream>> for StreamFactory {
             .takes::<RejoinServer>()
             .takes::<Close>()
             .register()?;
-        context.run(StreamAgent::new(negotiator, registration, seat));
+        context.run(StreamAgent::new(negotiator, registration, slot));
         Ok(ActorRef::new(runtime.peer(), id))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use cadmus_protocol::ClientId;
-
-    use super::*;
-
-    #[test]
-    fn a_client_gets_16_384_seats_of_65_536_and_gives_them_back() {
-        let seats = Rc::default();
-        let take_all = |client| {
-            Vec::from_iter(std::iter::from_fn(|| Seat::take(&seats, Peer::Client(ClientId(client)))))
-        };
-        let mut taken = [1, 2, 3, 4, 5].map(take_all);
-        assert_eq!(taken.each_ref().map(Vec::len), [16_384, 16_384, 16_384, 16_384, 0]);
-        taken[0].pop();
-        assert_eq!(take_all(5).len(), 1);
     }
 }

@@ -2,11 +2,12 @@
 //! the agents do. No block passes through them.
 
 mod agent;
-mod desk;
 mod factory;
-mod itinerary;
+mod limiter;
 mod negotiation;
 mod planning;
+mod read_plan;
+mod slots;
 mod smoothing;
 
 pub use factory::start_factory;

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use cadmus_client::Client;
@@ -10,14 +11,15 @@ use cadmus_protocol::messages::admission::{
 };
 use cadmus_protocol::messages::stream::{Admit, ClientPart, Rejoin, RejoinServer, Rejoined};
 use cadmus_protocol::{
-    ActorRef, BlockNo, ClusterMap, Cycle, DiskState, Error, Health, Message, NodeId, Pacing, Peer, Refusal,
-    Resource, Result, Route, ServerId, Speed, StartSet, StoredFile, StreamId, StreamPlan, StripedObject,
+    ActorRef, BitRate, BlockNo, ClusterMap, Cycle, DiskState, Error, Health, Message, NodeId, Pacing, Peer,
+    Refusal, Resource, Result, Route, ServerId, Speed, StartSet, StoredFile, StreamId, StreamPlan,
+    StripedObject, Timetable, Timing,
 };
 use cadmus_runtime::Address;
-use futures_util::future::{OptionFuture, join_all};
+use futures_util::future::join_all;
 
-use crate::desk::{Desk, Room};
-use crate::itinerary::{Itinerary, candidates, opening_cycle};
+use crate::limiter::{PlanningLimiter, Room};
+use crate::read_plan::{ReadPlan, candidates, opening_cycle};
 
 /// How long a node may take to answer when the stream can do without it.
 const BRIEFLY: Duration = Duration::from_millis(600);
@@ -35,12 +37,18 @@ pub(crate) struct Negotiator {
     pub(crate) title: StoredFile,
     pub(crate) sink: ActorRef<ClientPart>,
     pub(crate) pacing: Pacing,
-    pub(crate) desk: Rc<Desk>,
+    pub(crate) limiter: Rc<PlanningLimiter>,
+}
+
+/// When a title's blocks are due. The timetable of a constant rate is worked out with the plan, under its limits.
+enum Pace {
+    Constant(BitRate),
+    Stored(Arc<Timetable>),
 }
 
 /// One pass over the nodes.
 struct Round<'a> {
-    itinerary: &'a Itinerary,
+    plan: &'a ReadPlan,
     attempt: Attempt,
     absent: &'a BTreeSet<ServerId>,
     opening: Cycle,
@@ -51,8 +59,9 @@ struct Round<'a> {
 impl Negotiator {
     /// Phase one. Returns the plan and the nodes that hold a prepared reservation for it.
     pub(crate) async fn prepare(&self, request: Admit) -> Result<(StreamPlan, Vec<NodeId>)> {
-        let (itinerary, _room) = self.itinerary(&request.route).await?;
-        let (object, map) = (request.route.object(&self.title)?, self.client.map());
+        let (plan, _room) = self.plan(&request.route).await?;
+        let object = request.route.object(&self.title)?;
+        let map = self.client.map();
         let mut absent = unserved(object, &map);
         // The map may be out of date, so servers that the title cannot do without are asked all the same.
         if !is_readable(object, &absent) {
@@ -65,7 +74,7 @@ impl Negotiator {
             let patience =
                 if absent.is_empty() && self.pacing.backup_delay() > 0 { BRIEFLY } else { PATIENTLY };
             let round = Round {
-                itinerary: &itinerary,
+                plan: &plan,
                 attempt: request.attempt,
                 absent: &absent,
                 opening: opening_cycle(self.pacing, now),
@@ -73,13 +82,13 @@ impl Negotiator {
                 patience,
             };
             let nodes = self.nodes(&absent);
-            let starts = candidates(itinerary.pacing, origin, round.opening);
+            let starts = candidates(plan.pacing, origin, round.opening);
             // A viewer who seeks or resumes is waiting, which counts for more than an even spread.
             let starts = if request.attempt > Attempt(1) { starts.urgent() } else { starts };
             let (node, error) = match self.agree(&round, &nodes, starts).await {
                 Ok(start) => {
-                    let (opening, Itinerary { pacing, from, displayed, read, .. }) =
-                        (round.opening, itinerary);
+                    let opening = round.opening;
+                    let ReadPlan { pacing, from, displayed, read, .. } = plan;
                     let absent = absent.into_iter().collect();
                     return Ok((StreamPlan { pacing, start, opening, from, displayed, read, absent }, nodes));
                 }
@@ -91,7 +100,7 @@ impl Negotiator {
                 Abort { client: self.sink.peer, stream: self.stream, attempt: request.attempt },
             )
             .await;
-            match self.excused(&error, node, &absent, &map) {
+            match self.servers_to_omit(&error, node, &absent, &map) {
                 Some(lost) => absent.extend(lost),
                 None if matches!(
                     error,
@@ -103,7 +112,7 @@ impl Negotiator {
                     tokio::time::sleep(Duration::from_micros(self.client.runtime().random() % spread)).await;
                 }
                 None if matches!(error, Error::Refused(Refusal { retry_after: None, .. })) => {
-                    return Err(itinerary.badly_interleaved().unwrap_or(error));
+                    return Err(plan.badly_interleaved().unwrap_or(error));
                 }
                 None => return Err(error),
             }
@@ -149,10 +158,10 @@ impl Negotiator {
             stream: self.stream,
             attempt: round.attempt,
             sink: self.sink,
-            object: round.itinerary.object,
-            pacing: round.itinerary.pacing,
-            tables: round.itinerary.tables_of(node, round.absent),
-            relay: is_gateway.then(|| round.itinerary.relay()),
+            object: round.plan.object,
+            pacing: round.plan.pacing,
+            tables: round.plan.tables_of(node, round.absent),
+            relay: is_gateway.then(|| round.plan.relay()),
             candidates,
             opening: round.opening,
             speed: round.speed,
@@ -161,7 +170,7 @@ impl Negotiator {
     }
 
     /// The servers that `error` from `node` shows to be of no use to this stream, if it is that kind of error.
-    fn excused(
+    fn servers_to_omit(
         &self,
         error: &Error,
         node: NodeId,
@@ -222,16 +231,17 @@ impl Negotiator {
     /// Reserves what is left of a playing stream on one node.
     pub(crate) async fn rejoin(&self, request: Rejoin) -> Result<Rejoined> {
         let Rejoin { attempt, route, start, node } = request;
-        let (mut itinerary, _room) = self.itinerary(&route).await?;
-        let (opening, from_slot) = self.skip_the_past(&mut itinerary, start)?;
-        let (map, speed, mut absent) = (self.client.map(), route.speed(&self.title), BTreeSet::new());
+        let (mut plan, _room) = self.plan(&route).await?;
+        let (opening, from_slot) = self.skip_the_past(&mut plan, start)?;
+        let map = self.client.map();
+        let speed = route.speed(&self.title);
+        let mut absent = BTreeSet::new();
         loop {
-            let round =
-                Round { itinerary: &itinerary, attempt, absent: &absent, opening, speed, patience: BRIEFLY };
+            let round = Round { plan: &plan, attempt, absent: &absent, opening, speed, patience: BRIEFLY };
             let Err(error) = self.prepare_on(node, &round, StartSet::consecutive(start, 1)).await else {
                 break;
             };
-            absent.extend(self.excused(&error, node, &absent, &map).ok_or(error.clone())?);
+            absent.extend(self.servers_to_omit(&error, node, &absent, &map).ok_or(error.clone())?);
             if !self.nodes(&absent).contains(&node) {
                 return Err(error);
             }
@@ -243,27 +253,29 @@ impl Negotiator {
     /// Reserves what is left of a playing stream on one server, beside what its node has reserved already.
     pub(crate) async fn rejoin_server(&self, request: RejoinServer) -> Result<Option<u32>> {
         let RejoinServer { attempt, route, start, server } = request;
-        let (mut itinerary, _room) = self.itinerary(&route).await?;
-        let (opening, from_slot) = self.skip_the_past(&mut itinerary, start)?;
-        let mut tables = itinerary.tables_of(server.node, &BTreeSet::new()).into_iter();
+        let (mut plan, _room) = self.plan(&route).await?;
+        let (opening, from_slot) = self.skip_the_past(&mut plan, start)?;
+        let mut tables = plan.tables_of(server.node, &BTreeSet::new()).into_iter();
         let (disk, table) = tables
             .find(|(disk, _)| *disk == server.disk)
             .ok_or_else(|| Error::Invalid(format!("{server} holds no part of the title")))?;
-        let (stream, sink, Itinerary { object, pacing, .. }) = (self.stream, self.sink, itinerary);
+        let stream = self.stream;
+        let sink = self.sink;
+        let ReadPlan { object, pacing, .. } = plan;
         let request = AddDisk { stream, attempt, sink, object, pacing, disk, table, start, opening };
         // As an error, a disk that still hangs would make the client doubt this agent.
         Ok(self.controller(server.node, BRIEFLY).send(request).await.is_ok().then_some(from_slot))
     }
 
     /// Leaves out what it is too late to reserve of a stream that began in `start`. Returns the first cycle and slot left.
-    fn skip_the_past(&self, itinerary: &mut Itinerary, start: Cycle) -> Result<(Cycle, u32)> {
+    fn skip_the_past(&self, plan: &mut ReadPlan, start: Cycle) -> Result<(Cycle, u32)> {
         let now = self.client.runtime().clock().now();
         if start > self.pacing.cycle.cycle_at(now + 2 * MAX_NOTICE) {
             return Err(Error::invalid("that start cycle is too far in the future"));
         }
         let opening = opening_cycle(self.pacing, now);
         let from_slot = u32::try_from(opening.since(start)).unwrap_or(u32::MAX);
-        itinerary.skip_to(from_slot);
+        plan.skip_to(from_slot);
         Ok((opening, from_slot))
     }
 
@@ -282,34 +294,41 @@ impl Negotiator {
             .await;
     }
 
-    async fn itinerary(&self, route: &Route) -> Result<(Itinerary, Room<'_>)> {
-        let object = route.object(&self.title)?;
-        match *route {
+    async fn plan(&self, route: &Route) -> Result<(ReadPlan, Room<'_>)> {
+        let object = route.object(&self.title)?.clone();
+        let pacing = self.pacing;
+        match route.clone() {
             Route::Onward { offset, .. } if offset > object.size.0 => {
                 Err(Error::invalid("the route starts past its end"))
             }
             Route::Onward { offset, speed } => {
-                let _replay = self.desk.room_to_replay(&self.title).await;
-                // A stored timetable is waited for beforehand. That of a constant rate is worked out, in turn.
-                let stored =
-                    OptionFuture::from(self.title.index().map(|_| self.client.timetable(&self.title)));
-                let stored = stored.await.transpose()?;
-                let turn = self.desk.turn().await;
-                let timetable = match stored {
-                    Some(timetable) => timetable,
-                    None => self.client.timetable(&self.title).await?,
+                let _replay = self.limiter.room_to_replay(&self.title).await;
+                let timing = match self.title.media.as_ref().map(|media| &media.timing) {
+                    Some(Timing::Constant(rate)) => Pace::Constant(*rate),
+                    _ => Pace::Stored(self.client.timetable(&self.title).await?),
                 };
-                let cycles = self.pacing.cycle.whole_in(speed.stretch(timetable.due(BlockNo(u32::MAX))));
-                let room = turn.room_for(cycles.max(timetable.block_count().into())).await;
-                let from = object.block_size.block_at(offset);
-                let pacing = Pacing { mid_block: offset > object.span(from).start, ..self.pacing };
-                Ok((Itinerary::onward(object, &timetable, from, speed, pacing)?, room))
+                let length = match &timing {
+                    Pace::Constant(rate) => rate.time_for(object.size).min(Timetable::MAX_DURATION),
+                    Pace::Stored(timetable) => timetable.due(BlockNo(u32::MAX)),
+                };
+                let entries = pacing.cycle.whole_in(speed.stretch(length)).max(object.block_count().into());
+                let plan = move || {
+                    let timetable = match timing {
+                        Pace::Constant(rate) => {
+                            Timetable::constant(rate, object.size, object.block_size)?.into()
+                        }
+                        Pace::Stored(timetable) => timetable,
+                    };
+                    let from = object.block_size.block_at(offset);
+                    let pacing = Pacing { mid_block: offset > object.span(from).start, ..pacing };
+                    ReadPlan::onward(&object, &timetable, from, speed, pacing)
+                };
+                self.limiter.run(entries, plan).await
             }
-            Route::Listed { ref list, from } => {
+            Route::Listed { list, from } => {
                 let span = Duration::from_millis(list.stops.last().map_or(0, |stop| stop.due_millis.into()));
-                let turn = self.desk.turn().await;
-                let room = turn.room_for(self.pacing.cycle.whole_in(span)).await;
-                Ok((Itinerary::listed(object, list, from, self.pacing)?, room))
+                let plan = move || ReadPlan::listed(&object, &list, from, pacing);
+                self.limiter.run(pacing.cycle.whole_in(span), plan).await
             }
         }
     }

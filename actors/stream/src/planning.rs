@@ -8,14 +8,14 @@ use cadmus_protocol::{
     StripedObject, Timetable,
 };
 
-use crate::itinerary::{Itinerary, candidates, opening_cycle};
+use crate::read_plan::{ReadPlan, candidates, opening_cycle};
 
 /// A title from some block on at normal speed, smoothed and split among its servers.
 #[derive(Debug)]
-pub struct PlannedItinerary(Itinerary);
+pub struct PlannedItinerary(ReadPlan);
 
 impl PlannedItinerary {
-    /// The itinerary of a stream that a client takes itself, or that is `relayed` by a gateway.
+    /// The read plan of a stream that a client takes itself, or that is `relayed` by a gateway.
     pub fn new(
         object: &StripedObject,
         timetable: &Timetable,
@@ -24,7 +24,7 @@ impl PlannedItinerary {
         relayed: bool,
     ) -> Result<Self> {
         let pacing = Pacing { cycle, copies: object.layout.copies(), relayed, mid_block: false };
-        Itinerary::onward(object, timetable, from, Speed::NORMAL, pacing).map(Self)
+        ReadPlan::onward(object, timetable, from, Speed::NORMAL, pacing).map(Self)
     }
 
     /// How far ahead the stream runs.

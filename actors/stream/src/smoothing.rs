@@ -50,7 +50,8 @@ impl Smoothing {
         let look_ahead = displayed.len().min(self.look_ahead as usize);
         let mut upcoming: u64 = (0..look_ahead).map(shown).sum();
         let mut unread: u64 = (0..displayed.len()).map(shown).sum();
-        let (mut balance, mut showing) = (0u64, 0);
+        let mut balance = 0u64;
+        let mut showing = 0;
         let read_in = |cycle| {
             let least = shown(cycle).saturating_sub(balance);
             let most = u64::from(self.buffer) - showing - balance;

@@ -13,7 +13,7 @@ use crate::Smoothing;
 
 /// A route, smoothed and split among its servers.
 #[derive(Debug)]
-pub(crate) struct Itinerary {
+pub(crate) struct ReadPlan {
     pub(crate) pacing: Pacing,
     pub(crate) object: ObjectId,
     pub(crate) from: Step,
@@ -24,11 +24,11 @@ pub(crate) struct Itinerary {
     buffer: ByteSize,
 }
 
-impl Itinerary {
+impl ReadPlan {
     /// The most that one stream may ask its client to hold.
     const MAX_BUFFER: ByteSize = ByteSize::mib(1024);
 
-    /// The itinerary of a title from block `from` to its end.
+    /// The read plan of a title from block `from` to its end.
     pub(crate) fn onward(
         object: &StripedObject,
         timetable: &Timetable,
@@ -45,7 +45,7 @@ impl Itinerary {
         Self::new(object, Step(from.0), (from.0..).map(BlockNo), displayed, pacing)
     }
 
-    /// The itinerary of a client's own list, from step `from` on.
+    /// The read plan of a client's own list, from step `from` on.
     pub(crate) fn listed(
         object: &StripedObject,
         list: &BlockList,
@@ -68,13 +68,14 @@ impl Itinerary {
         let buffer =
             ByteSize(u64::from(pacing.buffer_blocks(&displayed, &read)) * object.block_size.size().0);
         let tables = ReadTable::split_listed(&read, blocks, &object.layout);
-        let (block_size, object) = (object.block_size, object.id);
-        let itinerary = Self { pacing, object, from, displayed, read, tables, block_size, buffer };
+        let block_size = object.block_size;
+        let object = object.id;
+        let plan = Self { pacing, object, from, displayed, read, tables, block_size, buffer };
         if buffer > Self::MAX_BUFFER {
             let too_fast = || Error::NotPlayable(format!("its player would have to hold {buffer} at once"));
-            return Err(itinerary.badly_interleaved().unwrap_or_else(too_fast));
+            return Err(plan.badly_interleaved().unwrap_or_else(too_fast));
         }
-        Ok(itinerary)
+        Ok(plan)
     }
 
     /// The advice for a title of which a large part is due at once, as when its tracks lie one after the other.
@@ -139,7 +140,8 @@ mod tests {
 
     #[test]
     fn tracks_stored_one_after_the_other_get_advice_to_remux() {
-        let (size, block_size) = (ByteSize::mib(4096), BlockSize::MAX);
+        let size = ByteSize::mib(4096);
+        let block_size = BlockSize::MAX;
         let layout = Layout::single(vec![ServerId::new(1, 1)]).unwrap();
         let object = StripedObject { id: ObjectId(1), size, block_size, layout, missing: Vec::new() };
         let runs = (0..2048).map(|block| TimedBytes {
@@ -150,7 +152,7 @@ mod tests {
         let timetable = Timetable::from_runs(runs, size, block_size).unwrap();
         let pacing =
             Pacing { cycle: CycleLength::default(), copies: Copies::One, relayed: false, mid_block: false };
-        let error = Itinerary::onward(&object, &timetable, BlockNo(0), Speed::NORMAL, pacing).unwrap_err();
+        let error = ReadPlan::onward(&object, &timetable, BlockNo(0), Speed::NORMAL, pacing).unwrap_err();
         assert!(
             error.to_string().contains("2.0 GiB of it is due at once") && error.to_string().contains("remux"),
             "{error}"

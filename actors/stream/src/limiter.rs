@@ -1,41 +1,37 @@
 //! Bounds what a factory's agents take of the thread that they share with the node's leases and its catalog.
 
-use cadmus_protocol::StoredFile;
+use cadmus_protocol::{Result, StoredFile};
+use cadmus_runtime::Workers;
 use tokio::sync::{Mutex, MutexGuard, Semaphore, SemaphorePermit};
 
-/// From this many blocks or cycles on, an itinerary takes megabytes.
+/// From this many blocks or cycles on, a read plan takes megabytes, and long enough to hold up other actors.
 const LARGE: u64 = 100_000;
 
 /// The bytes of journals, and of timetables that follow from them, that agents work on at once.
 const REPLAYS: u32 = 32 << 20;
 
-/// Lets agents work out their itineraries one at a time, with other actors served in between.
-pub(crate) struct Desk {
-    turn: Mutex<()>,
+/// Short titles are planned one at a time on that thread, and long ones one at a time on another.
+pub(crate) struct PlanningLimiter {
+    small: Mutex<()>,
     large: Mutex<()>,
     replays: Semaphore,
+    worker: Workers,
 }
 
-impl Default for Desk {
-    fn default() -> Self {
-        Self { turn: Mutex::default(), large: Mutex::default(), replays: Semaphore::new(REPLAYS as usize) }
-    }
-}
-
-pub(crate) struct Turn<'a> {
-    desk: &'a Desk,
-    _taken: MutexGuard<'a, ()>,
-}
-
-/// The right to hold an itinerary. Only one large one exists at a time.
+/// The right to hold a read plan. Only one large one exists at a time.
 pub(crate) struct Room<'a> {
     _large: Option<MutexGuard<'a, ()>>,
 }
 
-impl Desk {
+impl PlanningLimiter {
+    pub(crate) fn new(worker: Workers) -> Self {
+        let replays = Semaphore::new(REPLAYS as usize);
+        Self { small: Mutex::default(), large: Mutex::default(), replays, worker }
+    }
+
     /// Waits for room to work out the timetable of `title`, if it is a recording.
     ///
-    /// That follows from sizes for which there is only the viewer's word, so each viewer can ask for one of its own.
+    /// It depends on sizes that the viewer gives, so a cache does not bound how many there are.
     pub(crate) async fn room_to_replay(&self, title: &StoredFile) -> Option<SemaphorePermit<'_>> {
         let timetable = u64::from(title.data.block_count()) * size_of::<u32>() as u64;
         // The longest leaves room for short ones beside it.
@@ -43,17 +39,20 @@ impl Desk {
         self.replays.acquire_many(size as u32).await.ok()
     }
 
-    pub(crate) async fn turn(&self) -> Turn<'_> {
-        let taken = self.turn.lock().await;
+    /// Runs `plan`, whose result has `entries` blocks or cycles. A small one never waits for a large one.
+    pub(crate) async fn run<T: Send + 'static>(
+        &self,
+        entries: u64,
+        plan: impl FnOnce() -> Result<T> + Send + 'static,
+    ) -> Result<(T, Room<'_>)> {
+        if entries >= LARGE {
+            let room = Room { _large: Some(self.large.lock().await) };
+            return Ok((self.worker.run(plan).await??, room));
+        }
+        let _turn = self.small.lock().await;
+        // Other actors are served between one plan and the next.
         tokio::task::yield_now().await;
-        Turn { desk: self, _taken: taken }
-    }
-}
-
-impl<'a> Turn<'a> {
-    /// Waits for room for an itinerary of `entries` blocks or cycles.
-    pub(crate) async fn room_for(&self, entries: u64) -> Room<'a> {
-        Room { _large: if entries >= LARGE { Some(self.desk.large.lock().await) } else { None } }
+        Ok((plan()?, Room { _large: None }))
     }
 }
 
@@ -76,10 +75,8 @@ mod tests {
             layout: Layout::single(vec![ServerId::new(1, 1)]).unwrap(),
             missing: Vec::new(),
         };
-        let (rates, timing) = (
-            RateProfile { mean: BitRate(1), peak: BitRate(1) },
-            Timing::Growing { journal: object(journal) },
-        );
+        let rates = RateProfile { mean: BitRate(1), peak: BitRate(1) };
+        let timing = Timing::Growing { journal: object(journal) };
         StoredFile {
             data: object(ByteSize(blocks * BlockSize::PLAIN.size().0)),
             content_type: String::new(),
@@ -88,11 +85,20 @@ mod tests {
         }
     }
 
+    #[tokio::test]
+    async fn a_small_plan_is_made_while_a_large_one_is_being_worked_out() {
+        let limiter = PlanningLimiter::new(Workers::threads("test", 1));
+        let (done, awaited) = std::sync::mpsc::channel();
+        let large = limiter.run(LARGE, move || Ok(awaited.recv_timeout(Duration::from_secs(60)).is_ok()));
+        let small = limiter.run(LARGE - 1, move || Ok(done.send(())));
+        assert!(tokio::join!(biased; large, small).0.unwrap().0);
+    }
+
     #[test]
     fn the_longer_viewers_say_a_recording_is_the_fewer_are_worked_on_at_once() {
-        let desk = Desk::default();
+        let limiter = PlanningLimiter::new(Workers::inline());
         let at_once = |title: StoredFile| {
-            Vec::from_iter((0..1000).map_while(|_| desk.room_to_replay(&title).now_or_never()?)).len()
+            Vec::from_iter((0..1000).map_while(|_| limiter.room_to_replay(&title).now_or_never()?)).len()
         };
         assert_eq!(at_once(recording(0, ByteSize::mib(1))), 32);
         assert_eq!(at_once(recording(1 << 22, ByteSize(0))), 2);
