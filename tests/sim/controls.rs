@@ -17,16 +17,16 @@ use crate::harness::{Builder, Cluster, Visitor, assert_same, wait_for};
 const RATE: BitRate = BitRate(128 * 1024);
 const FRAME_TIME: Duration = Duration::from_millis(200);
 /// The frames in a second, of which the first is a key frame.
-const GROUP: usize = 5;
+pub(crate) const GROUP: usize = 5;
 
 /// An MP4 whose frames are noise, by which they can be told apart.
-struct Film {
-    entry: Entry,
+pub(crate) struct Film {
+    pub(crate) entry: Entry,
     frames: Vec<Vec<u8>>,
 }
 
 impl Film {
-    async fn put(client: &Visitor, name: &str, length: u32, key_frames: bool) -> Self {
+    pub(crate) async fn put(client: &Visitor, name: &str, length: u32, key_frames: bool) -> Self {
         let size = RATE.size_in(FRAME_TIME).0 as u32;
         let frame = |number| Frame { decode: FRAME_TIME * number, size, key: number % GROUP as u32 == 0 };
         let file = synthetic::mp4(&Vec::from_iter((0..length * GROUP as u32).map(frame)), 7);
@@ -34,7 +34,12 @@ impl Film {
         Self { entry, frames: samples(&file).into_iter().map(|(_, bytes)| bytes).collect() }
     }
 
-    async fn player(&self, client: &Visitor, start: u64, motion: Motion) -> cadmus::Result<Player> {
+    pub(crate) async fn player(
+        &self,
+        client: &Visitor,
+        start: u64,
+        motion: Motion,
+    ) -> cadmus::Result<Player> {
         let lead = Some(Duration::from_millis(300));
         client
             .player_of(
@@ -45,7 +50,7 @@ impl Film {
     }
 
     /// The number of each frame in `stream`. One that is not the film's panics.
-    fn numbers(&self, stream: &[u8]) -> Vec<usize> {
+    pub(crate) fn numbers(&self, stream: &[u8]) -> Vec<usize> {
         let number =
             |(_, bytes): (Duration, Vec<u8>)| self.frames.iter().position(|frame| *frame == bytes).unwrap();
         samples(stream).into_iter().map(number).collect()
@@ -64,16 +69,16 @@ fn samples(file: &[u8]) -> Vec<(Duration, Vec<u8>)> {
         .collect()
 }
 
-fn play(speed: &str) -> Motion {
+pub(crate) fn play(speed: &str) -> Motion {
     Motion::Play(speed.parse().unwrap())
 }
 
-fn scan(velocity: &str) -> Motion {
+pub(crate) fn scan(velocity: &str) -> Motion {
     Motion::Scan(velocity.parse().unwrap())
 }
 
 /// Adds the player's output to `stream` for `time`, or until there is none. A new stream replaces what was there.
-async fn watch(player: &mut Player, stream: &mut Vec<u8>, time: Duration) {
+pub(crate) async fn watch(player: &mut Player, stream: &mut Vec<u8>, time: Duration) {
     let until = Instant::now() + time;
     while let Ok(output) = tokio::time::timeout_at(until, player.next()).await {
         let Some(output) = output.unwrap() else { return };
@@ -84,7 +89,7 @@ async fn watch(player: &mut Player, stream: &mut Vec<u8>, time: Duration) {
     }
 }
 
-async fn rest_of(player: &mut Player) -> Vec<u8> {
+pub(crate) async fn rest_of(player: &mut Player) -> Vec<u8> {
     let mut stream = Vec::new();
     watch(player, &mut stream, seconds(3600)).await;
     assert_eq!((player.state(), player.report().late_blocks), (PlayerState::Ended, 0));

@@ -4,7 +4,7 @@ use std::io::Cursor;
 use std::time::Duration;
 
 use bytes::Bytes;
-use cadmus::protocol::{BitRate, ByteSize, Copies};
+use cadmus::protocol::{BitRate, BlockNo, ByteSize, Copies};
 use cadmus::{LiveStart, Motion, PlayerOptions, SourceRate};
 use cadmus_storage::DiskModel;
 use tokio::task::{JoinHandle, spawn_local};
@@ -14,6 +14,7 @@ use crate::crowd::{Crowd, Title, seconds};
 use crate::harness::{Cluster, Visitor, assert_same, path};
 use crate::recording::broadcast::Writer;
 use crate::recording::{Camera, NAME, PEAK, RATE, all_is_free, file};
+use crate::repair::copy_of;
 
 async fn watch_live(client: &Visitor, start: LiveStart) -> JoinHandle<Vec<(Instant, Bytes)>> {
     let mut playback = client.play_live(&client.stat(&path(NAME)).await.unwrap(), start).await.unwrap();
@@ -180,4 +181,45 @@ fn a_player_seeks_and_scans_in_a_recording_that_grows_has_ended_or_was_cut_off()
             all_is_free(&client).await;
         });
     }
+}
+
+#[test]
+fn a_damaged_block_of_a_live_viewing_is_counted_and_repaired() {
+    Cluster::of(3).run(23, async |cluster| {
+        let client = cluster.client().await;
+        let camera = Camera::noise(&client, seconds(10)).await;
+        let bytes = camera.bytes.clone();
+        let entry = camera.comes_back(&client).await.0.entry;
+        let data = file(&client).await.data;
+        let server = data.layout.primary(BlockNo(4));
+        cluster.volume(server.node.0, 1).corrupt(data.id, BlockNo(4)).await.unwrap();
+
+        let mut playback = client.play_live(&entry, LiveStart::Beginning).await.unwrap();
+        let mut seen = Vec::new();
+        while let Some(part) = playback.next().await.unwrap() {
+            seen.extend(part);
+        }
+        assert_same(&seen, &bytes, "what the viewer saw");
+        assert_eq!(playback.report().corrupt_blocks, 1);
+        sleep(seconds(3)).await;
+        assert!(copy_of(&client, &data, 4, server).await.is_intact());
+    });
+}
+
+#[test]
+fn a_late_block_of_a_live_viewing_shows_in_the_status() {
+    Cluster::of(1).run(24, async |cluster| {
+        let client = cluster.client().await;
+        let entry = Camera::noise(&client, seconds(10)).await.comes_back(&client).await.0.entry;
+        let mut playback = client.play_live(&entry, LiveStart::Beginning).await.unwrap();
+        let volume = cluster.volume(1, 1);
+        volume.faults().freeze();
+        sleep(seconds(4)).await;
+        volume.faults().thaw();
+        while playback.next().await.unwrap().is_some() {}
+        sleep(seconds(1)).await;
+        let late = playback.report().late_blocks;
+        assert!(late > 0);
+        assert_eq!(client.status().await.unwrap().late_blocks(), late);
+    });
 }

@@ -10,6 +10,7 @@ mod crowd;
 mod failures;
 mod files;
 mod live;
+mod moves;
 mod options;
 mod overload;
 mod playback;

@@ -46,7 +46,8 @@ pub struct EntryReport {
 impl From<&Entry> for EntryReport {
     fn from(entry: &Entry) -> Self {
         let file = entry.file.as_ref();
-        let (data, media) = (file.map(|file| &file.data), file.and_then(|file| file.media.as_ref()));
+        let data = file.map(|file| &file.data);
+        let media = file.and_then(|file| file.media.as_ref());
         Self {
             path: entry.path.as_str().to_owned(),
             name: entry.path.name().unwrap_or_default().to_owned(),

@@ -36,7 +36,8 @@ impl KeyFrames {
         let track = ScanMuxer::source(index)?;
         let mut keys: Vec<Key> = Vec::new();
         for sample in track.samples.iter().filter(|sample| sample.key && sample.size > 0) {
-            let (time, range) = (track.time(sample.presentation).since_start(), sample.range());
+            let time = track.time(sample.presentation).since_start();
+            let range = sample.range();
             // Of those that an edit list puts before the start, the last opens the title.
             keys.pop_if(|last| last.time.is_zero() && time.is_zero());
             let follows = keys.last().is_none_or(|last| last.time < time && last.range.start < range.start);

@@ -23,7 +23,7 @@ const SAVED_TURNS: u32 = 2;
 
 /// Where a scan reads its key frames.
 #[derive(Clone, Copy, Debug)]
-pub struct Shelf {
+pub struct KeyFrameStore {
     /// The striping unit of the object that holds them.
     pub block_size: BlockSize,
     /// Where the companion starts in the index object, or nothing to read them from the title itself.
@@ -34,12 +34,12 @@ pub struct Shelf {
 
 /// A key frame of a scan.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Shot {
+pub struct ScanFrame {
     /// When the title shows it.
     pub time: Duration,
     /// When the scan shows it.
     pub shown: Range<Duration>,
-    /// Where it lies on the shelf.
+    /// Where it lies in its store.
     pub stored: Range<u64>,
     /// How many of the scan's stops must have come before it can be shown.
     pub stops: usize,
@@ -51,10 +51,10 @@ pub struct Shot {
 #[derive(Clone, Debug)]
 pub struct Scan {
     /// The frames, of which there is at least one.
-    pub shots: Vec<Shot>,
+    pub frames: Vec<ScanFrame>,
     /// The blocks that hold them, in the order in which they are first needed.
     pub list: BlockList,
-    /// For each of those blocks, the last shot that needs it.
+    /// For each of those blocks, the last frame that needs it.
     pub last_use: BTreeMap<BlockNo, usize>,
 }
 
@@ -62,26 +62,33 @@ impl Scan {
     /// Plans a scan from the key frame at or before `start` to the end of the title that `velocity` leads to.
     ///
     /// A frame is left out if its blocks cannot be read in time at the pace of normal play.
-    pub fn plan(index: &VideoIndex, shelf: Shelf, start: Duration, velocity: Velocity) -> Result<Self> {
-        let frames = KeyFrames::of(index)?;
-        let (keys, first) = (frames.keys(), frames.number_at(start));
-        let places = frames.places(shelf.companion);
-        let level = shelf.companion.map_or(0, |_| lowest_level(keys, shelf, velocity, index.duration()));
+    pub fn plan(
+        index: &VideoIndex,
+        store: KeyFrameStore,
+        start: Duration,
+        velocity: Velocity,
+    ) -> Result<Self> {
+        let key_frames = KeyFrames::of(index)?;
+        let keys = key_frames.keys();
+        let first = key_frames.number_at(start);
+        let places = key_frames.places(store.companion);
+        let level = store.companion.map_or(0, |_| lowest_level(keys, store, velocity, index.duration()));
         let later: Box<dyn Iterator<Item = usize>> = match velocity.is_backward() {
             true => Box::new((0..first).rev()),
             false => Box::new(first + 1..keys.len()),
         };
-        let list = BlockList { in_index: shelf.companion.is_some(), stops: Vec::new() };
-        let (mut scan, mut next_turn) =
-            (Self { shots: Vec::new(), list, last_use: BTreeMap::new() }, Duration::ZERO);
+        let list = BlockList { in_index: store.companion.is_some(), stops: Vec::new() };
+        let mut scan = Self { frames: Vec::new(), list, last_use: BTreeMap::new() };
+        let mut next_turn = Duration::ZERO;
         for number in [first].into_iter().chain(later.filter(|number| keys[*number].level >= level)) {
-            let (key, stored) = (&keys[number], places[number].clone());
+            let key = &keys[number];
+            let stored = places[number].clone();
             let shown = velocity.stretch(key.time.abs_diff(keys[first].time));
             let fresh: Vec<BlockNo> =
-                shelf.blocks(&stored).filter(|block| !scan.last_use.contains_key(block)).collect();
-            let reading = shelf.turn * (fresh.len() as u32).saturating_sub(1);
-            let begins = next_turn.max(shown.saturating_sub(reading + shelf.turn * SAVED_TURNS));
-            if let Some(last) = scan.shots.last_mut() {
+                store.blocks(&stored).filter(|block| !scan.last_use.contains_key(block)).collect();
+            let reading = store.turn * (fresh.len() as u32).saturating_sub(1);
+            let begins = next_turn.max(shown.saturating_sub(reading + store.turn * SAVED_TURNS));
+            if let Some(last) = scan.frames.last_mut() {
                 if shown > Timetable::MAX_DURATION
                     || scan.list.stops.len() + fresh.len() > BlockList::MAX_STOPS
                 {
@@ -95,20 +102,21 @@ impl Scan {
                 last.shown.end = shown;
             }
             for (turn, block) in (0..).zip(fresh) {
-                let due = begins + shelf.turn * turn;
+                let due = begins + store.turn * turn;
                 // Only the first frame cannot wait for its turns. Those that it takes are not had again.
                 scan.list.stops.push(Stop { block, due_millis: due.min(shown).as_millis() as u32 });
-                next_turn = due + shelf.turn;
+                next_turn = due + store.turn;
             }
-            scan.last_use.extend(shelf.blocks(&stored).map(|block| (block, scan.shots.len())));
-            let (shown, stops) = (shown..shown + SHORTEST_SHOWING, scan.list.stops.len());
-            scan.shots.push(Shot { time: key.time, shown, stored, stops, size: key.size });
+            scan.last_use.extend(store.blocks(&stored).map(|block| (block, scan.frames.len())));
+            let shown = shown..shown + SHORTEST_SHOWING;
+            let stops = scan.list.stops.len();
+            scan.frames.push(ScanFrame { time: key.time, shown, stored, stops, size: key.size });
         }
         Ok(scan)
     }
 }
 
-impl Shelf {
+impl KeyFrameStore {
     /// The blocks that hold `range`, which is not empty.
     pub fn blocks(&self, range: &Range<u64>) -> impl Iterator<Item = BlockNo> + use<> {
         (self.block_size.block_at(range.start).0..=self.block_size.block_at(range.end - 1).0).map(BlockNo)
@@ -116,10 +124,10 @@ impl Shelf {
 }
 
 /// The lowest level of the companion from which all can be read at `velocity`, so that no block is read in part.
-fn lowest_level(keys: &[Key], shelf: Shelf, velocity: Velocity, duration: Duration) -> u32 {
+fn lowest_level(keys: &[Key], store: KeyFrameStore, velocity: Velocity, duration: Duration) -> u32 {
     let blocks_from = |level: u32| {
         let spans = keys.iter().filter(|key| key.level >= level).map(|key| key.range.end - key.range.start);
-        spans.sum::<u64>() as f64 / f64::from(shelf.block_size.get())
+        spans.sum::<u64>() as f64 / f64::from(store.block_size.get())
     };
     // Frames this large seldom share a block, so any of them can be left out at no loss.
     if blocks_from(0) > keys.len() as f64 / 2.0 {
@@ -127,7 +135,7 @@ fn lowest_level(keys: &[Key], shelf: Shelf, velocity: Velocity, duration: Durati
     }
     let time = velocity.stretch(duration);
     let fits = |level: &u32| {
-        shelf.turn.as_secs_f64() * blocks_from(*level) <= time.as_secs_f64()
+        store.turn.as_secs_f64() * blocks_from(*level) <= time.as_secs_f64()
             && SHORTEST_SHOWING * (keys.len() >> level) as u32 <= time
     };
     (0..TOP_LEVEL).find(fits).unwrap_or(TOP_LEVEL)
@@ -147,21 +155,22 @@ mod tests {
     fn title(key_size: u64) -> VideoIndex {
         let mut track = Track::new(1, TrackKind::Video { width: 64, height: 48 }, Codec::H264, 1);
         let key = |second| Sample::whole(second * BLOCK, key_size as u32, second as i64, 1);
-        (track.samples, track.end) = ((0..SECONDS).map(key).collect(), SECONDS as i64);
+        track.samples = (0..SECONDS).map(key).collect();
+        track.end = SECONDS as i64;
         VideoIndex::new(Container::Mp4, ByteSize(SECONDS * BLOCK), vec![track])
     }
 
     fn plan(key_size: u64, companion: Option<u64>, start: u64, velocity: &str) -> Scan {
-        let shelf = Shelf {
+        let store = KeyFrameStore {
             block_size: ByteSize(BLOCK).try_into().unwrap(),
             companion,
             turn: Duration::from_secs(1),
         };
-        Scan::plan(&title(key_size), shelf, Duration::from_secs(start), velocity.parse().unwrap()).unwrap()
+        Scan::plan(&title(key_size), store, Duration::from_secs(start), velocity.parse().unwrap()).unwrap()
     }
 
     fn seconds(scan: &Scan) -> Vec<u64> {
-        scan.shots.iter().map(|shot| shot.time.as_secs()).collect()
+        scan.frames.iter().map(|frame| frame.time.as_secs()).collect()
     }
 
     #[test]
@@ -173,15 +182,16 @@ mod tests {
     #[test]
     fn slowly_backwards_it_shows_every_key_frame_for_longer() {
         let scan = plan(BLOCK / 4, None, 2, "-0.5");
-        let shown: Vec<_> = scan.shots.iter().map(|shot| shot.shown.start.as_secs()).collect();
+        let shown: Vec<_> = scan.frames.iter().map(|frame| frame.shown.start.as_secs()).collect();
         assert_eq!((seconds(&scan), shown), (vec![2, 1, 0], vec![0, 2, 4]));
     }
 
     #[test]
     fn the_companion_shows_as_many_times_more_as_frames_fit_in_a_block() {
-        let (in_place, companion) = (plan(BLOCK / 5, None, 0, "8"), plan(BLOCK / 5, Some(100), 0, "8"));
-        assert_eq!(in_place.shots.len(), 80);
-        assert!(companion.shots.len() > 300, "{}", companion.shots.len());
+        let in_place = plan(BLOCK / 5, None, 0, "8");
+        let companion = plan(BLOCK / 5, Some(100), 0, "8");
+        assert_eq!(in_place.frames.len(), 80);
+        assert!(companion.frames.len() > 300, "{}", companion.frames.len());
         assert!(seconds(&companion)[20..].windows(2).all(|pair| pair[1] - pair[0] <= 4));
     }
 
@@ -195,15 +205,15 @@ mod tests {
                 let case = format!("{key_size} {companion:?} {velocity}");
                 let dues: Vec<u32> = scan.list.stops.iter().map(|stop| stop.due_millis).collect();
                 assert!(
-                    dues[scan.shots[0].stops - 1..].windows(2).all(|pair| pair[1] - pair[0] >= 1000),
+                    dues[scan.frames[0].stops - 1..].windows(2).all(|pair| pair[1] - pair[0] >= 1000),
                     "{case}"
                 );
                 assert_eq!(scan.last_use.len(), dues.len(), "{case}");
-                for shot in &scan.shots {
-                    let due = &scan.list.stops[..shot.stops];
+                for frame in &scan.frames {
+                    let due = &scan.list.stops[..frame.stops];
                     let is_due = |byte| due.iter().any(|stop| u64::from(stop.block.0) == byte / BLOCK);
-                    assert!(is_due(shot.stored.start) && is_due(shot.stored.end - 1), "{case}");
-                    assert!(u128::from(dues[shot.stops - 1]) <= shot.shown.start.as_millis(), "{case}");
+                    assert!(is_due(frame.stored.start) && is_due(frame.stored.end - 1), "{case}");
+                    assert!(u128::from(dues[frame.stops - 1]) <= frame.shown.start.as_millis(), "{case}");
                 }
             }
         }

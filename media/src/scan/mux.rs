@@ -3,7 +3,7 @@
 use cadmus_protocol::index::{Container, Sample, TitleTime, Track, VideoIndex};
 use cadmus_protocol::{Error, Result};
 
-use super::Shot;
+use super::ScanFrame;
 use crate::codec::splice::Splicer;
 use crate::transport::mux::{self as transport, Packetizer};
 use crate::{matroska, mp4};
@@ -51,17 +51,19 @@ impl ScanMuxer {
         }
     }
 
-    /// The next stretch of the stream, given the bytes at [`Shot::stored`]. The first includes the header.
-    pub fn write(&mut self, shot: &Shot, stored: &[u8]) -> Vec<u8> {
+    /// The next stretch of the stream, given the bytes at [`ScanFrame::stored`]. The first includes the header.
+    pub fn write(&mut self, key_frame: &ScanFrame, stored: &[u8]) -> Vec<u8> {
         self.written += 1;
         let ticks = |time| TitleTime::from(time).ticks(TIMESCALE);
-        let (time, end) = (ticks(shot.shown.start), ticks(shot.shown.end));
-        let frame = self.frame(shot, stored);
+        let time = ticks(key_frame.shown.start);
+        let end = ticks(key_frame.shown.end);
+        let frame = self.frame(key_frame, stored);
         if self.container.is_transport() {
             return self.packetizer.key_frame(&self.track.codec, time, &frame);
         }
         let sample = Sample::whole(0, frame.len() as u32, time, (end - time).min(i32::MAX.into()) as u32);
-        let (tracks, picks) = (&[&self.track], &[(0, sample)]);
+        let tracks = &[&self.track];
+        let picks = &[(0, sample)];
         let is_matroska = self.container.is_matroska();
         let mut output = match self.written {
             1 if is_matroska => matroska::mux::header(self.container, tracks),
@@ -77,10 +79,10 @@ impl ScanMuxer {
     }
 
     /// The coded frame, without what its container put around it.
-    fn frame(&mut self, shot: &Shot, stored: &[u8]) -> Vec<u8> {
+    fn frame(&mut self, key_frame: &ScanFrame, stored: &[u8]) -> Vec<u8> {
         let frame = match self.container.is_transport() {
             true => transport::payload(self.container, self.track.id, stored),
-            false => stored[stored.len().saturating_sub(shot.size as usize)..].to_vec(),
+            false => stored[stored.len().saturating_sub(key_frame.size as usize)..].to_vec(),
         };
         self.splicer.as_mut().and_then(|splicer| splicer.splice(&frame)).unwrap_or(frame)
     }

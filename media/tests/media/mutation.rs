@@ -7,7 +7,7 @@ use cadmus_fuzz::with_peak_memory;
 use cadmus_media::Recipe;
 use cadmus_media::hls::{Clip, MASTER, Presentation, ResourceKind};
 use cadmus_media::remux::Remux;
-use cadmus_media::scan::{Scan, ScanMuxer, Shelf};
+use cadmus_media::scan::{KeyFrameStore, Scan, ScanMuxer};
 use cadmus_protocol::index::VideoIndex;
 use cadmus_protocol::{BlockSize, Timetable};
 
@@ -67,13 +67,14 @@ fn package(index: VideoIndex, file: &[u8]) {
 }
 
 fn scan(index: &VideoIndex, file: &[u8]) {
-    let shelf = Shelf { block_size: BlockSize::INDEX, companion: None, turn: Duration::from_millis(10) };
-    let Ok(scan) = Scan::plan(index, shelf, index.duration(), "-2".parse().unwrap()) else { return };
+    let store =
+        KeyFrameStore { block_size: BlockSize::INDEX, companion: None, turn: Duration::from_millis(10) };
+    let Ok(scan) = Scan::plan(index, store, index.duration(), "-2".parse().unwrap()) else { return };
     let mut muxer = ScanMuxer::new(index).unwrap();
-    for shot in scan.shots.iter().take(4) {
-        assert!(shot.stored.end <= index.size.0);
-        if let Some(stored) = file.get(shot.stored.start as usize..shot.stored.end as usize) {
-            assert!(!muxer.write(shot, stored).is_empty());
+    for frame in scan.frames.iter().take(4) {
+        assert!(frame.stored.end <= index.size.0);
+        if let Some(stored) = file.get(frame.stored.start as usize..frame.stored.end as usize) {
+            assert!(!muxer.write(frame, stored).is_empty());
         }
     }
 }

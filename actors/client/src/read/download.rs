@@ -4,24 +4,22 @@ use std::io;
 use std::ops::Range;
 
 use bytes::Bytes;
-use cadmus_protocol::messages::link::{AwaitLink, Claim};
+use cadmus_protocol::messages::link::Claim;
 use cadmus_protocol::messages::storage::Urgency;
-use cadmus_protocol::{ActorId, ActorRef, ByteSize, Entry, Error, ObjectPath, Result};
+use cadmus_protocol::{ByteSize, Entry, Error, Result};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 
-use super::file_of;
-use super::gatherer::Gathering;
 use crate::Client;
-use crate::storage::DEADLINE;
+use crate::client::STORAGE_DEADLINE;
+use crate::stream::{Lookup, Title, UnreservedSource};
 use crate::unit::{self, Progress, Sink, Source};
 
 /// A file's bytes, verified and in order, as fast as the cluster's slack allows. Dropping it stops the reads.
 pub struct Download {
     client: Client,
-    path: ObjectPath,
-    revision: u64,
+    title: Title,
     urgency: Urgency,
-    gathering: Gathering,
+    source: UnreservedSource,
     /// Bytes that wait for their turn on the link.
     held: Option<Bytes>,
 }
@@ -40,16 +38,11 @@ pub enum CopyError {
 impl Client {
     /// Starts to read `range` of a file. A range that passes the end of the file stops there.
     pub fn read(&self, entry: &Entry, range: Range<u64>, urgency: Urgency) -> Result<Download> {
-        let file = file_of(entry)?;
-        let end = range.end.min(file.data.size.0);
-        Ok(Download {
-            client: self.clone(),
-            path: entry.path.clone(),
-            revision: file.revision,
-            urgency,
-            gathering: Gathering::start(self, file.data.clone(), range.start.min(end)..end, urgency),
-            held: None,
-        })
+        let title = Title::of(entry)?;
+        let end = range.end.min(title.file.data.size.0);
+        let source =
+            UnreservedSource::start(self, title.file.data.clone(), range.start.min(end)..end, urgency);
+        Ok(Download { client: self.clone(), title, urgency, source, held: None })
     }
 }
 
@@ -57,16 +50,15 @@ impl Download {
     /// The next bytes, or nothing at the end. It is cancel-safe.
     pub async fn next(&mut self) -> Result<Option<Bytes>> {
         while self.held.is_none() {
-            match self.gathering.next().await {
+            match self.source.next().await {
                 Ok(None) => return Ok(None),
                 Ok(chunk) => self.held = chunk,
                 Err(error) => self.follow_move(error).await?,
             }
         }
         if let Some(chunk) = self.held.as_ref().filter(|_| self.client.relayed) {
-            let (runtime, size) = (self.client.runtime(), ByteSize(chunk.len() as u64));
-            let turn = AwaitLink { size, claim: Claim::Slack(self.urgency), user: runtime.peer() };
-            runtime.address(ActorRef::new(runtime.peer(), ActorId::SOLE)).within(DEADLINE).send(turn).await?;
+            let size = ByteSize(chunk.len() as u64);
+            self.client.await_link(size, Claim::Slack(self.urgency), STORAGE_DEADLINE).await?;
         }
         Ok(self.held.take())
     }
@@ -91,22 +83,24 @@ impl Download {
         Ok(output)
     }
 
-    /// Goes on from where the same bytes now lie, if `failure` came of their being repaired or striped anew.
+    /// Goes on from where the same bytes now lie, if `failure` is because they were repaired or striped anew.
     async fn follow_move(&mut self, failure: Error) -> Result<()> {
-        let cause = match self.client.stat(&self.path).await.map(|entry| entry.file) {
-            Ok(Some(file)) if file.revision == self.revision => {
-                if file.data != *self.gathering.object() && file.data.size == self.gathering.object().size {
-                    self.gathering =
-                        Gathering::start(&self.client, file.data, self.gathering.left(), self.urgency);
-                    return Ok(());
-                }
-                failure.to_string()
+        let cause = match self.title.look_up(&self.client).await {
+            Lookup::Moved(file) => {
+                self.source = UnreservedSource::start(
+                    &self.client,
+                    file.data.clone(),
+                    self.source.left(),
+                    self.urgency,
+                );
+                self.title.file = *file;
+                return Ok(());
             }
-            Ok(_) => "it was replaced meanwhile".to_owned(),
-            Err(Error::NotFound(_)) => "it was removed or renamed meanwhile".to_owned(),
-            Err(_) => failure.to_string(),
+            Lookup::Unchanged => failure.to_string(),
+            Lookup::Replaced => "it was replaced meanwhile".to_owned(),
+            Lookup::Removed => "it was removed or renamed meanwhile".to_owned(),
         };
-        Err(Error::Unavailable(format!("cannot read {}: {cause}", self.path)))
+        Err(Error::Unavailable(format!("cannot read {}: {cause}", self.title.path)))
     }
 }
 

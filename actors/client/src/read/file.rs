@@ -4,8 +4,8 @@ use bytes::Bytes;
 use cadmus_protocol::messages::storage::Urgency;
 use cadmus_protocol::{ByteSize, Entry, ObjectPath, Result};
 
-use super::file_of;
 use crate::Client;
+use crate::stream::Title;
 
 /// A file that is open for reading, with the size that it had when it was opened.
 #[derive(Clone)]
@@ -19,7 +19,7 @@ impl Client {
     /// Opens a file for reading at any offset.
     pub async fn open(&self, path: &ObjectPath) -> Result<File> {
         let entry = self.stat(path).await?;
-        Ok(File { client: self.clone(), size: file_of(&entry)?.data.size, entry })
+        Ok(File { client: self.clone(), size: Title::of(&entry)?.file.data.size, entry })
     }
 }
 

@@ -8,8 +8,8 @@ use cadmus_protocol::{ByteSize, Error, ObjectPath, RateProfile, Result, StoredFi
 use futures_util::future::join_all;
 use tokio::sync::oneshot;
 
-use super::booking::{Booking, Lane};
-use super::{Interrupted, Outcome, Recorded};
+use super::options::{Interrupted, Outcome, Recorded};
+use crate::stream::{RateChannel, RateReservation};
 use crate::write::{degraded_warning, piece_label};
 use crate::{Client, DraftLease};
 
@@ -19,7 +19,7 @@ const DEADLINE: Duration = Duration::from_secs(2);
 pub(super) struct Closing {
     pub(super) path: ObjectPath,
     pub(super) lease: DraftLease,
-    pub(super) booking: Booking,
+    pub(super) reservation: RateReservation,
     pub(super) ended: oneshot::Sender<Outcome>,
     /// How much the catalog is known to have named.
     pub(super) named: ByteSize,
@@ -37,8 +37,9 @@ impl Closing {
         if file.data.size.0 == 0 {
             return self.cut_short(file, Error::invalid("its source gave no bytes")).await;
         }
-        let (lane, mut file) = (self.booking.lane.clone(), file.sealed());
-        if is_indexed && let Err(error) = measure(&lane.client, &mut file).await {
+        let channel = self.reservation.channel.clone();
+        let mut file = file.sealed();
+        if is_indexed && let Err(error) = measure(&channel.client, &mut file).await {
             warnings.push(format!("it plays at its mean rate: {error}"));
         }
         if !slowed.is_zero() {
@@ -47,9 +48,9 @@ impl Closing {
                 TimeSpan(slowed)
             ));
         }
-        relabel(&lane, &self.path, &file).await;
+        relabel(&channel, &self.path, &file).await;
         // Repair may start on the pieces as soon as the draft ends, so they must be closed by then.
-        self.booking.release().await;
+        self.reservation.release().await;
         warnings.extend(degraded_warning(&file));
         let outcome = match self.lease.publish(file).await {
             Ok(entry) => Ok(Recorded { entry, slowed, warnings }),
@@ -60,8 +61,10 @@ impl Closing {
 
     /// Keeps `file`, which is what was durable when the recording failed.
     pub(super) async fn cut_short(self, file: StoredFile, cause: Error) {
-        let (client, draft, size) = (self.booking.lane.client.clone(), self.lease.id, file.data.size);
-        self.booking.release().await;
+        let client = self.reservation.channel.client.clone();
+        let draft = self.lease.id;
+        let size = file.data.size;
+        self.reservation.release().await;
         // An empty recording must not take the place of a file.
         let extended = if size.0 > 0 { client.ask_catalog(Extend { draft, file }).await } else { Ok(()) };
         if extended.is_ok() {
@@ -79,7 +82,8 @@ impl Closing {
 
 /// Reads the journal back, and replaces the estimates of the duration and the rates by what it gives.
 async fn measure(client: &Client, file: &mut StoredFile) -> Result<()> {
-    let (index, size) = (client.index(file).await, file.data.size);
+    let index = client.index(file).await;
+    let size = file.data.size;
     let Some(media) = &mut file.media else { return Ok(()) };
     match index {
         Ok(index) => {
@@ -100,9 +104,11 @@ async fn measure(client: &Client, file: &mut StoredFile) -> Result<()> {
 }
 
 /// A server that misses this keeps a label that is a cycle old, which matters only if the catalog is lost.
-async fn relabel(lane: &Lane, path: &ObjectPath, file: &StoredFile) {
+async fn relabel(channel: &RateChannel, path: &ObjectPath, file: &StoredFile) {
     let Ok(label) = piece_label(path, file) else { return };
-    let (client, stream, mut syncs) = (&lane.client, lane.stream, Vec::new());
+    let client = &channel.client;
+    let stream = channel.stream;
+    let mut syncs = Vec::new();
     let deadline = DEADLINE + client.map().cycle.times(2);
     for object in file.objects() {
         for server in object.layout.servers().iter().filter(|server| !object.missing.contains(server)) {

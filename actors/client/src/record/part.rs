@@ -17,15 +17,16 @@ use cadmus_runtime::Place;
 use tokio::sync::{Semaphore, oneshot};
 use tokio::time::{Instant, sleep};
 
-use super::booking::{Booking, Lane};
 use super::closing::Closing;
+use super::options::{Outcome, RecordEvent, RecordOptions, SourceRate};
+use super::port;
 use super::regulator::Regulator;
 use super::spool::Spool;
-use super::{Outcome, RecordEvent, RecordOptions, SourceRate, port};
+use crate::stream::{RateChannel, RateReservation};
 use crate::write::piece_label;
 use crate::{Client, DraftLease};
 
-/// How often in a cycle the part takes stock.
+/// How often in a cycle the part releases bytes and looks for work.
 const PULSES: u32 = 4;
 /// The least time between entries of the journal, each of which costs a sync.
 const INDEX_EVERY: Duration = Duration::from_millis(450);
@@ -36,7 +37,7 @@ pub(super) struct Setup {
     pub(super) path: ObjectPath,
     pub(super) options: RecordOptions,
     pub(super) lease: DraftLease,
-    pub(super) booking: Booking,
+    pub(super) reservation: RateReservation,
     pub(super) draft: Draft,
     pub(super) regulator: Regulator,
     pub(super) inlet: Arc<Semaphore>,
@@ -45,7 +46,7 @@ pub(super) struct Setup {
 }
 
 pub(super) struct SourcePart {
-    lane: Arc<Lane>,
+    channel: Arc<RateChannel>,
     path: ObjectPath,
     options: RecordOptions,
     draft: DraftId,
@@ -80,13 +81,16 @@ struct Indexing {
 }
 
 /// Picks one of the part's two spools.
-type Strand = fn(&mut SourcePart) -> &mut Spool;
+type SpoolOf = fn(&mut SourcePart) -> &mut Spool;
 
 impl SourcePart {
     pub(super) fn new(client: &Client, setup: Setup) -> Self {
-        let Setup { path, options, lease, booking, draft, regulator, inlet, ready, ended } = setup;
-        let (cycle, lane, indexer) = (client.map().cycle, booking.lane.clone(), Indexer::default());
-        let spool = |object| Spool::new(object, cycle, 4 * lane.blocks as usize, regulator.most_unstored());
+        let Setup { path, options, lease, reservation, draft, regulator, inlet, ready, ended } = setup;
+        let cycle = client.map().cycle;
+        let channel = reservation.channel.clone();
+        let indexer = Indexer::default();
+        let spool =
+            |object| Spool::new(object, cycle, 4 * channel.blocks as usize, regulator.most_unstored());
         Self {
             data: spool(draft.data),
             journal: spool(draft.index),
@@ -100,7 +104,7 @@ impl SourcePart {
             },
             draft: lease.id,
             revision: client.runtime().random(),
-            closing: Some(Closing { path: path.clone(), lease, booking, ended, named: ByteSize(0) }),
+            closing: Some(Closing { path: path.clone(), lease, reservation, ended, named: ByteSize(0) }),
             ready: Some(ready),
             named: None,
             is_naming: false,
@@ -108,7 +112,7 @@ impl SourcePart {
             lost: BTreeSet::new(),
             source_has_ended: false,
             last_call: None,
-            lane,
+            channel,
             path,
             options,
             cycle,
@@ -119,7 +123,9 @@ impl SourcePart {
 
     /// The file as far as it is safe.
     fn file(&self) -> StoredFile {
-        let (data, journal, peak) = (self.data.stored(), self.journal.stored(), self.options.rate.limit());
+        let data = self.data.stored();
+        let journal = self.journal.stored();
+        let peak = self.options.rate.limit();
         let indexed = self.indexing.duration.filter(|duration| journal.size.0 > 0 && !duration.is_zero());
         let mean = match (indexed, self.options.rate) {
             (Some(duration), _) => BitRate::of(data.size, duration),
@@ -137,7 +143,7 @@ impl SourcePart {
     }
 
     fn pulse(&mut self, context: &mut Context<Self>) {
-        let now = self.lane.client.runtime().clock().now();
+        let now = self.channel.client.runtime().clock().now();
         let unstored = self.indexing.unindexed.len() as u64;
         if unstored < self.regulator.most_unstored() {
             let bytes = self.regulator.release(self.cycle.cycle_at(now));
@@ -184,7 +190,7 @@ impl SourcePart {
         if is_indexed && self.indexing.has_ended {
             let last_call = *self.last_call.get_or_insert_with(|| Instant::now() + LAST_CALL);
             let mut behind = self.data.catching_up().chain(self.journal.catching_up());
-            let is_awaited = behind.any(|server| !self.lane.client.is_down(server));
+            let is_awaited = behind.any(|server| !self.channel.client.is_down(server));
             drop(behind);
             if !is_awaited || Instant::now() >= last_call {
                 self.close(context, None);
@@ -193,14 +199,16 @@ impl SourcePart {
         Ok(())
     }
 
-    fn scatter(&mut self, context: &mut Context<Self>, strand: Strand) -> Result<()> {
-        for job in strand(self).poll(Instant::now())? {
-            let (lane, object, server, goal) =
-                (self.lane.clone(), strand(self).stored(), job.server, job.goal);
+    fn scatter(&mut self, context: &mut Context<Self>, spool_of: SpoolOf) -> Result<()> {
+        for job in spool_of(self).poll(Instant::now())? {
+            let channel = self.channel.clone();
+            let object = spool_of(self).stored();
+            let server = job.server;
+            let goal = job.goal;
             let label = piece_label(&self.path, &self.file().sealed())?;
-            let done = async move { port::carry_out(&lane, &object, job, label).await };
+            let done = async move { port::carry_out(&channel, &object, job, label).await };
             context.spawn(done.into_actor(self).map(move |outcome, part, context| {
-                part.step(context, |part| strand(part).finish(server, goal, outcome, Instant::now()));
+                part.step(context, |part| spool_of(part).finish(server, goal, outcome, Instant::now()));
             }));
         }
         Ok(())
@@ -212,8 +220,10 @@ impl SourcePart {
         let durable = indexing.unindexed.len() - (self.data.size() - self.data.committed()) as usize;
         let is_due = !indexing.has_ended && (at_end || durable > 0 && Instant::now() >= indexing.next);
         let Some(mut indexer) = indexing.indexer.take_if(|_| is_due) else { return };
-        (indexing.next, indexing.has_ended) = (Instant::now() + INDEX_EVERY, at_end);
-        let (bytes, client) = (indexing.unindexed.split_to(durable), self.lane.client.clone());
+        indexing.next = Instant::now() + INDEX_EVERY;
+        indexing.has_ended = at_end;
+        let bytes = indexing.unindexed.split_to(durable);
+        let client = self.channel.client.clone();
         let work = move || {
             let mut journal = indexer.push(&bytes);
             journal.extend(if at_end { indexer.finish() } else { Vec::new() });
@@ -224,8 +234,8 @@ impl SourcePart {
             part.step(context, |part| {
                 let (indexer, journal) = outcome?;
                 part.journal.append(&journal);
-                (part.indexing.content_type, part.indexing.duration) =
-                    (indexer.content_type(), indexer.duration());
+                part.indexing.content_type = indexer.content_type();
+                part.indexing.duration = indexer.duration();
                 part.indexing.indexer = Some(indexer);
                 Ok(())
             });
@@ -242,7 +252,8 @@ impl SourcePart {
         if !is_due || self.closing.is_none() || std::mem::replace(&mut self.is_naming, true) {
             return;
         }
-        let (client, extend) = (self.lane.client.clone(), Extend { draft: self.draft, file: file.clone() });
+        let client = self.channel.client.clone();
+        let extend = Extend { draft: self.draft, file: file.clone() };
         let named = async move { client.ask_catalog(extend).await };
         context.spawn(named.into_actor(self).map(|outcome, part, context| {
             part.is_naming = false;
@@ -276,16 +287,18 @@ impl SourcePart {
         context.stop();
         let Some(mut closing) = self.closing.take() else { return };
         closing.named = self.named.as_ref().map_or(ByteSize(0), |named| named.data.size);
-        let (file, slowed, errand) = (self.file(), self.regulator.slowed(), self.lane.client.errand());
+        let file = self.file();
+        let slowed = self.regulator.slowed();
+        let guard = self.channel.client.shutdown_guard();
         let warnings =
             self.indexing.indexer.as_ref().map_or_else(Vec::new, |indexer| indexer.warnings().to_vec());
         let is_indexed = self.indexing.duration.is_some();
-        self.lane.client.runtime().spawn(Place::Data, move || async move {
+        self.channel.client.runtime().spawn(Place::Data, move || async move {
             match failure {
                 Some(cause) => closing.cut_short(file, cause).await,
                 None => closing.complete(file, is_indexed, slowed, warnings).await,
             }
-            drop(errand);
+            drop(guard);
         });
     }
 }
@@ -295,7 +308,8 @@ impl Actor for SourcePart {
 
     fn started(&mut self, context: &mut Context<Self>) {
         self.pulse(context);
-        let (client, draft) = (self.lane.client.clone(), self.draft);
+        let client = self.channel.client.clone();
+        let draft = self.draft;
         let lapsed = async move {
             loop {
                 sleep(Extend::LEASE / 5).await;

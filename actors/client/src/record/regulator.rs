@@ -5,16 +5,13 @@ use std::time::Duration;
 use bytes::{Bytes, BytesMut};
 use cadmus_protocol::{BitRate, ByteSize, Cycle, CycleLength};
 
+use crate::stream::quota;
+
 /// The least time at the declared rate that may wait for its cycle, which is the burst that slows no source.
 const BURST: Duration = Duration::from_secs(2);
 /// For how long at the declared rate storage may stand still before the source is held up.
 const OUTAGE: Duration = Duration::from_secs(8);
 const MOST_UNSTORED: ByteSize = ByteSize::mib(256);
-
-/// What `rate` moves in a cycle, rounded up.
-pub(super) fn quota(rate: BitRate, cycle: CycleLength) -> u64 {
-    rate.size_in(cycle.get()).0.saturating_add(1)
-}
 
 /// Lets through one cycle's quota at the start of each cycle.
 pub(super) struct Regulator {

@@ -71,8 +71,8 @@ impl Spool {
         let port = |server: &ServerId| {
             (*server, Port { counts: !object.missing.contains(server), ..Port::default() })
         };
-        let (ports, (blocks, tail)) =
-            (object.layout.servers().iter().map(port).collect(), Default::default());
+        let ports = object.layout.servers().iter().map(port).collect();
+        let (blocks, tail) = Default::default();
         Self { object, cycle, batch, keep, blocks, first: 0, tail, ports, committed: 0 }
     }
 
@@ -130,7 +130,8 @@ impl Spool {
                 .min()
                 .unwrap_or(0)
         };
-        let (safe, everywhere) = (least(true), least(false));
+        let safe = least(true);
+        let everywhere = least(false);
         self.committed = self.committed.max(safe);
         let unneeded = everywhere.max(self.size().saturating_sub(self.keep)).min(self.committed);
         while self.first < self.object.block_size.block_at(unneeded).0 {
@@ -141,7 +142,8 @@ impl Spool {
     }
 
     fn next_job(&mut self, server: ServerId, now: Instant) -> Option<Job> {
-        let (object, port) = (&self.object, self.ports.get_mut(&server)?);
+        let object = &self.object;
+        let port = self.ports.get_mut(&server)?;
         if port.is_busy || port.failure.as_ref().is_some_and(|(_, when)| now < *when + REST) {
             return None;
         }
@@ -219,14 +221,16 @@ impl Spool {
             }
             // Its disk has been replaced.
             Ok(_) => {
-                (port.durable, port.blocks) = (0, 0);
+                port.durable = 0;
+                port.blocks = 0;
                 Error::MissingPiece { server, object: self.object.id }
             }
             // Leaving out a full disk would quietly store fewer copies than were asked for.
             Err(cause @ (Error::DiskFull(_) | Error::Forbidden { .. })) => return Err(cause),
             Err(cause) => cause,
         };
-        (port.is_open, port.failure) = (false, Some((cause, now)));
+        port.is_open = false;
+        port.failure = Some((cause, now));
         Ok(())
     }
 }

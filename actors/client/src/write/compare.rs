@@ -9,7 +9,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 
 use super::source::{FileSource, unreadable};
 use crate::Client;
-use crate::storage::DEADLINE;
+use crate::client::STORAGE_DEADLINE;
 use crate::unit::Source;
 
 /// How many blocks are read back at a time, where their checksums cannot be had.
@@ -73,7 +73,7 @@ impl Client {
         let mut after = None;
         // A failure leaves its blocks to be read back, and such a read names whatever is wrong.
         while let Ok(page) =
-            self.ask_storage(server, InspectPiece { object: object.id, after }, DEADLINE).await
+            self.ask_storage(server, InspectPiece { object: object.id, after }, STORAGE_DEADLINE).await
         {
             for (block, checksum) in &page {
                 if let Some(slot) = checksums.get_mut(block.0 as usize) {

@@ -11,7 +11,7 @@ use cadmus_protocol::{
 };
 
 use super::companion::{Companion, Original};
-use crate::read::companion_mark;
+use crate::stream::companion_mark;
 
 pub(super) struct Description {
     pub(super) block_size: BlockSize,

@@ -23,7 +23,7 @@ impl DraftLease {
     pub fn new(client: &Client) -> Self {
         let draft = DraftId(client.runtime().random());
         let (published, outcome) = oneshot::channel();
-        let (keeper, errand) = (client.clone(), client.errand());
+        let (keeper, guard) = (client.clone(), client.shutdown_guard());
         client.runtime().spawn(Place::Data, move || async move {
             let published = tokio::select! {
                 biased;
@@ -33,7 +33,7 @@ impl DraftLease {
             if !published && let Err(error) = keeper.ask_catalog(Abandon { draft }).await {
                 tracing::debug!("a draft is left to expire: {error}");
             }
-            drop(errand);
+            drop(guard);
         });
         Self { id: draft, client: client.clone(), published }
     }

@@ -16,11 +16,12 @@ use cadmus_protocol::{
 use futures_util::future::{OptionFuture, join};
 use tokio::io::AsyncRead;
 
+use super::ObjectWriter;
 use super::companion::Original;
 use super::description::Description;
 use super::draft::DraftLease;
 use super::source::{FileSource, Memory, read_up_to, unreadable};
-use super::{ObjectWriter, SpoolError};
+use super::spool::{SPOOL_PREFIX, SpoolError};
 use crate::Client;
 use crate::unit::{self, Progress};
 
@@ -50,7 +51,7 @@ pub struct PutOptions {
 
 impl PutOptions {
     /// How the names of the temporary files in [`spool_dir`](Self::spool_dir) begin.
-    pub const SPOOL_PREFIX: &str = "cadmus-import-";
+    pub const SPOOL_PREFIX: &str = SPOOL_PREFIX;
 }
 
 /// A file that has been imported.

@@ -11,7 +11,7 @@ use futures_util::stream::FuturesUnordered;
 use super::ledger::{Ledger, OnLoss, Share, shares};
 use super::scatterer::Scattering;
 use crate::Client;
-use crate::storage::DEADLINE;
+use crate::client::STORAGE_DEADLINE;
 use crate::unit::Sink;
 
 /// Writes the blocks of one object to its storage servers. It leaves the catalog to its caller.
@@ -135,7 +135,7 @@ async fn ask_each<M: Message<To = StorageServer> + Clone>(
 ) -> Result<()> {
     let mut replies = FuturesUnordered::new();
     for &server in ledger.servers() {
-        let reply = client.ask_storage(server, message(server), DEADLINE);
+        let reply = client.ask_storage(server, message(server), STORAGE_DEADLINE);
         replies.push(async move { (server, reply.await) });
     }
     // Every request is waited for, so that none can make a piece after a failed write has been cleared up.

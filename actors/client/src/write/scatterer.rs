@@ -12,12 +12,10 @@ use tokio::time::Instant;
 
 use super::ledger::Ledger;
 use crate::Client;
-use crate::client::closed;
-use crate::owned::Owned;
-use crate::storage::DEADLINE;
-use crate::window::Window;
+use crate::client::{STORAGE_DEADLINE, closed};
+use crate::unit::{Owned, Window};
 
-/// A block may wait this long behind the writer's others. A server that takes none of them has [`DEADLINE`].
+/// A block may wait this long behind the writer's others. A server that takes none of them has [`STORAGE_DEADLINE`].
 const QUEUE_DEADLINE: Duration = Duration::from_secs(3600);
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -141,7 +139,7 @@ impl Scatterer {
     fn give_up_on_silence(&mut self) {
         let silent = self.writes.values().find(|write| {
             let heard = self.heard.get(&write.server).map_or(write.sent, |heard| write.sent.max(*heard));
-            heard.elapsed() >= DEADLINE
+            heard.elapsed() >= STORAGE_DEADLINE
         });
         if let Some(&Write { server, .. }) = silent {
             self.lose(server, Error::Unavailable(format!("{server} has stopped taking blocks")));

@@ -10,7 +10,10 @@ use tempfile::{NamedTempFile, TempPath};
 use tokio::io::AsyncRead;
 
 use super::source::{CHUNK, read_up_to};
-use crate::{Client, PutOptions};
+use crate::Client;
+
+/// How the names of the files begin.
+pub(super) const SPOOL_PREFIX: &str = "cadmus-import-";
 
 /// Why a stream could not be kept.
 #[derive(Debug, thiserror::Error)]
@@ -48,8 +51,7 @@ impl Client {
         folder: &Path,
     ) -> Result<TempPath, SpoolError> {
         let failed = |cause| SpoolError::Write { folder: folder.to_owned(), cause };
-        let (spool, name) =
-            NamedTempFile::with_prefix_in(PutOptions::SPOOL_PREFIX, folder).map_err(failed)?.into_parts();
+        let (spool, name) = NamedTempFile::with_prefix_in(SPOOL_PREFIX, folder).map_err(failed)?.into_parts();
         let spool = Arc::new(spool);
         let mut offset = 0;
         loop {

@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::time::Duration;
 
 use actix_web::http::header::{CACHE_CONTROL, HeaderValue};
-use cadmus_client::{Following, LiveTitle};
+use cadmus_client::{LiveSource, LiveTitle};
 use cadmus_media::Recipe;
 use cadmus_media::hls::{MASTER, Presentation, ResourceKind};
 use cadmus_protocol::{Entry, Error, ObjectId, ObjectPath, StoredFile, UnixTime};
@@ -42,7 +42,7 @@ struct Rolls {
 
 struct Viewer {
     /// Requests that race share one admission.
-    following: Arc<OnceCell<Following>>,
+    following: Arc<OnceCell<LiveSource>>,
     _title: Arc<Title>,
     leaves: Instant,
 }
@@ -112,7 +112,7 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath, object: ObjectId
         head.with(stream::iter(recipe.assemble(0, &[]).map(|text| Ok(text.into()))))
     } else {
         let stay = IDLE + 2 * presentation.longest_segment();
-        let excerpt = attend(state, (object, session), title, &file, stay).await?.excerpt(&file.data, recipe);
+        let excerpt = attend(state, (object, session), title, &file, stay).await?.read(&file.data, recipe);
         head.with(stream::try_unfold(excerpt, async |mut excerpt| {
             Ok(excerpt.next().await?.map(|bytes| (bytes, excerpt)))
         }))
@@ -144,7 +144,7 @@ async fn present(title: &Title) -> Outcome<(Arc<Presentation>, StoredFile)> {
     loop {
         match title.presentation().await? {
             Some(presentation) => return Ok((presentation, title.file().clone())),
-            None if title.file().is_growing() => title.await_news().await?,
+            None if title.file().is_growing() => title.await_growth().await?,
             None => return Err(Error::NotPlayable("the recording has no whole segment".to_owned()).into()),
         }
     }
@@ -157,7 +157,7 @@ async fn attend(
     title: Arc<Title>,
     file: &StoredFile,
     stay: Duration,
-) -> Outcome<Following> {
+) -> Outcome<LiveSource> {
     let following = {
         let (mut rolls, leaves) = (state.audiences.rolls(), Instant::now() + stay);
         let viewer =

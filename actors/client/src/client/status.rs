@@ -1,0 +1,70 @@
+//! The state of a whole cluster, gathered from its nodes.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use cadmus_protocol::messages::admission::{GetUsage, NodeUsage};
+use cadmus_protocol::messages::directory::{LibrarySummary, Summarise};
+use cadmus_protocol::messages::repair::{GetRepairStatus, RepairStatus};
+use cadmus_protocol::{ActorRef, ClusterMap, Error, NodeId, Result};
+use futures_util::future::{join_all, join3};
+use tokio::time::timeout;
+
+use super::handle::Client;
+
+/// A status is wanted most when something is broken, so it leaves out whatever is slower than this.
+const DEADLINE: Duration = Duration::from_secs(2);
+
+/// The state of a cluster at one moment.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ClusterStatus {
+    /// The nodes and their disks.
+    pub map: Arc<ClusterMap>,
+    /// What each node that answered has reserved and measured.
+    pub usage: BTreeMap<NodeId, NodeUsage>,
+    /// Totals over the library, unless the catalog did not answer.
+    pub library: Option<LibrarySummary>,
+    /// How repair is going, unless the catalog's leader did not say.
+    pub repair: Option<RepairStatus>,
+}
+
+impl ClusterStatus {
+    /// The streams that hold a reservation. One that is striped over several nodes counts once.
+    pub fn streams(&self) -> usize {
+        self.usage.values().flat_map(|usage| &usage.streams).collect::<BTreeSet<_>>().len()
+    }
+
+    /// The blocks that clients have reported late since the nodes started.
+    pub fn late_blocks(&self) -> u64 {
+        self.usage.values().map(|usage| usage.counters.late_blocks).sum()
+    }
+}
+
+impl Client {
+    /// Asks every node that is up, and the catalog, how they are.
+    pub async fn status(&self) -> Result<ClusterStatus> {
+        let map = self.refresh_map().await;
+        if map.nodes.is_empty() {
+            return Err(Error::Unavailable("no name server has answered".to_owned()));
+        }
+        let mut asked = Vec::new();
+        for node in map.nodes.iter().filter(|node| map.is_up(node.id)) {
+            let id = node.id;
+            let reply = self.runtime().address(ActorRef::on(node.id)).within(DEADLINE).send(GetUsage);
+            asked.push(async move { Some((id, reply.await.ok()?)) });
+        }
+        let library = async { timeout(DEADLINE, self.ask_catalog(Summarise)).await.ok()?.ok() };
+        let repair = async {
+            self.runtime()
+                .address(ActorRef::on(map.leader?))
+                .within(DEADLINE)
+                .send(GetRepairStatus)
+                .await
+                .ok()
+        };
+        let (usage, library, repair) = join3(join_all(asked), library, repair).await;
+        Ok(ClusterStatus { map, usage: usage.into_iter().flatten().collect(), library, repair })
+    }
+}

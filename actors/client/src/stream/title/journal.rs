@@ -1,0 +1,76 @@
+//! The index and the timetable of a recording, both of which follow from its journal.
+
+use std::sync::Arc;
+
+use cadmus_media::journal::Replay;
+use cadmus_protocol::index::VideoIndex;
+use cadmus_protocol::{
+    BitRate, BlockNo, ByteSize, Error, Result, StoredFile, StripedObject, TimedBytes, Timetable,
+};
+use futures_util::future::OptionFuture;
+
+use crate::Client;
+
+/// How much of a journal is read at once.
+const STEP: ByteSize = ByteSize::mib(4);
+/// Far more than the journal of the largest index. An agent cannot check the size that its client gives.
+const LONGEST: ByteSize = ByteSize::mib(512);
+
+/// A journal as far as it has been read.
+#[derive(Default)]
+pub(super) struct JournalReader {
+    replay: Replay,
+    position: u64,
+}
+
+impl JournalReader {
+    /// Reads on to the end of `journal`, and gives the index that there is then.
+    pub(super) async fn catch_up(
+        mut self,
+        client: &Client,
+        journal: &StripedObject,
+    ) -> Result<(Self, VideoIndex)> {
+        if journal.size > LONGEST {
+            return Err(Error::NotPlayable("its journal is too long".to_owned()));
+        }
+        while self.position < journal.size.0 {
+            let end = journal.size.0.min(self.position + STEP.0);
+            let bytes = client.read_index(journal, self.position..end).await?;
+            self.position = end;
+            self = client.workers().run(move || self.replay.push(&bytes).map(|()| self)).await??;
+        }
+        client.workers().run(move || self.replay.index().map(|index| (self, index))).await?
+    }
+}
+
+impl Client {
+    pub(super) async fn replay(&self, journal: &StripedObject) -> Result<VideoIndex> {
+        let turn = (journal.size > STEP).then(|| self.shared.titles.long_replay.lock());
+        let _turn = OptionFuture::from(turn).await;
+        Ok(JournalReader::default().catch_up(self, journal).await?.1)
+    }
+
+    /// What the journal does not cover plays at the mean rate: the last moments before a crash, or everything.
+    pub(super) async fn recorded_timetable(&self, file: &StoredFile) -> Result<Arc<Timetable>> {
+        let data = file.data.clone();
+        let mean = file.media.as_ref().map_or(BitRate(1), |media| media.rates.mean);
+        let (journal, index) = match (file.journal(), self.index(file).await) {
+            (None, _) | (_, Err(Error::NotPlayable(_))) => {
+                return Timetable::constant(mean, data.size, data.block_size).map(Arc::new);
+            }
+            (Some(journal), index) => (journal, index?),
+        };
+        let key = (journal.id, journal.size, data.size, data.block_size, mean);
+        let make = move || {
+            let covered = index.runs().map(|run| run.offset + run.size.0).max().unwrap_or(0);
+            let end = index.duration();
+            let rest = (data.block_size.count(ByteSize(covered))..data.block_count()).map(|block| {
+                let offset = data.span(BlockNo(block)).start;
+                let due = (end + mean.time_for(ByteSize(offset - covered))).min(Timetable::MAX_DURATION);
+                TimedBytes { offset, size: ByteSize(1), due }
+            });
+            Timetable::from_runs(index.runs().chain(rest), data.size, data.block_size)
+        };
+        self.shared.titles.recorded_timetables.get(key, async { self.workers().run(make).await? }).await
+    }
+}

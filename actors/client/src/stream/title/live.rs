@@ -1,0 +1,102 @@
+//! What is known of a recording while it grows.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use cadmus_media::hls::Presentation;
+use cadmus_protocol::{ByteSize, Entry, Error, ObjectPath, Result, StoredFile};
+use tokio::time::{Instant, sleep_until};
+
+use super::journal::JournalReader;
+use crate::Client;
+
+/// The catalog is asked at most this often, and twice a cycle at most.
+const SHORTEST_POLL: Duration = Duration::from_millis(100);
+/// The first this many bytes show whether a stream can be indexed.
+const SNIFF_SIZE: ByteSize = ByteSize::kib(16);
+/// For how long a viewer at the live edge waits for a catalog that is out of reach.
+const OUTAGE: Duration = Duration::from_secs(60);
+
+/// A recording, kept up to date with the catalog and its journal.
+pub struct LiveTitle {
+    client: Client,
+    path: ObjectPath,
+    file: StoredFile,
+    looked_up: Instant,
+    next_poll: Instant,
+    reader: JournalReader,
+    presentation: Option<Arc<Presentation>>,
+    /// The journal's size and whether the file was growing when the presentation was made.
+    presented_at: (u64, bool),
+}
+
+impl LiveTitle {
+    /// The recording at `entry`, which may have ended.
+    pub fn new(client: &Client, entry: Entry) -> Result<Self> {
+        let file = entry.file.ok_or_else(|| Error::IsADirectory(entry.path.clone()))?;
+        let client = client.clone();
+        let now = Instant::now();
+        let reader = JournalReader::default();
+        Ok(Self {
+            client,
+            path: entry.path,
+            file,
+            looked_up: now,
+            next_poll: now,
+            reader,
+            presentation: None,
+            presented_at: (0, true),
+        })
+    }
+
+    /// The file as it was last seen.
+    pub fn file(&self) -> &StoredFile {
+        &self.file
+    }
+
+    /// Looks the recording up again, unless that has just been done. A short outage of the catalog is no error.
+    pub async fn refresh(&mut self) -> Result<()> {
+        if !self.file.is_growing() || Instant::now() < self.next_poll {
+            return Ok(());
+        }
+        let found = self.client.stat(&self.path).await;
+        self.next_poll = Instant::now() + SHORTEST_POLL.max(self.client.map().cycle.get() / 2);
+        match found.map(|entry| entry.file.filter(|file| file.data.id == self.file.data.id)) {
+            Ok(Some(file)) => (self.file, self.looked_up) = (file, Instant::now()),
+            Ok(None) => return Err(Error::NotFound(self.path.clone())),
+            Err(Error::Unavailable(_)) if self.looked_up.elapsed() < OUTAGE => {}
+            Err(error) => return Err(error),
+        }
+        Ok(())
+    }
+
+    /// Waits until the recording may have grown, and looks it up.
+    pub async fn await_growth(&mut self) -> Result<()> {
+        sleep_until(self.next_poll).await;
+        self.refresh().await
+    }
+
+    /// The segments that are whole, or nothing while the first is being recorded.
+    pub async fn presentation(&mut self) -> Result<Option<Arc<Presentation>>> {
+        let file = &self.file;
+        let growing = self.file.is_growing();
+        let may_be_indexed = file.content_type == "application/octet-stream" && file.data.size < SNIFF_SIZE
+            || ["/mp2t", "/mp4", "/quicktime"].iter().any(|kind| file.content_type.ends_with(kind));
+        let unindexed =
+            || Error::NotPlayable("only a recording of MPEG-TS or fragmented MP4 has segments".to_owned());
+        let journal =
+            file.journal().filter(|journal| journal.size.0 > 0 || may_be_indexed).ok_or_else(unindexed)?;
+        let state = (journal.size.0, growing);
+        if journal.size.0 == 0 || state == self.presented_at {
+            return Ok(self.presentation.clone());
+        }
+        // If this fails or is dropped, the journal is next read from its start.
+        let (reader, index) = std::mem::take(&mut self.reader).catch_up(&self.client, journal).await?;
+        self.reader = reader;
+        let planned = self.client.workers().run(move || Presentation::live(index.into(), !growing)).await?;
+        let planned = planned.map_err(|error| Error::NotPlayable(error.to_string()));
+        self.presentation = planned?.map(Arc::new);
+        self.presented_at = state;
+        Ok(self.presentation.clone())
+    }
+}
