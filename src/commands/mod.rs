@@ -17,6 +17,7 @@ mod play;
 mod put;
 mod record;
 mod repair;
+mod salvage;
 mod serve;
 mod session;
 mod setup;
@@ -57,6 +58,8 @@ enum Command {
     Node(node::Args),
     /// Measure a stopped node again, and store its admission parameters
     Calibrate(calibrate::Args),
+    /// Make new tables for a stopped node's disks, where theirs are damaged
+    Salvage(salvage::Args),
     /// Import a file, a folder or standard input
     Put(put::Args),
     /// Copy a stored file or directory out, as fast as admitted streams allow
@@ -125,6 +128,7 @@ impl Cli {
             Command::Init(args) => init::run(args),
             Command::Node(args) => node::run(args, format).await,
             Command::Calibrate(args) => calibrate::run(args, format).await,
+            Command::Salvage(args) => salvage::run(args, format),
             Command::Put(args) => session.run(async |client| put::run(client, args, format).await).await,
             Command::Get(args) => session.run(async |client| get::run(client, args).await).await,
             Command::Ls(args) => session.run(async |client| args.run(client, format).await).await,

@@ -6,7 +6,9 @@ mod disks;
 mod error;
 mod peers;
 mod readiness;
+mod record;
 mod reload;
+mod salvage;
 mod state;
 
 use std::net::{SocketAddr, TcpListener};
@@ -18,12 +20,14 @@ use cadmus_client::Client;
 use cadmus_gateway::{Gateway, GatewayConfig};
 use cadmus_protocol::{NodeInfo, NodeState};
 use cadmus_runtime::{CycleClock, Host, Runtime, RuntimeConfig};
+pub use cadmus_storage::Salvage;
 use cadmus_storage::{DiskConfig, StorageNode, Volume};
 use tokio::time::timeout;
 
 pub use calibration::{Calibration, calibrate};
 pub use error::NodeError;
 use readiness::Readiness;
+pub use salvage::salvage;
 use state::StateFolder;
 
 use crate::config::{GatewaySettings, NodeConfig, SecretFiles};

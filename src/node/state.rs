@@ -7,25 +7,13 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use cadmus_client::PutOptions;
-use cadmus_protocol::{DiskNo, Error, NodeId, VolumeId};
-use serde::de::DeserializeOwned;
+use cadmus_protocol::{DiskNo, NodeId, VolumeId};
 use serde::{Deserialize, Serialize};
 
 use super::NodeError;
+pub(super) use super::record::Record;
+use super::record::{self, Unreadable};
 use crate::config::NodeConfig;
-
-/// A small JSON file in the state folder.
-pub(super) trait Record: Serialize + DeserializeOwned {
-    const FILE: &'static str;
-    const VERSION: u32;
-}
-
-#[derive(Serialize, Deserialize)]
-struct Versioned<T> {
-    version: u32,
-    #[serde(flatten)]
-    record: T,
-}
 
 /// Whose the folder is, and the volume that was last seen on each disk.
 #[derive(Serialize, Deserialize)]
@@ -38,6 +26,8 @@ struct Identity {
 impl Record for Identity {
     const FILE: &'static str = "identity.json";
     const VERSION: u32 = 1;
+    /// Without it, a disk that is not mounted would be taken for a new one.
+    const IS_DISPOSABLE: bool = false;
 }
 
 /// An open state folder, which no other process can open meanwhile.
@@ -104,23 +94,31 @@ impl StateFolder {
         }
     }
 
+    /// A damaged record that can be made anew is set aside, and reads as absent.
     pub(super) fn read<T: Record>(&self) -> Result<Option<T>, NodeError> {
         let path = self.path.join(T::FILE);
         let bytes = match fs::read(&path) {
             Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(None),
             read => read.map_err(fault(&path))?,
         };
-        let damaged =
-            |cause| fault(&path)(format!("the file is damaged ({cause}); remove it to have it made anew"));
-        let Versioned { version, record: () } = serde_json::from_slice(&bytes).map_err(damaged)?;
-        if version > T::VERSION {
-            return Err(fault(&path)(Error::NewerFormat {
-                what: "file".to_owned(),
-                found: version,
-                known: T::VERSION,
-            }));
+        match record::decode(&bytes) {
+            Ok((record, true)) => Ok(Some(record)),
+            Ok((record, false)) => {
+                // A full disk must not keep the node from starting, and the next start tries again.
+                if let Err(error) = self.write(&record) {
+                    tracing::warn!("cannot add a checksum to {error}");
+                }
+                Ok(Some(record))
+            }
+            Err(Unreadable::Newer(error)) => Err(fault(&path)(error)),
+            Err(Unreadable::Damaged(cause)) if T::IS_DISPOSABLE => {
+                tracing::warn!("{} is damaged ({cause}); it is set aside and made anew", path.display());
+                fs::rename(&path, path.with_added_extension("damaged")).map(|()| None).map_err(fault(&path))
+            }
+            Err(Unreadable::Damaged(cause)) => Err(fault(&path)(format!(
+                "the file is damaged ({cause}); check that every disk is mounted, and remove it to have it made anew"
+            ))),
         }
-        serde_json::from_slice(&bytes).map(Some).map_err(damaged)
     }
 
     /// Replaces the record, so that a crash leaves either the old one or the new.
@@ -129,7 +127,7 @@ impl StateFolder {
         let draft = path.with_extension("new");
         let replace = || -> io::Result<()> {
             let mut file = File::create(&draft)?;
-            file.write_all(&serde_json::to_vec_pretty(&Versioned { version: T::VERSION, record })?)?;
+            file.write_all(record::encode(record)?.as_bytes())?;
             file.sync_all()?;
             fs::rename(&draft, &path)?;
             File::open(&self.path)?.sync_all()
@@ -192,6 +190,32 @@ mod tests {
             fs::write(folder.path().join("identity.json"), text).unwrap();
             let refusal = refusal(&config);
             assert!(refusal.contains("identity.json") && refusal.contains(cause), "{refusal}");
+        }
+    }
+
+    #[test]
+    fn no_flipped_bit_changes_what_a_record_says_even_if_it_was_written_without_a_checksum() {
+        let folder = tempfile::tempdir().unwrap();
+        let config = config(&Authority::generate().unwrap(), 1, folder.path());
+        let path = folder.path().join("identity.json");
+        let cluster = config.credentials.cluster();
+        fs::write(
+            &path,
+            format!(r#"{{"version": 1, "cluster": {cluster}, "node": 1, "volumes": {{"2": 77}}}}"#),
+        )
+        .unwrap();
+        drop(StateFolder::open(&config).unwrap());
+        let stored = fs::read(&path).unwrap();
+        for bit in 0..8 * stored.len() {
+            let mut flipped = stored.clone();
+            flipped[bit / 8] ^= 1 << (bit % 8);
+            match record::decode::<Identity>(&flipped) {
+                Ok((found, _)) => assert_eq!(
+                    (found.cluster, found.node, found.volumes),
+                    (cluster, NodeId(1), [(DiskNo(2), VolumeId(77))].into())
+                ),
+                Err(fault) => assert!(matches!(fault, Unreadable::Damaged(_)), "bit {bit}"),
+            }
         }
     }
 }

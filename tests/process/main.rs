@@ -7,6 +7,7 @@ mod cluster;
 mod commands;
 mod configs;
 mod controls;
+mod damage;
 mod examples;
 mod faults;
 mod hls;

@@ -9,7 +9,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::fs;
 use std::net::{Ipv4Addr, SocketAddr};
-use std::ops::Deref;
+use std::ops::{Deref, Range};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -33,6 +33,13 @@ const PORT: u16 = 7400;
 /// Parses a path.
 pub fn path(text: &str) -> ObjectPath {
     text.parse().unwrap()
+}
+
+/// The seeds of a long run: those that `CADMUS_SEEDS` names, such as `100..200`, or else the `usual` ones.
+pub fn seeds(usual: Range<u64>) -> Range<u64> {
+    let Ok(range) = std::env::var("CADMUS_SEEDS") else { return usual };
+    let (first, end) = range.split_once("..").expect("CADMUS_SEEDS is a range, such as 100..200");
+    first.parse().unwrap()..end.parse().unwrap()
 }
 
 /// Polls, on virtual time, until `probe` gives a value.
@@ -174,6 +181,11 @@ impl Cluster {
     /// The authority that issues the cluster's certificates.
     pub fn authority(&self) -> &Authority {
         &self.authority
+    }
+
+    /// What `node` is started with.
+    pub fn config(&self, node: u32) -> NodeConfig {
+        self.configs.borrow()[&node].clone()
     }
 
     /// Changes what `node` is started with from now on.

@@ -7,6 +7,7 @@ mod assembly;
 mod chaos;
 mod controls;
 mod crowd;
+mod decay;
 mod failures;
 mod files;
 mod live;

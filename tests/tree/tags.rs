@@ -7,7 +7,7 @@ use crate::sources;
 const GOLDEN: &str = include_str!("../../protocol/tests/wire/golden.txt");
 
 /// The messages that are private to the runtime and the catalog, and so cannot be listed in the golden file.
-const PRIVATE: [(u16, &str); 9] = [
+const PRIVATE: [(u16, &str); 10] = [
     (1, "ReadClock"),
     (2, "Discard"),
     (900, "AppendEntries"),
@@ -16,6 +16,7 @@ const PRIVATE: [(u16, &str); 9] = [
     (903, "Canvass"),
     (904, "Join"),
     (905, "TakeOver"),
+    (906, "GetDigest"),
     (910, "Submit"),
 ];
 

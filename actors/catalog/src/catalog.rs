@@ -1,13 +1,12 @@
 //! Starting a node's part of the catalog.
 
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use cadmus_protocol::{CycleLength, Error, NodeId, Peer, Result};
 use cadmus_runtime::Runtime;
 
 use crate::link::Link;
-use crate::names::{self, Replica};
+use crate::names::{self, CurrentReplica};
 use crate::{directory_server, file_server};
 
 /// Which of the catalog's servers a node runs.
@@ -28,11 +27,13 @@ pub struct CatalogConfig {
 /// A node's catalog servers. They run until its runtime is shut down.
 #[derive(Clone)]
 pub struct Catalog {
-    replica: Option<Arc<Replica>>,
+    replica: Option<CurrentReplica>,
 }
 
 impl Catalog {
     /// Starts the servers, without waiting for a majority.
+    ///
+    /// A damaged copy of the catalog is set aside and fetched again, unless this is the only founder: then it fails.
     pub async fn start(runtime: &Runtime, config: CatalogConfig) -> Result<Self> {
         let Peer::Node(node) = runtime.peer() else {
             return Err(Error::invalid("the catalog's servers need a node's certificate"));
@@ -51,12 +52,12 @@ impl Catalog {
 
     /// Whether this node's name server, if it has one, knows the node as a member and is with a majority.
     pub fn is_ready(&self) -> bool {
-        self.replica.as_ref().is_none_or(|replica| replica.is_ready())
+        self.replica.as_ref().is_none_or(|replica| replica.borrow().is_ready())
     }
 
     /// Stops standing for election and, if this node leads, has another take over. It takes at most two seconds.
     pub async fn hand_over(&self) {
-        if let Some(replica) = &self.replica {
+        if let Some(replica) = self.replica.as_ref().map(|current| current.borrow().clone()) {
             replica.hand_over().await;
         }
     }

@@ -2,10 +2,10 @@
 
 use cadmus_protocol::messages::directory::{List, Lookup, MakeDirectory, Remove, Rename, Search, Summarise};
 
-use crate::link::clerk;
+use crate::link::frontend;
 use crate::state::Command;
 
-clerk! {
+frontend! {
     Lookup: |lookup, link| link.ask(lookup),
     List: |list, link| link.ask(list),
     Search: |search, link| link.ask(search),

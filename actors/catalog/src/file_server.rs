@@ -8,7 +8,7 @@ use cadmus_protocol::messages::repair::{
 };
 use cadmus_protocol::{BlockNo, BlockSize, ByteSize, Copies, Entry, Error, Layout, Result, StoredFile};
 
-use crate::link::{Link, clerk};
+use crate::link::{Link, frontend};
 use crate::names::{CheckForgettable, GetCandidates};
 use crate::placement;
 use crate::state::{Command, Placement, Purpose};
@@ -16,7 +16,7 @@ use crate::state::{Command, Placement, Purpose};
 /// The longest media type, by RFC 6838, with room for parameters.
 const MAX_CONTENT_TYPE: usize = 512;
 
-clerk! {
+frontend! {
     CreateFile: |create, link| create_file(&link, create),
     OpenForWriting: |Self { draft, path }, link| link.submit(Command::OpenForWriting { draft, path }),
     KeepDraft: |keep, link| link.ask(keep),

@@ -7,13 +7,14 @@
 
 mod catalog;
 mod directory_server;
+mod events;
 mod file_server;
 mod link;
+mod liveness;
 mod membership;
 mod names;
 mod placement;
 mod raft;
-mod roster;
 mod rota;
 mod state;
 #[cfg(test)]

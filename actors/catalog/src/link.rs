@@ -115,41 +115,41 @@ impl Link {
 }
 
 /// A request that is carried out with nothing but a [`Link`].
-pub(crate) trait Errand: Message {
+pub(crate) trait CatalogRequest: Message {
     fn run(self, link: Link) -> impl Future<Output = Result<Self::Reply>>;
 }
 
 /// The actor behind a file server and behind a directory server.
-pub(crate) struct Clerk(pub(crate) Link);
+pub(crate) struct CatalogFrontend(pub(crate) Link);
 
-impl Actor for Clerk {
+impl Actor for CatalogFrontend {
     type Context = Context<Self>;
 }
 
-impl<M: Errand> Handler<Call<M>> for Clerk {
+impl<M: CatalogRequest> Handler<Call<M>> for CatalogFrontend {
     type Result = ResponseFuture<Result<M::Reply>>;
 
     fn handle(&mut self, call: Call<M>, _: &mut Context<Self>) -> Self::Result {
-        call.answer(|errand, _| errand.run(self.0.clone()))
+        call.answer(|request, _| request.run(self.0.clone()))
     }
 }
 
-/// Starts a supervised [`Clerk`] as the node's one server of a kind, with what it does for each message.
-macro_rules! clerk {
-    ($($message:ty: |$errand:pat_param, $link:ident| $work:expr,)*) => {
-        $(impl $crate::link::Errand for $message {
+/// Starts a supervised [`CatalogFrontend`] as the node's one server of a kind, with what it does for each message.
+macro_rules! frontend {
+    ($($message:ty: |$request:pat_param, $link:ident| $work:expr,)*) => {
+        $(impl $crate::link::CatalogRequest for $message {
             async fn run(self, $link: $crate::link::Link) -> cadmus_protocol::Result<Self::Reply> {
-                let $errand = self;
+                let $request = self;
                 $work.await
             }
         })*
 
         pub(crate) fn start(link: &$crate::link::Link) -> cadmus_protocol::Result<()> {
             let own = link.clone();
-            let actor = link.runtime.supervise(cadmus_runtime::Place::Control, move |_| $crate::link::Clerk(own.clone()));
+            let actor = link.runtime.supervise(cadmus_runtime::Place::Control, move |_| $crate::link::CatalogFrontend(own.clone()));
             link.runtime.expose(cadmus_protocol::ActorId::SOLE, &actor)$(.takes::<$message>())*.register()?.keep();
             Ok(())
         }
     };
 }
-pub(crate) use clerk;
+pub(crate) use frontend;

@@ -14,6 +14,8 @@ use futures_util::future::join_all;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
 
+use crate::events::{Event, EventFilter};
+use crate::liveness::SILENCE;
 use crate::lock;
 
 const INTERVAL: Duration = Duration::from_millis(500);
@@ -47,6 +49,9 @@ struct Replies {
     accepted: bool,
     /// Where the map came from, and when.
     source: Option<(NodeId, Rank, Instant)>,
+    /// Since when each name server has answered every report.
+    answering_since: BTreeMap<NodeId, Instant>,
+    events: EventFilter,
 }
 
 /// How much a name server's map is worth.
@@ -185,11 +190,19 @@ impl Membership {
             Some(verdict).filter(|verdict| !verdict.as_ref().is_err_and(Error::is_transport)),
         );
         replies.accepted |= replies.is_majority(Result::is_ok);
-        let Ok(map) = reply else { return };
+        let Ok(map) = reply else {
+            replies.answering_since.remove(&server);
+            return;
+        };
+        let has_listened =
+            replies.answering_since.entry(server).or_insert_with(Instant::now).elapsed() > SILENCE;
         let rank = map
             .leader
             .map_or(Rank::Leaderless, |leader| if leader == server { Rank::Leader } else { Rank::Follower });
         if replies.prefers(server, rank, Instant::now()) {
+            if let Peer::Node(own) = self.0.runtime.peer() {
+                replies.events.observe(&map, own, server, has_listened).iter().for_each(Event::log);
+            }
             drop(replies);
             self.adopt(map);
         }

@@ -58,6 +58,9 @@ async fn go_round(replica: &Replica, not_before: BTreeMap<ObjectId, Instant>) ->
         if after.is_none() {
             break;
         }
+        if !due.is_empty() && !replica.audit().await {
+            due.clear();
+        }
         let erased = stream::iter(due)
             .map(|grave| clear(replica, grave))
             .buffer_unordered(GRAVES_AT_ONCE)
@@ -78,11 +81,11 @@ async fn go_round(replica: &Replica, not_before: BTreeMap<ObjectId, Instant>) ->
 async fn clear(replica: &Replica, grave: Grave) -> Vec<(ObjectId, ServerId)> {
     let mut gone = Vec::new();
     for (object, mut servers) in grave.objects {
-        replica.view(|state, roster| {
+        replica.view(|state, liveness| {
             gone.extend(
                 servers.extract_if(.., |server| !state.members.has(*server)).map(|server| (object, server)),
             );
-            servers.retain(|server| roster.serves(*server, &state.members));
+            servers.retain(|server| liveness.serves(*server, &state.members));
         });
         let erase = |server: &ServerId| {
             replica.runtime.address(*server).within(ERASE_TIME).send(ErasePiece { object })

@@ -12,10 +12,10 @@ use cadmus_protocol::{
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{Replica, Routed, steward};
+use super::{Replica, Routed, leader_tasks};
+use crate::liveness::Liveness;
 use crate::lock;
 use crate::placement::Candidates;
-use crate::roster::Roster;
 use crate::state::{ROOT, State, lapsed};
 
 const PAGE: usize = 500;
@@ -43,24 +43,24 @@ impl<Q: Query> Message for Ask<Q> {
     const SENDERS: Roles = Roles::NODES;
 }
 
-fn entry(state: &State, roster: &Roster, id: FileId, path: ObjectPath) -> Entry {
-    state.entry(id, path, |server| roster.serves(server, &state.members))
+fn entry(state: &State, liveness: &Liveness, id: FileId, path: ObjectPath) -> Entry {
+    state.entry(id, path, |server| liveness.serves(server, &state.members))
 }
 
 /// Shows `visit` the library's files, or those that need repair, until it returns false.
 async fn scan(
     replica: &Replica,
     needing_repair: bool,
-    mut visit: impl FnMut(&State, &Roster, FileId, &str, &StoredFile) -> bool,
+    mut visit: impl FnMut(&State, &Liveness, FileId, &str, &StoredFile) -> bool,
 ) {
     let mut after = ROOT;
-    while let Some(last) = replica.view(|state, roster| {
+    while let Some(last) = replica.view(|state, liveness| {
         let mut last = None;
         for id in state.tree.ids(after, needing_repair).take(STRIDE) {
             last = Some(id);
             if let Some(item) = state.tree.item(id).filter(|item| !item.is_system())
                 && let Some(file) = &item.file
-                && !visit(state, roster, id, item.name(), &file.stored)
+                && !visit(state, liveness, id, item.name(), &file.stored)
             {
                 return None;
             }
@@ -84,7 +84,7 @@ impl Query for Lookup {
     const MAY_BE_STALE: bool = true;
 
     async fn answer(self, replica: &Replica) -> Result<Entry> {
-        replica.view(|state, roster| Ok(entry(state, roster, state.tree.find(&self.path)?, self.path)))
+        replica.view(|state, liveness| Ok(entry(state, liveness, state.tree.find(&self.path)?, self.path)))
     }
 }
 
@@ -94,14 +94,14 @@ impl Query for List {
     const MAY_BE_STALE: bool = true;
 
     async fn answer(self, replica: &Replica) -> Result<Page> {
-        replica.view(|state, roster| {
+        replica.view(|state, liveness| {
             let directory = state.tree.find(&self.path)?;
             if state.tree.file(directory).is_some() {
                 return Err(Error::NotADirectory(self.path));
             }
             let names =
                 state.tree.children(directory, self.after.as_deref().unwrap_or_default()).take(PAGE + 1);
-            let entries = names.map(|(name, id)| Ok(entry(state, roster, id, self.path.join(name)?)));
+            let entries = names.map(|(name, id)| Ok(entry(state, liveness, id, self.path.join(name)?)));
             entries.collect::<Result<_>>().map(page)
         })
     }
@@ -121,9 +121,9 @@ impl Query for Search {
             return Ok(page(Vec::new()));
         };
         let mut found = Vec::new();
-        scan(replica, false, |state, roster, id, name, _| {
+        scan(replica, false, |state, liveness, id, name, _| {
             if name.to_lowercase().contains(&text) {
-                found.push(entry(state, roster, id, state.tree.path_of(id)));
+                found.push(entry(state, liveness, id, state.tree.path_of(id)));
             }
             found.len() <= PAGE
         })
@@ -139,12 +139,12 @@ impl Query for Summarise {
     const MAY_BE_STALE: bool = true;
 
     async fn answer(self, replica: &Replica) -> Result<LibrarySummary> {
-        let ((files, size), all_serve) = replica.view(|state, roster| {
-            (state.tree.totals(), state.tree.servers().all(|server| roster.serves(server, &state.members)))
+        let ((files, size), all_serve) = replica.view(|state, liveness| {
+            (state.tree.totals(), state.tree.servers().all(|server| liveness.serves(server, &state.members)))
         });
         let mut summary = LibrarySummary { files, size, ..LibrarySummary::default() };
-        scan(replica, all_serve, |state, roster, _, _, file| {
-            match file.health(|server| roster.serves(server, &state.members)) {
+        scan(replica, all_serve, |state, liveness, _, _, file| {
+            match file.health(|server| liveness.serves(server, &state.members)) {
                 Health::Ok => {}
                 Health::Degraded => summary.degraded += 1,
                 Health::Unavailable => summary.unavailable += 1,
@@ -164,7 +164,7 @@ impl Query for KeepDraft {
         if !replica.view(|state, _| state.has_draft(self.draft)) {
             return Err(lapsed());
         }
-        replica.view(|_, roster| lock(&replica.leases).renew(self.draft, roster.listened()));
+        replica.view(|_, liveness| lock(&replica.leases).renew(self.draft, liveness.listened()));
         Ok(())
     }
 }
@@ -179,8 +179,8 @@ impl Query for GetCandidates {
 
     async fn answer(self, replica: &Replica) -> Result<Candidates> {
         // A volume is agreed before anything is placed on it, or its loss could go unnoticed.
-        steward::enrol(replica).await;
-        Ok(replica.view(|state, roster| roster.candidates(&state.members)))
+        leader_tasks::enrol(replica).await;
+        Ok(replica.view(|state, liveness| liveness.candidates(&state.members)))
     }
 }
 
@@ -193,8 +193,8 @@ impl Query for CheckForgettable {
     const TAG: u16 = 926;
 
     async fn answer(self, replica: &Replica) -> Result<()> {
-        let is_up = |state: &State, roster: &mut Roster| {
-            state.members.nodes.get(&self.0).is_some_and(|node: &NodeInfo| roster.is_up(node.id))
+        let is_up = |state: &State, liveness: &mut Liveness| {
+            state.members.nodes.get(&self.0).is_some_and(|node: &NodeInfo| liveness.is_up(node.id))
         };
         if replica.view(is_up) {
             return Err(Error::Invalid(format!("{} is up: drain it and stop it first", self.0)));
@@ -229,7 +229,13 @@ impl Query for FindStrays {
     const TAG: u16 = 929;
 
     async fn answer(self, replica: &Replica) -> Result<Strays> {
-        Ok(replica.view(|state, _| state.strays(&self.objects)))
+        let strays = replica.view(|state, _| state.strays(&self.objects));
+        if !strays.garbage.is_empty() && !replica.audit().await {
+            return Err(Error::Unavailable(
+                "no majority of the name servers confirms the leader's catalog".to_owned(),
+            ));
+        }
+        Ok(strays)
     }
 }
 

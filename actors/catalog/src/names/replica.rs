@@ -11,10 +11,11 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
-use super::steward::Leases;
+use super::audit::AuditHistory;
+use super::leader_tasks::Leases;
+use crate::liveness::Liveness;
 use crate::raft::election::Standing;
-use crate::raft::{Applied, Raft, Voter};
-use crate::roster::Roster;
+use crate::raft::{Applied, Damage, Raft, Voter};
 use crate::state::{Command, Outcome, Proposal, State};
 use crate::{CatalogConfig, lock};
 
@@ -37,11 +38,13 @@ pub(crate) struct Replica {
     pub(super) founders: BTreeSet<NodeId>,
     pub(super) raft: Raft,
     cycle: CycleLength,
-    applied: Arc<Applied>,
-    pub(super) roster: Mutex<Roster>,
+    pub(super) applied: Arc<Applied>,
+    pub(super) damage: Damage,
+    pub(super) audits: Mutex<AuditHistory>,
+    pub(super) liveness: Mutex<Liveness>,
     pub(super) leases: Mutex<Leases>,
     pub(super) contact: Mutex<Contact>,
-    /// Wakes the steward when a node has something to be agreed.
+    /// Wakes the leader's tasks when a node has something to be agreed.
     pub(super) news: Notify,
 }
 
@@ -65,6 +68,7 @@ impl Replica {
         voter: Voter,
         raft: Raft,
         applied: Arc<Applied>,
+        damage: Damage,
     ) -> Self {
         Self {
             runtime,
@@ -73,7 +77,9 @@ impl Replica {
             raft,
             cycle: config.cycle,
             applied,
-            roster: Mutex::new(Roster::new(Instant::now())),
+            damage,
+            audits: Mutex::default(),
+            liveness: Mutex::new(Liveness::new(Instant::now())),
             leases: Mutex::default(),
             contact: Mutex::default(),
             news: Notify::new(),
@@ -85,8 +91,8 @@ impl Replica {
     }
 
     /// Looks at this server's copy of the catalog, and at who is up.
-    pub(super) fn view<T>(&self, look: impl FnOnce(&State, &mut Roster) -> T) -> T {
-        look(&self.applied.lock().state, &mut lock(&self.roster))
+    pub(super) fn view<T>(&self, look: impl FnOnce(&State, &mut Liveness) -> T) -> T {
+        look(&self.applied.lock().state, &mut lock(&self.liveness))
     }
 
     pub(super) fn leader(&self) -> Option<NodeId> {
@@ -127,9 +133,10 @@ impl Replica {
         lock(&self.contact).failed_canvasses >= 2
     }
 
-    /// Whether its copy has caught up as far as its own admission as a voter.
+    /// Whether its copy has caught up as far as its own admission as a voter, and is not known to be damaged.
     fn has_copy(&self) -> bool {
-        self.applied.lock().group.voter_ids().any(|voter| voter == self.voter)
+        self.damage.cause().is_none()
+            && self.applied.lock().group.voter_ids().any(|voter| voter == self.voter)
     }
 
     pub(crate) fn is_ready(&self) -> bool {
@@ -152,7 +159,7 @@ impl Replica {
                 node.id, self.cycle
             )));
         }
-        if self.view(|state, roster| roster.hear(node, &state.members, Instant::now())) {
+        if self.view(|state, liveness| liveness.hear(node, &state.members, Instant::now())) {
             self.news.notify_one();
         }
         Ok(())
@@ -160,9 +167,9 @@ impl Replica {
 
     pub(super) fn map(&self) -> ClusterMap {
         let leader = self.leader();
-        self.view(|state, roster| ClusterMap {
+        self.view(|state, liveness| ClusterMap {
             cycle: self.cycle,
-            nodes: roster.nodes(&state.members),
+            nodes: liveness.nodes(&state.members),
             leader,
             draining: state.members.draining.clone(),
             revoked: state.revoked().clone(),

@@ -9,12 +9,16 @@ use cadmus_protocol::messages::files::KeepDraft;
 use cadmus_protocol::messages::names::{GetClusterMap, Heartbeat, NameServer};
 use cadmus_protocol::messages::repair::{FindOwner, FindStrays, GetEdits, ListRecords, ListRevoked};
 use cadmus_protocol::{ActorId, Error, Message, Peer, Result, message};
-use cadmus_runtime::{Call, Caller, Place};
+use cadmus_runtime::{Call, Caller, Place, Runtime};
 use openraft::raft::AppendEntriesResponse;
 use serde::{Deserialize, Serialize};
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
-use super::{Ask, CheckForgettable, GetCandidates, Query, Replica, Routed, collector, keeper, steward};
+use super::audit::GetDigest;
+use super::{
+    Ask, CheckForgettable, CurrentReplica, GetCandidates, Query, Replica, Routed, audit, collector, election,
+    leader_tasks,
+};
 use crate::lock;
 use crate::raft::network::{AppendEntries, Canvass, InstallSnapshot, Join, RequestVote, TakeOver};
 use crate::raft::{Voter, stopped};
@@ -28,10 +32,12 @@ message!(910: Submit => NameServer, Routed<Outcome>, NODES);
 /// Large, since requests that wait for a majority must not crowd out the messages that would give one.
 const CAPACITY: usize = 16_384;
 
-pub(super) fn start(replica: &Arc<Replica>) -> Result<()> {
-    let own = replica.clone();
-    let actor = replica.runtime.supervise(Place::Control, move |_| NameActor(own.clone()));
-    (replica.runtime.expose(ActorId::SOLE, &actor).capacity(CAPACITY))
+pub(super) fn start(runtime: &Runtime, current: &CurrentReplica) -> Result<()> {
+    let own = current.clone();
+    let actor = runtime.supervise(Place::Control, move |_| NameActor(own.clone()));
+    runtime
+        .expose(ActorId::SOLE, &actor)
+        .capacity(CAPACITY)
         .takes::<Heartbeat>()
         .takes::<GetClusterMap>()
         .takes::<AppendEntries>()
@@ -40,6 +46,7 @@ pub(super) fn start(replica: &Arc<Replica>) -> Result<()> {
         .takes::<Canvass>()
         .takes::<Join>()
         .takes::<TakeOver>()
+        .takes::<GetDigest>()
         .takes::<Submit>()
         .takes::<Ask<Lookup>>()
         .takes::<Ask<List>>()
@@ -58,16 +65,29 @@ pub(super) fn start(replica: &Arc<Replica>) -> Result<()> {
     Ok(())
 }
 
-struct NameActor(Arc<Replica>);
+struct NameActor(CurrentReplica);
 
 impl Actor for NameActor {
     type Context = Context<Self>;
 
     fn started(&mut self, context: &mut Context<Self>) {
-        context.spawn(wrap_future(keeper::watch(self.0.clone())));
-        context.spawn(wrap_future(keeper::seek_leader(self.0.clone())));
-        context.spawn(wrap_future(steward::run(self.0.clone())));
-        context.spawn(wrap_future(collector::run(self.0.clone())));
+        context.spawn(wrap_future(for_each_replica(self.0.clone(), election::watch)));
+        context.spawn(wrap_future(for_each_replica(self.0.clone(), election::seek_leader)));
+        context.spawn(wrap_future(for_each_replica(self.0.clone(), leader_tasks::run)));
+        context.spawn(wrap_future(for_each_replica(self.0.clone(), collector::run)));
+        context.spawn(wrap_future(for_each_replica(self.0.clone(), audit::run)));
+    }
+}
+
+/// Does an endless `duty` for the current replica, and starts it again for each that takes its place.
+async fn for_each_replica(mut current: CurrentReplica, duty: impl AsyncFn(Arc<Replica>)) {
+    loop {
+        let replica = current.borrow_and_update().clone();
+        tokio::select! {
+            biased;
+            Ok(()) = current.changed() => {}
+            () = duty(replica) => return,
+        }
     }
 }
 
@@ -79,7 +99,7 @@ impl<M: Request> Handler<Call<M>> for NameActor {
     type Result = ResponseFuture<Result<M::Reply>>;
 
     fn handle(&mut self, call: Call<M>, _: &mut Context<Self>) -> Self::Result {
-        let replica = self.0.clone();
+        let replica = self.0.borrow().clone();
         call.answer(async move |request, from| request.serve(&replica, from).await)
     }
 }
@@ -159,12 +179,20 @@ impl Request for Canvass {
     }
 }
 
+impl Request for GetDigest {
+    async fn serve(self, replica: &Replica, _: Caller) -> Result<Self::Reply> {
+        check_addressee(replica, self.to)?;
+        let _ = timeout(audit::CATCH_UP_TIME, replica.applied.reach(Some(self.index))).await;
+        Ok(replica.applied.lock().digest_after(self.index))
+    }
+}
+
 impl Request for Join {
     async fn serve(self, replica: &Replica, from: Caller) -> Result<()> {
         if from.peer != Peer::Node(self.0.node()) {
             return Err(Error::Invalid(format!("{} cannot join as {}", from.peer, self.0.node())));
         }
-        steward::admit(replica, self.0).await
+        leader_tasks::admit(replica, self.0).await
     }
 }
 

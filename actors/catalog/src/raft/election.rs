@@ -58,9 +58,7 @@ pub(crate) fn judge(
         return if voters.first() == Some(&own.voter) { Verdict::Found(voters) } else { Verdict::Wait };
     }
     let majority = |counts: &dyn Fn(&Standing) -> bool| {
-        groups.iter().all(|group| {
-            2 * all().filter(|each| group.contains(&each.voter) && counts(each)).count() > group.len()
-        })
+        has_majority(groups, |voter| all().any(|each| each.voter == *voter && counts(each)))
     };
     if groups.iter().any(|group| group.contains(&own.voter))
         && majority(&|each| each.leader.is_none() && each.last_log <= own.last_log)
@@ -71,6 +69,11 @@ pub(crate) fn judge(
     } else {
         Verdict::NoMajority
     }
+}
+
+/// Whether most voters of each group count.
+pub(crate) fn has_majority(groups: &[BTreeSet<Voter>], counts: impl Fn(&Voter) -> bool) -> bool {
+    groups.iter().all(|group| 2 * group.iter().filter(|voter| counts(voter)).count() > group.len())
 }
 
 #[cfg(test)]

@@ -2,14 +2,19 @@
 
 use std::fmt::Debug;
 use std::ops::RangeBounds;
+use std::time::Duration;
 
-use cadmus_protocol::{Error, codec};
+use cadmus_protocol::Error;
 use openraft::storage::{LogFlushed, RaftLogStorage};
 use openraft::{Entry, LogState, RaftLogReader, StorageError, StorageIOError, Vote};
-use redb::{Durability, ReadableTable};
+use redb::ReadableTable;
+use tokio::time::timeout;
 
-use super::store::{LOG, META, Store, get, put};
+use super::store::{LOG, META, Store, decode, encode, get, put};
 use super::{LogId, Types, Voter};
+
+/// How long a purge waits for its snapshot to be stored.
+const SNAPSHOT_TIME: Duration = Duration::from_mins(2);
 
 pub(super) type Stored<T> = Result<T, StorageError<Voter>>;
 
@@ -31,7 +36,7 @@ impl RaftLogReader<Types> for Log {
     ) -> Stored<Vec<Entry<Types>>> {
         let range = (range.start_bound().cloned(), range.end_bound().cloned());
         let read = self.0.read(move |transaction| {
-            transaction.open_table(LOG)?.range(range)?.map(|row| Ok(codec::decode(row?.1.value())?)).collect()
+            transaction.open_table(LOG)?.range(range)?.map(|row| decode(row?.1.value())).collect()
         });
         read.await.map_err(unread)
     }
@@ -44,8 +49,7 @@ impl RaftLogStorage<Types> for Log {
         let read = self.0.read(|transaction| {
             let purged = get(&transaction.open_table(META)?, "purged")?;
             let log = transaction.open_table(LOG)?;
-            let last =
-                log.last()?.map(|(_, entry)| codec::decode::<Entry<Types>>(entry.value())).transpose()?;
+            let last = log.last()?.map(|(_, entry)| decode::<Entry<Types>>(entry.value())).transpose()?;
             Ok(LogState {
                 last_purged_log_id: purged,
                 last_log_id: last.map(|entry| entry.log_id).or(purged),
@@ -59,10 +63,7 @@ impl RaftLogStorage<Types> for Log {
     }
 
     async fn save_vote(&mut self, &vote: &Vote<Voter>) -> Stored<()> {
-        self.0
-            .write(Durability::Immediate, move |transaction| put(transaction, "vote", &vote))
-            .await
-            .map_err(unwritten)
+        self.0.write(move |transaction| put(transaction, "vote", &vote)).await.map_err(unwritten)
     }
 
     async fn read_vote(&mut self) -> Stored<Option<Vote<Voter>>> {
@@ -71,8 +72,7 @@ impl RaftLogStorage<Types> for Log {
 
     /// This only lets a server that restarts without a majority replay its log, so it can wait for the next sync.
     async fn save_committed(&mut self, committed: Option<LogId>) -> Stored<()> {
-        let write =
-            self.0.write(Durability::None, move |transaction| put(transaction, "committed", &committed));
+        let write = self.0.write_unsynced(move |transaction| put(transaction, "committed", &committed));
         write.await.map_err(unwritten)
     }
 
@@ -87,10 +87,10 @@ impl RaftLogStorage<Types> for Log {
         flushed: LogFlushed<Types>,
     ) -> Stored<()> {
         let entries: Vec<_> = entries.into_iter().collect();
-        let write = self.0.write(Durability::Immediate, move |transaction| {
+        let write = self.0.write(move |transaction| {
             let mut log = transaction.open_table(LOG)?;
             for entry in entries {
-                log.insert(entry.log_id.index, codec::encode(&entry)?.as_slice())?;
+                log.insert(entry.log_id.index, encode(&entry)?.as_slice())?;
             }
             Ok(())
         });
@@ -100,14 +100,20 @@ impl RaftLogStorage<Types> for Log {
     }
 
     async fn truncate(&mut self, since: LogId) -> Stored<()> {
-        let write = self.0.write(Durability::Immediate, move |transaction| {
+        let write = self.0.write(move |transaction| {
             Ok(transaction.open_table(LOG)?.retain_in(since.index.., |_, _| false)?)
         });
         write.await.map_err(unwritten)
     }
 
+    /// openraft purges the log for a snapshot from the leader while it is still storing that snapshot. A crash
+    /// between the two would leave neither, so this waits for the snapshot.
     async fn purge(&mut self, up_to: LogId) -> Stored<()> {
-        let write = self.0.write(Durability::Immediate, move |transaction| {
+        let mut snapshot_end = self.0.snapshot_end.subscribe();
+        if timeout(SNAPSHOT_TIME, snapshot_end.wait_for(|end| *end >= Some(up_to.index))).await.is_err() {
+            return Err(unwritten(Error::Io("the catalog's snapshot was not stored in time".to_owned())));
+        }
+        let write = self.0.write(move |transaction| {
             transaction.open_table(LOG)?.retain_in(..=up_to.index, |_, _| false)?;
             put(transaction, "purged", &up_to)
         });

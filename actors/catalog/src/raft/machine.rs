@@ -1,25 +1,28 @@
 //! The state that the log has been applied to. It lives in memory, and on disk as a snapshot and the log since.
 
+use std::collections::VecDeque;
 use std::io::Cursor;
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use cadmus_protocol::Result;
+use cadmus_protocol::{Error, Result};
 use openraft::storage::RaftStateMachine;
 use openraft::{EmptyNode, Entry, EntryPayload, RaftSnapshotBuilder, Snapshot};
-use redb::{Durability, ReadableTable};
+use redb::ReadableTable;
 use tokio::sync::Notify;
 
 use super::log::{Stored, unread, unwritten};
 use super::store::{META, SNAPSHOT, Store, get, put};
 use super::{LogId, Types, Voter};
 use crate::lock;
-use crate::state::{Outcome, State};
+use crate::state::{Digest, Outcome, State};
 
 type Meta = openraft::SnapshotMeta<Voter, EmptyNode>;
 type Group = openraft::StoredMembership<Voter, EmptyNode>;
 
 /// redb gives a value a power of two of pages, so this is a little under one.
 const PART_SIZE: usize = 255 << 10;
+/// How many entries a replica may be ahead of another and still compare its state with it.
+const DIGESTS_KEPT: usize = 4096;
 
 /// This server's copy of the catalog.
 #[derive(Default)]
@@ -33,6 +36,35 @@ pub(crate) struct LocalCopy {
     pub(crate) state: State,
     pub(crate) group: Group,
     last: Option<LogId>,
+    /// The index of each recent entry, with the state's digest after it. The oldest comes first.
+    digests: VecDeque<(u64, Digest)>,
+}
+
+impl LocalCopy {
+    /// The index of the last entry that was applied, with the state's digest.
+    pub(crate) fn latest_digest(&self) -> Option<(u64, Digest)> {
+        self.digests.back().copied()
+    }
+
+    pub(crate) fn digest_after(&self, index: u64) -> Option<Digest> {
+        let place = self.digests.binary_search_by_key(&index, |(index, _)| *index).ok()?;
+        Some(self.digests[place].1)
+    }
+
+    fn apply(&mut self, Entry { log_id, payload }: Entry<Types>) -> Result<Outcome> {
+        let mut outcome = Ok(Outcome::Done);
+        match payload {
+            EntryPayload::Normal(proposal) => outcome = self.state.apply(proposal),
+            EntryPayload::Membership(group) => self.group = Group::new(Some(log_id), group),
+            EntryPayload::Blank => {}
+        }
+        self.last = Some(log_id);
+        if self.digests.len() == DIGESTS_KEPT {
+            self.digests.pop_front();
+        }
+        self.digests.push_back((log_id.index, self.state.digest()));
+        outcome
+    }
 }
 
 impl Applied {
@@ -63,8 +95,19 @@ impl Machine {
     pub(super) async fn load(store: Store) -> Result<Self> {
         let machine = Self { store, applied: Arc::default() };
         if let Some((meta, image)) = machine.stored().await? {
-            let state = machine.store.workers.run(move || State::from_image(&image)).await??;
-            machine.replace(meta, state);
+            let state = machine.store.workers.run(move || State::from_image(&image)).await?;
+            if let Err(error @ Error::Malformed(_)) = &state {
+                machine.store.damage.report(error);
+            }
+            machine.replace(meta, state?);
+        }
+        // A release that purged its log too early may have been stopped before it stored the snapshot.
+        let purged: Option<LogId> =
+            machine.store.read(|transaction| get(&transaction.open_table(META)?, "purged")).await?;
+        if purged > machine.applied.lock().last {
+            let error = Error::Malformed("entries are missing between the snapshot and the log".to_owned());
+            machine.store.damage.report(&error);
+            return Err(error);
         }
         Ok(machine)
     }
@@ -73,9 +116,17 @@ impl Machine {
         self.applied.clone()
     }
 
+    /// Takes the state of a snapshot that is stored.
     fn replace(&self, meta: Meta, state: State) {
-        *self.applied.lock() = LocalCopy { state, group: meta.last_membership, last: meta.last_log_id };
+        self.note_stored(meta.last_log_id);
+        let digests = meta.last_log_id.map(|last| (last.index, state.digest())).into_iter().collect();
+        *self.applied.lock() =
+            LocalCopy { state, group: meta.last_membership, last: meta.last_log_id, digests };
         self.applied.advanced.notify_waiters();
+    }
+
+    fn note_stored(&self, snapshot_end: Option<LogId>) {
+        self.store.snapshot_end.send_modify(|end| *end = (*end).max(snapshot_end.map(|last| last.index)));
     }
 
     async fn stored(&self) -> Result<Option<(Meta, Vec<u8>)>> {
@@ -92,7 +143,7 @@ impl Machine {
 
     /// Stores a snapshot, unless a later one was installed while it was built, and gives the image back.
     async fn save(&self, meta: Meta, image: Vec<u8>) -> Result<Vec<u8>> {
-        let write = self.store.write(Durability::Immediate, move |transaction| {
+        let write = self.store.write(move |transaction| {
             let stored: Option<Meta> = get(&transaction.open_table(META)?, "snapshot")?;
             if stored.is_none_or(|stored| stored.last_log_id <= meta.last_log_id) {
                 transaction.delete_table(SNAPSHOT)?;
@@ -110,12 +161,13 @@ impl Machine {
 
 impl RaftSnapshotBuilder<Types> for Machine {
     async fn build_snapshot(&mut self) -> Stored<Snapshot<Types>> {
-        let LocalCopy { state, group, last } = self.applied.lock().clone();
+        let LocalCopy { state, group, last, .. } = self.applied.lock().clone();
         // Equal logs give equal images, so the last entry is name enough.
         let snapshot_id = last.map(|last| last.to_string()).unwrap_or_default();
         let meta = Meta { last_log_id: last, last_membership: group, snapshot_id };
         let image = self.store.workers.run(|| state.into_image()).await.flatten().map_err(unwritten)?;
         let image = self.save(meta.clone(), image).await.map_err(unwritten)?;
+        self.note_stored(last);
         Ok(Snapshot { meta, snapshot: Box::new(Cursor::new(image)) })
     }
 }
@@ -133,16 +185,7 @@ impl RaftStateMachine<Types> for Machine {
         entries: I,
     ) -> Stored<Vec<Result<Outcome>>> {
         let mut copy = self.applied.lock();
-        let outcomes = entries.into_iter().map(|Entry { log_id, payload }| {
-            copy.last = Some(log_id);
-            match payload {
-                EntryPayload::Normal(proposal) => return copy.state.apply(proposal),
-                EntryPayload::Membership(group) => copy.group = Group::new(Some(log_id), group),
-                EntryPayload::Blank => {}
-            }
-            Ok(Outcome::Done)
-        });
-        let outcomes = outcomes.collect();
+        let outcomes = entries.into_iter().map(|entry| copy.apply(entry)).collect();
         self.applied.advanced.notify_waiters();
         Ok(outcomes)
     }

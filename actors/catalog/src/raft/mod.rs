@@ -1,5 +1,8 @@
 //! Agreement among the name servers: openraft, with its storage, network and elections.
 
+#[cfg(test)]
+mod crash_tests;
+mod damage;
 pub(crate) mod election;
 mod executor;
 mod log;
@@ -7,7 +10,7 @@ mod machine;
 pub(crate) mod network;
 mod store;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 
 use std::fmt;
 use std::io::Cursor;
@@ -17,15 +20,17 @@ use std::time::Duration;
 
 use cadmus_protocol::{Error, NodeId, Result};
 use cadmus_runtime::Runtime;
-use openraft::{Config, EmptyNode, SnapshotPolicy};
+use openraft::{Config, EmptyNode, RaftNetworkFactory, SnapshotPolicy};
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::damage::Damage;
 use self::executor::LocalExecutor;
 use self::log::Log;
 pub(crate) use self::machine::Applied;
 use self::machine::Machine;
 use self::network::Network;
 use self::store::Store;
+pub(crate) use self::store::{FILE_NAME, set_aside};
 use crate::state::{Outcome, Proposal};
 
 /// For this long after it last heard from a leader, openraft refuses its vote to anyone else.
@@ -66,14 +71,24 @@ impl fmt::Display for Voter {
     }
 }
 
-/// Opens or makes the store in `dir` and starts Raft on the calling thread.
+/// Opens or makes the store in `dir` and starts Raft on the calling thread. `damage` hears of a bad file.
 pub(crate) async fn start(
     runtime: &Runtime,
     node: NodeId,
     dir: &Path,
+    damage: Damage,
 ) -> Result<(Voter, Raft, Arc<Applied>)> {
     let fresh = Voter { node: node.0, store: runtime.random() };
-    let (store, voter) = Store::open(dir, fresh, runtime.workers("catalog", 2)).await?;
+    let (store, voter) = Store::open(dir, fresh, runtime.workers("catalog", 2), damage).await?;
+    let (raft, applied) = start_on(store, voter, Network(runtime.clone())).await?;
+    Ok((voter, raft, applied))
+}
+
+async fn start_on(
+    store: Store,
+    voter: Voter,
+    network: impl RaftNetworkFactory<Types>,
+) -> Result<(Raft, Arc<Applied>)> {
     let machine = Machine::load(store.clone()).await?;
     let applied = machine.applied();
     let config = Config {
@@ -90,12 +105,10 @@ pub(crate) async fn start(
         max_in_snapshot_log_to_keep: SNAPSHOT_EVERY / 5,
         ..Config::default()
     };
-    let raft = Raft::new(voter, Arc::new(config), Network(runtime.clone()), Log(store), machine)
-        .await
-        .map_err(stopped)?;
+    let raft = Raft::new(voter, Arc::new(config), network, Log(store), machine).await.map_err(stopped)?;
     // Its metrics say nothing of the stored log until it has answered once.
     raft.is_initialized().await.map_err(stopped)?;
-    Ok((voter, raft, applied))
+    Ok((raft, applied))
 }
 
 /// The error for a Raft that has given up, as it does when its disk fails.

@@ -60,7 +60,7 @@ impl State {
         }
         self.displaced_by(&purpose)?;
         let mut object = |layout: Layout, block_size| StripedObject {
-            id: self.ledger.next_object(),
+            id: self.counters.next_object(),
             size: ByteSize(0),
             block_size,
             layout,
@@ -148,7 +148,7 @@ impl State {
             OpenDraft::Held(_) => return Err(reused_id()),
         };
         self.drafts.remove(&draft);
-        self.ledger.edits += u64::from(self.tree.item(id).is_some_and(|item| !item.is_system()));
+        self.counters.edits += u64::from(self.tree.item(id).is_some_and(|item| !item.is_system()));
         Ok(Outcome::Entry(Box::new(self.entry(id, self.tree.path_of(id), |_| true))))
     }
 

@@ -6,6 +6,8 @@ use std::ops::Bound;
 use cadmus_protocol::{ObjectId, ServerId, StripedObject};
 use serde::{Deserialize, Serialize};
 
+use super::digest::{Digest, DigestMap};
+
 /// The remains of one file.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Grave {
@@ -25,7 +27,7 @@ impl Grave {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Graveyard {
     /// By their first object.
-    graves: BTreeMap<ObjectId, Grave>,
+    graves: DigestMap<ObjectId, Grave>,
     /// The grave of each dead object.
     plots: BTreeMap<ObjectId, ObjectId>,
 }
@@ -43,7 +45,7 @@ impl Graveyard {
 
     pub(super) fn erased(&mut self, (object, server): (ObjectId, ServerId)) {
         let Some(&first) = self.plots.get(&object) else { return };
-        let Some(grave) = self.graves.get_mut(&first) else { return };
+        let Some(mut grave) = self.graves.remove(&first) else { return };
         for (_, servers) in grave.objects.iter_mut().filter(|(id, _)| *id == object) {
             servers.retain(|other| *other != server);
         }
@@ -51,8 +53,13 @@ impl Graveyard {
             for (object, _) in &grave.objects {
                 self.plots.remove(object);
             }
-            self.graves.remove(&first);
+        } else {
+            self.graves.insert(first, grave);
         }
+    }
+
+    pub(super) fn digest(&self) -> Digest {
+        self.graves.digest()
     }
 
     /// The graves after `after`, each with its first object.

@@ -3,6 +3,7 @@
 //! It is plain code. Whatever is not the same on every replica comes in with the [`Proposal`].
 
 mod command;
+mod digest;
 mod drafts;
 mod graveyard;
 mod image;
@@ -14,7 +15,7 @@ mod tests;
 mod tree;
 mod upkeep;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use cadmus_protocol::messages::files::DraftId;
 use cadmus_protocol::messages::repair::FileId;
@@ -22,6 +23,8 @@ use cadmus_protocol::{Entry, Error, Health, ObjectId, ObjectPath, Result, Server
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::command::{Command, FromOutcome, Outcome, Placement, Proposal, Purpose};
+pub(crate) use self::digest::Digest;
+use self::digest::DigestMap;
 use self::drafts::OpenDraft;
 pub(crate) use self::drafts::lapsed;
 pub(crate) use self::graveyard::{Grave, Graveyard};
@@ -34,13 +37,13 @@ pub(crate) struct State {
     pub(crate) tree: Tree,
     pub(crate) members: Members,
     pub(crate) graveyard: Graveyard,
-    drafts: BTreeMap<DraftId, OpenDraft>,
+    drafts: DigestMap<DraftId, OpenDraft>,
     receipts: Receipts,
-    ledger: Ledger,
+    counters: Counters,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-struct Ledger {
+struct Counters {
     /// Drawn when the catalog is founded. It heads every object id, which tells this catalog's objects from
     /// those of one that was lost.
     epoch: Option<u64>,
@@ -50,7 +53,7 @@ struct Ledger {
     revoked: BTreeSet<u64>,
 }
 
-impl Ledger {
+impl Counters {
     fn next_object(&mut self) -> ObjectId {
         self.objects_made += 1;
         ObjectId::new(self.epoch.unwrap_or(0), self.objects_made)
@@ -59,7 +62,7 @@ impl Ledger {
 
 impl State {
     pub(crate) fn apply(&mut self, proposal: Proposal) -> Result<Outcome> {
-        self.ledger.epoch.get_or_insert(ObjectId(proposal.random).epoch());
+        self.counters.epoch.get_or_insert(ObjectId(proposal.random).epoch());
         let receipt = proposal.command.receipt();
         if let Some(outcome) = receipt.and_then(|key| self.receipts.replay(key)) {
             return outcome;
@@ -98,13 +101,13 @@ impl State {
             Command::Enrol(nodes) => nodes.into_iter().for_each(|node| self.enrol(node)),
             Command::Drain(drain) => self.members.drain(&drain)?,
             Command::Forget { node, .. } => self.members.forget(node)?,
-            Command::Revoke(serial) => drop(self.ledger.revoked.insert(serial)),
+            Command::Revoke(serial) => drop(self.counters.revoked.insert(serial)),
             Command::MarkMissing(mark) => self.mark_missing(&mark),
             Command::MarkRefilled(mark) => self.mark_refilled(&mark)?,
             Command::Adopt(adopt) => self.adopt(*adopt)?,
             Command::Discard(discard) => self.discard(discard),
         }
-        self.ledger.edits += u64::from(is_edit);
+        self.counters.edits += u64::from(is_edit);
         Ok(Outcome::Done)
     }
 
@@ -141,7 +144,15 @@ impl State {
         }
     }
 
+    /// The digest of all that decides what is erased, and what a path leads to.
+    ///
+    /// Receipts are left out, since they hold the texts of errors, which may differ between releases.
+    pub(crate) fn digest(&self) -> Digest {
+        let Counters { epoch, objects_made, .. } = self.counters;
+        Digest::of(&(self.tree.digest(), self.drafts.digest(), self.graveyard.digest(), epoch, objects_made))
+    }
+
     pub(crate) fn revoked(&self) -> &BTreeSet<u64> {
-        &self.ledger.revoked
+        &self.counters.revoked
     }
 }

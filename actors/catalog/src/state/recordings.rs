@@ -19,7 +19,7 @@ impl State {
                 let id = self.install(&purpose, file, now)?;
                 self.tree.update(id, None, |kept| kept.writer = Some(draft));
                 self.drafts.insert(draft, OpenDraft::Recording(id));
-                self.ledger.edits += 1;
+                self.counters.edits += 1;
             }
             OpenDraft::Recording(id) => {
                 let old = self.conform_to_recording(id, &mut file)?;
@@ -51,7 +51,7 @@ impl State {
                 (kept.stored, kept.writer, kept.torn) = (kept.stored.clone().sealed(), None, true);
             });
         }
-        self.ledger.edits += 1;
+        self.counters.edits += 1;
     }
 
     fn conform_to_recording(&self, id: FileId, file: &mut StoredFile) -> Result<&StoredFile> {

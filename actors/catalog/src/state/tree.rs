@@ -8,6 +8,8 @@ use cadmus_protocol::messages::repair::{FileId, KeptFile, Record};
 use cadmus_protocol::{ByteSize, Error, ObjectId, ObjectPath, Result, ServerId, UnixTime};
 use serde::{Deserialize, Serialize};
 
+use super::digest::{Digest, DigestMap};
+
 /// The top directory.
 pub(crate) const ROOT: FileId = FileId(0);
 /// A directory that no path leads to, for the catalog's checkpoint.
@@ -25,7 +27,7 @@ pub(crate) struct Item {
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Tree {
-    items: BTreeMap<FileId, Item>,
+    items: DigestMap<FileId, Item>,
     children: BTreeMap<FileId, BTreeMap<Arc<str>, FileId>>,
     owners: BTreeMap<ObjectId, FileId>,
     needing_repair: BTreeSet<FileId>,
@@ -45,7 +47,11 @@ impl Tree {
     }
 
     pub(super) fn into_parts(self) -> (u64, BTreeMap<FileId, Item>) {
-        (self.last_id, self.items)
+        (self.last_id, self.items.into_entries())
+    }
+
+    pub(super) fn digest(&self) -> Digest {
+        self.items.digest()
     }
 
     /// The number of the library's files, and the sum of their sizes.

@@ -45,11 +45,12 @@ impl State {
                 file.stored.objects_mut().for_each(|object| lose_piece(object, server));
             });
         }
-        for draft in self.drafts.values_mut() {
-            if let OpenDraft::New(_, objects) = draft {
+        for (id, mut draft) in std::mem::take(&mut self.drafts).into_entries() {
+            if let OpenDraft::New(_, objects) = &mut draft {
                 lose_piece(&mut objects.data, server);
                 lose_piece(&mut objects.index, server);
             }
+            self.drafts.insert(id, draft);
         }
     }
 
@@ -75,7 +76,7 @@ impl State {
         let mut files = self.tree.subtree(self.tree.find(path)?);
         files.retain(|id| self.tree.file(*id).is_some());
         files.iter().for_each(|id| self.tree.update(*id, None, |file| file.restripe = true));
-        self.ledger.edits += 1;
+        self.counters.edits += 1;
         Ok(Outcome::Count(files.len() as u64))
     }
 
@@ -99,14 +100,14 @@ impl State {
     }
 
     fn made(&self, object: ObjectId) -> bool {
-        self.ledger.epoch.is_some_and(|epoch| {
-            (ObjectId::new(epoch, 1)..=ObjectId::new(epoch, self.ledger.objects_made)).contains(&object)
+        self.counters.epoch.is_some_and(|epoch| {
+            (ObjectId::new(epoch, 1)..=ObjectId::new(epoch, self.counters.objects_made)).contains(&object)
         })
     }
 
     pub(crate) fn edits(&self) -> Edits {
         let checkpoint = self.tree.child(SYSTEM, CHECKPOINT).and_then(|id| self.tree.file(id));
-        Edits { made: self.ledger.edits, checkpointed: checkpoint.map_or(0, |file| file.stored.revision) }
+        Edits { made: self.counters.edits, checkpointed: checkpoint.map_or(0, |file| file.stored.revision) }
     }
 
     pub(super) fn adopt(&mut self, Adopt { path, file, modified, torn }: Adopt) -> Result<()> {

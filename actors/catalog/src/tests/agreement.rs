@@ -3,7 +3,7 @@ use cadmus_protocol::messages::repair::Forget;
 use super::*;
 use crate::raft::SNAPSHOT_EVERY;
 
-fn others(node: u32) -> [u32; 2] {
+pub(super) fn others(node: u32) -> [u32; 2] {
     [node % 3 + 1, (node + 1) % 3 + 1]
 }
 

@@ -24,7 +24,7 @@ impl Cluster {
         objects
     }
 
-    async fn remove(&self, name: &str) {
+    pub(super) async fn remove(&self, name: &str) {
         let remove = Remove { request: RequestId(self.world.random()), path: path(name), recursive: true };
         self.send(self.size, remove).await.unwrap();
     }

@@ -1,6 +1,7 @@
 //! The catalog's servers on simulated machines, with storage servers that only note what they erase.
 
 mod agreement;
+mod damage;
 mod files;
 mod members;
 mod turmoil;
@@ -177,6 +178,10 @@ impl Cluster {
     }
 
     async fn start_with(&self, node: u32, adjust: impl FnOnce(&mut Setup)) {
+        self.try_start_with(node, adjust).await.unwrap();
+    }
+
+    async fn try_start_with(&self, node: u32, adjust: impl FnOnce(&mut Setup)) -> Result<()> {
         let mut setup = Setup { report: report(node), cycle: CycleLength::default() };
         setup.report.services.names = node <= self.voters;
         adjust(&mut setup);
@@ -195,12 +200,13 @@ impl Cluster {
             let runtime = Runtime::start(runtime, host).await.unwrap();
             let disk = runtime.start_actor(Place::Cycle, |_| disk);
             runtime.expose(ActorId(1), &disk).takes::<ErasePiece>().register().unwrap().keep();
-            let catalog = Catalog::start(&runtime, config).await.unwrap();
+            let catalog = Catalog::start(&runtime, config).await?;
             let membership = Membership::start(&runtime, voters, cycle, move || report.clone());
-            Node { runtime, catalog, membership }
+            Ok::<_, Error>(Node { runtime, catalog, membership })
         };
-        let started = self.machine(node).run(start).await;
+        let started = self.machine(node).run(start).await?;
         self.nodes.borrow_mut().insert(node, started);
+        Ok(())
     }
 
     fn kill(&self, node: u32) {

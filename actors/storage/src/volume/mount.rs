@@ -6,6 +6,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use cadmus_database::is_damage;
 use cadmus_protocol::VolumeId;
 
 use super::allocator::Allocator;
@@ -89,7 +90,14 @@ impl Media {
         // A killed process can leave its last commit in the page cache. What that freed is about to be reused.
         self.tables.sync().map_err(failed)?;
         let tables = Tables::on(self.tables.clone());
-        if tables.volume().map_err(failed)? != Some(header.id) {
+        let owner = tables.volume().map_err(|cause| {
+            if is_damage(&cause) {
+                damaged(&format!("its tables do not verify ({cause}); run `cadmus salvage` to make new ones"))
+            } else {
+                failed(cause)
+            }
+        })?;
+        if owner != Some(header.id) {
             return Err(damaged("its tables are those of another volume"));
         }
         if header.version < FORMAT_VERSION {
@@ -110,7 +118,7 @@ impl Media {
         Ok(Store::new(header, self.hardware, data, tables))
     }
 
-    fn read_start(&self) -> io::Result<Start> {
+    pub(super) fn read_start(&self) -> io::Result<Start> {
         let length = self.data.length()?;
         if (1..PAGE).contains(&length) {
             return Ok(Start::Foreign);
@@ -156,7 +164,7 @@ fn may_be_empty(config: &VolumeConfig, path: &Path) -> Result<(), VolumeError> {
     }
 }
 
-fn check_owner(config: &VolumeConfig, path: &Path, header: Header) -> Result<(), VolumeError> {
+pub(super) fn check_owner(config: &VolumeConfig, path: &Path, header: Header) -> Result<(), VolumeError> {
     if header.cluster != config.cluster {
         return Err(VolumeError::OtherCluster(path.into()));
     }
@@ -186,7 +194,7 @@ fn open_locked(path: &Path, is_device: bool) -> Result<File, VolumeError> {
 }
 
 /// Makes the names of new files in `folder` durable, and the folder's own.
-fn sync_names(folder: &Path) -> io::Result<()> {
+pub(super) fn sync_names(folder: &Path) -> io::Result<()> {
     File::open(folder)?.sync_all()?;
     match File::open(folder.join("..")) {
         // A parent that this process may not read is not one that it has just added to.
@@ -195,7 +203,7 @@ fn sync_names(folder: &Path) -> io::Result<()> {
     }
 }
 
-fn io_error(path: &Path, cause: io::Error) -> VolumeError {
+pub(super) fn io_error(path: &Path, cause: io::Error) -> VolumeError {
     let path = PathBuf::from(path);
     match cause.kind() {
         io::ErrorKind::ResourceBusy => VolumeError::InUse(path),

@@ -6,29 +6,32 @@ use std::io;
 use std::ops::{Bound, RangeInclusive};
 use std::sync::Arc;
 
+use cadmus_database::Database;
 use cadmus_protocol::messages::storage::PieceSummary;
 use cadmus_protocol::{BlockNo, BlockSize, ByteSize, ObjectId, VolumeId};
-use redb::{ReadableTable, TableDefinition, WriteTransaction};
+use redb::{BackendError, ReadableTable, StorageBackend, TableDefinition, WriteTransaction};
 
-use super::database::Database;
 use super::extent::{Extent, coalesce};
 use super::medium::Medium;
 use super::piece::Entry;
 
 /// Block size, number of blocks, their total size, and the label.
-type Summary<'a> = (u32, u32, u64, &'a [u8]);
+pub(super) type Summary<'a> = (u32, u32, u64, &'a [u8]);
 
 /// An object, and the lowest block number that belongs in this stretch of it. The first stretch has 0.
-type Stretch = (u64, u32);
+pub(super) type Stretch = (u64, u32);
 
 const SETTINGS: TableDefinition<&str, &[u8]> = TableDefinition::new("settings");
-const PIECES: TableDefinition<u64, Summary<'static>> = TableDefinition::new("pieces");
-const BLOCKS: TableDefinition<Stretch, &[u8]> = TableDefinition::new("stretch blocks");
+pub(super) const PIECES: TableDefinition<u64, Summary<'static>> = TableDefinition::new("pieces");
+pub(super) const BLOCKS: TableDefinition<Stretch, &[u8]> = TableDefinition::new("stretch blocks");
 /// Follows from [`BLOCKS`], and is kept apart so that opening a volume reads little.
-const EXTENTS: TableDefinition<Stretch, &[u8]> = TableDefinition::new("stretch extents");
+pub(super) const EXTENTS: TableDefinition<Stretch, &[u8]> = TableDefinition::new("stretch extents");
 
 /// The most blocks that are written as one stretch. They fit in 16 KiB with redb's own header.
 const STRETCH: usize = 1000;
+
+/// Playback reads no table, so a small cache is enough.
+const CACHE_SIZE: usize = 2 << 20;
 
 const VOLUME_KEY: &str = "volume";
 const CALIBRATION_KEY: &str = "calibration";
@@ -69,7 +72,7 @@ pub(super) struct Tables(Database);
 
 impl Tables {
     pub(super) fn on(medium: Arc<dyn Medium>) -> Self {
-        Self(Database::on(medium))
+        Self(Database::on(Backend(medium), CACHE_SIZE))
     }
 
     /// Makes the tables, and marks them as those of `volume`.
@@ -191,8 +194,7 @@ impl Tables {
         self.0.read(|transaction| {
             let mut extents = Vec::new();
             for row in transaction.open_table(EXTENTS)?.iter()? {
-                let extent = |word: u128| Extent { offset: word as u64, length: (word >> 64) as u64 };
-                extents.extend(unpack(row?.1.value()).map(extent));
+                extents.extend(unpack_extents(row?.1.value()));
             }
             extents.sort_unstable();
             Ok(extents)
@@ -232,7 +234,7 @@ fn stretches(object: ObjectId, starts: RangeInclusive<u32>) -> RangeInclusive<St
     (object.0, *starts.start())..=(object.0, *starts.end())
 }
 
-fn size_of_all(entries: &[Entry]) -> u64 {
+pub(super) fn size_of_all(entries: &[Entry]) -> u64 {
     entries.iter().map(|entry| entry.location().size.0).sum()
 }
 
@@ -244,6 +246,36 @@ fn pack(words: impl Iterator<Item = u128>) -> Vec<u8> {
     words.map(u128::to_le_bytes).collect::<Vec<_>>().into_flattened()
 }
 
-fn unpack(bytes: &[u8]) -> impl Iterator<Item = u128> {
+pub(super) fn unpack_extents(bytes: &[u8]) -> impl Iterator<Item = Extent> {
+    unpack(bytes).map(|word| Extent { offset: word as u64, length: (word >> 64) as u64 })
+}
+
+pub(super) fn unpack(bytes: &[u8]) -> impl Iterator<Item = u128> {
     bytes.as_chunks().0.iter().map(|word| u128::from_le_bytes(*word))
+}
+
+/// A medium as redb takes it.
+#[derive(Debug)]
+pub(super) struct Backend(pub(super) Arc<dyn Medium>);
+
+impl StorageBackend for Backend {
+    fn len(&self) -> Result<u64, BackendError> {
+        Ok(self.0.length()?)
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
+        Ok(self.0.read(offset, out)?)
+    }
+
+    fn set_len(&self, length: u64) -> Result<(), BackendError> {
+        Ok(self.0.set_length(length)?)
+    }
+
+    fn sync_data(&self) -> Result<(), BackendError> {
+        Ok(self.0.sync()?)
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
+        Ok(self.0.write(offset, data)?)
+    }
 }

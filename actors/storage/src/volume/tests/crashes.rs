@@ -84,14 +84,6 @@ async fn check_restart(disk: &MemoryDisk, loss: Loss, allowed: &[&Contents], cas
     check(&volume, allowed, &case).await
 }
 
-fn losses(seed: usize) -> [Loss; 3] {
-    [Loss::All, Loss::Nothing, Loss::Torn(seed as u64)]
-}
-
-fn power_cut(at: usize) -> Option<Trouble> {
-    Some(Trouble { changes: at..usize::MAX, kind: ErrorKind::Other })
-}
-
 /// Invariants 1, 2, 3, 4 and 6.
 #[tokio::test]
 async fn a_power_cut_anywhere_keeps_what_was_acknowledged_and_leaks_nothing() {
@@ -100,7 +92,7 @@ async fn a_power_cut_anywhere_keeps_what_was_acknowledged_and_leaks_nothing() {
     for cut in changes.start..=changes.end {
         let disk = MemoryDisk::new();
         let volume = disk.mount().unwrap();
-        disk.set_trouble(power_cut(cut));
+        disk.set_trouble(Some(Trouble::power_cut(cut)));
         let (mut acknowledged, mut attempted) = (Contents::new(), Contents::new());
         for step in script() {
             attempted = step.applied_to(&acknowledged);
@@ -109,7 +101,7 @@ async fn a_power_cut_anywhere_keeps_what_was_acknowledged_and_leaks_nothing() {
             }
             acknowledged = attempted.clone();
         }
-        for loss in losses(cut) {
+        for loss in Loss::each(cut) {
             outcomes
                 [check_restart(&disk, loss, &[&acknowledged, &attempted], &format!("cut {cut}")).await] += 1;
         }
@@ -126,9 +118,9 @@ async fn a_power_cut_while_formatting_leaves_a_disk_that_is_formatted_again() {
     let [formatting, _] = changes().await;
     for cut in formatting {
         let disk = MemoryDisk::new();
-        disk.set_trouble(power_cut(cut));
+        disk.set_trouble(Some(Trouble::power_cut(cut)));
         assert!(matches!(disk.mount(), Err(VolumeError::Io { .. })), "cut {cut}");
-        for loss in losses(cut) {
+        for loss in Loss::each(cut) {
             let volume =
                 disk.after_power_cut(loss).mount().unwrap_or_else(|error| panic!("cut {cut}: {error}"));
             assert_eq!(put(&volume, A, BLOCK, &blocks(1, BLOCK, 0)).await, Ok(1));
@@ -150,7 +142,7 @@ async fn a_commit_that_a_restart_finds_in_the_page_cache_is_made_durable() {
     for kill in changes {
         let disk = MemoryDisk::new();
         let volume = disk.mount().unwrap();
-        disk.set_trouble(power_cut(kill));
+        disk.set_trouble(Some(Trouble::power_cut(kill)));
         for step in script() {
             if step.run(&volume).await.is_err() {
                 break;

@@ -3,6 +3,7 @@
 mod allocation;
 mod calibration;
 mod crashes;
+mod decay;
 mod emulation;
 mod identity;
 mod memory;

@@ -20,7 +20,7 @@ const CHANGE_TIME: Duration = Duration::from_secs(2);
 const CAUGHT_UP: u64 = 64;
 const ENROLLED_AT_ONCE: usize = 64;
 
-/// When each draft was last heard of, on the roster's clock, which stands still while this server is frozen.
+/// When each draft was last heard of, on a clock that stands still while this server is frozen.
 ///
 /// Only the leader keeps these, and a new one starts them all afresh.
 #[derive(Default)]
@@ -52,7 +52,7 @@ pub(super) async fn run(replica: Arc<Replica>) {
         }
         enrol(&replica).await;
         let lapsed =
-            replica.view(|state, roster| lock(&replica.leases).lapsed(state.drafts(), roster.listened()));
+            replica.view(|state, liveness| lock(&replica.leases).lapsed(state.drafts(), liveness.listened()));
         if !lapsed.is_empty() {
             tracing::info!(drafts = lapsed.len(), "abandoning drafts whose writers have gone");
             replica.commit(Command::Abandon(lapsed)).await;
@@ -63,7 +63,7 @@ pub(super) async fn run(replica: Arc<Replica>) {
 
 /// Has what nodes report of their addresses, services and volumes agreed, where it is new.
 pub(super) async fn enrol(replica: &Replica) {
-    for news in replica.view(|state, roster| roster.news(&state.members)).chunks(ENROLLED_AT_ONCE) {
+    for news in replica.view(|state, liveness| liveness.news(&state.members)).chunks(ENROLLED_AT_ONCE) {
         replica.commit(Command::Enrol(news.to_vec())).await;
     }
 }
@@ -101,7 +101,7 @@ async fn tidy_voters(replica: &Replica) {
                     || state.members.nodes.get(&node).is_some_and(|member| !member.services.names))
         })
     };
-    let is_down = |learner: &Voter| !replica.view(|_, roster| roster.is_up(learner.node()));
+    let is_down = |learner: &Voter| !replica.view(|_, liveness| liveness.is_up(learner.node()));
     let voters: BTreeSet<Voter> = group.voter_ids().filter(has_left).collect();
     let learners: BTreeSet<Voter> = group.learner_ids().filter(is_down).collect();
     let change = if !voters.is_empty() || group.get_joint_config().len() > 1 {

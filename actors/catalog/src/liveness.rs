@@ -11,11 +11,11 @@ use crate::rota::deal;
 use crate::state::Members;
 
 /// A node that is silent for this long is down.
-const SILENCE: Duration = Duration::from_millis(2500);
+pub(crate) const SILENCE: Duration = Duration::from_millis(2500);
 /// Of a longer gap between two looks at the time, the rest was this server's own stall.
 const LONGEST_STEP: Duration = Duration::from_millis(500);
 
-pub(crate) struct Roster {
+pub(crate) struct Liveness {
     /// How long this server has been listening. Silence is measured on this clock, which stops while the
     /// server is frozen and starts with it, so that neither makes the others look dead.
     listened: Duration,
@@ -26,7 +26,7 @@ pub(crate) struct Roster {
     news: BTreeSet<NodeId>,
 }
 
-impl Roster {
+impl Liveness {
     pub(crate) fn new(now: Instant) -> Self {
         Self {
             listened: Duration::ZERO,
@@ -130,39 +130,39 @@ mod tests {
         members
     }
 
-    fn listen(roster: &mut Roster, millis: u64) {
-        (0..millis / 100).for_each(|_| roster.advance(roster.last_look + Duration::from_millis(100)));
+    fn listen(liveness: &mut Liveness, millis: u64) {
+        (0..millis / 100).for_each(|_| liveness.advance(liveness.last_look + Duration::from_millis(100)));
     }
 
     #[test]
     fn a_node_is_down_after_silence_or_on_leaving_and_stays_listed() {
-        let (members, mut roster) = (members(3), Roster::new(Instant::now()));
-        let states = |roster: &Roster| {
-            roster.nodes(&members).iter().map(|node| node.state.to_string()).collect::<Vec<_>>()
+        let (members, mut liveness) = (members(3), Liveness::new(Instant::now()));
+        let states = |liveness: &Liveness| {
+            liveness.nodes(&members).iter().map(|node| node.state.to_string()).collect::<Vec<_>>()
         };
-        assert_eq!(states(&roster), ["up", "up", "up"]);
-        listen(&mut roster, 1000);
-        roster.hear(report(1), &members, roster.last_look);
-        roster.hear(NodeInfo { state: NodeState::Down, ..report(2) }, &members, roster.last_look);
-        assert_eq!(states(&roster), ["up", "down", "up"]);
-        listen(&mut roster, 2400);
-        assert_eq!(states(&roster), ["up", "down", "down"]);
-        listen(&mut roster, 100);
-        assert_eq!(states(&roster), ["down", "down", "down"]);
+        assert_eq!(states(&liveness), ["up", "up", "up"]);
+        listen(&mut liveness, 1000);
+        liveness.hear(report(1), &members, liveness.last_look);
+        liveness.hear(NodeInfo { state: NodeState::Down, ..report(2) }, &members, liveness.last_look);
+        assert_eq!(states(&liveness), ["up", "down", "up"]);
+        listen(&mut liveness, 2400);
+        assert_eq!(states(&liveness), ["up", "down", "down"]);
+        listen(&mut liveness, 100);
+        assert_eq!(states(&liveness), ["down", "down", "down"]);
     }
 
     #[test]
     fn a_thawed_server_does_not_blame_the_others_for_its_own_silence() {
-        let (members, mut roster) = (members(2), Roster::new(Instant::now()));
-        listen(&mut roster, 5000);
-        roster.hear(report(1), &members, roster.last_look);
-        roster.advance(roster.last_look + Duration::from_secs(600));
-        assert!(roster.is_up(NodeId(1)) && !roster.is_up(NodeId(2)));
+        let (members, mut liveness) = (members(2), Liveness::new(Instant::now()));
+        listen(&mut liveness, 5000);
+        liveness.hear(report(1), &members, liveness.last_look);
+        liveness.advance(liveness.last_look + Duration::from_secs(600));
+        assert!(liveness.is_up(NodeId(1)) && !liveness.is_up(NodeId(2)));
     }
 
     #[test]
     fn placement_is_offered_sixteen_nodes_of_a_thousand() {
-        let candidates = Roster::new(Instant::now()).candidates(&members(1000));
+        let candidates = Liveness::new(Instant::now()).candidates(&members(1000));
         let nodes: Vec<u32> = candidates.up.iter().map(|(server, _)| server.node.0).collect();
         assert_eq!(nodes, Vec::from_iter(9..=24));
     }

@@ -19,7 +19,7 @@ use crate::raft::network::{Canvass, Join, TakeOver};
 use crate::raft::{LEASE, Voter};
 
 const TICK: Duration = Duration::from_millis(100);
-/// Longer than Raft's own tick, and short enough for the roster not to take it for a stall.
+/// Longer than Raft's own tick, and short enough for [`Liveness`](crate::liveness::Liveness) not to take it for a stall.
 const WATCH: Duration = Duration::from_millis(450);
 /// A leader that no majority has answered for this long has none.
 const QUORUM_PATIENCE_MS: u64 = 1500;
@@ -31,12 +31,12 @@ const ELECTION_TIME: Duration = Duration::from_millis(500);
 const LONGEST_ELECTION: Duration = Duration::from_secs(8);
 const HAND_OVER_TIME: Duration = Duration::from_secs(2);
 
-/// Keeps the roster's time, and notes whether this server leads with a majority behind it.
+/// Keeps the time by which silence is measured, and notes whether this server leads with a majority behind it.
 pub(super) async fn watch(replica: Arc<Replica>) {
     let mut metrics = replica.raft.metrics();
     let mut is_running = true;
     loop {
-        lock(&replica.roster).advance(Instant::now());
+        lock(&replica.liveness).advance(Instant::now());
         if !is_running {
             sleep(WATCH).await;
             continue;
@@ -48,7 +48,7 @@ pub(super) async fn watch(replica: Arc<Replica>) {
         let has_quorum = now.millis_since_quorum_ack.is_some_and(|millis| millis < QUORUM_PATIENCE_MS);
         if is_running && now.state == ServerState::Leader && has_quorum {
             if !replica.leads() && !lock(&replica.contact).retiring {
-                tracing::info!(term = now.current_term, "this node leads the catalog");
+                tracing::debug!(term = now.current_term, "elected");
                 replica.news.notify_one();
             }
             replica.follow(replica.node());
@@ -157,7 +157,7 @@ impl Replica {
     async fn pass_lead(&self) {
         let progress = self.raft.metrics().borrow().replication.clone().unwrap_or_default();
         let mut successors: Vec<Voter> = self.groups().pop().into_iter().flatten().collect();
-        successors.retain(|voter| *voter != self.voter && lock(&self.roster).is_up(voter.node()));
+        successors.retain(|voter| *voter != self.voter && lock(&self.liveness).is_up(voter.node()));
         successors.sort_by_key(|voter| Reverse(progress.get(voter).copied()));
         if successors.is_empty() {
             return;

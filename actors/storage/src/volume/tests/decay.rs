@@ -1,0 +1,63 @@
+//! Bits that flip in a volume's tables.
+
+use super::*;
+use crate::volume::mount::TABLES_FILE;
+
+const BLOCK: u64 = 4 * KIB;
+const PIECES: u64 = 6;
+const BLOCKS_IN_A_PIECE: u32 = 20;
+
+/// The blocks of [`fill`] that the volume gives as they were written. It must give no other bytes.
+async fn good_blocks(volume: &Volume, case: &str) -> u32 {
+    let mut good = 0;
+    for object in 1..=PIECES {
+        let Ok(piece) = volume.piece(ObjectId(object)).await else { continue };
+        for written in blocks(BLOCKS_IN_A_PIECE, BLOCK, object) {
+            if let Some(found) = volume.read(&piece, written.number).await.ok().filter(Block::is_intact) {
+                assert!(found == written, "{case}: block {} of object {object} is another's", written.number);
+                good += 1;
+            }
+        }
+    }
+    good
+}
+
+async fn fill(volume: &Volume) {
+    for object in 1..=PIECES {
+        put(volume, ObjectId(object), BLOCK, &blocks(BLOCKS_IN_A_PIECE, BLOCK, object)).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn a_flip_in_the_tables_is_refused_and_salvage_keeps_nearly_every_block() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join(TABLES_FILE);
+    fill(&open(config(folder.path())).await.unwrap()).await;
+    assert_eq!(salvage(&config(folder.path())).unwrap(), None);
+    let stored = std::fs::read(&path).unwrap();
+    let written: Vec<usize> = (0..stored.len()).filter(|at| ![0, 0xff].contains(&stored[*at])).collect();
+
+    let all = PIECES as u32 * BLOCKS_IN_A_PIECE;
+    let mut random = SmallRng::seed_from_u64(1);
+    let mut salvaged = Vec::new();
+    for _ in 0..120 {
+        let offset = written[random.random_range(..written.len())];
+        let mut flipped = stored.clone();
+        flipped[offset] ^= 1 << random.random_range(0..8);
+        std::fs::write(&path, &flipped).unwrap();
+        let case = format!("byte {offset}");
+        match open(config(folder.path())).await {
+            Ok(volume) => assert_eq!(good_blocks(&volume, &case).await, all, "{case}"),
+            Err(VolumeError::Damaged { .. }) => salvaged.push(match salvage(&config(folder.path())) {
+                Ok(_) => good_blocks(&open(config(folder.path())).await.unwrap(), &case).await,
+                Err(error) => {
+                    assert!(error.to_string().contains("--adopt-empty-disks"), "{case}: {error}");
+                    0
+                }
+            }),
+            Err(error) => panic!("{case}: {error}"),
+        }
+    }
+    let nearly_whole = salvaged.iter().filter(|good| **good >= all - 2).count();
+    assert!(salvaged.len() > 30 && 4 * nearly_whole >= 3 * salvaged.len(), "{salvaged:?}");
+}
