@@ -8,6 +8,7 @@ use cadmus_protocol::{ByteSize, Error, Health, ObjectPath, Result};
 use futures_util::{StreamExt, TryStreamExt, future, stream};
 use tokio::time::{Instant, sleep, timeout};
 
+use crate::announcer::Announcer;
 use crate::outlook::{Outlook, Task};
 use crate::repairer::Shared;
 use crate::requests::records;
@@ -39,6 +40,12 @@ struct Job {
     task: Task,
 }
 
+impl Job {
+    fn name(&self) -> String {
+        if self.path.is_root() { "the catalog's checkpoint".to_owned() } else { self.path.to_string() }
+    }
+}
+
 /// What a lane remembers for as long as the servers stay as they are.
 #[derive(Default)]
 struct Memory {
@@ -52,6 +59,7 @@ struct Memory {
 impl Lane {
     pub(crate) async fn run(self, shared: &Shared) {
         let mut memory = Memory::default();
+        let announcer = Announcer::default();
         loop {
             let outlook = shared.outlook();
             if outlook != memory.outlook {
@@ -63,8 +71,9 @@ impl Lane {
                 Ok(jobs) => {
                     let rested = Instant::now() + REST * start.elapsed();
                     let is_idle = shared.backlog(self).files() == 0;
-                    self.work(shared, jobs, &mut memory).await;
+                    self.work(shared, jobs, &mut memory, &announcer).await;
                     if is_idle {
+                        announcer.finish();
                         let _ = timeout(QUIET, shared.await_change(&memory.outlook)).await;
                     }
                     rested.saturating_duration_since(Instant::now())
@@ -114,35 +123,41 @@ impl Lane {
     }
 
     /// Does the jobs, but starts none that was planned for servers that have changed since.
-    async fn work(self, shared: &Shared, jobs: Vec<Job>, memory: &mut Memory) {
+    async fn work(self, shared: &Shared, jobs: Vec<Job>, memory: &mut Memory, announcer: &Announcer) {
         let current = stream::iter(jobs).take_while(|_| future::ready(shared.outlook() == memory.outlook));
         let mut outcomes = current
-            .map(async |job| (self.carry_out(shared, &job).await, job))
+            .map(async |job| (self.carry_out(shared, &job, announcer).await, job))
             .buffer_unordered(FILES_AT_ONCE);
-        while let Some((outcome, Job { id, path, task, .. })) = outcomes.next().await {
-            let name = if path.is_root() { "the catalog's checkpoint".to_owned() } else { path.to_string() };
+        while let Some((outcome, job)) = outcomes.next().await {
+            let Job { id, task, .. } = &job;
+            let name = job.name();
             match outcome {
                 Ok(true) => {
                     tracing::debug!(?task, "repaired {name}");
+                    announcer.work_on(task, &name, &shared.backlog(self), &shared.client.map());
+                    announcer.count_file();
                     shared.tally().repaired_files += 1;
-                    shared.backlog(self).finish(id);
+                    shared.backlog(self).finish(*id);
                 }
                 Ok(false) => {
-                    memory.content.insert(id);
-                    shared.backlog(self).finish(id);
+                    memory.content.insert(*id);
+                    shared.backlog(self).finish(*id);
                 }
                 Err(error) => {
                     tracing::debug!(%error, "cannot repair {name} yet");
-                    shared.backlog(self).put_off(id, format!("{name}: {error}"), Instant::now());
+                    shared.backlog(self).put_off(*id, format!("{name}: {error}"), Instant::now());
                 }
             }
         }
     }
 
     /// Tells whether there proved to be anything to do.
-    async fn carry_out(self, shared: &Shared, Job { id, path, file, task }: &Job) -> Result<bool> {
+    async fn carry_out(self, shared: &Shared, job: &Job, announcer: &Announcer) -> Result<bool> {
+        let Job { id, path, file, task } = job;
+        let name = job.name();
         let client = &shared.client;
         let progress = |size: ByteSize| {
+            announcer.work_on(task, &name, &shared.backlog(self), &client.map());
             shared.tally().written += size;
             shared.backlog(self).advance(*id, size);
         };

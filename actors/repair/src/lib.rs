@@ -4,6 +4,7 @@
 //! leads it carries on where the last one stopped. All its transfers use the slack that streams leave.
 //! [`check()`], [`write_checkpoint`] and [`recover()`] also work from an administrator's client.
 
+mod announcer;
 mod backlog;
 mod check;
 mod checkpoint;

@@ -1,0 +1,57 @@
+//! Tells the operator once that a lane has begun to repair, and once that it has ended.
+
+use std::cell::Cell;
+
+use cadmus_protocol::{ClusterMap, ServerId};
+use tokio::time::Instant;
+
+use crate::backlog::Backlog;
+use crate::outlook::Task;
+
+#[derive(Default)]
+pub(crate) struct Announcer {
+    /// When the work that is under way began.
+    began: Cell<Option<Instant>>,
+    files: Cell<u64>,
+}
+
+impl Announcer {
+    /// Notes that `task` for the file called `name` is real work. One that only waits, or proves needless, is not.
+    pub(crate) fn work_on(&self, task: &Task, name: &str, backlog: &Backlog, map: &ClusterMap) {
+        if self.began.get().is_some() {
+            return;
+        }
+        self.began.set(Some(Instant::now()));
+        let work = match task {
+            Task::Refill(pieces) => {
+                let mut disks = Vec::from_iter(pieces.iter().map(|(_, server)| disk_name(*server, map)));
+                disks.sort();
+                disks.dedup();
+                format!("refilling {}", disks.join(" and "))
+            }
+            Task::Move | Task::Spread => "re-striping".to_owned(),
+            Task::Settle | Task::Await(_) => "making copies equal".to_owned(),
+        };
+        tracing::info!(files = backlog.files(), size = %backlog.size(), "repair has begun: {work}, starting with {name}");
+    }
+
+    pub(crate) fn count_file(&self) {
+        self.files.set(self.files.get() + 1);
+    }
+
+    /// Notes that a survey has found nothing left to do.
+    pub(crate) fn finish(&self) {
+        if let Some(began) = self.began.take() {
+            tracing::info!(
+                files = self.files.take(),
+                seconds = began.elapsed().as_secs(),
+                "repair has ended"
+            );
+        }
+    }
+}
+
+fn disk_name(server: ServerId, map: &ClusterMap) -> String {
+    map.node(server.node)
+        .map_or_else(|| server.to_string(), |node| format!("{}/{}", node.name.escape_debug(), server.disk))
+}
