@@ -1,4 +1,5 @@
-//! Imports, erasures and playback through a seeded series of single failures, with packet loss and clock drift.
+//! Imports, erasures, recordings and every kind of viewer through a seeded series of single failures, with packet
+//! loss and clock drift.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -7,15 +8,22 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use cadmus::protocol::{BitRate, NodeState};
-use cadmus::{Error, PlayOptions, PutOptions};
+use cadmus::{Error, LiveStart, Motion, PlayOptions, PutOptions};
 use futures_util::future::join_all;
 use tokio::time::sleep;
 
+use crate::controls::{Film, GROUP, fidget};
 use crate::crowd::{Title, nothing_is_reserved, seconds};
+use crate::gateway::{Gateway, Outcome};
 use crate::harness::{Cluster, Visitor, assert_same, content, path, wait_for};
+use crate::live::{joined, watch_live};
+use crate::recording::broadcast::Writer;
+use crate::recording::{Camera, NAME, PEAK};
 
 const RATE: BitRate = BitRate(128 * 1024);
 const FAULTS: u32 = 3;
+const FILM: &str = "/film";
+const FILM_SECONDS: u32 = 24;
 
 struct Run<'a> {
     cluster: &'a Cluster,
@@ -27,6 +35,8 @@ struct Run<'a> {
     /// Counts the beginning of each fault, and the end of its repair.
     edges: Cell<u32>,
     over: Cell<bool>,
+    /// The gateway of each node, unless that is out, with the value of `edges` since which it has not been.
+    gateways: RefCell<BTreeMap<u32, (Gateway, u32)>>,
 }
 
 impl Run<'_> {
@@ -64,10 +74,8 @@ impl Run<'_> {
 
     async fn import(&self, client: &Visitor, name: String) {
         let size = RATE.size_in(seconds(5)).0 + self.draw(RATE.size_in(seconds(20)).0);
-        let (bytes, options) = (
-            Rc::new(content(self.draw(u64::MAX), size as usize)),
-            PutOptions { rate: Some(RATE), ..PutOptions::default() },
-        );
+        let bytes = Rc::new(content(self.draw(u64::MAX), size as usize));
+        let options = PutOptions { rate: Some(RATE), ..PutOptions::default() };
         match client.put_bytes(bytes.to_vec().into(), &path(&name), options).await {
             Ok(imported) => drop(
                 self.stored.borrow_mut().insert(name, Title { entry: imported.entry, rate: RATE, bytes }),
@@ -82,7 +90,8 @@ impl Run<'_> {
         while !self.over.get() {
             self.dawdle(seconds(2)).await;
             let Some((name, title)) = self.any_title() else { continue };
-            let (edges, is_erased) = (self.edges.get(), || !self.stored.borrow().contains_key(&name));
+            let edges = self.edges.get();
+            let is_erased = || !self.stored.borrow().contains_key(&name);
             let offset = self.draw(2) * self.draw(title.bytes.len() as u64);
             let playback =
                 match client.play(&path(&name), PlayOptions { offset, ..PlayOptions::default() }).await {
@@ -100,6 +109,91 @@ impl Run<'_> {
         watched
     }
 
+    /// Has `watch` use some gateway. Gives nothing if that gateway's own node failed meanwhile, which no viewer survives.
+    async fn through_a_gateway<T>(
+        &self,
+        viewer: u8,
+        watch: impl AsyncFnOnce(Gateway) -> Outcome<T>,
+    ) -> Option<T> {
+        let choice = self.draw(self.gateways.borrow().len() as u64) as usize;
+        let (node, (gateway, since)) =
+            self.gateways.borrow().iter().nth(choice).map(|(node, gateway)| (*node, gateway.clone()))?;
+        let outcome = watch(gateway.seen_by(viewer)).await;
+        let was_up = self.gateways.borrow().get(&node).is_some_and(|(_, later)| *later == since);
+        was_up.then(|| outcome.unwrap_or_else(|error| panic!("viewer {viewer} of node {node}: {error}")))
+    }
+
+    /// Plays the film over HTTP again and again: as a file, as HLS, or with controls. Returns how often to its end.
+    async fn keep_watching_over_http(&self, viewer: u8, film: &Film, file: &[u8]) -> u32 {
+        let mut watched = 0;
+        while !self.over.get() {
+            self.dawdle(seconds(2)).await;
+            let watch = async |gateway: Gateway| {
+                let (stream, stalled) = match viewer {
+                    0 => gateway.play_media(FILM, RATE).await?,
+                    1 => gateway.play_hls(FILM).await?,
+                    _ => (self.pause_over_http(&gateway).await?, Duration::ZERO),
+                };
+                match viewer {
+                    0 => assert_same(&stream, file, "the film"),
+                    _ => assert_eq!(film.numbers(&stream), Vec::from_iter(0..FILM_SECONDS as usize * GROUP)),
+                }
+                if stalled.is_zero() { Ok(()) } else { Err(format!("it stalled for {stalled:?}")) }
+            };
+            watched += u32::from(self.through_a_gateway(viewer, watch).await.is_some());
+        }
+        watched
+    }
+
+    /// Reads the film as a controlled stream, which is paused and resumed on the way.
+    async fn pause_over_http(&self, gateway: &Gateway) -> Outcome<Vec<u8>> {
+        let target = format!("/media{FILM}?control={}", self.draw(u64::MAX));
+        let body = gateway.open("GET", &target).await?;
+        let controls = async {
+            for word in ["pause", "resume"] {
+                self.dawdle(seconds(6)).await;
+                gateway.open("POST", &format!("{target}&do={word}")).await?;
+            }
+            Ok(())
+        };
+        Ok(tokio::try_join!(biased; body.bytes(), controls)?.0)
+    }
+
+    async fn keep_using_controls(&self, client: &Visitor, film: &Film) {
+        while !self.over.get() {
+            let player = film.player(client, 0, Motion::default()).await.unwrap();
+            assert_eq!(fidget(player, film, seconds(20), |below| self.draw(below)).await.1, 0);
+        }
+    }
+
+    /// Records one feed after another, and follows each over QUIC and as HLS.
+    async fn keep_recording(&self, recorder: &Visitor, viewer: &Visitor) {
+        let feed = Writer::new().play(0, 20).bytes;
+        // Segments repeat the stream's tables, so it is their frames that are compared.
+        let frames = |stream: &[u8]| {
+            let index =
+                cadmus_media::inspect(&mut std::io::Cursor::new(stream), None).unwrap().index.unwrap();
+            Vec::from_iter(index.tracks.iter().map(|track| track.samples.len()))
+        };
+        while !self.over.get() {
+            let camera = Camera::start(recorder, PEAK, feed.clone(), seconds(20)).await;
+            let over_quic = watch_live(viewer, LiveStart::Beginning).await;
+            let as_hls = self.through_a_gateway(3, async |gateway| gateway.play_hls(NAME).await).await;
+            camera.comes_back(recorder).await;
+            assert_same(&joined(&over_quic.await.unwrap()), &feed, "the live viewer's bytes");
+            as_hls.inspect(|(stream, _)| assert_eq!(frames(stream), frames(&feed)));
+            recorder.remove(&path(NAME), false).await.unwrap();
+        }
+    }
+
+    /// Starts a gateway on each node that has none.
+    fn start_gateways(&self) {
+        for node in self.cluster.nodes() {
+            let start = || (Gateway::start(self.cluster, node), self.edges.get());
+            self.gateways.borrow_mut().entry(node).or_insert_with(start);
+        }
+    }
+
     async fn sabotage(&self, client: &Visitor) {
         self.settle(client).await;
         for _ in 0..FAULTS {
@@ -108,14 +202,19 @@ impl Run<'_> {
             self.one_fault().await;
             self.settle(client).await;
             self.edges.update(|edges| edges + 1);
+            self.start_gateways();
         }
         self.over.set(true);
     }
 
     async fn one_fault(&self) {
-        let (cluster, kind) = (self.cluster, self.draw(9));
+        let cluster = self.cluster;
+        let kind = self.draw(9);
         let node = 1 + self.draw(cluster.nodes().len() as u64) as u32;
         tracing::info!(node, kind, "a fault begins");
+        if kind <= 6 {
+            self.gateways.borrow_mut().remove(&node);
+        }
         match kind {
             0 | 1 => cluster.kill(node),
             2 => cluster.terminate(node).await,
@@ -174,10 +273,20 @@ fn run(seed: u64) {
     Cluster::of(3 + (seed % 3) as u32)
         .configure(|config| config.cache = cadmus::protocol::ByteSize::mib(4))
         .run(seed, async |cluster| {
-            let (stored, in_doubt, erased, edges, over) = Default::default();
-            let run = Run { cluster, stored, in_doubt, erased, edges, over };
-            let (librarian, viewers) =
-                (cluster.client().await, [cluster.client().await, cluster.client().await]);
+            let run = Run {
+                cluster,
+                stored: RefCell::default(),
+                in_doubt: RefCell::default(),
+                erased: RefCell::default(),
+                edges: Cell::default(),
+                over: Cell::default(),
+                gateways: RefCell::default(),
+            };
+            let librarian = cluster.client().await;
+            let viewers = [cluster.client().await, cluster.client().await];
+            let film = Film::put(&librarian, FILM, FILM_SECONDS, true).await;
+            let file = librarian.get(FILM).await.unwrap();
+            run.start_gateways();
             for machine in cluster
                 .nodes()
                 .into_iter()
@@ -190,8 +299,17 @@ fn run(seed: u64) {
             cluster.world.set_jitter(Duration::from_micros(run.draw(3000)));
 
             let watching = join_all(viewers.iter().cycle().take(6).map(|viewer| run.keep_watching(viewer)));
-            let (watched, (), ()) =
-                tokio::join!(biased; watching, run.keep_library(&librarian), run.sabotage(&librarian));
+            let over_http = join_all((0..3).map(|viewer| run.keep_watching_over_http(viewer, &film, &file)));
+            let (watched, watched_over_http, ..) = tokio::join!(
+                biased;
+                watching,
+                over_http,
+                run.keep_using_controls(&viewers[0], &film),
+                run.keep_recording(&librarian, &viewers[1]),
+                run.keep_library(&librarian),
+                run.sabotage(&librarian),
+            );
+            assert!(watched_over_http.iter().sum::<u32>() >= 2, "{watched_over_http:?}");
             assert!(watched.iter().sum::<u32>() >= 6, "{watched:?}");
             run.audit(&librarian).await;
         });

@@ -111,7 +111,8 @@ fn no_frame_is_lost_or_repeated_across_pauses_steps_stops_and_changes_of_speed()
     Cluster::of(3).run(1, async |cluster| {
         let client = cluster.client().await;
         let film = Film::put(&client, "/film", 90, false).await;
-        let (mut player, mut stream) = (film.player(&client, 10, play("1")).await.unwrap(), Vec::new());
+        let mut player = film.player(&client, 10, play("1")).await.unwrap();
+        let mut stream = Vec::new();
         for (speed, crossed) in [("1", 4.0), ("4", 16.0), ("0.25", 1.0), ("1", 4.0)] {
             let before = player.position();
             player.set_motion(play(speed)).await.unwrap();
@@ -177,7 +178,8 @@ fn a_scan_shows_key_frames_at_their_times_for_no_more_blocks_than_normal_play() 
         for (name, key_frames) in [("/plain", false), ("/companion", true)] {
             let film = Film::put(&client, name, 240, key_frames).await;
             for (start, velocity) in [(0, "8"), (239, "-8")] {
-                let (sent, began) = (sent_blocks(cluster, &client).await, Instant::now());
+                let sent = sent_blocks(cluster, &client).await;
+                let began = Instant::now();
                 let stream = rest_of(&mut film.player(&client, start, scan(velocity)).await.unwrap()).await;
                 assert!((seconds(26)..seconds(31)).contains(&began.elapsed()), "{:?}", began.elapsed());
                 // Normal play reads an eighth of the film in that time, and a first frame may lie in two blocks.
@@ -207,7 +209,8 @@ fn a_rewind_that_loses_a_node_or_is_paused_shows_the_same_frames_in_time() {
         let client = cluster.client().await;
         let film = Film::put(&client, "/film", 120, true).await;
         let undisturbed = rest_of(&mut film.player(&client, 119, scan("-3")).await.unwrap()).await;
-        let (mut player, mut stream) = (film.player(&client, 119, scan("-3")).await.unwrap(), Vec::new());
+        let mut player = film.player(&client, 119, scan("-3")).await.unwrap();
+        let mut stream = Vec::new();
         watch(&mut player, &mut stream, seconds(5)).await;
         player.pause().await.unwrap();
         sleep(seconds(10)).await;
@@ -226,11 +229,13 @@ fn a_refused_control_leaves_the_stream_as_it_was() {
         let client = cluster.client().await;
         let film = Film::put(&client, "/film", 60, false).await;
         let other = Title::put(&client, "/other", RATE, seconds(70), Copies::One).await;
-        let (mut player, mut stream) = (film.player(&client, 0, play("1")).await.unwrap(), Vec::new());
+        let mut player = film.player(&client, 0, play("1")).await.unwrap();
+        let mut stream = Vec::new();
         let crowd = Crowd::full(&client, &[other]).await;
         watch(&mut player, &mut stream, seconds(10)).await;
 
-        let (asked, position) = (Instant::now(), player.position());
+        let asked = Instant::now();
+        let position = player.position();
         assert!(matches!(player.set_motion(play("2")).await, Err(Error::Refused(_))));
         assert!(matches!(player.play_from(seconds(3), play("8")).await, Err(Error::Refused(_))));
         assert!(player.set_motion(play("4")).now_or_never().is_none());
@@ -262,7 +267,8 @@ fn slow_play_in_either_direction_keeps_newcomers_from_the_room_for_its_return() 
             }
             sleep(seconds(3)).await;
             // A hold is of the mean, and the link was full at the peaks.
-            let (newcomers, mut returned) = (Crowd::of(&client, &other, 20).await.admitted(), 0);
+            let newcomers = Crowd::of(&client, &other, 20).await.admitted();
+            let mut returned = 0;
             for player in &mut players {
                 returned += usize::from(player.set_motion(play("1")).await.is_ok());
             }
@@ -277,11 +283,13 @@ fn stored_bytes_come_at_the_speed_that_is_set_and_none_is_lost_at_the_change() {
     Cluster::of(2).run(12, async |cluster| {
         let client = cluster.client().await;
         let title = Title::put(&client, "/film", RATE, seconds(200), Copies::Two).await;
-        let (mut playback, mut bytes) = (title.play(&client).await.unwrap(), Vec::new());
+        let mut playback = title.play(&client).await.unwrap();
+        let mut bytes = Vec::new();
         for (speed, blocks) in [("4", 40), ("0.5", 5), ("1", 10)] {
             playback.set_speed(speed.parse().unwrap()).await.unwrap();
             let mut read_for = async |time| {
-                let (until, before) = (Instant::now() + time, bytes.len());
+                let until = Instant::now() + time;
+                let before = bytes.len();
                 while let Ok(part) = tokio::time::timeout_at(until, playback.next()).await {
                     bytes.extend(part.unwrap().unwrap());
                 }
@@ -304,7 +312,8 @@ fn a_seek_that_is_cancelled_at_any_moment_gives_the_bytes_at_the_position() {
         let mut playback = title.play(&client).await.unwrap();
         let mut cancelled = 0;
         for round in 0..40 {
-            let (before, wanted) = (playback.position(), cluster.world.random() % title.bytes.len() as u64);
+            let before = playback.position();
+            let wanted = cluster.world.random() % title.bytes.len() as u64;
             cancelled +=
                 u32::from(timeout(Duration::from_millis(round / 2), playback.seek(wanted)).await.is_err());
             let offset = playback.position();
@@ -328,7 +337,8 @@ fn a_reader_that_has_drained_its_buffer_and_seeks_to_where_it_is_gets_data_at_on
         let mut playback = title.play(&client).await.unwrap();
         for _ in 0..5 {
             while timeout(Duration::from_millis(150), playback.next()).await.is_ok() {}
-            let (asked, offset) = (Instant::now(), playback.position());
+            let asked = Instant::now();
+            let offset = playback.position();
             playback.seek(offset).await.unwrap();
             let part = playback.next().await.unwrap().unwrap();
             assert!(asked.elapsed() <= Duration::from_millis(200), "{:?}", asked.elapsed());
@@ -342,7 +352,8 @@ fn a_pause_a_resume_or_a_stop_that_is_cancelled_once_sent_takes_effect() {
     Cluster::of(2).run(9, async |cluster| {
         let client = cluster.client().await;
         let film = Film::put(&client, "/film", 60, false).await;
-        let (mut player, mut stream) = (film.player(&client, 0, play("1")).await.unwrap(), Vec::new());
+        let mut player = film.player(&client, 0, play("1")).await.unwrap();
+        let mut stream = Vec::new();
         watch(&mut player, &mut stream, seconds(3)).await;
         assert!(player.pause().now_or_never().is_none());
         sleep(Duration::from_millis(100)).await;
@@ -374,7 +385,8 @@ fn at_half_load_99_in_100_seeks_and_resumes_give_data_within_200_ms() {
         let crowd = Crowd::of(&client, &titles, half).await;
         sleep(seconds(5)).await;
 
-        let (mut player, mut waits) = (film.player(&client, 0, play("1")).await.unwrap(), Vec::new());
+        let mut player = film.player(&client, 0, play("1")).await.unwrap();
+        let mut waits = Vec::new();
         for round in 0..100 {
             watch(&mut player, &mut Vec::new(), Duration::from_millis(300 + cluster.world.random() % 400))
                 .await;
@@ -396,12 +408,20 @@ fn at_half_load_99_in_100_seeks_and_resumes_give_data_within_200_ms() {
 }
 
 /// Uses a control drawn from `random` every few seconds for `time`. Returns how many were granted and refused.
-async fn fidget(mut player: Player, film: &Film, time: Duration, random: impl Fn(u64) -> u64) -> (u32, u32) {
-    let (until, mut stream, mut counts) = (Instant::now() + time, Vec::new(), (0, 0));
+pub(crate) async fn fidget(
+    mut player: Player,
+    film: &Film,
+    time: Duration,
+    random: impl Fn(u64) -> u64,
+) -> (u32, u32) {
+    let until = Instant::now() + time;
+    let mut stream = Vec::new();
+    let mut counts = (0, 0);
     while Instant::now() < until {
         let wait = Duration::from_millis(200 + random(4000));
         tokio::join!(watch(&mut player, &mut stream, wait), sleep(wait));
-        let (place, choice) = (seconds(random(player.duration().as_secs())), random(4) as usize);
+        let place = seconds(random(player.duration().as_secs()));
+        let choice = random(4) as usize;
         let outcome = match random(10) {
             0 => player.pause().await,
             1 | 2 => player.resume().await,
@@ -444,7 +464,8 @@ fn at_full_load_a_third_using_random_controls_make_no_block_late_and_return_ever
             Film::put(&client, "/companion", 120, true).await,
         ];
         let titles = Title::put_many(&client, 3, RATE, seconds(60), Copies::Two).await;
-        let (mut crowd, mut players) = (Crowd::default(), Vec::new());
+        let mut crowd = Crowd::default();
+        let mut players = Vec::new();
         for turn in 0.. {
             for title in [&titles[2 * turn % 3], &titles[(2 * turn + 1) % 3]] {
                 crowd.add(&client, title).await;

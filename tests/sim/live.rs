@@ -16,7 +16,7 @@ use crate::recording::broadcast::Writer;
 use crate::recording::{Camera, NAME, PEAK, RATE, all_is_free, file};
 use crate::repair::copy_of;
 
-async fn watch_live(client: &Visitor, start: LiveStart) -> JoinHandle<Vec<(Instant, Bytes)>> {
+pub(crate) async fn watch_live(client: &Visitor, start: LiveStart) -> JoinHandle<Vec<(Instant, Bytes)>> {
     let mut playback = client.play_live(&client.stat(&path(NAME)).await.unwrap(), start).await.unwrap();
     spawn_local(async move {
         let mut parts = Vec::new();
@@ -28,7 +28,7 @@ async fn watch_live(client: &Visitor, start: LiveStart) -> JoinHandle<Vec<(Insta
     })
 }
 
-fn joined(parts: &[(Instant, Bytes)]) -> Vec<u8> {
+pub(crate) fn joined(parts: &[(Instant, Bytes)]) -> Vec<u8> {
     parts.iter().flat_map(|(_, part)| part.to_vec()).collect()
 }
 
@@ -40,8 +40,8 @@ fn viewers_follow_from_the_start_and_from_the_edge_at_full_load() {
         let camera = Camera::start(&client, PEAK, Writer::new().play(0, 40).bytes, seconds(40)).await;
         let began = Instant::now();
         sleep(seconds(12)).await;
-        let (whole, edge) =
-            (watch_live(&client, LiveStart::Beginning).await, watch_live(&client, LiveStart::Edge).await);
+        let whole = watch_live(&client, LiveStart::Beginning).await;
+        let edge = watch_live(&client, LiveStart::Edge).await;
         let crowd = Crowd::full(&client, &titles).await;
         let entry = client.stat(&path(NAME)).await.unwrap();
         let mut more = Vec::new();
@@ -54,7 +54,8 @@ fn viewers_follow_from_the_start_and_from_the_edge_at_full_load() {
         crowd.finish_without_a_stall().await;
         let bytes = camera.bytes.clone();
         assert_eq!(camera.comes_back(&client).await.1, []);
-        let (whole, edge) = (whole.await.unwrap(), edge.await.unwrap());
+        let whole = whole.await.unwrap();
+        let edge = edge.await.unwrap();
         assert_same(&joined(&whole), &bytes, "the viewer from the start");
         // At twice the source's rate it has caught up after another twelve seconds.
         let mut offset = 0;
@@ -73,7 +74,8 @@ fn viewers_follow_from_the_start_and_from_the_edge_at_full_load() {
 #[test]
 fn a_viewer_follows_through_the_loss_of_a_node_and_of_the_recorder() {
     Cluster::of(4).run(19, async |cluster| {
-        let (recorder, client) = (cluster.client().await, cluster.client().await);
+        let recorder = cluster.client().await;
+        let client = cluster.client().await;
         let camera = Camera::noise(&recorder, seconds(60)).await;
         let viewer = watch_live(&client, LiveStart::Beginning).await;
         sleep(seconds(8)).await;
@@ -107,8 +109,9 @@ async fn watch_in_step(client: &Visitor, start: LiveStart, rate: BitRate) -> Joi
 fn a_live_viewer_never_stands_still_at_full_load_whichever_node_dies() {
     for (seed, cycle, link, is_leader) in [(32, "1s", 3, false), (41, "500ms", 6, true)] {
         Cluster::of(3).cycle(cycle).link(BitRate::mbit(link)).run(seed, async |cluster| {
-            let (client, length, feed) =
-                (cluster.client().await, seconds(40), Writer::new().play(0, 40).bytes);
+            let client = cluster.client().await;
+            let length = seconds(40);
+            let feed = Writer::new().play(0, 40).bytes;
             let titles = Title::put_many(&client, 2, RATE, seconds(24), Copies::Two).await;
             // Each segment of two seconds starts with two more packets.
             let rates = [0, 20 * 2 * 188].map(|more| BitRate::of(ByteSize(feed.len() as u64 + more), length));
@@ -136,7 +139,8 @@ fn a_live_viewer_never_stands_still_at_full_load_whichever_node_dies() {
 /// The number of pictures that a player gives of the recording as it stands, all of which must be key frames in a scan.
 async fn pictures(client: &Visitor, start: Duration, motion: Motion) -> usize {
     let options = PlayerOptions { start, motion, ..PlayerOptions::default() };
-    let (mut player, mut stream) = (client.player(&path(NAME), options).await.unwrap(), Vec::new());
+    let mut player = client.player(&path(NAME), options).await.unwrap();
+    let mut stream = Vec::new();
     while let Some(output) = player.next().await.unwrap() {
         stream.extend(output.data);
     }
@@ -150,10 +154,12 @@ async fn pictures(client: &Visitor, start: Duration, motion: Motion) -> usize {
 
 #[test]
 fn a_player_seeks_and_scans_in_a_recording_that_grows_has_ended_or_was_cut_off() {
-    let (fast, rewind) = (Motion::Play("4".parse().unwrap()), Motion::Scan("-0.5".parse().unwrap()));
+    let fast = Motion::Play("4".parse().unwrap());
+    let rewind = Motion::Scan("-0.5".parse().unwrap());
     for is_cut_off in [false, true] {
         Cluster::of(3).run(22, async |cluster| {
-            let (recorder, client) = (cluster.client().await, cluster.client().await);
+            let recorder = cluster.client().await;
+            let client = cluster.client().await;
             let camera = Camera::start(&recorder, PEAK, Writer::new().play(0, 40).bytes, seconds(40)).await;
             sleep(Duration::from_millis(12_500)).await;
             // All but three cycles of what the camera has given, from the key frame at 5 s.

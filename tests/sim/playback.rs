@@ -61,7 +61,8 @@ fn each_frame_of_a_bursty_title_comes_before_it_is_shown() {
         let client = cluster.client().await;
         client.put("/bursty.mp4", &file).await;
         let mut playback = client.play(&path("/bursty.mp4"), PlayOptions::default()).await.unwrap();
-        let (mut received, mut arrivals) = (Vec::new(), Vec::new());
+        let mut received = Vec::new();
+        let mut arrivals = Vec::new();
         while let Some(part) = playback.next().await.unwrap() {
             received.extend_from_slice(&part);
             arrivals.push((received.len(), Instant::now()));
@@ -102,7 +103,8 @@ fn seeks_give_the_right_bytes_promptly_under_one_reservation() {
         let title = Title::put(&client, "/film", RATE, seconds(90), Copies::Two).await;
         let mut playback = title.play(&client).await.unwrap();
         for _ in 0..25 {
-            let (offset, asked) = (cluster.world.random() % title.bytes.len() as u64, Instant::now());
+            let offset = cluster.world.random() % title.bytes.len() as u64;
+            let asked = Instant::now();
             playback.seek(offset).await.unwrap();
             let part = playback.next().await.unwrap().unwrap();
             assert!(asked.elapsed() < Duration::from_millis(200), "{:?}", asked.elapsed());
@@ -185,7 +187,8 @@ fn very_long_titles_that_wait_to_be_planned_hold_up_no_other() {
             entry
         };
         let first = title.entry.file.as_ref().unwrap().data.layout.primary(BlockNo(0)).node.0;
-        let (short, long) = (on_node(first, 1), on_node(3 - first, 100_000));
+        let short = on_node(first, 1);
+        let long = on_node(3 - first, 100_000);
         // The disk of the long ones hangs, so the first of them keeps its plan until its time is up.
         cluster.volume(3 - first, 1).faults().freeze();
         let play = |entry| client.play_entry(entry, PlayOptions::default());

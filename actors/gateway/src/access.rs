@@ -13,7 +13,7 @@ use aws_lc_rs::constant_time::verify_slices_are_equal;
 use cadmus_protocol::{ObjectPath, UnixTime};
 use tokio::time::Instant;
 
-use crate::GatewayConfig;
+use crate::config::GatewayConfig;
 use crate::http::failure::{Failure, Outcome};
 use crate::http::header;
 use crate::http::target::Query;

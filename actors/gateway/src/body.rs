@@ -1,12 +1,11 @@
 //! A response body that is made from stored bytes, which pass through without being copied.
 
-use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::ops::Range;
 use std::sync::Arc;
 
-use bytes::{Buf, Bytes};
-use cadmus_client::Download;
+use bytes::Bytes;
+use cadmus_client::{Download, RecipeReader};
 use cadmus_media::Part;
 use cadmus_protocol::messages::storage::Urgency;
 use cadmus_protocol::{Entry, Error, Result};
@@ -15,22 +14,20 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use crate::shares::Share;
 use crate::state::{State, UNPACED};
-use crate::viewing::{Lease, Parting};
+use crate::viewing::{RequestEnd, StoredRequest};
 
 /// Sends the parts of a recipe in order, from a viewing's stream where it can and from the slack otherwise.
 pub(crate) struct Body {
     state: Arc<State>,
     entry: Arc<Entry>,
-    parts: VecDeque<Part>,
+    reader: RecipeReader,
     urgency: Urgency,
     /// The viewing, and what sending the last part means for it.
-    viewing: Option<(Lease, Parting)>,
+    viewing: Option<(StoredRequest, RequestEnd)>,
     /// An offset that the stream must reach before the last byte goes.
     run_up: Option<u64>,
     /// A read in the slack, and what it has yet to deliver.
     slack: Option<(Download, Range<u64>)>,
-    /// The stored bytes last received, and their offset.
-    block: (u64, Bytes),
     position: u64,
     unpaced: u64,
     _download: Option<OwnedSemaphorePermit>,
@@ -43,12 +40,11 @@ impl Body {
         Self {
             state: state.clone(),
             entry: entry.clone(),
-            parts: parts.into_iter().filter(|part| part.size().0 > 0).collect(),
+            reader: RecipeReader::new(parts),
             urgency: Urgency::Prompt,
             viewing: None,
             run_up: None,
             slack: None,
-            block: (0, Bytes::new()),
             position: 0,
             unpaced: 0,
             _download: None,
@@ -64,14 +60,14 @@ impl Body {
 
     /// Counts it among the probes of `peer`, if it reads anything. One that is left unread keeps its blocks.
     pub(crate) fn probing(self, peer: Option<IpAddr>) -> Result<Self> {
-        let Some(peer) = peer.filter(|_| stored(self.parts.iter()).next().is_some()) else { return Ok(self) };
+        let Some(peer) = peer.filter(|_| self.reader.stored().next().is_some()) else { return Ok(self) };
         let share = self.state.probes.take(peer).ok_or_else(|| too_many("short reads"))?;
         Ok(Self { _probe: Some(share), ..self })
     }
 
     /// Feeds it from a viewing's stream.
-    pub(crate) fn on_viewing(self, lease: Lease, when_sent: Parting) -> Self {
-        Self { viewing: Some((lease, when_sent)), ..self }
+    pub(crate) fn on_viewing(self, request: StoredRequest, when_sent: RequestEnd) -> Self {
+        Self { viewing: Some((request, when_sent)), ..self }
     }
 
     /// Holds its end back until the viewing's stream has got to `offset`.
@@ -81,7 +77,7 @@ impl Body {
 
     /// Reads the first stored bytes before any header goes out, so that a failure can still have its status.
     pub(crate) async fn primed(mut self) -> Result<Self> {
-        let first = stored(self.parts.iter()).next();
+        let first = self.reader.stored().next();
         if let Some(first) = first {
             self.load(first.start).await?;
         }
@@ -94,56 +90,43 @@ impl Body {
     }
 
     async fn next(&mut self) -> Result<Option<Bytes>> {
-        let (bytes, paced) = match self.parts.pop_front() {
-            None => return Ok(None),
-            Some(Part::Literal(bytes)) => (bytes, false),
-            Some(Part::Stored(range)) => {
-                self.parts.push_front(Part::Stored(range.clone()));
-                self.load(range.start).await?;
-                let wanted = usize::try_from(range.end - range.start).unwrap_or(usize::MAX);
-                let bytes = self.block.1.slice(..wanted.min(self.block.1.len()));
-                self.position = range.start + bytes.len() as u64;
-                self.parts.pop_front();
-                if self.position < range.end {
-                    self.parts.push_front(Part::Stored(self.position..range.end));
-                }
-                (bytes, self.slack.is_some())
-            }
-        };
-        if !paced {
+        let offset = self.reader.offset();
+        if let Some(offset) = offset {
+            self.load(offset).await?;
+        }
+        let Some(bytes) = self.reader.take(usize::MAX) else { return Ok(None) };
+        self.position = offset.map_or(self.position, |offset| offset + bytes.len() as u64);
+        // What is read in the slack has had its turn on the link.
+        if offset.is_none() || self.slack.is_none() {
             self.pace(bytes.len() as u64).await?;
         }
         // The player may hang up as soon as it has the last byte, and then this is not polled again.
-        if self.parts.is_empty()
-            && let Some((mut lease, parting)) = self.viewing.take()
+        if self.reader.is_done()
+            && let Some((mut request, end)) = self.viewing.take()
         {
             if let Some(offset) = self.run_up {
-                lease.fetch(offset).await?;
+                request.fetch(offset).await?;
             }
-            lease.part(self.position, parting);
+            request.finish(self.position, end);
         }
         Ok(Some(bytes))
     }
 
     async fn pace(&mut self, size: u64) -> Result<()> {
-        self.unpaced += self.viewing.as_ref().map_or(size, |(lease, _)| lease.spend(size));
+        self.unpaced += self.viewing.as_ref().map_or(size, |(request, _)| request.spend(size));
         if self.unpaced >= UNPACED {
             self.state.pace(std::mem::take(&mut self.unpaced)).await?;
         }
         Ok(())
     }
 
-    /// Makes `block` start at `offset`, with at least one byte.
+    /// Feeds the reader until it holds the byte at `offset`.
     async fn load(&mut self, offset: u64) -> Result<()> {
-        loop {
-            let (start, bytes) = &mut self.block;
-            if let Some(skip) = offset.checked_sub(*start).filter(|skip| *skip < bytes.len() as u64) {
-                bytes.advance(skip as usize);
-                *start = offset;
-                return Ok(());
-            }
-            self.block = self.receive(offset).await?;
+        while !self.reader.holds(offset) {
+            let (start, bytes) = self.receive(offset).await?;
+            self.reader.feed(start, bytes);
         }
+        Ok(())
     }
 
     /// The next stored bytes on the way to `offset`.
@@ -151,18 +134,19 @@ impl Body {
         let (mut download, mut rest) = match self.slack.take().filter(|(_, rest)| rest.contains(&offset)) {
             Some(slack) => slack,
             None => {
-                if let Some((lease, _)) = &mut self.viewing
-                    && let Some(bytes) = lease.fetch(offset).await?
+                if let Some((request, _)) = &mut self.viewing
+                    && let Some(bytes) = request.fetch(offset).await?
                 {
                     return Ok((offset, bytes));
                 }
                 let block_size = self.entry.file.as_ref().map_or(0, |file| file.data.block_size.size().0);
-                let run = offset..run_end(stored(self.parts.iter()), offset, block_size);
+                let run = offset..run_end(self.reader.stored(), offset, block_size);
                 (self.state.client.read(&self.entry, run.clone(), self.urgency)?, run)
             }
         };
         let cut_short = || Error::Malformed(format!("{} is shorter than its index says", self.entry.path));
-        let (start, bytes) = (rest.start, download.next().await?.ok_or_else(cut_short)?);
+        let start = rest.start;
+        let bytes = download.next().await?.ok_or_else(cut_short)?;
         rest.start += bytes.len() as u64;
         self.slack = Some((download, rest));
         Ok((start, bytes))
@@ -181,7 +165,8 @@ pub(crate) fn length(parts: &[Part]) -> u64 {
 pub(crate) fn slice(parts: &[Part], range: &Range<u64>) -> Vec<Part> {
     let mut offset = 0;
     let cut = |part: &Part| {
-        let (start, size) = (offset, part.size().0);
+        let start = offset;
+        let size = part.size().0;
         offset += size;
         let [from, to] = [range.start, range.end].map(|edge| edge.saturating_sub(start).min(size));
         (from < to).then(|| match part {
@@ -190,13 +175,6 @@ pub(crate) fn slice(parts: &[Part], range: &Range<u64>) -> Vec<Part> {
         })
     };
     parts.iter().filter_map(cut).collect()
-}
-
-fn stored<'a>(parts: impl Iterator<Item = &'a Part>) -> impl Iterator<Item = Range<u64>> {
-    parts.filter_map(|part| match part {
-        Part::Literal(_) => None,
-        Part::Stored(range) => Some(range.clone()),
-    })
 }
 
 /// How far one read from `start` goes: over every range that follows within `gap` of the one before.

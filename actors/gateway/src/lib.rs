@@ -6,6 +6,8 @@
 
 mod access;
 mod body;
+mod config;
+mod dispatch;
 mod exchange;
 mod http;
 mod link;
@@ -15,11 +17,14 @@ mod metrics;
 mod routes;
 mod server;
 mod shares;
+#[cfg(feature = "sim")]
+pub mod sim;
 mod socket;
 mod state;
 mod tls;
 mod viewing;
 
+pub use config::{GatewayConfig, GatewayError};
 pub use link::{SignedLink, media_address, signed_link};
-pub use server::{Gateway, GatewayConfig, GatewayError};
+pub use server::Gateway;
 pub use tls::check_tls;

@@ -18,7 +18,7 @@ use rustix::process::{Resource, getrlimit};
 use rustls::ServerConfig;
 use socket2::SockRef;
 
-use crate::exchange;
+use crate::dispatch;
 use crate::shares::Shares;
 use crate::socket::{Socket, limit_connections};
 use crate::state::State;
@@ -61,7 +61,7 @@ pub(crate) fn serve(
     macro_rules! http {
         ($socket:expr) => {{
             let app = App::new().app_data(web::Data::from(state.clone()));
-            let app = app.default_service(web::to(exchange::answer));
+            let app = app.default_service(web::to(dispatch::answer));
             HttpService::build()
                 .client_request_timeout(HEAD_TIMEOUT)
                 .keep_alive(KEEP_ALIVE)

@@ -1,60 +1,20 @@
 //! Starting and stopping a gateway.
 
+use std::fmt;
 use std::net::TcpListener;
-use std::path::PathBuf;
-use std::sync::{Arc, Weak};
-use std::time::Duration;
-use std::{fmt, io};
+use std::sync::Arc;
 
 use actix_web::dev::ServerHandle;
 use cadmus_client::Client;
 use cadmus_protocol::{ObjectPath, Peer, UnixTime};
 use tokio::sync::watch;
-use tokio::time::Instant;
 
 use crate::access::Policy;
+use crate::config::{GatewayConfig, GatewayError};
+use crate::link::SignedLink;
+use crate::listener;
 use crate::state::State;
 use crate::tls::Certificate;
-use crate::{SignedLink, listener};
-
-const SWEEP: Duration = Duration::from_millis(200);
-const IDLE_SWEEP: Duration = Duration::from_secs(1);
-
-/// How a gateway is set up.
-#[derive(Clone)]
-pub struct GatewayConfig {
-    /// The bearer token, which is also the key of signed links. White space around it does not count.
-    pub token: String,
-    /// A certificate chain and its key, in PEM, with which to speak HTTPS.
-    pub tls: Option<(String, String)>,
-    /// Whether reading needs no token even on a listener that is not loopback.
-    pub public: bool,
-    /// The origins of other sites that may use the library, or `*` for all.
-    pub cors_origins: Vec<String>,
-    /// The host names, beside addresses and `localhost`, under which it may be read without a token, or `*`.
-    pub allowed_hosts: Vec<String>,
-    /// The folder in which an upload is kept until it has been imported.
-    pub spool_dir: PathBuf,
-    /// Tells `/healthz` whether the node can store and play, and if not, why.
-    pub ready: Arc<dyn Fn() -> cadmus_protocol::Result<()> + Send + Sync>,
-}
-
-/// Why a gateway could not start.
-#[derive(Debug, thiserror::Error)]
-pub enum GatewayError {
-    /// Anyone could write with an empty token.
-    #[error("the HTTP token is empty")]
-    EmptyToken,
-    /// Only a node has a link on which streams can be admitted.
-    #[error("a gateway runs only on a node")]
-    NotOnANode,
-    /// The certificate or its key is not usable.
-    #[error("cannot use the HTTPS certificate: {0}")]
-    Certificate(String),
-    /// The listener could not be set up.
-    #[error("cannot listen for HTTP: {0}")]
-    Listen(#[from] io::Error),
-}
 
 /// A running gateway.
 pub struct Gateway {
@@ -75,9 +35,7 @@ impl Gateway {
         let tls = certificate.clone().map(Certificate::server_config).transpose()?;
         let loopback = listener.local_addr()?.ip().to_canonical().is_loopback();
         let connections = listener::most_connections();
-        let state = Arc::new(State::new(&client, node, config, loopback, connections));
-        actix_web::rt::spawn(sweep(Arc::downgrade(&state)));
-
+        let state = State::start(&client, node, config, loopback, connections);
         let is_stopping = state.is_stopping.clone();
         let policy = state.policy.clone();
         let running = listener::serve(listener, tls, state, connections)?;
@@ -125,16 +83,5 @@ impl Gateway {
 impl fmt::Debug for Gateway {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Gateway").finish_non_exhaustive()
-    }
-}
-
-async fn sweep(state: Weak<State>) {
-    while let Some(state) = state.upgrade() {
-        state.viewings.expire(Instant::now());
-        state.audiences.expire(Instant::now());
-        state.policy.link_sessions.expire(Instant::now());
-        let pause = if state.viewings.count() == 0 { IDLE_SWEEP } else { SWEEP };
-        drop(state);
-        tokio::time::sleep(pause).await;
     }
 }

@@ -1,21 +1,21 @@
 //! What the gateway's threads share.
 
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use cadmus_client::{Client, ClusterStatus};
-use cadmus_protocol::messages::link::{AwaitLink, Claim, LinkScheduler};
+use cadmus_protocol::messages::link::Claim;
 use cadmus_protocol::messages::storage::Urgency;
-use cadmus_protocol::{ActorRef, ByteSize, NodeId, Peer, Result};
+use cadmus_protocol::{ByteSize, NodeId, Result};
+use cadmus_runtime::Workers;
 use tokio::sync::{Mutex, Semaphore, watch};
 use tokio::time::Instant;
 
-use crate::GatewayConfig;
 use crate::access::Policy;
+use crate::config::GatewayConfig;
 use crate::metrics::Metrics;
-use crate::routes::{Audiences, Presentations, Remotes};
 use crate::shares::Shares;
 use crate::viewing::Viewings;
 
@@ -24,6 +24,7 @@ const MAX_DOWNLOADS: usize = 128;
 /// There are this many connections for each prompt read without a reservation, which also holds blocks.
 const CONNECTIONS_PER_PROBE: usize = 8;
 const MAX_UPLOADS: usize = 16;
+const WORKERS: usize = 2;
 /// How long one answer about the cluster serves all who ask.
 const STATUS_LIFE: Duration = Duration::from_millis(250);
 /// Less than this is sent without waiting for the link, out of the share that admission keeps back.
@@ -31,6 +32,9 @@ pub(crate) const UNPACED: u64 = 64 << 10;
 const LINK_WAIT: Duration = Duration::from_secs(30);
 /// An upload queues with every download for what all other work leaves.
 const UPLOAD_LINK_WAIT: Duration = Duration::from_secs(600);
+/// How often viewings that are over are ended, and how often while there is none.
+const SWEEP: Duration = Duration::from_millis(200);
+const IDLE_SWEEP: Duration = Duration::from_secs(1);
 
 pub(crate) struct State {
     /// A relaying client: all that it reads has had its turn on this node's link.
@@ -38,9 +42,8 @@ pub(crate) struct State {
     pub(crate) node: NodeId,
     pub(crate) policy: Arc<Policy>,
     pub(crate) viewings: Arc<Viewings>,
-    pub(crate) presentations: Presentations,
-    pub(crate) audiences: Audiences,
-    pub(crate) remotes: Remotes,
+    /// For work that is too long for a thread that sends.
+    pub(crate) workers: Workers,
     /// Whether the gateway is stopping. Each recording has a receiver until it has ended.
     pub(crate) is_stopping: watch::Sender<bool>,
     pub(crate) metrics: Metrics,
@@ -55,20 +58,19 @@ pub(crate) struct State {
 }
 
 impl State {
-    pub(crate) fn new(
+    /// It must be called inside an actix system.
+    pub(crate) fn start(
         client: &Client,
         node: NodeId,
         config: GatewayConfig,
         loopback: bool,
         connections: usize,
-    ) -> Self {
+    ) -> Arc<Self> {
         let client = client.relaying();
-        Self {
+        let state = Arc::new(Self {
             policy: Arc::new(Policy::new(&config, loopback)),
             viewings: Arc::new(Viewings::new(client.clone(), node)),
-            presentations: Presentations::default(),
-            audiences: Audiences::default(),
-            remotes: Remotes::default(),
+            workers: client.runtime().workers("gateway", WORKERS),
             is_stopping: watch::Sender::new(false),
             metrics: Metrics::default(),
             downloads: Arc::new(Semaphore::new(MAX_DOWNLOADS)),
@@ -80,24 +82,19 @@ impl State {
             status: Mutex::new(None),
             client,
             node,
-        }
+        });
+        actix::spawn(sweep(Arc::downgrade(&state)));
+        state
     }
 
     /// Waits until `size` bytes that no reservation covers can be sent at no cost to admitted streams.
     pub(crate) async fn pace(&self, size: u64) -> Result<()> {
-        self.await_link(size, Urgency::Prompt, LINK_WAIT).await
+        self.client.await_link(ByteSize(size), Claim::Slack(Urgency::Prompt), LINK_WAIT).await
     }
 
     /// Waits until the link has had room for `size` bytes of an upload. Meanwhile TCP holds the sender back.
     pub(crate) async fn pace_upload(&self, size: u64) -> Result<()> {
-        self.await_link(size, Urgency::Bulk, UPLOAD_LINK_WAIT).await
-    }
-
-    async fn await_link(&self, size: u64, urgency: Urgency, limit: Duration) -> Result<()> {
-        let user = Peer::Node(self.node);
-        let link = self.client.runtime().address::<LinkScheduler>(ActorRef::on(self.node));
-        let turn = AwaitLink { size: ByteSize(size), claim: Claim::Slack(urgency), user };
-        link.within(limit).send(turn).await
+        self.client.await_link(ByteSize(size), Claim::Slack(Urgency::Bulk), UPLOAD_LINK_WAIT).await
     }
 
     /// Counts a small answer. The one that brings the count to [`UNPACED`] waits for the link on behalf of all.
@@ -118,5 +115,15 @@ impl State {
         let status = self.client.status().await.map(Arc::new);
         *latest = Some((Instant::now(), status.clone()));
         status
+    }
+}
+
+async fn sweep(state: Weak<State>) {
+    while let Some(state) = state.upgrade() {
+        state.viewings.expire(Instant::now());
+        state.policy.link_sessions.expire(Instant::now());
+        let pause = if state.viewings.count() == 0 { IDLE_SWEEP } else { SWEEP };
+        drop(state);
+        tokio::time::sleep(pause).await;
     }
 }

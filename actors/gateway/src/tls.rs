@@ -10,7 +10,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::{ClientHello, ResolvesServerCert};
 use rustls::sign::CertifiedKey;
 
-use crate::GatewayError;
+use crate::config::GatewayError;
 
 /// What each new connection is shown. Those that are open keep the one that they began with.
 #[derive(Debug)]

@@ -1,28 +1,23 @@
 //! `GET /media/<path>?start=&speed=&scan&control=`: a stream that a decoder can read, from a time and at a speed.
-
-use std::time::Duration;
+//!
+//! `POST /media/<path>?control=NAME&do=CONTROL`: a play control for the stream that was opened under that name.
 
 use actix_web::HttpResponse;
 use actix_web::http::StatusCode;
 use actix_web::http::header::{ACCEPT_RANGES, CONTENT_SECURITY_POLICY};
 use bytes::Bytes;
-use cadmus_client::report::PlayerReport;
-use cadmus_client::{Motion, PlayCommand, Player, PlayerOptions, PlayerState, Velocity};
+use cadmus_client::{Motion, PlayerOptions, Velocity};
 use cadmus_protocol::{Error, ObjectPath, Result, TimeSpan};
 use futures_util::stream;
-use tokio::sync::mpsc;
-use tokio::time::{Instant, sleep_until};
 
 use super::media::{file_of, unreadable};
-use super::remote::{Order, Remote};
 use super::representation::PLAYER_PAGE;
 use crate::exchange::Exchange;
 use crate::http::failure::{Failure, Outcome};
 use crate::http::target::Query;
-use crate::viewing::SILENCE;
+use crate::viewing::ControlError;
 
-/// How long a stream that has been paused or stopped waits for its next control.
-const LONGEST_REST: Duration = Duration::from_secs(3600);
+const LONGEST_NAME: usize = 64;
 
 /// Whether a request wants this, and not the stored bytes.
 pub(super) fn are_given(query: &Query) -> bool {
@@ -30,8 +25,10 @@ pub(super) fn are_given(query: &Query) -> bool {
 }
 
 pub(super) async fn get(exchange: &Exchange, path: &ObjectPath) -> Outcome {
-    let (client, query) = (&exchange.state.client, &exchange.query);
-    let (start, motion) = (query.get::<TimeSpan>("start")?, motion(query)?);
+    let client = &exchange.state.client;
+    let query = &exchange.query;
+    let start = query.get::<TimeSpan>("start")?;
+    let motion = motion(query)?;
     let entry = client.stat(path).await.map_err(unreadable)?;
     let file = file_of(&entry)?;
     let plain = || Error::NotPlayable(format!("{path} is a plain file"));
@@ -46,12 +43,8 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath) -> Outcome {
         return Ok(response.streaming(stream::empty::<Result<Bytes>>()));
     }
     let start = start.map_or(motion.outset(media.duration), |start| start.0);
-    let remote = Remote::claim(exchange, path)?;
-    let player =
-        client.player_of(&entry, PlayerOptions { start, motion, ..PlayerOptions::default() }).await?;
-    let (body, mut outputs) = mpsc::channel(1);
-    actix_web::rt::spawn(pump(player, remote, body));
-    Ok(response.streaming(stream::poll_fn(move |context| outputs.poll_recv(context))))
+    let options = PlayerOptions { start, motion, ..PlayerOptions::default() };
+    Ok(response.streaming(exchange.state.viewings.play(&entry, name(query)?, options).await?))
 }
 
 fn motion(query: &Query) -> Outcome<Motion> {
@@ -67,48 +60,31 @@ fn motion(query: &Query) -> Outcome<Motion> {
     }
 }
 
-/// Feeds a body until the stream ends or its viewer has gone. It is a task of its own because a body that is not
-/// read is not polled, and so could not give up its reservation.
-async fn pump(mut player: Player, mut remote: Option<Remote>, body: mpsc::Sender<Result<Bytes>>) {
-    let (mut unsent, mut heard) = (None, Instant::now());
-    let failure = loop {
-        let (state, is_backed_up) = (player.state(), unsent.is_some());
-        let (patience, fault) = match state {
-            _ if is_backed_up => (SILENCE, "the viewer stopped reading"),
-            PlayerState::Ended => break None,
-            _ => (LONGEST_REST, "no control came for an hour"),
-        };
-        let order = async { remote.as_mut()?.orders.recv().await };
-        tokio::select! {
-            biased;
-            () = body.closed() => break None,
-            Ok(room) = body.reserve(), if is_backed_up => room.send(Ok(unsent.take().unwrap_or_default())),
-            Some(order) = order => obey(&mut player, order, &mut unsent).await,
-            output = player.next(), if !is_backed_up && state == PlayerState::Playing => match output {
-                Ok(output) => unsent = output.map(|output| output.data),
-                Err(error) => break Some(error),
-            },
-            () = sleep_until(heard + patience) => break Some(Error::Unavailable(fault.to_owned())),
+/// The name that a request gives its stream, if it gives one.
+fn name(query: &Query) -> Outcome<Option<&str>> {
+    match query.text("control") {
+        Some(name) if !(1..=LONGEST_NAME).contains(&name.len()) => {
+            Err(Failure::bad_request(format!("bad `control`: a name has 1 to {LONGEST_NAME} bytes")))
         }
-        heard = Instant::now();
-    };
-    drop(remote);
-    player.close().await;
-    // The response must not end as if it were whole. The wait ends with the connection.
-    if let Some(error) = failure {
-        let _ = body.send(Err(error)).await;
+        name => Ok(name),
     }
 }
 
-async fn obey(player: &mut Player, (command, reply): Order, unsent: &mut Option<Bytes>) {
-    let outcome = if command == PlayCommand::Step && unsent.is_some() {
-        Err(Failure::new(StatusCode::CONFLICT, "the viewer has yet to read what came before"))
-    } else {
-        player.obey(command).await.map_err(Failure::from)
-    };
-    let report = outcome.map(|output| {
-        *unsent = unsent.take().or(output.map(|output| output.data));
-        PlayerReport::from(&*player)
-    });
-    drop(reply.send(report));
+pub(super) async fn post(exchange: &Exchange, path: &ObjectPath) -> Outcome {
+    let Exchange { state, query, .. } = exchange;
+    state.policy.read_file(exchange.headers(), path, query, state.client.runtime().wall_time())?;
+    let incomplete = || Failure::bad_request("a control is sent as `?control=NAME&do=pause`");
+    let (name, command) = name(query)?.zip(query.get("do")?).ok_or_else(incomplete)?;
+    Ok(HttpResponse::Ok().json(state.viewings.control(path, name, command).await?))
+}
+
+impl From<ControlError> for Failure {
+    fn from(error: ControlError) -> Self {
+        match error {
+            ControlError::NameTaken | ControlError::Unread => Self::new(StatusCode::CONFLICT, error),
+            ControlError::NoStream => Self::new(StatusCode::NOT_FOUND, error),
+            ControlError::QueueFull => Self::unavailable(error),
+            ControlError::Failed(error) => error.into(),
+        }
+    }
 }

@@ -1,199 +1,203 @@
-//! `GET /hls/<path>/<name>`: playlists and segments, packaged on request.
+//! `GET /hls/<path>/<name>`: playlists and segments of stored titles and of recordings, packaged on request.
+//!
+//! A viewer who opens a recording while it grows follows it to its end, by the `live` in every URI.
 
-use std::collections::BTreeMap;
 use std::fmt::Write;
-use std::ops::Range;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
+use std::time::Duration;
 
 use actix_web::http::StatusCode;
 use actix_web::http::header::{CACHE_CONTROL, HeaderValue};
-use actix_web::web;
 use bytes::Bytes;
 use cadmus_media::hls::{Clip, HlsError, MASTER, Presentation, Resource, ResourceKind};
 use cadmus_media::{Part, Recipe};
-use cadmus_protocol::{BlockSize, Entry, ObjectPath, TimeSpan, Timetable, Timing};
-use futures_util::TryStreamExt;
+use cadmus_protocol::{Entry, Error, ObjectId, ObjectPath, TimeSpan, Timing, UnixTime};
+use futures_util::{TryStreamExt, stream};
+use tokio::time::timeout;
 
-use super::media::{file_of, unreadable};
+use super::media::{file_of, unreadable, viewer_of};
 use super::representation::{self, Answer};
 use crate::body::{Body, length};
 use crate::exchange::Exchange;
 use crate::http::conditions::Validators;
 use crate::http::failure::{Failure, Outcome};
 use crate::http::header;
-use crate::http::target::Query;
 use crate::socket::fit_to_blocks;
 use crate::state::State;
-use crate::viewing::{Parting, Programme, Role, Viewer};
+use crate::viewing::{LiveSegments, Packaged, RequestEnd, Role, Viewer};
 
-/// The most recent bytes that one viewing keeps.
-const MAX_WINDOW: u64 = 64 << 20;
+/// How long a request waits for a recording's first segment.
+const FIRST_SEGMENT: Duration = Duration::from_secs(25);
 
-/// A clip of a title, ready to be packaged.
-struct Packaged {
-    entry: Arc<Entry>,
-    revision: u64,
-    presentation: Presentation,
-    timetable: Arc<Timetable>,
-    block_size: BlockSize,
-    span: Range<u64>,
-    window: u64,
-}
-
-type Key = (ObjectPath, u64, Clip);
-
-/// The presentations that viewings hold. A segment is found here, so that play goes on without the catalog.
-#[derive(Default)]
-pub(crate) struct Presentations(Mutex<BTreeMap<Key, Weak<Packaged>>>);
-
-impl Presentations {
-    fn find(&self, key: &Key) -> Option<Arc<Packaged>> {
-        self.held().get(key)?.upgrade()
-    }
-
-    fn add(&self, key: Key, packaged: &Arc<Packaged>) {
-        let mut held = self.held();
-        held.retain(|_, packaged| packaged.strong_count() > 0);
-        held.insert(key, Arc::downgrade(packaged));
-    }
-
-    fn held(&self) -> MutexGuard<'_, BTreeMap<Key, Weak<Packaged>>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
+/// What a request's playlists and segments are made from.
+enum Title {
+    Stored(Arc<Packaged>),
+    Live(Box<LiveSegments>),
 }
 
 pub(super) async fn get(exchange: &Exchange, path: &ObjectPath, name: &str) -> Outcome {
-    let (state, query, is_master) = (&exchange.state, &exchange.query, name == MASTER);
+    let Exchange { state, query, .. } = exchange;
+    let runtime = state.client.runtime();
+    let is_master = name == MASTER;
     let time = |name| query.get::<TimeSpan>(name).map(|time| time.map(|time| time.0));
     let clip = Clip { start: time("start")?, end: time("end")? };
-    let packaged = package(state, path, id(query, "r").filter(|_| !is_master), clip).await?;
-    // A playlist that was reached with no id starts a viewing, as a master playlist does.
-    let session = match id(query, "v").filter(|_| !is_master) {
-        Some(session) => session,
-        None if name.ends_with(".m3u8") => state.client.runtime().random(),
-        None => 0,
+    // A master playlist starts afresh, whatever ids its address has.
+    let id = |name| u64::from_str_radix(query.text(name).filter(|_| !is_master)?, 16).ok();
+    let title = find(state, path, id("live").map(ObjectId), id("r"), clip).await?;
+    let (presentation, version_name, version) = match &title {
+        Title::Stored(packaged) => (&packaged.presentation, "r", packaged.revision),
+        Title::Live(live) => (&*live.presentation, "live", live.file.data.id.0),
     };
-    let resource = packaged.presentation.resource(name, &uri_query(exchange, &packaged, clip, session))?;
-    let (kind, content_type) = (resource.kind, resource.content_type);
-    let parts = match kind {
-        ResourceKind::Subtitles => vec![Part::Literal(subtitles(state, &packaged, resource).await?)],
+    let viewer = viewer_of(exchange, version);
+    let session =
+        id("v").unwrap_or_else(|| if is_master { runtime.random() } else { usual_session(viewer, clip) });
+
+    let ids = format!("v={session:016x}&{version_name}={version:016x}");
+    let resource = presentation.resource(name, &uri_query(exchange, ids, clip))?;
+    let Resource { kind, content_type, .. } = resource;
+    let is_playlist = kind == ResourceKind::Playlist;
+    let validators = match &title {
+        Title::Stored(packaged) => {
+            Validators::new(version ^ if is_playlist { session } else { 0 }, packaged.entry.modified)
+        }
+        // A live playlist changes more often than a date can tell. A segment never does.
+        Title::Live(_) if is_playlist => Validators::new(runtime.random(), runtime.wall_time()),
+        Title::Live(_) => Validators::new(version, UnixTime(0)),
+    };
+    let parts = match (&title, kind) {
+        (Title::Stored(packaged), ResourceKind::Subtitles) => {
+            vec![Part::Literal(subtitles(state, packaged, resource).await?)]
+        }
         _ => resource.recipe.parts,
     };
-    let version = packaged.revision ^ if kind == ResourceKind::Playlist { session } else { 0 };
     let size = length(&parts);
-    let validators = Validators::new(version, packaged.entry.modified);
     let (head, recipe) = match representation::select(exchange, &validators, content_type, parts)? {
         Answer::Done(response) => return Ok(response),
         Answer::Send(head, parts) => (head, Recipe { parts }),
     };
 
-    let (span, is_partial) = (recipe.span(), length(&recipe.parts) < size);
-    let segment_sent = Parting::Segment(packaged.presentation.longest_segment());
-    let body = Body::new(state, &packaged.entry, recipe.parts);
-    let viewer = Viewer::of(&exchange.request, packaged.revision, Some(session));
-    let join = |span, role| state.viewings.share(viewer, packaged.programme(), span, role);
-    let body = match kind {
-        // A media element fetches the master playlist once to see what it is, and again to play it. Other
-        // players probe it with a short range.
-        ResourceKind::Playlist if is_master && (is_partial || is_for_media_element(exchange)) => body,
-        ResourceKind::Playlist => {
-            let parting = if is_master { Parting::Invited } else { Parting::Served };
-            body.on_viewing(join(packaged.span.clone(), Role::Follower).await?, parting)
+    // A media element fetches the master playlist once to see what it is, and again to play it. Other players
+    // probe it with a short range.
+    let is_probe = is_master && (recipe.size().0 < size || is_for_media_element(exchange));
+    let mut response = match &title {
+        _ if is_probe => head.with(stream::iter(recipe.assemble(0, &[]).map(|text| Ok(text.into())))),
+        Title::Live(live) => head.with(state.viewings.follow(live, session, recipe).await?),
+        Title::Stored(packaged) => {
+            let viewer = Viewer { session: Some(session), ..viewer };
+            head.with(stored_body(exchange, packaged, viewer, kind, is_master, recipe).await?.into_stream())
         }
-        ResourceKind::Segment if !span.is_empty() => {
-            let lease = join(span.clone(), Role::Leader).await?;
-            packaged
-                .entry
-                .file
-                .iter()
-                .for_each(|file| fit_to_blocks(&exchange.request, file.data.block_size));
-            let run_up = packaged.run_up(&span).filter(|_| lease.is_first());
-            body.on_viewing(lease, segment_sent).after_run_up(run_up)
-        }
-        ResourceKind::AudioSegment if !span.is_empty() => {
-            body.on_viewing(join(span, Role::Follower).await?, segment_sent)
-        }
-        _ => body.probing(exchange.peer())?.primed().await?,
     };
-    let mut response = head.with(body.into_stream());
-    if kind == ResourceKind::Playlist {
+    if is_playlist {
         response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     }
     Ok(response)
 }
 
-impl Packaged {
-    fn programme(self: &Arc<Self>) -> Programme {
-        let (entry, end, window) = (self.entry.clone(), self.span.end, self.window);
-        Programme { entry, end, window, _keeps: Some(self.clone()) }
-    }
-
-    /// How far the stream must have got before a player may start on the segment in `span`.
-    ///
-    /// A player shows no segment until it has all of it. If it started on a short one as soon as that had come,
-    /// it would later stand still while a long one arrived at the speed of play.
-    fn run_up(&self, span: &Range<u64>) -> Option<u64> {
-        let start = self.timetable.due(self.block_size.block_at(span.start));
-        let block = self.timetable.block_at(start + self.presentation.longest_segment());
-        let offset = u64::from(block.0) * self.block_size.size().0;
-        Some(offset.min(self.span.end.saturating_sub(1))).filter(|offset| *offset >= span.end)
-    }
+/// The viewing of a player that came by no master playlist. It is the same each time, since such a player reloads
+/// its media playlist by the address that it was given, which has no id.
+fn usual_session(viewer: Viewer, clip: Clip) -> u64 {
+    let mut digest = DefaultHasher::new();
+    (viewer, clip).hash(&mut digest);
+    digest.finish()
 }
 
-/// The presentation of `clip`, from the `revision` of the file that a playlist was made from.
-async fn package(
+/// Puts a request on the viewing of `viewer`, unless it is for something that is read in the slack.
+async fn stored_body(
+    exchange: &Exchange,
+    packaged: &Arc<Packaged>,
+    viewer: Viewer,
+    kind: ResourceKind,
+    is_master: bool,
+    recipe: Recipe,
+) -> Outcome<Body> {
+    let span = recipe.span();
+    let segment_sent = RequestEnd::Segment(packaged.presentation.longest_segment());
+    let body = Body::new(&exchange.state, &packaged.entry, recipe.parts);
+    let join = |span, role| exchange.state.viewings.share(viewer, packaged.title(), span, role);
+    Ok(match kind {
+        ResourceKind::Playlist => {
+            let end = if is_master { RequestEnd::Master } else { RequestEnd::Served };
+            body.on_viewing(join(packaged.span.clone(), Role::Follower).await?, end)
+        }
+        ResourceKind::Segment if !span.is_empty() => {
+            let request = join(span.clone(), Role::Leader).await?;
+            fit_to_blocks(&exchange.request, packaged.block_size);
+            let run_up = packaged.run_up(&span).filter(|_| request.is_first());
+            body.on_viewing(request, segment_sent).after_run_up(run_up)
+        }
+        ResourceKind::AudioSegment if !span.is_empty() => {
+            body.on_viewing(join(span, Role::Follower).await?, segment_sent)
+        }
+        _ => body.probing(exchange.peer())?.primed().await?,
+    })
+}
+
+/// The title that a playlist was made from, by the `live` object or the `revision` in its URIs. With neither, what
+/// is at `path` now.
+async fn find(
     state: &State,
     path: &ObjectPath,
+    live: Option<ObjectId>,
     revision: Option<u64>,
     clip: Clip,
-) -> Outcome<Arc<Packaged>> {
-    let key = |revision| (path.clone(), revision, clip);
-    if let Some(packaged) = revision.and_then(|revision| state.presentations.find(&key(revision))) {
-        return Ok(packaged);
+) -> Outcome<Title> {
+    let viewings = &state.viewings;
+    let held = revision
+        .filter(|_| live.is_none())
+        .and_then(|at| viewings.presentations.find(&(path.clone(), at, clip)));
+    if let Some(packaged) = held {
+        return Ok(Title::Stored(packaged));
     }
-    let entry = Arc::new(state.client.stat(path).await.map_err(unreadable)?);
-    let file = file_of(&entry)?;
+    let recording = match live.and_then(|object| viewings.find_recording(path, object)) {
+        Some(recording) => recording,
+        None => {
+            let entry = state.client.stat(path).await.map_err(unreadable)?;
+            let file = file_of(&entry)?;
+            let object = file.data.id;
+            match live {
+                Some(wanted) if wanted != object => return Err(Error::NotFound(path.clone()).into()),
+                None if revision.is_some() || !file.is_growing() => {
+                    return package(state, entry, revision, clip).await.map(Title::Stored);
+                }
+                _ => viewings.open_recording(entry, object)?,
+            }
+        }
+    };
+    if clip != Clip::default() {
+        return Err(Failure::bad_request("a recording has no clips until it has ended"));
+    }
+    let too_young = |_| Failure::unavailable("the recording has no whole segment yet");
+    Ok(Title::Live(timeout(FIRST_SEGMENT, LiveSegments::of(recording)).await.map_err(too_young)??.into()))
+}
+
+/// The presentation of `clip`, if `entry` is still the `revision` that a playlist was made from.
+async fn package(state: &State, entry: Entry, revision: Option<u64>, clip: Clip) -> Outcome<Arc<Packaged>> {
+    let file = file_of(&entry)?.clone();
     if revision.is_some_and(|revision| revision != file.revision) {
-        return Err(Failure::new(
-            StatusCode::GONE,
-            format!("{path} has been replaced; open its master playlist again"),
-        ));
+        let reason = format!("{} has been replaced; open its master playlist again", entry.path);
+        return Err(Failure::new(StatusCode::GONE, reason));
     }
+    let key = (entry.path.clone(), file.revision, clip);
     // Repair may have moved the blocks since a presentation was made.
     if let Some(packaged) =
-        state.presentations.find(&key(file.revision)).filter(|held| held.entry.file == entry.file)
+        state.viewings.presentations.find(&key).filter(|held| held.entry.file == entry.file)
     {
         return Ok(packaged);
     }
     if !file.media.as_ref().is_some_and(|media| matches!(media.timing, Timing::Indexed { .. })) {
         return Err(HlsError::Unsupported("a file that has no video index".to_owned()).into());
     }
-    let (index, timetable) = (state.client.index(file).await?, state.client.timetable(file).await?);
-    let (revision, block_size, entry) = (file.revision, file.data.block_size, entry.clone());
-    let plan = move || {
-        let presentation = Presentation::new(index, clip)?;
-        let span = presentation.span();
-        // Two segments, since a player may ask for the next while it reads one, and a block at either end.
-        let window = 2 * (presentation.longest_segment_span().0 + block_size.size().0);
-        let window = window.min(MAX_WINDOW).min(span.end - span.start);
-        Ok::<_, HlsError>(Arc::new(Packaged {
-            entry,
-            revision,
-            presentation,
-            timetable,
-            block_size,
-            span,
-            window,
-        }))
-    };
-    let packaged = web::block(plan).await??;
-    state.presentations.add(key(revision), &packaged);
-    Ok(packaged)
+    let index = state.client.index(&file).await?;
+    let timetable = state.client.timetable(&file).await?;
+    let plan =
+        move || Presentation::new(index, clip).map(|planned| Packaged::new(entry, &file, planned, timetable));
+    Ok(state.viewings.presentations.add(key, state.workers.run(plan).await??))
 }
 
-/// What every URI in a playlist carries: the viewing, the file's revision, the clip and any signature.
-fn uri_query(exchange: &Exchange, packaged: &Packaged, clip: Clip, session: u64) -> String {
-    let mut query = format!("v={session:016x}&r={:016x}", packaged.revision);
+/// What every URI in a playlist carries: the `ids` of the viewing and the file, the clip and any signature.
+fn uri_query(exchange: &Exchange, ids: String, clip: Clip) -> String {
+    let mut query = ids;
     for (name, time) in [("start", clip.start), ("end", clip.end)] {
         if let Some(time) = time {
             // To the nanosecond, or the playlists would be those of another clip.
@@ -206,12 +210,8 @@ fn uri_query(exchange: &Exchange, packaged: &Packaged, clip: Clip, session: u64)
     query
 }
 
-pub(super) fn id(query: &Query, name: &str) -> Option<u64> {
-    u64::from_str_radix(query.text(name)?, 16).ok()
-}
-
 /// A browser's media element asks for everything by range, and a player written in JavaScript does not.
-pub(super) fn is_for_media_element(exchange: &Exchange) -> bool {
+fn is_for_media_element(exchange: &Exchange) -> bool {
     let field = |name| header(exchange.headers(), name);
     field("range").is_some() && field("user-agent").is_some_and(|agent| agent.starts_with("Mozilla/"))
 }

@@ -1,5 +1,6 @@
 //! `GET /media/<path>`: the stored bytes.
 
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,7 +20,7 @@ use crate::http::conditions::Validators;
 use crate::http::failure::{Failure, Outcome};
 use crate::http::header;
 use crate::socket::fit_to_blocks;
-use crate::viewing::{Parting, Programme, Viewer};
+use crate::viewing::{RequestEnd, StoredTitle, Viewer};
 
 /// A read of up to this many bytes is a probe.
 const PROBE: u64 = 256 << 10;
@@ -38,7 +39,8 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath) -> Outcome {
     let state = &exchange.state;
     let entry = Arc::new(state.client.stat(path).await.map_err(unreadable)?);
     let file = file_of(&entry)?;
-    let (validators, whole) = (Validators::new(file.revision, entry.modified), 0..file.data.size.0);
+    let validators = Validators::new(file.revision, entry.modified);
+    let whole = 0..file.data.size.0;
     let (head, parts) =
         match representation::select(exchange, &validators, &file.content_type, vec![Part::Stored(whole)])? {
             Answer::Done(response) => return Ok(response),
@@ -47,7 +49,7 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath) -> Outcome {
     let is_long = length(&parts) > PROBE;
     let is_download = match parts.as_slice() {
         [Part::Stored(range)] if file.media.is_some() => {
-            let viewer = Viewer::of(&exchange.request, file.revision, None);
+            let viewer = viewer_of(exchange, file.revision);
             let plays =
                 is_long && takes_time(&*state.client.timetable(file).await?, file.data.block_size, range);
             if plays || state.viewings.is_walking(viewer, range) {
@@ -60,6 +62,13 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath) -> Outcome {
     let body = Body::new(state, &entry, parts);
     let body = if is_download { body.in_bulk()? } else { body.probing(exchange.peer())? };
     Ok(head.with(body.primed().await?.into_stream()))
+}
+
+/// Who asks for the title that has the revision `title`, as far as the request tells.
+pub(super) fn viewer_of(exchange: &Exchange, title: u64) -> Viewer {
+    let mut player = DefaultHasher::new();
+    ["user-agent", "x-forwarded-for"].map(|name| header(exchange.headers(), name)).hash(&mut player);
+    Viewer { address: exchange.peer(), player: player.finish(), title, session: None }
 }
 
 /// The file of an entry that is to be read.
@@ -85,8 +94,8 @@ async fn watch(
 ) -> Result<LocalBoxStream<'static, Result<Bytes>>> {
     let viewings = exchange.state.viewings.clone();
     let window = WINDOW_BLOCKS * data.block_size.size().0;
-    let programme = Programme { entry: entry.clone(), end: data.size.0, window, _keeps: None };
-    let when_sent = if range.end == data.size.0 { Parting::Finished } else { Parting::Served };
+    let title = StoredTitle { entry: entry.clone(), end: data.size.0, window, _keeps: None };
+    let when_sent = if range.end == data.size.0 { RequestEnd::Finished } else { RequestEnd::Served };
     let body = Body::new(&exchange.state, entry, vec![Part::Stored(range.clone())]);
 
     let player = header(exchange.headers(), USER_AGENT).unwrap_or_default();
@@ -100,15 +109,15 @@ async fn watch(
     };
     let is_long = range.end - range.start > PROBE;
     let admitted = async move {
-        let body = match viewings.take(viewer, programme, range, patience).await {
+        let body = match viewings.take(viewer, title, range, patience).await {
             // No schedule can carry it, as when its tracks lie one after the other. Its bytes can still be had.
             Err(Error::NotPlayable(_)) if is_long => body.in_bulk()?.primed().await?,
             Err(Error::NotPlayable(_)) => body.probing(viewer.address)?.primed().await?,
-            lease => body.on_viewing(lease?, when_sent),
+            request => body.on_viewing(request?, when_sent),
         };
         Ok::<_, Error>(body.into_stream())
     };
-    // The head goes out on the strength of the reservation that the player already has.
+    // The head goes out before admission, since the player is about to give up the reservation that it has.
     let body =
         if overlaps { admitted.try_flatten_stream().boxed_local() } else { admitted.await?.boxed_local() };
     fit_to_blocks(&exchange.request, data.block_size);
@@ -118,7 +127,8 @@ async fn watch(
 /// Whether there is anything in `range` to pace. A container's header or index falls due all at once, as does
 /// whatever shares a block with its start.
 fn takes_time(timetable: &Timetable, block_size: BlockSize, range: &Range<u64>) -> bool {
-    let (first, last) = (block_size.block_at(range.start), block_size.block_at(range.end - 1));
+    let first = block_size.block_at(range.start);
+    let last = block_size.block_at(range.end - 1);
     range.end - range.start > HEADER || timetable.due(last) > timetable.due(first.next())
 }
 
@@ -132,7 +142,8 @@ mod tests {
     fn a_header_at_either_end_takes_no_time_and_the_samples_between_do() {
         const BLOCK: u64 = 64 << 10;
         let block_size = ByteSize(BLOCK).try_into().unwrap();
-        let (samples, size) = (10 * BLOCK + 7..70 * BLOCK + 7, 90 * BLOCK);
+        let samples = 10 * BLOCK + 7..70 * BLOCK + 7;
+        let size = 90 * BLOCK;
         let runs = (0..60).map(|second| TimedBytes {
             offset: samples.start + second * BLOCK,
             size: ByteSize(BLOCK),

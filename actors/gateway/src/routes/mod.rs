@@ -3,74 +3,27 @@
 mod api;
 mod controls;
 mod hls;
-mod live;
 mod media;
 mod page;
 mod parameters;
 mod record;
-mod remote;
 mod representation;
+mod route;
 mod upload;
 
 use actix_web::http::header::ALLOW;
 use actix_web::http::{Method, StatusCode};
 use actix_web::{HttpResponse, web};
 use cadmus_media::hls::MASTER;
-use cadmus_protocol::ObjectPath;
 
-pub(crate) use self::hls::Presentations;
-pub(crate) use self::live::Audiences;
-pub(crate) use self::remote::Remotes;
+pub(crate) use self::route::Route;
 use crate::exchange::Exchange;
 use crate::http::failure::{Failure, Outcome};
-use crate::http::target::decode_path;
 use crate::metrics::Metrics;
 
 const RECORD_METHODS: &str = "PUT, POST, OPTIONS";
 
-pub(crate) enum Route {
-    Health,
-    Metrics,
-    Page(&'static page::Asset),
-    Api(api::Call),
-    Media(ObjectPath),
-    /// A title, and the name of one of its playlists or segments.
-    Hls(ObjectPath, String),
-    Record(ObjectPath),
-}
-
 impl Route {
-    /// Reads the path of a request, still escaped.
-    pub(crate) fn parse(target: &str) -> Outcome<Self> {
-        let route = match target.strip_prefix('/').and_then(|rest| rest.split_once('/')) {
-            Some(("media", path)) => Some(Self::Media(decode_path(path)?)),
-            Some(("record", path)) => Some(Self::Record(decode_path(path)?)),
-            Some(("hls", rest)) => match rest.rsplit_once('/') {
-                Some((path, name)) => Some(Self::Hls(decode_path(path)?, name.to_owned())),
-                None => None,
-            },
-            Some(("api", call)) => api::Call::parse(call)?.map(Self::Api),
-            _ if target == "/healthz" => Some(Self::Health),
-            _ if target == "/metrics" => Some(Self::Metrics),
-            _ => page::Asset::find(target).map(Self::Page),
-        };
-        let hint = "no such route; files are at /media/<path> and /hls/<path>/master.m3u8";
-        route.ok_or_else(|| Failure::new(StatusCode::NOT_FOUND, hint))
-    }
-
-    /// Its name in metrics.
-    pub(crate) fn label(&self) -> &'static str {
-        match self {
-            Self::Health => "healthz",
-            Self::Metrics => "metrics",
-            Self::Page(_) => "page",
-            Self::Api(_) => "api",
-            Self::Media(_) => "media",
-            Self::Hls(..) => "hls",
-            Self::Record(_) => "record",
-        }
-    }
-
     pub(crate) async fn answer(self, exchange: &mut Exchange, payload: &mut web::Payload) -> Outcome {
         let methods = match self {
             Self::Media(_) => "GET, HEAD, PUT, POST, DELETE, OPTIONS",
@@ -81,7 +34,7 @@ impl Route {
         match (exchange.request.method().clone(), self) {
             (Method::GET | Method::HEAD, route) => route.read(exchange).await,
             (Method::PUT, Self::Media(path)) => upload::put(exchange, &path, payload).await,
-            (Method::POST, Self::Media(path)) => remote::post(exchange, &path).await,
+            (Method::POST, Self::Media(path)) => controls::post(exchange, &path).await,
             (Method::PUT | Method::POST, Self::Record(path)) => record::take(exchange, path, payload).await,
             (Method::DELETE, Self::Media(path)) => upload::delete(exchange, &path).await,
             (Method::OPTIONS, _) => Ok(HttpResponse::NoContent().insert_header((ALLOW, methods)).finish()),
@@ -109,10 +62,7 @@ impl Route {
             Self::Api(call) => call.answer(exchange).await,
             Self::Media(path) if controls::are_given(&exchange.query) => controls::get(exchange, &path).await,
             Self::Media(path) => media::get(exchange, &path).await,
-            Self::Hls(path, name) => match live::recording(exchange, &path, &name).await? {
-                Some(object) => live::get(exchange, &path, object, &name).await,
-                None => hls::get(exchange, &path, &name).await,
-            },
+            Self::Hls(path, name) => hls::get(exchange, &path, &name).await,
             Self::Record(_) => Err(not_allowed(RECORD_METHODS)),
         }
     }

@@ -5,8 +5,8 @@
 
 use actix_web::http::Method;
 
-use super::Route;
 use super::api::Call;
+use super::route::Route;
 use crate::http::failure::{Failure, Outcome};
 use crate::http::target::Query;
 

@@ -1,21 +1,65 @@
-//! The actor that owns a viewing's stream.
+//! The actor that owns the stream of a stored title's viewing.
 
 use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
-use actix::{Actor, ActorContext, ActorFutureExt, AsyncContext, Context, Handler, Message, WrapFuture};
+use actix::{Actor, ActorContext, ActorFutureExt, Addr, AsyncContext, Context, Handler, Message, WrapFuture};
 use bytes::Bytes;
 use cadmus_client::{Client, PlayOptions, Playback};
-use cadmus_protocol::{Error, Result};
-use tokio::sync::oneshot;
+use cadmus_protocol::{Entry, Error, Result};
+use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
-use super::Shared;
 use super::window::{Lookup, Role, Window};
+
+/// What a viewing of a stored title plays.
+pub(crate) struct StoredTitle {
+    pub(crate) entry: Arc<Entry>,
+    /// The stream is freed when it gets to this offset.
+    pub(crate) end: u64,
+    /// How many recent bytes the viewing keeps.
+    pub(crate) window: u64,
+    /// Anything that should live as long as the viewing does.
+    pub(crate) _keeps: Option<Arc<dyn Send + Sync>>,
+}
+
+impl StoredTitle {
+    fn block_size(&self) -> u64 {
+        self.entry.file.as_ref().map_or(0, |file| file.data.block_size.size().0)
+    }
+}
+
+/// The handle of a stored title's viewing.
+#[derive(Clone)]
+pub(super) struct StoredViewing {
+    pub(super) actor: Addr<ViewingActor>,
+    /// Bytes that have had their turn on the link and have not been sent. The actor adds, and requests take away.
+    pub(super) credit: Arc<AtomicU64>,
+}
+
+impl StoredViewing {
+    /// The actor runs on the thread of the first request, which most often is the only one.
+    pub(super) fn start(client: Client, title: StoredTitle, memory: OwnedSemaphorePermit) -> Self {
+        let credit = Arc::<AtomicU64>::default();
+        let actor = ViewingActor {
+            client,
+            window: Window::new(title.window, title.block_size()),
+            title,
+            credit: credit.clone(),
+            stream: Stream::Absent,
+            is_led: false,
+            attaching: VecDeque::new(),
+            fetches: Vec::new(),
+            _memory: memory,
+        };
+        Self { actor: actor.start(), credit }
+    }
+}
 
 /// Readies the stream for a request that will read `span`: admits it if there is none, and seeks it if the
 /// request leads and is somewhere else. The reply tells whether no request has led since the stream last moved.
-pub(super) struct Cue {
+pub(super) struct Attach {
     pub(super) span: Range<u64>,
     pub(super) role: Role,
     pub(super) reply: oneshot::Sender<Result<bool>>,
@@ -31,6 +75,7 @@ pub(super) struct Fetch {
 /// Frees the reservation.
 pub(super) struct End;
 
+/// Where the viewing's playback is. It is lent to whichever future is waiting on it.
 enum Stream {
     /// Not admitted yet, or failed.
     Absent,
@@ -43,46 +88,35 @@ enum Stream {
     Over,
 }
 
-/// One person's watching of one title. A request has at most one message waiting here.
-pub(super) struct Viewing {
+/// A request has at most one message waiting here.
+pub(super) struct ViewingActor {
     client: Client,
-    shared: Arc<Shared>,
+    title: StoredTitle,
+    credit: Arc<AtomicU64>,
     stream: Stream,
     window: Window,
     is_led: bool,
-    cues: VecDeque<Cue>,
+    attaching: VecDeque<Attach>,
     fetches: Vec<Fetch>,
+    _memory: OwnedSemaphorePermit,
 }
 
-impl Viewing {
-    pub(super) fn new(client: Client, shared: Arc<Shared>) -> Self {
-        let window = Window::new(shared.programme.window, shared.programme.block_size());
-        Self {
-            client,
-            shared,
-            stream: Stream::Absent,
-            window,
-            is_led: false,
-            cues: VecDeque::new(),
-            fetches: Vec::new(),
-        }
-    }
-
+impl ViewingActor {
     /// Answers all that can be answered, and sets the stream to work for the rest.
     fn advance(&mut self, context: &mut Context<Self>) {
         while !matches!(self.stream, Stream::Moving)
-            && let Some(cue) = self.cues.pop_front()
+            && let Some(attach) = self.attaching.pop_front()
         {
-            if cue.reply.is_closed() {
+            if attach.reply.is_closed() {
                 continue;
-            } else if self.is_ready_for(&cue) {
-                self.accept(cue);
+            } else if self.is_ready_for(&attach) {
+                self.accept(attach);
             } else if let Stream::Pulling(wanted) = &mut self.stream {
                 *wanted = None;
-                self.cues.push_front(cue);
+                self.attaching.push_front(attach);
                 break;
             } else {
-                self.reposition(cue, context);
+                self.reposition(attach, context);
             }
         }
         let flows = !matches!(self.stream, Stream::Absent | Stream::Over);
@@ -99,29 +133,31 @@ impl Viewing {
         }
     }
 
-    fn is_ready_for(&self, cue: &Cue) -> bool {
+    fn is_ready_for(&self, attach: &Attach) -> bool {
         let admitted = !matches!(self.stream, Stream::Absent);
-        admitted && (cue.role == Role::Follower || self.window.leads_to(cue.span.start))
+        admitted && (attach.role == Role::Follower || self.window.leads_to(attach.span.start))
     }
 
-    fn accept(&mut self, cue: Cue) {
-        let _ = cue.reply.send(Ok(!self.is_led));
-        if cue.role == Role::Leader {
+    fn accept(&mut self, attach: Attach) {
+        let _ = attach.reply.send(Ok(!self.is_led));
+        if attach.role == Role::Leader {
             self.is_led = true;
-            self.window.expect(cue.span);
+            self.window.expect(attach.span);
         }
     }
 
-    fn reposition(&mut self, cue: Cue, context: &mut Context<Self>) {
+    fn reposition(&mut self, attach: Attach, context: &mut Context<Self>) {
         let before = std::mem::replace(&mut self.stream, Stream::Moving);
-        let (client, shared, offset) = (self.client.clone(), self.shared.clone(), cue.span.start);
+        let client = self.client.clone();
+        let entry = self.title.entry.clone();
+        let offset = attach.span.start;
         let moving = async move {
             if let Stream::Idle(mut playback) = before {
                 let outcome = playback.seek(offset).await;
                 return (Stream::Idle(playback), outcome);
             }
             let options = PlayOptions { offset, read_ahead: true, ..PlayOptions::default() };
-            match client.play_entry(&shared.programme.entry, options).await {
+            match client.play_entry(&entry, options).await {
                 Ok(playback) => (Stream::Idle(Box::new(playback)), Ok(())),
                 Err(error) => (before, Err(error)),
             }
@@ -132,9 +168,9 @@ impl Viewing {
                 Ok(()) => {
                     viewing.window.restart(offset);
                     viewing.is_led = false;
-                    viewing.accept(cue);
+                    viewing.accept(attach);
                 }
-                Err(error) => drop(cue.reply.send(Err(error))),
+                Err(error) => drop(attach.reply.send(Err(error))),
             }
             viewing.advance(context);
         }));
@@ -168,9 +204,11 @@ impl Viewing {
     }
 
     fn receive(&mut self, block: Bytes) {
-        self.shared.earn(block.len() as u64);
+        let most = self.title.window + self.title.block_size();
+        self.credit
+            .update(Ordering::Relaxed, Ordering::Relaxed, |credit| most.min(credit + block.len() as u64));
         self.window.push(block);
-        if self.window.end() >= self.shared.programme.end {
+        if self.window.end() >= self.title.end {
             self.stream = Stream::Over;
         }
     }
@@ -183,19 +221,19 @@ impl Viewing {
     }
 }
 
-impl Actor for Viewing {
+impl Actor for ViewingActor {
     type Context = Context<Self>;
 }
 
-impl Message for Cue {
+impl Message for Attach {
     type Result = ();
 }
 
-impl Handler<Cue> for Viewing {
+impl Handler<Attach> for ViewingActor {
     type Result = ();
 
-    fn handle(&mut self, cue: Cue, context: &mut Context<Self>) {
-        self.cues.push_back(cue);
+    fn handle(&mut self, attach: Attach, context: &mut Context<Self>) {
+        self.attaching.push_back(attach);
         self.advance(context);
     }
 }
@@ -204,7 +242,7 @@ impl Message for Fetch {
     type Result = ();
 }
 
-impl Handler<Fetch> for Viewing {
+impl Handler<Fetch> for ViewingActor {
     type Result = ();
 
     fn handle(&mut self, fetch: Fetch, context: &mut Context<Self>) {
@@ -217,7 +255,7 @@ impl Message for End {
     type Result = ();
 }
 
-impl Handler<End> for Viewing {
+impl Handler<End> for ViewingActor {
     type Result = ();
 
     fn handle(&mut self, End: End, context: &mut Context<Self>) {

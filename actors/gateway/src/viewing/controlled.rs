@@ -1,0 +1,133 @@
+//! Viewings with play controls. Each is one response, and other requests send it controls by name.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use cadmus_client::report::PlayerReport;
+use cadmus_client::{PlayCommand, Player, PlayerOptions, PlayerState};
+use cadmus_protocol::{Entry, Error, ObjectPath, Result};
+use futures_util::{Stream, stream};
+use tokio::sync::mpsc::error::TrySendError;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, sleep_until};
+
+use super::registry::{Control, Hold, Key, Viewing, Viewings};
+use super::table::{RequestEnd, SILENCE};
+
+/// How long a stream that has been paused or stopped waits for its next control.
+const LONGEST_REST: Duration = Duration::from_secs(3600);
+/// How many controls may wait for one stream.
+const QUEUE: usize = 8;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum ControlError {
+    #[error("another stream of this title has that `control`")]
+    NameTaken,
+    #[error("no stream of this title has that `control`")]
+    NoStream,
+    #[error("too many controls wait for this stream")]
+    QueueFull,
+    #[error("the viewer has yet to read what came before")]
+    Unread,
+    #[error(transparent)]
+    Failed(#[from] Error),
+}
+
+impl Viewings {
+    /// Admits a player of `entry` and gives its output. It takes controls under `name`, if that is given.
+    pub(crate) async fn play(
+        self: &Arc<Self>,
+        entry: &Entry,
+        name: Option<&str>,
+        options: PlayerOptions,
+    ) -> Result<impl Stream<Item = Result<Bytes>> + use<>, ControlError> {
+        let key = key(&entry.path, name);
+        let (sender, controls) = mpsc::channel(QUEUE);
+        let hold = {
+            let mut table = self.table();
+            if name.is_some() && table.is_busy(key.clone()) {
+                return Err(ControlError::NameTaken);
+            }
+            self.hold(table.open(key, Viewing::Controlled(sender), Instant::now()), RequestEnd::Finished)
+        };
+        let player = self.client.player_of(entry, options).await?;
+        let (body, mut outputs) = mpsc::channel(1);
+        actix::spawn(pump(player, hold, controls, body));
+        Ok(stream::poll_fn(move |context| outputs.poll_recv(context)))
+    }
+
+    /// Has the stream of `path` that takes controls under `name` carry out `command`.
+    pub(crate) async fn control(
+        &self,
+        path: &ObjectPath,
+        name: &str,
+        command: PlayCommand,
+    ) -> Result<PlayerReport, ControlError> {
+        let Some(Viewing::Controlled(controls)) = self.table().find(key(path, Some(name))) else {
+            return Err(ControlError::NoStream);
+        };
+        let (reply, answer) = oneshot::channel();
+        controls.try_send((command, reply)).map_err(|error| match error {
+            TrySendError::Full(_) => ControlError::QueueFull,
+            TrySendError::Closed(_) => ControlError::NoStream,
+        })?;
+        Ok(answer.await.map_err(|_| ControlError::NoStream)?.ok_or(ControlError::Unread)??)
+    }
+}
+
+fn key(path: &ObjectPath, name: Option<&str>) -> Key {
+    Key::Controlled(Arc::new((path.clone(), name.map(str::to_owned))))
+}
+
+/// Feeds a body until the stream ends or its viewer has gone. It is a task of its own because a body that is not
+/// read is not polled, and so could not give up its reservation.
+async fn pump(
+    mut player: Player,
+    hold: Hold,
+    mut controls: mpsc::Receiver<Control>,
+    body: mpsc::Sender<Result<Bytes>>,
+) {
+    let mut unsent = None;
+    let mut heard = Instant::now();
+    let failure = loop {
+        let state = player.state();
+        let is_backed_up = unsent.is_some();
+        let (patience, fault) = match state {
+            _ if is_backed_up => (SILENCE, "the viewer stopped reading"),
+            PlayerState::Ended => break None,
+            _ => (LONGEST_REST, "no control came for an hour"),
+        };
+        // It times itself out, so the table is to wait for longer.
+        hold.heard(heard + patience);
+        tokio::select! {
+            biased;
+            () = body.closed() => break None,
+            Ok(room) = body.reserve(), if is_backed_up => room.send(Ok(unsent.take().unwrap_or_default())),
+            Some(control) = controls.recv() => apply(&mut player, control, &mut unsent).await,
+            output = player.next(), if !is_backed_up && state == PlayerState::Playing => match output {
+                Ok(output) => unsent = output.map(|output| output.data),
+                Err(error) => break Some(error),
+            },
+            () = sleep_until(heard + patience) => break Some(Error::Unavailable(fault.to_owned())),
+        }
+        heard = Instant::now();
+    };
+    drop((hold, controls));
+    player.close().await;
+    // The response must not end as if it were whole. The wait ends with the connection.
+    if let Some(error) = failure {
+        let _ = body.send(Err(error)).await;
+    }
+}
+
+async fn apply(player: &mut Player, (command, reply): Control, unsent: &mut Option<Bytes>) {
+    if command == PlayCommand::Step && unsent.is_some() {
+        return drop(reply.send(None));
+    }
+    let report = player.obey(command).await.map(|output| {
+        *unsent = unsent.take().or(output.map(|output| output.data));
+        PlayerReport::from(&*player)
+    });
+    drop(reply.send(Some(report)));
+}
