@@ -203,3 +203,15 @@ fn very_long_titles_that_wait_to_be_planned_hold_up_no_other() {
         assert!(waited < Duration::from_millis(200), "{waited:?}");
     });
 }
+
+/// Released programs move the handles between threads and share them, so this must go on compiling.
+const _: fn() = || {
+    fn is_portable<T: Send + Sync + Unpin>() {}
+    is_portable::<(
+        cadmus::Playback,
+        cadmus::Player,
+        cadmus::LivePlayback,
+        cadmus::Download,
+        cadmus::Recording,
+    )>();
+};

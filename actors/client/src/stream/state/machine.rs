@@ -369,3 +369,6 @@ impl StreamState {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;
