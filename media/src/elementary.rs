@@ -40,13 +40,14 @@ fn starts_run(bytes: &[u8], count: usize) -> bool {
 
 pub(crate) fn index(source: &mut Source, mut offset: u64) -> Result<VideoIndex> {
     let mut track = Track::new(1, TrackKind::Subtitle, Codec::Mp3, 0);
-    let (mut last, mut in_step, mut time) = (None::<AudioFrame>, false, 0);
+    let (mut last, mut is_in_sync, mut time) = (None::<AudioFrame>, false, 0);
     while offset < source.size() {
         let bytes = source.peek(offset, LOOK_AHEAD)?;
-        let follows = |frame: &AudioFrame| in_step && last.as_ref().is_some_and(|last| last.matches(frame));
+        let follows =
+            |frame: &AudioFrame| is_in_sync && last.as_ref().is_some_and(|last| last.matches(frame));
         let frame = AudioFrame::parse(bytes)
             .filter(|f| f.size <= bytes.len() && (follows(f) || starts_run(bytes, 3)));
-        in_step = frame.is_some();
+        is_in_sync = frame.is_some();
         let Some(frame) = frame else {
             offset += bytes.iter().skip(1).take_while(|byte| !matches!(byte, 0xff | 0x0b)).count() as u64 + 1;
             continue;

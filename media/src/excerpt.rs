@@ -13,7 +13,7 @@ const PRIMING: TitleTime = TitleTime(-100_000_000);
 
 /// Where each track starts when play starts at some time.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Start {
+pub(crate) struct StartPoint {
     /// When the key frame is shown.
     pub(crate) time: TitleTime,
     key_frame: usize,
@@ -23,7 +23,7 @@ pub(crate) struct Start {
     pub(crate) offset: u64,
 }
 
-impl Start {
+impl StartPoint {
     /// The start at the key frame at or before `time`. Nothing if there is no key frame.
     pub(crate) fn at(index: &VideoIndex, time: Duration) -> Option<Self> {
         let (lead, key) = (index.lead()?, index.key_frame_at(time)?);

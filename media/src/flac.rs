@@ -9,11 +9,11 @@ use crate::cursor::{Bits, Cursor};
 use crate::source::{Result, Source, broken};
 
 /// The length of the stream information.
-const INFORMATION: usize = 34;
+const STREAM_INFO_SIZE: usize = 34;
 const MAX_HEADER: usize = 16;
 
 /// What the stream information says.
-pub(crate) struct Information {
+pub(crate) struct StreamInfo {
     block: u32,
     /// Zero if unknown.
     largest_frame: u32,
@@ -21,10 +21,10 @@ pub(crate) struct Information {
     pub(crate) channels: u16,
 }
 
-impl Information {
+impl StreamInfo {
     /// Reads it from the start of a FLAC stream.
     pub(crate) fn parse(stream: &[u8]) -> Option<Self> {
-        let mut bits = Bits::new(stream.strip_prefix(b"fLaC")?.get(4..4 + INFORMATION)?);
+        let mut bits = Bits::new(stream.strip_prefix(b"fLaC")?.get(4..4 + STREAM_INFO_SIZE)?);
         let (block, largest_frame) = (bits.skip(16).take(16)?, bits.skip(24).take(24)?);
         Some(Self { block, largest_frame, sample_rate: bits.take(20)?, channels: bits.take(3)? as u16 + 1 })
     }
@@ -32,13 +32,13 @@ impl Information {
 
 /// The body of a `dfLa` box, from the start of a FLAC stream: the stream information as the only metadata.
 pub(crate) fn config(stream: &[u8]) -> Option<Vec<u8>> {
-    let information = stream.strip_prefix(b"fLaC")?.get(4..4 + INFORMATION)?;
-    Some([&[0, 0, 0, 0, 0x80, 0, 0, INFORMATION as u8], information].concat())
+    let information = stream.strip_prefix(b"fLaC")?.get(4..4 + STREAM_INFO_SIZE)?;
+    Some([&[0, 0, 0, 0, 0x80, 0, 0, STREAM_INFO_SIZE as u8], information].concat())
 }
 
 pub(crate) fn index(source: &mut Source, start: u64) -> Result<VideoIndex> {
-    let head = source.peek(start, 8 + INFORMATION)?;
-    let (information, config) = Information::parse(head)
+    let head = source.peek(start, 8 + STREAM_INFO_SIZE)?;
+    let (information, config) = StreamInfo::parse(head)
         .zip(config(head))
         .ok_or_else(|| broken("its stream information is truncated"))?;
     let mut offset = start + 4;
@@ -61,7 +61,7 @@ pub(crate) fn index(source: &mut Source, start: u64) -> Result<VideoIndex> {
     Ok(VideoIndex { preamble, ..VideoIndex::new(Container::Flac, ByteSize(source.size()), vec![track]) })
 }
 
-fn frames(source: &mut Source, mut offset: u64, information: &Information) -> Result<Vec<Sample>> {
+fn frames(source: &mut Source, mut offset: u64, information: &StreamInfo) -> Result<Vec<Sample>> {
     const STEP: usize = 4096;
     let largest = u64::from(if information.largest_frame == 0 { 1 << 20 } else { information.largest_frame });
     let mut samples: Vec<Sample> = Vec::new();

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use cadmus_protocol::index::{Codec, Container, Sample, TitleTime, Track, VideoIndex};
 
-use crate::source::{Fault, Result, Source, broken};
+use crate::source::{IndexError, Result, Source, broken};
 use crate::{elementary, flac, matroska, mp4, ogg, probe, sniff, transport, wave};
 
 /// The command that rewrites nearly any file as one that plays well, for warnings.
@@ -41,10 +41,10 @@ fn inspect_source(mut source: Source, local_path: Option<&Path>) -> io::Result<I
             warnings: Vec::new(),
         });
     };
-    let index = match read(&mut source, container, start, local_path).and_then(settle) {
+    let index = match read(&mut source, container, start, local_path).and_then(normalize) {
         Ok(index) => Some(index),
-        Err(Fault::Io(error)) => return Err(error),
-        Err(Fault::Broken(cause)) => {
+        Err(IndexError::Io(error)) => return Err(error),
+        Err(IndexError::Broken(cause)) => {
             source.warnings = vec![format!("this {container} file is kept as a plain file: {cause}")];
             None
         }
@@ -84,7 +84,7 @@ fn read(
 }
 
 /// Brings what an indexer found into the form that [`VideoIndex::check`] asks for, starting at time zero.
-pub(crate) fn settle(mut index: VideoIndex) -> Result<VideoIndex> {
+pub(crate) fn normalize(mut index: VideoIndex) -> Result<VideoIndex> {
     index.tracks.retain(|track| !track.samples.is_empty());
     for track in &mut index.tracks {
         // Where a frame would be shown before it is decoded, the whole track is decoded that much sooner.

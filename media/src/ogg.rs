@@ -19,7 +19,7 @@ const MAX_PAGE: usize = FIXED_HEADER + 255 + 255 * 255;
 /// Header packets can hold cover pictures. Beyond this they are not kept for joining in the middle.
 const MAX_PREAMBLE: u64 = 16 << 20;
 
-struct Page<'a> {
+struct OggPage<'a> {
     offset: u64,
     /// Its first packet began on an earlier page.
     continues: bool,
@@ -31,7 +31,7 @@ struct Page<'a> {
     body: &'a [u8],
 }
 
-impl<'a> Page<'a> {
+impl<'a> OggPage<'a> {
     fn parse(bytes: &'a [u8], offset: u64) -> Option<Self> {
         let mut cursor = Cursor(bytes.strip_prefix(b"OggS\0")?);
         let (flags, granule, serial) = (cursor.u8()?, i64::from_le_bytes(cursor.array()?), cursor.u32_le()?);
@@ -59,11 +59,11 @@ impl<'a> Page<'a> {
 }
 
 pub(crate) fn index(source: &mut Source, start: u64) -> Result<VideoIndex> {
-    let mut streams = BTreeMap::<u32, Stream>::new();
+    let mut streams = BTreeMap::<u32, LogicalStream>::new();
     let (mut offset, mut headers_end, mut damaged) = (start, None, false);
     while offset < source.size() {
         let bytes = source.peek(offset, MAX_PAGE)?;
-        let Some(page) = Page::parse(bytes, offset) else {
+        let Some(page) = OggPage::parse(bytes, offset) else {
             offset += bytes.iter().skip(1).take_while(|byte| **byte != b'O').count() as u64 + 1;
             damaged = true;
             continue;
@@ -74,7 +74,9 @@ pub(crate) fn index(source: &mut Source, start: u64) -> Result<VideoIndex> {
             )));
         }
         if page.opens_stream && streams.len() < VideoIndex::MAX_TRACKS {
-            streams.extend(Stream::new(&page, streams.len() as u32 + 1).map(|stream| (page.serial, stream)));
+            streams.extend(
+                LogicalStream::new(&page, streams.len() as u32 + 1).map(|stream| (page.serial, stream)),
+            );
         }
         let mut added = 0;
         if let Some(stream) = streams.get_mut(&page.serial) {
@@ -99,7 +101,7 @@ pub(crate) fn index(source: &mut Source, start: u64) -> Result<VideoIndex> {
     Ok(VideoIndex { preamble, ..VideoIndex::new(Container::Ogg, ByteSize(source.size()), tracks) })
 }
 
-struct Stream {
+struct LogicalStream {
     track: Track,
     /// For Theora, the bits of a granule that count frames since a key frame, and the ticks in a frame.
     pictures: Option<(u32, u32)>,
@@ -111,14 +113,14 @@ struct Stream {
     page_end: u64,
 }
 
-impl Stream {
+impl LogicalStream {
     /// The stream that `page` opens, if we know its codec.
-    fn new(page: &Page, id: u32) -> Option<Self> {
+    fn new(page: &OggPage, id: u32) -> Option<Self> {
         let audio = |codec, sample_rate, channels| {
             Track::new(id, TrackKind::Audio { sample_rate, channels }, codec, sample_rate)
         };
         let mut pictures = None;
-        let track = if let Some(head) = opus::Head::parse(page.body) {
+        let track = if let Some(head) = opus::OpusHead::parse(page.body) {
             let edit_offset = -i64::from(head.pre_skip);
             Track { config: head.config, edit_offset, ..audio(Codec::Opus, opus::RATE, head.channels) }
         } else if let Some(fields) = page.body.strip_prefix(b"\x01vorbis") {
@@ -127,7 +129,7 @@ impl Stream {
             audio(Codec::Vorbis, cursor.u32_le()?, channels.into())
         } else if let Some(fields) = page.body.strip_prefix(b"\x7fFLAC") {
             let (information, config) =
-                (flac::Information::parse(fields.get(4..)?)?, flac::config(fields.get(4..)?)?);
+                (flac::StreamInfo::parse(fields.get(4..)?)?, flac::config(fields.get(4..)?)?);
             Track { config, ..audio(Codec::Flac, information.sample_rate, information.channels) }
         } else {
             let mut cursor = Cursor(page.body.strip_prefix(b"\x80theora")?);
@@ -149,7 +151,7 @@ impl Stream {
     }
 
     /// Adds the packets that end on `page`, and says how many there are.
-    fn read(&mut self, page: &Page) -> usize {
+    fn read(&mut self, page: &OggPage) -> usize {
         self.track.gaps.extend((self.page_end < page.offset).then_some(self.page_end..page.offset));
         self.track.gaps.push(page.offset..page.body_offset());
         self.page_end = page.end();

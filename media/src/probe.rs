@@ -14,7 +14,7 @@ use cadmus_protocol::index::{Codec, Container, Sample, Track, TrackKind, VideoIn
 
 use crate::cursor::label;
 use crate::inspect::REMUX_HINT;
-use crate::source::{Fault, Result, Source, broken};
+use crate::source::{IndexError, Result, Source, broken};
 
 const ENTRIES: &str = "packet=stream_index,pts,dts,duration,size,pos,flags:\
                        stream=index,codec_type,codec_name,time_base,width,height,sample_rate,channels";
@@ -38,7 +38,7 @@ pub(crate) fn index(source: &mut Source, container: Container, path: Option<&Pat
     Ok(VideoIndex { preamble, ..VideoIndex::new(container, ByteSize(size), tracks) })
 }
 
-fn unplayable(cause: &str) -> Fault {
+fn unplayable(cause: &str) -> IndexError {
     broken(format!("{cause}; {REMUX_HINT} makes a file that plays"))
 }
 
@@ -58,7 +58,7 @@ fn command(container: Container, path: &Path) -> Result<Command> {
 }
 
 /// Runs `command` and reads its listing. It is stopped after `time_limit`, or after about `max_packets`.
-fn run(command: &mut Command, time_limit: Duration, max_packets: u64) -> Result<Listing> {
+fn run(command: &mut Command, time_limit: Duration, max_packets: u64) -> Result<ProbeOutput> {
     let spawned = command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn();
     let mut child = spawned.map_err(|error| match error.kind() {
         ErrorKind::NotFound => unplayable("ffprobe indexes this format, and is not installed here"),
@@ -67,7 +67,7 @@ fn run(command: &mut Command, time_limit: Duration, max_packets: u64) -> Result<
     let (output, (sender, receiver)) = (child.stdout.take(), mpsc::sync_channel(1));
     // The reader ends when the pipe closes, which killing the child brings about.
     let reader = thread::Builder::new()
-        .spawn(move || sender.send(output.and_then(|pipe| Listing::read(pipe, max_packets))).is_ok());
+        .spawn(move || sender.send(output.and_then(|pipe| ProbeOutput::read(pipe, max_packets))).is_ok());
     let outcome = match reader.map(|_| receiver.recv_timeout(time_limit)) {
         Ok(Ok(Some(listing))) if !listing.streams.is_empty() => Ok(listing),
         Ok(Ok(Some(_))) => Err(broken("ffprobe cannot read it")),
@@ -81,9 +81,9 @@ fn run(command: &mut Command, time_limit: Duration, max_packets: u64) -> Result<
 }
 
 /// One line of the listing: a section's name, and then `key=value` fields.
-struct Line<'a>(&'a str);
+struct ProbeLine<'a>(&'a str);
 
-impl Line<'_> {
+impl ProbeLine<'_> {
     fn text(&self, key: &str) -> Option<&str> {
         self.0.trim_end().split('|').find_map(|field| field.strip_prefix(key)?.strip_prefix('='))
     }
@@ -93,7 +93,7 @@ impl Line<'_> {
     }
 }
 
-struct Packet {
+struct ProbePacket {
     offset: Option<u64>,
     size: u32,
     decode: Option<i64>,
@@ -103,13 +103,13 @@ struct Packet {
 }
 
 #[derive(Default)]
-struct Listing {
+struct ProbeOutput {
     /// Each track, and the ticks in one unit of its packets' times.
     streams: Vec<(Track, u32)>,
-    packets: BTreeMap<u32, Vec<Packet>>,
+    packets: BTreeMap<u32, Vec<ProbePacket>>,
 }
 
-impl Listing {
+impl ProbeOutput {
     /// Nothing if there are too many lines. Streams are listed last, so a listing that breaks off has none.
     fn read(output: impl Read, max_packets: u64) -> Option<Self> {
         let (mut listing, mut output, mut text) = (Self::default(), BufReader::new(output), String::new());
@@ -120,17 +120,17 @@ impl Listing {
                 return Some(listing);
             }
             match text.split('|').next() {
-                Some("packet") => listing.add_packet(&Line(&text)),
-                Some("stream") => listing.add_stream(&Line(&text)),
+                Some("packet") => listing.add_packet(&ProbeLine(&text)),
+                Some("stream") => listing.add_stream(&ProbeLine(&text)),
                 _ => None,
             };
         }
         None
     }
 
-    fn add_packet(&mut self, line: &Line) -> Option<()> {
+    fn add_packet(&mut self, line: &ProbeLine) -> Option<()> {
         let time = |key| line.number::<i64>(key).filter(|time| time.unsigned_abs() < 1 << 40);
-        self.packets.entry(line.number("stream_index")?).or_default().push(Packet {
+        self.packets.entry(line.number("stream_index")?).or_default().push(ProbePacket {
             offset: line.number("pos"),
             size: line.number("size")?,
             decode: time("dts"),
@@ -141,7 +141,7 @@ impl Listing {
         Some(())
     }
 
-    fn add_stream(&mut self, line: &Line) -> Option<()> {
+    fn add_stream(&mut self, line: &ProbeLine) -> Option<()> {
         let kind = match line.text("codec_type")? {
             "video" => TrackKind::Video { width: line.number("width")?, height: line.number("height")? },
             "audio" => TrackKind::Audio {
@@ -173,7 +173,7 @@ impl Listing {
 
 /// Samples with the packets' times. A clock that goes back, or that jumps in a stream whose `timescale` is
 /// given because its clock may do so, is carried on from where it was.
-fn timed(packets: &[Packet], unit: u32, timescale: Option<u32>) -> Vec<Sample> {
+fn timed(packets: &[ProbePacket], unit: u32, timescale: Option<u32>) -> Vec<Sample> {
     let ticks = |time: i64| time.saturating_mul(unit.into()).clamp(-1 << 56, 1 << 56);
     let max_step = timescale.map_or(i64::MAX, |timescale| 10 * i64::from(timescale));
     let (mut samples, mut correction) = (Vec::<Sample>::with_capacity(packets.len()), 0);
@@ -193,7 +193,7 @@ fn timed(packets: &[Packet], unit: u32, timescale: Option<u32>) -> Vec<Sample> {
 }
 
 /// Sets the stretch of the file that each sample is in, from the start of its chunk, tag or packet.
-fn place(samples: &mut [Sample], packets: &[Packet], container: Container, file_size: u64) {
+fn place(samples: &mut [Sample], packets: &[ProbePacket], container: Container, file_size: u64) {
     // ffprobe points past the header of an AVI chunk, and at the header of an FLV tag.
     let (before, header) = match container {
         Container::Avi => (8, 8),
@@ -246,8 +246,8 @@ mod tests {
             stream|index=1|codec_name=mp3|codec_type=audio|sample_rate=8000|channels=1|time_base=1/50\n";
         cadmus_fuzz::bytes(1000, &[listing], |text| {
             [Container::Avi, Container::Program].into_iter().all(|container| {
-                let tracks = Listing::read(text, 1000).unwrap_or_default().into_tracks(container, 4096);
-                let index = crate::inspect::settle(VideoIndex::new(container, ByteSize(4096), tracks));
+                let tracks = ProbeOutput::read(text, 1000).unwrap_or_default().into_tracks(container, 4096);
+                let index = crate::inspect::normalize(VideoIndex::new(container, ByteSize(4096), tracks));
                 index.map(|index| index.encode().unwrap()).is_ok()
             })
         });

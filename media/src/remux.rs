@@ -10,8 +10,8 @@ use std::time::Duration;
 use cadmus_protocol::index::{Container, Sample, TitleTime, Track, VideoIndex};
 use cadmus_protocol::{Error, Result};
 
-use crate::excerpt::{self, Start};
-use crate::mp4::mux::{self, Pick};
+use crate::excerpt::{self, StartPoint};
+use crate::mp4::mux::{self, TrackSample};
 use crate::{Recipe, matroska};
 
 /// A recipe ends once it has this many bytes, or samples this far apart, so that output flows evenly.
@@ -26,18 +26,18 @@ const BATCH_SAMPLES: usize = 1024;
 #[derive(Clone, Debug)]
 pub struct Remux {
     index: Arc<VideoIndex>,
-    start: Start,
+    start: StartPoint,
     header: Option<Vec<u8>>,
-    body: Body,
+    body: Remaining,
 }
 
 #[derive(Clone, Debug)]
-enum Body {
+enum Remaining {
     /// The bytes that are left.
     Tail(Range<u64>),
     Samples {
         /// The place of each track in the index, and its samples that are left.
-        lanes: Vec<(usize, Range<usize>)>,
+        cursors: Vec<(usize, Range<usize>)>,
         origin: TitleTime,
         sequence: u32,
     },
@@ -52,8 +52,8 @@ impl Remux {
                 "the start lies past the end of the title, at {length:.3} s"
             )));
         }
-        let start =
-            Start::at(&index, start).ok_or_else(|| Error::NotPlayable("it has no key frame".to_owned()))?;
+        let start = StartPoint::at(&index, start)
+            .ok_or_else(|| Error::NotPlayable("it has no key frame".to_owned()))?;
         let (header, body) = match index.container {
             Container::Mp4 | Container::QuickTime | Container::Matroska | Container::WebM => {
                 samples(&index, start)
@@ -71,9 +71,9 @@ impl Remux {
     /// The first byte of the file that the remaining recipes need.
     pub fn offset(&self) -> u64 {
         match &self.body {
-            Body::Tail(range) => range.start,
-            Body::Samples { lanes, .. } => {
-                next_lane(&self.index, lanes).map_or(self.index.size.0, |(offset, _)| offset)
+            Remaining::Tail(range) => range.start,
+            Remaining::Samples { cursors, .. } => {
+                next_cursor(&self.index, cursors).map_or(self.index.size.0, |(offset, _)| offset)
             }
         }
     }
@@ -109,12 +109,13 @@ impl Remux {
     /// The samples of `track` that have not been given in full.
     fn left<'a>(&self, track: &'a Track) -> &'a [Sample] {
         match &self.body {
-            Body::Tail(left) => {
+            Remaining::Tail(left) => {
                 &track.samples[track.samples.partition_point(|sample| sample.range().end <= left.start)..]
             }
-            Body::Samples { lanes, .. } => {
-                let lane = lanes.iter().find(|(place, _)| std::ptr::eq(&self.index.tracks[*place], track));
-                lane.and_then(|(_, samples)| track.samples.get(samples.clone())).unwrap_or_default()
+            Remaining::Samples { cursors, .. } => {
+                let cursor =
+                    cursors.iter().find(|(place, _)| std::ptr::eq(&self.index.tracks[*place], track));
+                cursor.and_then(|(_, samples)| track.samples.get(samples.clone())).unwrap_or_default()
             }
         }
     }
@@ -130,7 +131,7 @@ impl Remux {
             return Some(Recipe::literal(header));
         }
         let recipe = match &mut self.body {
-            Body::Tail(left) => {
+            Remaining::Tail(left) => {
                 let (mut recipe, end) = (
                     Recipe::default(),
                     left.end.min(left.start.saturating_add(BATCH_BYTES)).min(until).max(left.start),
@@ -138,13 +139,14 @@ impl Remux {
                 recipe.push_stored(std::mem::replace(&mut left.start, end)..end);
                 recipe
             }
-            Body::Samples { lanes, origin, sequence } => {
-                let (picks, tracks) = (next_batch(&self.index, lanes, until), tracks_of(&self.index, lanes));
-                *sequence += u32::from(!picks.is_empty());
-                match (picks.is_empty(), self.index.container.is_matroska()) {
+            Remaining::Samples { cursors, origin, sequence } => {
+                let (selected, tracks) =
+                    (next_batch(&self.index, cursors, until), tracks_of(&self.index, cursors));
+                *sequence += u32::from(!selected.is_empty());
+                match (selected.is_empty(), self.index.container.is_matroska()) {
                     (true, _) => Recipe::default(),
-                    (_, true) => matroska::mux::cluster(*origin, &tracks, &picks),
-                    (_, false) => mux::fragment(*sequence, *origin, &tracks, &picks),
+                    (_, true) => matroska::mux::cluster(*origin, &tracks, &selected),
+                    (_, false) => mux::fragment(*sequence, *origin, &tracks, &selected),
                 }
             }
         };
@@ -152,13 +154,13 @@ impl Remux {
     }
 }
 
-fn samples(index: &VideoIndex, start: Start) -> (Vec<u8>, Body) {
+fn samples(index: &VideoIndex, start: StartPoint) -> (Vec<u8>, Remaining) {
     // MP4 puts subtitles anywhere in the file, so they cannot be had in one pass.
     let wanted = |track: &Track| match track.is_video() {
         true => index.lead().is_some_and(|lead| std::ptr::eq(lead, track)),
         false => track.is_audio() || index.container.is_matroska(),
     };
-    let lanes: Vec<_> = (index.tracks.iter().enumerate())
+    let cursors: Vec<_> = (index.tracks.iter().enumerate())
         .filter(|(_, track)| wanted(track))
         .map(|(place, track)| (place, start.first(track)..excerpt::count_until(track, TitleTime(i64::MAX))))
         .collect();
@@ -166,39 +168,43 @@ fn samples(index: &VideoIndex, start: Start) -> (Vec<u8>, Body) {
         let track = &index.tracks[*place];
         Some(track.time(track.samples.get(samples.start)?.decode))
     };
-    let origin = lanes.iter().filter_map(first_time).min().unwrap_or_default();
-    let tracks = tracks_of(index, &lanes);
+    let origin = cursors.iter().filter_map(first_time).min().unwrap_or_default();
+    let tracks = tracks_of(index, &cursors);
     let header = match index.container.is_matroska() {
         true => matroska::mux::header(index.container, &tracks),
         false => mux::header(index.container, &tracks),
     };
-    (header, Body::Samples { lanes, origin, sequence: 0 })
+    (header, Remaining::Samples { cursors, origin, sequence: 0 })
 }
 
-fn tail(index: &VideoIndex, start: Start) -> Body {
+fn tail(index: &VideoIndex, start: StartPoint) -> Remaining {
     // An Ogg reader needs the header of the page that the first packet is on.
     let pages = index.tracks.iter().flat_map(|track| &track.gaps);
     let page = pages.filter(|gap| gap.end <= start.offset).max_by_key(|gap| (gap.end, gap.start));
     // Tags after raw sound would be played as noise.
     let last =
         index.lead().and_then(|lead| lead.samples.last()).filter(|_| index.container == Container::Wave);
-    Body::Tail(page.map_or(start.offset, |gap| gap.start)..last.map_or(index.size.0, |last| last.range().end))
+    Remaining::Tail(
+        page.map_or(start.offset, |gap| gap.start)..last.map_or(index.size.0, |last| last.range().end),
+    )
 }
 
-fn tracks_of<'a>(index: &'a VideoIndex, lanes: &[(usize, Range<usize>)]) -> Vec<&'a Track> {
-    lanes.iter().map(|(place, _)| &index.tracks[*place]).collect()
+fn tracks_of<'a>(index: &'a VideoIndex, cursors: &[(usize, Range<usize>)]) -> Vec<&'a Track> {
+    cursors.iter().map(|(place, _)| &index.tracks[*place]).collect()
 }
 
 /// The offset of the sample that comes next in the file, and its lane.
-fn next_lane(index: &VideoIndex, lanes: &[(usize, Range<usize>)]) -> Option<(u64, usize)> {
-    let waiting = lanes.iter().enumerate().filter(|(_, (_, samples))| !samples.is_empty());
-    waiting.map(|(lane, (place, samples))| (index.tracks[*place].samples[samples.start].offset, lane)).min()
+fn next_cursor(index: &VideoIndex, cursors: &[(usize, Range<usize>)]) -> Option<(u64, usize)> {
+    let waiting = cursors.iter().enumerate().filter(|(_, (_, samples))| !samples.is_empty());
+    waiting
+        .map(|(cursor, (place, samples))| (index.tracks[*place].samples[samples.start].offset, cursor))
+        .min()
 }
 
-fn next_batch(index: &VideoIndex, lanes: &mut [(usize, Range<usize>)], until: u64) -> Vec<Pick> {
-    let (mut picks, mut first) = (Vec::new(), None);
-    while let Some((offset, lane)) = next_lane(index, lanes).filter(|(offset, _)| *offset < until) {
-        let (place, samples) = &mut lanes[lane];
+fn next_batch(index: &VideoIndex, cursors: &mut [(usize, Range<usize>)], until: u64) -> Vec<TrackSample> {
+    let (mut selected, mut first) = (Vec::new(), None);
+    while let Some((offset, cursor)) = next_cursor(index, cursors).filter(|(offset, _)| *offset < until) {
+        let (place, samples) = &mut cursors[cursor];
         let track = &index.tracks[*place];
         let sample = if index.container.is_matroska() {
             track.samples[samples.start]
@@ -208,14 +214,16 @@ fn next_batch(index: &VideoIndex, lanes: &mut [(usize, Range<usize>)], until: u6
         let time = track.time(sample.presentation);
         let (first_offset, first_time) = *first.get_or_insert((offset, time));
         let apart = time.since(first_time).max(first_time.since(time));
-        if offset.abs_diff(first_offset) >= BATCH_BYTES || apart > BATCH_TIME || picks.len() == BATCH_SAMPLES
+        if offset.abs_diff(first_offset) >= BATCH_BYTES
+            || apart > BATCH_TIME
+            || selected.len() == BATCH_SAMPLES
         {
             break;
         }
-        picks.push((lane, sample));
+        selected.push((cursor, sample));
         samples.start += 1;
     }
-    picks
+    selected
 }
 
 impl Iterator for Remux {
@@ -224,7 +232,7 @@ impl Iterator for Remux {
     fn next(&mut self) -> Option<Recipe> {
         // Samples are batched by their own times. Where only bytes can be, the lead track's times stand in.
         let horizon = TitleTime::from(self.time() + BATCH_TIME);
-        let lead = self.index.lead().filter(|_| matches!(self.body, Body::Tail(_)));
+        let lead = self.index.lead().filter(|_| matches!(self.body, Remaining::Tail(_)));
         let last = lead.and_then(|lead| {
             let left = self.left(lead);
             let within = left.partition_point(|sample| lead.time(sample.decode) <= horizon);

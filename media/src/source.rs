@@ -7,7 +7,7 @@ use cadmus_protocol::index::VideoIndex;
 
 /// Why a file gets no index.
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum Fault {
+pub(crate) enum IndexError {
     /// It could not be read.
     #[error(transparent)]
     Io(#[from] io::Error),
@@ -16,10 +16,10 @@ pub(crate) enum Fault {
     Broken(String),
 }
 
-pub(crate) type Result<T> = std::result::Result<T, Fault>;
+pub(crate) type Result<T> = std::result::Result<T, IndexError>;
 
-pub(crate) fn broken(cause: impl Into<String>) -> Fault {
-    Fault::Broken(cause.into())
+pub(crate) fn broken(cause: impl Into<String>) -> IndexError {
+    IndexError::Broken(cause.into())
 }
 
 pub(crate) trait ReadSeek: Read + Seek {}

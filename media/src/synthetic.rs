@@ -18,7 +18,7 @@ use std::time::Duration;
 use cadmus_protocol::BitRate;
 use cadmus_protocol::index::{Codec, Sample, TitleTime, Track, TrackKind};
 
-use crate::mp4::boxes::{Kind, boxed, words};
+use crate::mp4::boxes::{FourCc, boxed, words};
 use crate::mp4::write::{self, MOVIE_TIMESCALE, TrackBox};
 use crate::{Part, Recipe};
 
@@ -214,7 +214,7 @@ fn tables(samples: &[Sample]) -> Vec<u8> {
     .concat()
 }
 
-fn table<const N: usize>(kind: &Kind, version: u32, rows: impl IntoIterator<Item = [u32; N]>) -> Vec<u8> {
+fn table<const N: usize>(kind: &FourCc, version: u32, rows: impl IntoIterator<Item = [u32; N]>) -> Vec<u8> {
     let rows: Vec<[u32; N]> = rows.into_iter().collect();
     boxed(kind, &[&words(&[version << 24, rows.len() as u32]), &words(rows.as_flattened())])
 }

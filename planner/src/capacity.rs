@@ -9,8 +9,8 @@ use cadmus_storage::planning::response_time;
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
 
-use crate::cluster::{Cluster, Request};
-use crate::library::{self, Title};
+use crate::cluster::{PlannedCluster, StreamRequest};
+use crate::library::{self, PlacedTitle};
 use crate::limits::Scale;
 use crate::{Plan, Viewers};
 
@@ -29,7 +29,7 @@ pub struct Capacity {
     /// The kind of resource that most refusals named: `disk`, `buffer`, `cpu` or `network`.
     pub bottleneck: &'static str,
     /// The use of each kind of resource, and with gateways of `gateway_buffer` and `network_in`.
-    pub uses: BTreeMap<&'static str, Use>,
+    pub uses: BTreeMap<&'static str, Utilization>,
     /// The striping unit of the first title.
     pub block_size: BlockSize,
     /// The layout of the first title.
@@ -49,7 +49,7 @@ pub struct Capacity {
 
 /// The mean use of one kind of resource, in shares of what admission may give out.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Use {
+pub struct Utilization {
     /// What streams have reserved.
     pub reserved: f64,
     /// What is kept for a failure.
@@ -66,7 +66,7 @@ impl Capacity {
 
 /// What the requests came to.
 #[derive(Default)]
-struct Tally {
+struct AdmissionTotals {
     waits: Vec<Duration>,
     refusals: BTreeMap<&'static str, u32>,
     before_refusal: Option<usize>,
@@ -87,7 +87,7 @@ impl Plan {
         if self.disks() == 0 {
             return Err(Error::invalid("a cluster needs a node with a disk"));
         }
-        let (mut cluster, mut random) = (Cluster::new(self), SmallRng::seed_from_u64(1));
+        let (mut cluster, mut random) = (PlannedCluster::new(self), SmallRng::seed_from_u64(1));
         let titles = library::import(self)?;
         let mut tally = self.fill(&mut cluster, &titles, &mut random, scale)?;
         tally.waits.sort();
@@ -126,15 +126,15 @@ impl Plan {
 
     fn fill(
         &self,
-        cluster: &mut Cluster,
-        titles: &[Title],
+        cluster: &mut PlannedCluster,
+        titles: &[PlacedTitle],
         random: &mut SmallRng,
         scale: Scale,
-    ) -> Result<Tally> {
+    ) -> Result<AdmissionTotals> {
         let varies = self.viewers == Viewers::Scattered || self.relayed;
         let tries = if varies { SCATTERED_TRIES } else { 1 };
         let mut wanted: VecDeque<_> = titles.iter().map(|title| (title, tries)).collect();
-        let (mut tally, mut asked) = (Tally::default(), 0);
+        let (mut tally, mut asked) = (AdmissionTotals::default(), 0);
         while let Some((title, tries)) = wanted.pop_front() {
             asked += 1;
             let gateway = self.relayed.then_some(NodeId(1 + asked % self.nodes));
@@ -143,7 +143,7 @@ impl Plan {
             tally.nodes_asked = tally.nodes_asked.max(nodes.len());
             let (itinerary, nodes) = (&title.itinerary(self, random)?, nodes.into_iter().collect());
             let (stream, starts) = (StreamId(asked.into()), itinerary.starts(cluster.now));
-            let request = Request { stream, itinerary, places: &title.places, nodes, gateway, starts };
+            let request = StreamRequest { stream, itinerary, places: &title.places, nodes, gateway, starts };
             match cluster.admit(&request) {
                 Ok(start) => {
                     let relay = itinerary.relay();
@@ -177,7 +177,10 @@ fn peak(usage: &ResourceUsage) -> f64 {
 }
 
 /// The mean over the cycles, disks and nodes.
-fn uses<'a>(usages: impl Iterator<Item = &'a ResourceUsage>, relayed: bool) -> BTreeMap<&'static str, Use> {
+fn uses<'a>(
+    usages: impl Iterator<Item = &'a ResourceUsage>,
+    relayed: bool,
+) -> BTreeMap<&'static str, Utilization> {
     let mut by_kind = BTreeMap::<_, Vec<_>>::new();
     for usage in usages {
         let kind = match usage.resource {
@@ -191,7 +194,7 @@ fn uses<'a>(usages: impl Iterator<Item = &'a ResourceUsage>, relayed: bool) -> B
     let mean = |(kind, shares): (_, Vec<(&f32, &f32)>)| {
         let part = |share: &f32| f64::from(*share) / shares.len() as f64;
         let reserved = shares.iter().map(|(own, _)| part(own)).sum();
-        (kind, Use { reserved, fault_reserve: shares.iter().map(|(_, spare)| part(spare)).sum() })
+        (kind, Utilization { reserved, fault_reserve: shares.iter().map(|(_, spare)| part(spare)).sum() })
     };
     by_kind.into_iter().map(mean).collect()
 }

@@ -8,14 +8,14 @@ use cadmus_stream::PlannedItinerary;
 
 use crate::Plan;
 
-pub(crate) struct Cluster {
+pub(crate) struct PlannedCluster {
     pub(crate) nodes: BTreeMap<NodeId, PlannedNode>,
     /// When every viewer asks: in the middle of a cycle.
     pub(crate) now: ClusterTime,
 }
 
 /// One viewer's request.
-pub(crate) struct Request<'a> {
+pub(crate) struct StreamRequest<'a> {
     pub(crate) stream: StreamId,
     pub(crate) itinerary: &'a PlannedItinerary,
     pub(crate) places: &'a Places,
@@ -26,7 +26,7 @@ pub(crate) struct Request<'a> {
     pub(crate) starts: (Cycle, StartSet),
 }
 
-impl Cluster {
+impl PlannedCluster {
     pub(crate) fn new(plan: &Plan) -> Self {
         // Late enough for an opening to reach back at the shortest cycle.
         let now = plan.node.cycle.start_of(Cycle(32)) + plan.node.cycle.get() / 2;
@@ -37,9 +37,9 @@ impl Cluster {
     }
 
     /// Admits a stream and returns its start cycle, or leaves nothing of it.
-    pub(crate) fn admit(&mut self, request: &Request<'_>) -> Result<Cycle> {
+    pub(crate) fn admit(&mut self, request: &StreamRequest<'_>) -> Result<Cycle> {
         let (stream, now) = (request.stream, self.now);
-        let start = self.agree(request);
+        let start = self.agree_on_start(request);
         self.on_each(request, |_, node| match start {
             Ok(_) => node.commit(stream, now),
             Err(_) => {
@@ -50,7 +50,7 @@ impl Cluster {
         start
     }
 
-    fn agree(&mut self, request: &Request<'_>) -> Result<Cycle> {
+    fn agree_on_start(&mut self, request: &StreamRequest<'_>) -> Result<Cycle> {
         let (stream, itinerary, now) = (request.stream, request.itinerary, self.now);
         let ((opening, mut starts), mut held) = (request.starts, BTreeMap::new());
         self.on_each(request, |id, node| {
@@ -76,7 +76,7 @@ impl Cluster {
 
     fn on_each(
         &mut self,
-        request: &Request<'_>,
+        request: &StreamRequest<'_>,
         mut step: impl FnMut(NodeId, &mut PlannedNode) -> Result<()>,
     ) -> Result<()> {
         request.nodes.iter().try_for_each(|id| self.nodes.get_mut(id).map_or(Ok(()), |node| step(*id, node)))

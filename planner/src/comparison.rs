@@ -29,7 +29,7 @@ pub enum Choice {
 
 /// One value of an option, and what the cluster carries with it.
 #[derive(Clone, Debug)]
-pub struct Outcome {
+pub struct Variant {
     /// The value, in words.
     pub name: String,
     /// The plan that has it.
@@ -40,11 +40,11 @@ pub struct Outcome {
 
 impl Plan {
     /// What the cluster carries with each value of `choice`.
-    pub fn compare(&self, choice: Choice) -> Result<Vec<Outcome>> {
+    pub fn compare(&self, choice: Choice) -> Result<Vec<Variant>> {
         let variants = self.variants(choice);
         variants.iter().try_for_each(|(_, plan)| plan.check_size())?;
         let outcome =
-            |(name, plan): (String, Self)| Ok(Outcome { name, capacity: plan.work_out(Scale::WHOLE)?, plan });
+            |(name, plan): (String, Self)| Ok(Variant { name, capacity: plan.work_out(Scale::WHOLE)?, plan });
         variants.into_iter().map(outcome).collect()
     }
 
@@ -97,10 +97,10 @@ impl Plan {
     }
 }
 
-/// Of the outcomes in which every stream starts within `patience`, the one that carries the most, or one that
+/// Of the outcomes in which every stream starts within `longest_wait`, the one that carries the most, or one that
 /// carries nearly as many in less memory.
-pub fn recommend(outcomes: &[Outcome], patience: Duration) -> Option<&Outcome> {
-    let prompt = || outcomes.iter().filter(|outcome| outcome.capacity.wait(1.0) <= patience);
+pub fn recommend(outcomes: &[Variant], longest_wait: Duration) -> Option<&Variant> {
+    let prompt = || outcomes.iter().filter(|outcome| outcome.capacity.wait(1.0) <= longest_wait);
     let most = prompt().map(|outcome| outcome.capacity.streams).max().filter(|most| *most > 0)?;
     let good = prompt().filter(|outcome| f64::from(outcome.capacity.streams) >= NEARLY_ALL * f64::from(most));
     good.min_by_key(|outcome| outcome.capacity.node_memory)

@@ -18,7 +18,7 @@ pub struct Content {
 }
 
 /// Content as an import would store it.
-pub(crate) struct Cut {
+pub(crate) struct StoredContent {
     pub(crate) size: ByteSize,
     pub(crate) block_size: BlockSize,
     pub(crate) timetable: Timetable,
@@ -50,14 +50,14 @@ impl Content {
         self.rates
     }
 
-    pub(crate) fn cut(&self, arrangement: Arrangement, cycle: CycleLength) -> Result<Cut> {
+    pub(crate) fn stored(&self, arrangement: Arrangement, cycle: CycleLength) -> Result<StoredContent> {
         let shortest = cycle.times(Self::FEWEST_CYCLES * u64::from(arrangement.sets));
         let duration = self.duration.max(Duration::from_millis(1));
         let repeats = shortest.div_duration_f64(duration).ceil().max(1.0) as u32;
         let size = ByteSize(self.size.0.max(1).saturating_mul(repeats.into()));
         let Some(runs) = &self.runs else {
             let block_size = arrangement.unit_for_rate(self.rates.mean, cycle);
-            return Ok(Cut {
+            return Ok(StoredContent {
                 size,
                 block_size,
                 timetable: Timetable::constant(self.rates.mean, size, block_size)?,
@@ -72,6 +72,6 @@ impl Content {
             })
         });
         let block_size = arrangement.unit_for_profile(self.rates, cycle);
-        Ok(Cut { size, block_size, timetable: Timetable::from_runs(repeated, size, block_size)? })
+        Ok(StoredContent { size, block_size, timetable: Timetable::from_runs(repeated, size, block_size)? })
     }
 }

@@ -19,8 +19,8 @@ mod zoning;
 
 pub use bounds::{SortingSets, allocation_table, paste_reads};
 pub use cadmus_storage::planning::NodeModel;
-pub use capacity::{Capacity, Use};
-pub use comparison::{Choice, Outcome, recommend};
+pub use capacity::{Capacity, Utilization};
+pub use comparison::{Choice, Variant, recommend};
 pub use content::Content;
 pub use data_sheet::DataSheet;
 pub use plan::{Plan, Viewers};

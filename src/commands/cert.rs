@@ -64,8 +64,8 @@ fn holder(name: &str) -> Result<String, &'static str> {
 
 pub(super) async fn run(session: &Session, Args { action, certs }: Args) -> Result<()> {
     let folder = || match &certs {
-        Some(folder) => Ok(Folder(folder.clone())),
-        None => session.client_file().map(|file| Folder(file.path().with_file_name(CERTS))),
+        Some(folder) => Ok(CertificateFolder(folder.clone())),
+        None => session.client_file().map(|file| CertificateFolder(file.path().with_file_name(CERTS))),
     };
     match action {
         Action::Issue { name, role } => folder()?.issue(&name, role, session.format()),
@@ -97,9 +97,9 @@ fn identity(file: &Path) -> Result<Identity> {
 }
 
 /// A folder of certificates and keys.
-struct Folder(PathBuf);
+struct CertificateFolder(PathBuf);
 
-impl Folder {
+impl CertificateFolder {
     fn file(&self, name: &str, extension: &str) -> PathBuf {
         self.0.join(format!("{name}.{extension}"))
     }

@@ -98,7 +98,7 @@ fn config_files(options: &Options, homes: &[&String]) -> Result<Vec<(String, Str
             },
             state: format!("{id}/state").into(),
             disks: vec![disk_of(*id)],
-            housemates: homes.iter().filter(|other| is_one_machine(other, home)).count(),
+            nodes_on_machine: homes.iter().filter(|other| is_one_machine(other, home)).count(),
             public: false,
         };
         let text = options.node_file(&member, &addresses, &founders)?;

@@ -16,12 +16,12 @@ use tokio::time::sleep;
 use super::ending::Stop;
 use super::names::Target;
 use super::output::{Format, note};
-use super::put::{advise, copies, summary};
+use super::put::{copies, summary, with_force_hint};
 use super::session::Session;
 use super::signals::Signals;
 
 /// How long the source is still read after a signal. A Ctrl-C reaches an encoder too, which then writes its last bytes.
-const LAST_WORDS: Duration = Duration::from_millis(500);
+const DRAIN_TIME: Duration = Duration::from_millis(500);
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("declared").required(true))]
@@ -87,8 +87,9 @@ async fn record(
         observer: Some(Arc::new(move |event| note(format_args!("warning: {name}: {event}")))),
         ..RecordOptions::new(rate)
     };
-    let begin =
-        async { anyhow::Ok((open(input).await?, client.record(&path, options).await.map_err(advise)?)) };
+    let begin = async {
+        anyhow::Ok((open(input).await?, client.record(&path, options).await.map_err(with_force_hint)?))
+    };
     let (source, recording) = tokio::select! {
         biased;
         begun = begin => begun?,
@@ -96,7 +97,7 @@ async fn record(
     };
     let stop = async {
         let _ = stopped.await;
-        sleep(LAST_WORDS).await;
+        sleep(DRAIN_TIME).await;
     };
     let recorded = recording.take_from(source, stop).await.with_context(|| path.to_string())?;
     recorded.warnings.iter().for_each(|warning| note(format_args!("warning: {path}: {warning}")));

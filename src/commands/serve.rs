@@ -18,7 +18,7 @@ use cadmus::{Error, Node, ObjectPath};
 use cadmus_gateway::media_address;
 use tokio::time::timeout;
 
-use self::folder::Folder;
+use self::folder::ClusterFolder;
 use super::node::run_until_signal;
 use super::setup::Options;
 
@@ -56,7 +56,7 @@ pub(crate) async fn run(mut args: Args) -> Result<()> {
     let (listen, hardware) = (SocketAddr::new(args.listen, args.options.port), Hardware::detect());
     let address = SocketAddr::new(reachable_address(args.listen, &hardware), listen.port());
     check_free(listen)?;
-    let mut folder = Folder::examine(&args.dir, &args.disks)?;
+    let mut folder = ClusterFolder::examine(&args.dir, &args.disks)?;
     let imports = imports::list(&args.sources, &folder.places())?;
     let mut config = folder.configure(&args, listen, address, &hardware)?;
     config.adopt_empty_disks = args.adopt_empty_disks;

@@ -45,7 +45,7 @@ pub(super) struct Member {
     pub(super) state: PathBuf,
     pub(super) disks: Vec<PathBuf>,
     /// The number of nodes on its machine, itself included.
-    pub(super) housemates: usize,
+    pub(super) nodes_on_machine: usize,
     pub(super) public: bool,
 }
 
@@ -73,7 +73,7 @@ impl Options {
         founders: &[NodeId],
     ) -> Result<String> {
         let founders: Vec<u32> = founders.iter().map(|id| id.0).collect();
-        let share = (node.housemates > 1).then(|| (1e4 / node.housemates as f64).floor() / 1e4);
+        let share = (node.nodes_on_machine > 1).then(|| (1e4 / node.nodes_on_machine as f64).floor() / 1e4);
         let mut lines = vec![
             format!("id = {}", node.id.0),
             format!("listen = \"{}\"", node.listen),

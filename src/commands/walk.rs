@@ -12,7 +12,7 @@ use super::output::note;
 use super::setup::TOKEN;
 
 /// A file, or a folder with nothing in it. Other folders come into being with their files.
-pub(super) struct Item {
+pub(super) struct WalkEntry {
     pub(super) local: PathBuf,
     pub(super) path: ObjectPath,
     /// A folder has none.
@@ -31,7 +31,7 @@ pub(super) struct LeaveOut<'a> {
 /// All that lies below a folder, in order of name. Links are followed.
 #[derive(Default)]
 pub(super) struct Walk {
-    pub(super) items: Vec<Item>,
+    pub(super) items: Vec<WalkEntry>,
     pub(super) failed: Vec<(PathBuf, anyhow::Error)>,
     /// The hidden files and folders that were left out.
     pub(super) hidden: Vec<PathBuf>,
@@ -59,7 +59,11 @@ impl Walk {
                 self.files.insert(path.clone()),
                 "another file is to be {path}, since their names differ only in how accents are written"
             );
-            self.items.push(Item { local: local.to_owned(), path, size: Some(ByteSize(metadata.len())) });
+            self.items.push(WalkEntry {
+                local: local.to_owned(),
+                path,
+                size: Some(ByteSize(metadata.len())),
+            });
             return Ok(());
         } else if !metadata.is_dir() {
             bail!("it is neither a file nor a folder");
@@ -81,7 +85,7 @@ impl Walk {
         children.sort();
         self.hidden.extend(children.extract_if(.., |child| leave_out.hidden && is_hidden(child)));
         if children.is_empty() {
-            self.items.push(Item { local: local.to_owned(), path, size: None });
+            self.items.push(WalkEntry { local: local.to_owned(), path, size: None });
             return Ok(());
         }
         self.above.push(real);

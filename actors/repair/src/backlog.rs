@@ -14,10 +14,10 @@ const LONGEST_PAUSE: Duration = Duration::from_mins(10);
 pub(crate) struct Backlog {
     /// What is still to be written for each file that waits.
     pending: BTreeMap<FileId, ByteSize>,
-    setbacks: BTreeMap<FileId, Setback>,
+    retries: BTreeMap<FileId, Retry>,
 }
 
-struct Setback {
+struct Retry {
     cause: String,
     pause: Duration,
     until: Instant,
@@ -26,12 +26,12 @@ struct Setback {
 impl Backlog {
     /// Takes the result of a survey in place of the last.
     pub(crate) fn replace(&mut self, pending: BTreeMap<FileId, ByteSize>) {
-        self.setbacks.retain(|file, _| pending.contains_key(file));
+        self.retries.retain(|file, _| pending.contains_key(file));
         self.pending = pending;
     }
 
     pub(crate) fn is_due(&self, file: FileId, now: Instant) -> bool {
-        self.setbacks.get(&file).is_none_or(|setback| setback.until <= now)
+        self.retries.get(&file).is_none_or(|retry| retry.until <= now)
     }
 
     pub(crate) fn is_any_due(&self, now: Instant) -> bool {
@@ -39,8 +39,8 @@ impl Backlog {
     }
 
     /// The servers have changed, so whatever failed is worth another try.
-    pub(crate) fn forgive(&mut self) {
-        self.setbacks.clear();
+    pub(crate) fn reset_retries(&mut self) {
+        self.retries.clear();
     }
 
     pub(crate) fn advance(&mut self, file: FileId, written: ByteSize) {
@@ -49,13 +49,12 @@ impl Backlog {
 
     pub(crate) fn finish(&mut self, file: FileId) {
         self.pending.remove(&file);
-        self.setbacks.remove(&file);
+        self.retries.remove(&file);
     }
 
-    pub(crate) fn put_off(&mut self, file: FileId, cause: String, now: Instant) {
-        let pause =
-            self.setbacks.get(&file).map_or(FIRST_PAUSE, |setback| LONGEST_PAUSE.min(2 * setback.pause));
-        self.setbacks.insert(file, Setback { cause, pause, until: now + pause });
+    pub(crate) fn retry_later(&mut self, file: FileId, cause: String, now: Instant) {
+        let pause = self.retries.get(&file).map_or(FIRST_PAUSE, |retry| LONGEST_PAUSE.min(2 * retry.pause));
+        self.retries.insert(file, Retry { cause, pause, until: now + pause });
     }
 
     pub(crate) fn files(&self) -> u64 {
@@ -67,7 +66,7 @@ impl Backlog {
     }
 
     pub(crate) fn obstacle(&self) -> Option<String> {
-        self.setbacks.values().next().map(|setback| setback.cause.clone())
+        self.retries.values().next().map(|retry| retry.cause.clone())
     }
 }
 
@@ -80,12 +79,12 @@ mod tests {
         let (mut backlog, file, now) = (Backlog::default(), FileId(7), Instant::now());
         backlog.replace([(file, ByteSize(10))].into());
         for seconds in [2, 4, 8] {
-            backlog.put_off(file, "no room".to_owned(), now);
+            backlog.retry_later(file, "no room".to_owned(), now);
             assert!(!backlog.is_any_due(now + Duration::from_secs(seconds - 1)));
             assert!(backlog.is_any_due(now + Duration::from_secs(seconds)));
         }
         assert_eq!(backlog.obstacle().as_deref(), Some("no room"));
-        backlog.forgive();
+        backlog.reset_retries();
         assert!(backlog.is_due(file, now));
     }
 }

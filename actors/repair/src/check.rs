@@ -12,9 +12,9 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 use tokio::time::sleep;
 
-use crate::mend::{inventory, is_damage, mend, unequal};
-use crate::repairer::Shared;
-use crate::requests::{PATIENCE, records};
+use crate::bad_blocks::{inventory, is_damage, rewrite_bad_copies, unequal};
+use crate::repairer::RepairState;
+use crate::requests::{STORAGE_TIMEOUT, records};
 
 /// Keeps a disk busy across the round trip, when a check is in a hurry.
 const READS_AT_ONCE: usize = 4;
@@ -60,10 +60,10 @@ pub async fn check(client: &Client, path: &ObjectPath, progress: impl Fn(ByteSiz
 }
 
 /// Checks the whole library over and over, slowly.
-pub(crate) async fn scrub(shared: &Shared) {
+pub(crate) async fn scrub(shared: &RepairState) {
     let (client, config) = (&shared.client, shared.config);
     let pace = async |size| {
-        shared.tally().scrubbed_blocks += 1;
+        shared.counters().scrubbed_blocks += 1;
         sleep(config.scrub_rate.time_for(size)).await;
     };
     sleep(config.scrub_every.min(FIRST_SCRUB)).await;
@@ -78,7 +78,7 @@ pub(crate) async fn scrub(shared: &Shared) {
             while let Some(record) = all.try_next().await? {
                 let mut findings = Findings::default();
                 check_file(client, &record, 1, &pace, &mut findings).await;
-                shared.tally().rewritten_blocks += findings.rewritten_blocks;
+                shared.counters().rewritten_blocks += findings.rewritten_blocks;
                 findings
                     .problems
                     .iter()
@@ -147,7 +147,7 @@ async fn check_object(
         }
         let verify = async |block: BlockNo| {
             let outcome =
-                client.ask_storage(server, VerifyBlock { object: object.id, block }, PATIENCE).await;
+                client.ask_storage(server, VerifyBlock { object: object.id, block }, STORAGE_TIMEOUT).await;
             pace(object.size_of(block)).await;
             outcome
                 .map(|()| None)
@@ -162,9 +162,9 @@ async fn check_object(
     if suspects.is_empty() {
         return Ok(());
     }
-    let mended = mend(client, object.id, suspects).await?;
-    findings.rewritten_blocks += mended.rewritten;
-    match mended.lost.as_slice() {
+    let outcome = rewrite_bad_copies(client, object.id, suspects).await?;
+    findings.rewritten_blocks += outcome.rewritten;
+    match outcome.lost.as_slice() {
         [] => Ok(()),
         [block, others @ ..] => {
             let holders: Vec<String> =
@@ -194,11 +194,13 @@ pub(crate) async fn follow_up(
     if !file.is_some_and(|file| file.stored.objects().any(should_have)) {
         return Ok(0);
     }
-    match client.ask_storage(server, VerifyBlock { object, block }, PATIENCE).await {
+    match client.ask_storage(server, VerifyBlock { object, block }, STORAGE_TIMEOUT).await {
         Err(Error::MissingPiece { .. }) => {
             client.ask_catalog(MarkMissing { object, server }).await.map(|()| 0)
         }
-        Err(error) if is_damage(&error) => Ok(mend(client, object, [block].into()).await?.rewritten),
+        Err(error) if is_damage(&error) => {
+            Ok(rewrite_bad_copies(client, object, [block].into()).await?.rewritten)
+        }
         verdict => verdict.map(|()| 0),
     }
 }

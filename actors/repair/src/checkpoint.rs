@@ -10,7 +10,7 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 
-use crate::repairer::Shared;
+use crate::repairer::RepairState;
 use crate::requests::{self, await_link, in_flight};
 
 const VERSION: u32 = 1;
@@ -35,7 +35,7 @@ pub(crate) enum Row {
 }
 
 /// Writes a checkpoint whenever one is due and the catalog has changed.
-pub(crate) async fn run(shared: &Shared) {
+pub(crate) async fn run(shared: &RepairState) {
     let (client, mut rest) = (&shared.client, Duration::ZERO);
     loop {
         sleep(shared.config.checkpoint_every.max(rest).max(SHORTEST_PAUSE)).await;

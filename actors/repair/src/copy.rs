@@ -12,12 +12,12 @@ use cadmus_protocol::{
 };
 use futures_util::{Stream, StreamExt, TryStreamExt, future, stream};
 
-use crate::mend::inventory;
-use crate::outlook::gains;
+use crate::bad_blocks::inventory;
+use crate::policy::is_better_spread;
 use crate::requests::{await_link, in_flight, inspect, patch};
 
 /// A refill syncs after this much, which is the most that an interruption loses.
-const STRETCH: ByteSize = ByteSize::mib(256);
+const SYNC_BATCH: ByteSize = ByteSize::mib(256);
 
 /// Reads `blocks` in order, each once this node's link has room to fetch it and to send it `copies` times.
 fn fetch(
@@ -56,23 +56,23 @@ pub(crate) async fn refill(
     }
     let lacking: Vec<BlockNo> =
         object.blocks_on(server).filter(|block| !present.contains_key(block)).collect();
-    let blocks = within_reach(client, object, server, &lacking).await?;
+    let blocks = blocks_with_source(client, object, server, &lacking).await?;
 
     let (source, label) =
         (StripedObject { missing: vec![server], ..object.clone() }, piece_label(path, &file.stored)?);
     let failure = Cell::new(None);
-    let mut stretches: Vec<&[BlockNo]> =
-        blocks.chunks((STRETCH.0 / object.block_size.size().0) as usize).collect();
+    let mut batches: Vec<&[BlockNo]> =
+        blocks.chunks((SYNC_BATCH.0 / object.block_size.size().0) as usize).collect();
     if lacking.is_empty() {
         // Even a server that holds none of the blocks has a piece, with the label.
-        stretches.push(&[]);
+        batches.push(&[]);
     }
-    for stretch in stretches {
-        let readable = fetch(client, &source, stretch.iter().copied(), 1).filter_map(|block| {
+    for batch in batches {
+        let readable = fetch(client, &source, batch.iter().copied(), 1).filter_map(|block| {
             let block = block.map_err(|error| failure.set(Some(error))).ok();
             future::ready(block.inspect(|block| progress(block.size())).map(Ok))
         });
-        let expected = stretch.iter().map(|block| object.size_of(*block)).sum();
+        let expected = batch.iter().map(|block| object.size_of(*block)).sum();
         patch(client, (object, server), expected, readable, Some(label.clone()), None).await?;
     }
     if blocks.len() < lacking.len() {
@@ -90,15 +90,15 @@ pub(crate) async fn refill(
     client.ask_catalog(MarkRefilled { object: id, server, generation: file.generation }).await
 }
 
-/// Those of `blocks` that a server other than `lacker` can give. One that is being refilled too may have some.
-async fn within_reach(
+/// Those of `blocks` that a server other than `target` can give. One that is being refilled too may have some.
+async fn blocks_with_source(
     client: &Client,
     object: &StripedObject,
-    lacker: ServerId,
+    target: ServerId,
     blocks: &[BlockNo],
 ) -> Result<Vec<BlockNo>> {
     let map = client.map();
-    let is_source = |server: &ServerId| *server != lacker && map.serves(*server);
+    let is_source = |server: &ServerId| *server != target && map.serves(*server);
     let mut remnants = BTreeSet::new();
     for &server in object.missing.iter().filter(|server| is_source(server)) {
         remnants.extend(inspect(client, object.id, server).await?.into_keys());
@@ -124,7 +124,8 @@ pub(crate) async fn relocate(
     let (old, lease) = (&file.stored, DraftLease::new(client));
     let begin = BeginMove { draft: lease.id, object: old.data.id, generation: file.generation };
     let Draft { data, index } = client.ask_catalog(begin).await?;
-    if only_wider && !gains(&old.data, data.layout.servers().len(), data.layout.nodes().len() > 1) {
+    if only_wider && !is_better_spread(&old.data, data.layout.servers().len(), data.layout.nodes().len() > 1)
+    {
         return Ok(false);
     }
     let mut new = old.clone();

@@ -4,19 +4,19 @@
 //! leads it carries on where the last one stopped. All its transfers use the slack that streams leave.
 //! [`check()`], [`write_checkpoint`] and [`recover()`] also work from an administrator's client.
 
-mod announcer;
 mod backlog;
+mod bad_blocks;
 mod check;
 mod checkpoint;
 mod config;
 mod copy;
-mod lane;
-mod mend;
-mod outlook;
+mod garbage;
+mod policy;
+mod progress_log;
 mod recover;
 mod repairer;
 mod requests;
-mod sweep;
+mod worker;
 
 pub use check::{Findings, Problem, check};
 pub use checkpoint::write_checkpoint;

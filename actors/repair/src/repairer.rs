@@ -16,13 +16,13 @@ use tokio::sync::{Mutex, Notify, OwnedMutexGuard};
 use tokio::time::Instant;
 
 use crate::backlog::Backlog;
-use crate::lane::Lane;
-use crate::outlook::{Attendance, Outlook};
-use crate::{RepairConfig, check, checkpoint, sweep};
+use crate::policy::{RepairPolicy, UptimeTracker};
+use crate::worker::Worker;
+use crate::{RepairConfig, check, checkpoint, garbage};
 
-const LOOK: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// Work goes on through this long without any leader, since that is often only a busy moment.
-const INTERREGNUM: Duration = Duration::from_secs(3);
+const LEADERLESS_GRACE: Duration = Duration::from_secs(3);
 const MOST_REPORTS: usize = 1024;
 
 /// Starts the repair actor of a node that runs a name server. It runs until the runtime is shut down.
@@ -40,27 +40,27 @@ pub fn start(client: &Client, config: RepairConfig) -> Result<()> {
 }
 
 /// What the actor shares with its duties.
-pub(crate) struct Shared {
+pub(crate) struct RepairState {
     pub(crate) client: Client,
     pub(crate) config: RepairConfig,
-    outlook: RefCell<Outlook>,
-    outlook_changed: Notify,
+    policy: RefCell<RepairPolicy>,
+    policy_changed: Notify,
     refilling: RefCell<BTreeMap<ServerId, Arc<Mutex<()>>>>,
     backlogs: [RefCell<Backlog>; 2],
-    tally: RefCell<RepairStatus>,
+    counters: RefCell<RepairStatus>,
     reports: RefCell<BTreeSet<ReportBadBlock>>,
     reported: Notify,
 }
 
-impl Shared {
-    pub(crate) fn outlook(&self) -> Outlook {
-        self.outlook.borrow().clone()
+impl RepairState {
+    pub(crate) fn policy(&self) -> RepairPolicy {
+        self.policy.borrow().clone()
     }
 
     /// Returns once the outlook is another than `known`.
-    pub(crate) async fn await_change(&self, known: &Outlook) {
-        while *self.outlook.borrow() == *known {
-            self.outlook_changed.notified().await;
+    pub(crate) async fn await_change(&self, known: &RepairPolicy) {
+        while *self.policy.borrow() == *known {
+            self.policy_changed.notified().await;
         }
     }
 
@@ -70,23 +70,23 @@ impl Shared {
         turn.lock_owned().await
     }
 
-    pub(crate) fn backlog(&self, lane: Lane) -> RefMut<'_, Backlog> {
-        self.backlogs[lane as usize].borrow_mut()
+    pub(crate) fn backlog(&self, worker: Worker) -> RefMut<'_, Backlog> {
+        self.backlogs[worker as usize].borrow_mut()
     }
 
     /// The counts of what has been done.
-    pub(crate) fn tally(&self) -> RefMut<'_, RepairStatus> {
-        self.tally.borrow_mut()
+    pub(crate) fn counters(&self) -> RefMut<'_, RepairStatus> {
+        self.counters.borrow_mut()
     }
 
     async fn lead(self: Rc<Self>) {
         tokio::join!(
             biased;
-            Lane::Mending.run(&self),
+            Worker::Rebuild.run(&self),
             self.follow_up_reports(),
-            Lane::Moving.run(&self),
+            Worker::Restripe.run(&self),
             checkpoint::run(&self),
-            sweep::run(&self),
+            garbage::run(&self),
             check::scrub(&self),
         );
     }
@@ -98,7 +98,7 @@ impl Shared {
                 continue;
             };
             match check::follow_up(&self.client, report).await {
-                Ok(rewritten) => self.tally().rewritten_blocks += rewritten,
+                Ok(rewritten) => self.counters().rewritten_blocks += rewritten,
                 Err(error) => tracing::debug!(?report, %error, "a bad block is left to the scrub"),
             }
         }
@@ -106,43 +106,44 @@ impl Shared {
 }
 
 struct Repairer {
-    shared: Rc<Shared>,
+    shared: Rc<RepairState>,
     /// Kept on every name server's node, so that a new leader knows how long a server has been away.
-    attendance: Attendance,
+    uptime: UptimeTracker,
     /// The duties, while this node leads, and when it was last seen to.
-    duties: Option<(SpawnHandle, Instant)>,
+    leader_tasks: Option<(SpawnHandle, Instant)>,
 }
 
 impl Repairer {
     fn new(client: Client, config: RepairConfig) -> Self {
-        let (outlook, outlook_changed, refilling, backlogs, tally, reports, reported) = Default::default();
-        let shared = Rc::new(Shared {
+        let (policy, policy_changed, refilling, backlogs, counters, reports, reported) = Default::default();
+        let shared = Rc::new(RepairState {
             client,
             config,
-            outlook,
-            outlook_changed,
+            policy,
+            policy_changed,
             refilling,
             backlogs,
-            tally,
+            counters,
             reports,
             reported,
         });
-        Self { shared, attendance: Attendance::default(), duties: None }
+        Self { shared, uptime: UptimeTracker::default(), leader_tasks: None }
     }
 
-    fn look(&mut self, context: &mut Context<Self>) {
+    fn poll_map(&mut self, context: &mut Context<Self>) {
         let (map, now) = (self.shared.client.map(), Instant::now());
-        let outlook = self.attendance.observe(&map, &self.shared.config, now);
-        if self.shared.outlook.replace(outlook.clone()) != outlook {
-            self.shared.outlook_changed.notify_waiters();
+        let policy = self.uptime.observe(&map, &self.shared.config, now);
+        if self.shared.policy.replace(policy.clone()) != policy {
+            self.shared.policy_changed.notify_waiters();
         }
         if map.leader.map(Peer::Node) == Some(self.shared.client.runtime().peer()) {
             let start = || context.spawn(wrap_future(self.shared.clone().lead()));
-            self.duties = Some((self.duties.map_or_else(start, |(duties, _)| duties), now));
-        } else if let Some((duties, _)) =
-            self.duties.take_if(|(_, led)| map.leader.is_some() || now - *led > INTERREGNUM)
+            self.leader_tasks =
+                Some((self.leader_tasks.map_or_else(start, |(leader_tasks, _)| leader_tasks), now));
+        } else if let Some((leader_tasks, _)) =
+            self.leader_tasks.take_if(|(_, led)| map.leader.is_some() || now - *led > LEADERLESS_GRACE)
         {
-            context.cancel_future(duties);
+            context.cancel_future(leader_tasks);
             self.shared.backlogs.iter().for_each(|backlog| drop(backlog.take()));
         }
     }
@@ -152,7 +153,7 @@ impl Actor for Repairer {
     type Context = Context<Self>;
 
     fn started(&mut self, context: &mut Context<Self>) {
-        context.run_interval(LOOK, Self::look);
+        context.run_interval(POLL_INTERVAL, Self::poll_map);
     }
 }
 
@@ -160,12 +161,13 @@ impl Handler<Call<GetRepairStatus>> for Repairer {
     type Result = Result<RepairStatus>;
 
     fn handle(&mut self, _: Call<GetRepairStatus>, _: &mut Context<Self>) -> Self::Result {
-        let [mending, moving] = [Lane::Mending, Lane::Moving].map(|lane| self.shared.backlog(lane));
+        let [rebuild, restripe] =
+            [Worker::Rebuild, Worker::Restripe].map(|worker| self.shared.backlog(worker));
         Ok(RepairStatus {
-            pending_files: mending.files() + moving.files(),
-            pending: mending.size() + moving.size(),
-            obstacle: mending.obstacle().or_else(|| moving.obstacle()),
-            ..self.shared.tally().clone()
+            pending_files: rebuild.files() + restripe.files(),
+            pending: rebuild.size() + restripe.size(),
+            obstacle: rebuild.obstacle().or_else(|| restripe.obstacle()),
+            ..self.shared.counters().clone()
         })
     }
 }

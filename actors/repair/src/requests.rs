@@ -17,7 +17,7 @@ use futures_util::future::OptionFuture;
 use futures_util::{Stream, TryStreamExt, stream};
 
 /// How long a storage server may take. At full load it lets only a trickle of work without a deadline through.
-pub(crate) const PATIENCE: Duration = Duration::from_mins(10);
+pub(crate) const STORAGE_TIMEOUT: Duration = Duration::from_mins(10);
 
 /// The catalog's records that follow `after`, or only the files among them that need repair.
 pub(crate) fn records(
@@ -38,7 +38,7 @@ pub(crate) fn records(
 /// The pieces on `server`, a page at a time.
 pub(crate) fn pieces(client: &Client, server: ServerId) -> impl Stream<Item = Result<Vec<PieceSummary>>> {
     Box::pin(stream::try_unfold(None, move |after| async move {
-        let page = client.ask_storage(server, ListPieces { after }, PATIENCE).await?;
+        let page = client.ask_storage(server, ListPieces { after }, STORAGE_TIMEOUT).await?;
         Ok(page.last().map(|piece| piece.object).map(|last| (page, Some(last))))
     }))
 }
@@ -61,7 +61,7 @@ pub(crate) async fn inspect(
     let mut blocks = Vec::new();
     loop {
         let after = blocks.last().map(|(block, _)| *block);
-        let page = match client.ask_storage(server, InspectPiece { object, after }, PATIENCE).await {
+        let page = match client.ask_storage(server, InspectPiece { object, after }, STORAGE_TIMEOUT).await {
             Err(Error::MissingPiece { .. }) => return Ok(BTreeMap::new()),
             page => page?,
         };
@@ -78,7 +78,7 @@ pub(crate) async fn await_link(client: &Client, size: ByteSize, transfers: u8) -
     let user @ Peer::Node(node) = runtime.peer() else { return Ok(()) };
     for _ in 0..transfers {
         let turn = AwaitLink { size, claim: Claim::Slack(Urgency::Bulk), user };
-        runtime.address(ActorRef::on(node)).within(PATIENCE).send(turn).await?;
+        runtime.address(ActorRef::on(node)).within(STORAGE_TIMEOUT).send(turn).await?;
     }
     Ok(())
 }
@@ -102,11 +102,11 @@ pub(crate) async fn patch(
     let confirm = async || OptionFuture::from(hold.map(DraftLease::confirm)).await.transpose();
     confirm().await?;
     let open = OpenPiece { object: object.id, block_size: object.block_size, expected };
-    client.ask_storage(server, open, PATIENCE).await?;
-    let write = |block| client.ask_storage(server, WriteBlock { object: object.id, block }, PATIENCE);
+    client.ask_storage(server, open, STORAGE_TIMEOUT).await?;
+    let write = |block| client.ask_storage(server, WriteBlock { object: object.id, block }, STORAGE_TIMEOUT);
     let written = blocks.try_for_each_concurrent(in_flight(object), write).await;
     confirm().await?;
     // What did arrive is kept, and the room that was set aside for the rest is freed.
-    let synced = client.ask_storage(server, SyncPiece { object: object.id, label }, PATIENCE).await;
+    let synced = client.ask_storage(server, SyncPiece { object: object.id, label }, STORAGE_TIMEOUT).await;
     written.and(synced.map(drop))
 }

@@ -1,6 +1,6 @@
 //! The little that has to be understood of coded audio and video: frame headers and configuration records.
 
 pub(crate) mod audio;
+pub(crate) mod idr;
 pub(crate) mod opus;
-pub(crate) mod splice;
 pub(crate) mod video;

@@ -6,7 +6,7 @@ use crate::cursor::Cursor;
 pub(crate) const RATE: u32 = 48_000;
 
 /// What an `OpusHead` packet says.
-pub(crate) struct Head {
+pub(crate) struct OpusHead {
     pub(crate) channels: u16,
     /// The sound samples to drop at the start.
     pub(crate) pre_skip: u16,
@@ -14,7 +14,7 @@ pub(crate) struct Head {
     pub(crate) config: Vec<u8>,
 }
 
-impl Head {
+impl OpusHead {
     pub(crate) fn parse(packet: &[u8]) -> Option<Self> {
         let mut cursor = Cursor(packet.strip_prefix(b"OpusHead")?);
         let (channels, pre_skip) = (cursor.skip(1)?.u8()?, cursor.u16_le()?);
@@ -48,7 +48,7 @@ mod tests {
 
     #[test]
     fn the_mp4_form_is_big_endian_and_states_48_khz() {
-        let head = Head::parse(b"OpusHead\x01\x02\x38\x01\x44\xac\0\0\x05\0\0").unwrap();
+        let head = OpusHead::parse(b"OpusHead\x01\x02\x38\x01\x44\xac\0\0\x05\0\0").unwrap();
         assert_eq!(head.config, [0, 2, 0x01, 0x38, 0, 0, 0xbb, 0x80, 0, 5, 0]);
     }
 }

@@ -6,7 +6,7 @@ use crate::cursor::Bits;
 
 /// What follows one start code in H.264, HEVC or MPEG-2 video.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Unit {
+pub(crate) struct NalUnit {
     /// If a picture's data came before it, it belongs to the next picture.
     pub(crate) opens: bool,
     /// It is part of a picture's data.
@@ -17,7 +17,7 @@ pub(crate) struct Unit {
     pub(crate) sequence: bool,
 }
 
-impl Unit {
+impl NalUnit {
     /// Classifies the unit that begins `bytes`.
     pub(crate) fn parse(codec: &Codec, bytes: &[u8]) -> Self {
         let [first, second, third, ..] = *bytes else { return Self::default() };

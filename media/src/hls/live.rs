@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use cadmus_protocol::index::VideoIndex;
 
-use super::rendition::{Rendition, Role};
-use super::{Clip, HlsError, Presentation, Progress, Resource, layout};
+use super::rendition::{Rendition, RenditionKind};
+use super::{Clip, HlsError, PlaylistState, Presentation, Resource, layout};
 
 /// A track that is this far behind the others has stopped, and is not waited for.
-const STRAGGLER: Duration = Duration::from_secs(5);
+const STALLED_TRACK_LAG: Duration = Duration::from_secs(5);
 
 impl Presentation {
     /// Plans the segments of a recording, or nothing until one is whole.
@@ -18,9 +18,9 @@ impl Presentation {
     /// bytes as the index grows.
     pub fn live(index: Arc<VideoIndex>, ended: bool) -> Result<Option<Self>, HlsError> {
         let mut layout = layout(&index)?;
-        layout.retain(|(role, _)| matches!(role, Role::Main | Role::Audio));
+        layout.retain(|(role, _)| matches!(role, RenditionKind::Main | RenditionKind::Audio));
         let has_key = index.lead().is_some_and(|lead| lead.samples.iter().any(|sample| sample.key));
-        let Self { mut cuts, origin, .. } = match Self::new(index.clone(), Clip::default()) {
+        let Self { mut boundaries, origin, .. } = match Self::new(index.clone(), Clip::default()) {
             Err(_) if !ended && (!has_key || index.duration().is_zero()) => return Ok(None),
             // Its first picture has yet to be shown.
             Err(HlsError::BadClip(_)) if !ended => return Ok(None),
@@ -30,21 +30,23 @@ impl Presentation {
             let ends = || index.timed_tracks().map(|track| track.time(track.end));
             let latest = ends().max().unwrap_or_default();
             // A transport stream is cut by offset, so its segments do not depend on sound that comes later.
-            let awaited =
-                ends().filter(|end| !index.container.is_transport() && latest.since(*end) < STRAGGLER);
+            let awaited = ends()
+                .filter(|end| !index.container.is_transport() && latest.since(*end) < STALLED_TRACK_LAG);
             let whole_until = awaited.min().unwrap_or(latest);
-            cuts.list.pop();
-            cuts.list.retain(|cut| cut.time <= whole_until);
+            boundaries.list.pop();
+            boundaries.list.retain(|boundary| boundary.time <= whole_until);
         }
-        if cuts.list.len() < 2 {
+        if boundaries.list.len() < 2 {
             return Ok(None);
         }
-        let mut renditions: Vec<_> =
-            layout.into_iter().map(|(role, places)| Rendition::new(&index, &cuts, role, places)).collect();
+        let mut renditions: Vec<_> = layout
+            .into_iter()
+            .map(|(role, track_indexes)| Rendition::new(&index, &boundaries, role, track_indexes))
+            .collect();
         renditions.retain(|rendition| !rendition.segments.is_empty());
-        let progress = if ended { Progress::Ended } else { Progress::Growing };
-        let has_main = renditions.first().is_some_and(|main| main.role == Role::Main);
-        Ok(has_main.then_some(Self { index, cuts, origin, renditions, progress }))
+        let state = if ended { PlaylistState::Ended } else { PlaylistState::Growing };
+        let has_main = renditions.first().is_some_and(|main| main.role == RenditionKind::Main);
+        Ok(has_main.then_some(Self { index, boundaries, origin, renditions, state }))
     }
 
     /// The header that the main segments need, if they need one.

@@ -2,8 +2,8 @@
 //!
 //! A transport stream is served as ranges of its own packets. Everything else becomes fragmented MP4.
 
+mod boundaries;
 mod codecs;
-mod cuts;
 mod live;
 mod playlist;
 mod rendition;
@@ -17,8 +17,8 @@ use bytes::Bytes;
 use cadmus_protocol::ByteSize;
 use cadmus_protocol::index::{Container, TitleTime, Track, VideoIndex};
 
-use self::cuts::Cuts;
-use self::rendition::{Rendition, Role};
+use self::boundaries::Boundaries;
+use self::rendition::{Rendition, RenditionKind};
 use self::webvtt::Cues;
 use crate::Recipe;
 use crate::inspect::is_interleaved;
@@ -97,17 +97,17 @@ impl Resource {
 #[derive(Clone, Debug)]
 pub struct Presentation {
     index: Arc<VideoIndex>,
-    cuts: Cuts,
+    boundaries: Boundaries,
     /// The time in the title at which the segments' clock is zero.
     origin: TitleTime,
     /// The main one comes first.
     renditions: Vec<Rendition>,
-    progress: Progress,
+    state: PlaylistState,
 }
 
 /// Whether a presentation's playlists can change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Progress {
+enum PlaylistState {
     Fixed,
     Growing,
     /// They grew, and are now whole.
@@ -118,17 +118,21 @@ impl Presentation {
     /// Plans the segments of `clip`.
     pub fn new(index: Arc<VideoIndex>, clip: Clip) -> Result<Self, HlsError> {
         let layout = layout(&index)?;
-        let cuts = Cuts::new(&index, clip)?;
-        let first_time = |track: &Track| Some(track.time(track.samples.get(cuts.start.first(track))?.decode));
-        let carried = layout.iter().flat_map(|(_, places)| places).map(|place| &index.tracks[*place]);
+        let boundaries = Boundaries::new(&index, clip)?;
+        let first_time =
+            |track: &Track| Some(track.time(track.samples.get(boundaries.start.first(track))?.decode));
+        let carried =
+            layout.iter().flat_map(|(_, track_indexes)| track_indexes).map(|place| &index.tracks[*place]);
         let origin = carried.filter_map(first_time).min().unwrap_or_default();
-        let mut renditions: Vec<_> =
-            layout.into_iter().map(|(role, places)| Rendition::new(&index, &cuts, role, places)).collect();
+        let mut renditions: Vec<_> = layout
+            .into_iter()
+            .map(|(role, track_indexes)| Rendition::new(&index, &boundaries, role, track_indexes))
+            .collect();
         if renditions.first().is_none_or(|main| main.segments.is_empty()) {
             return Err(HlsError::BadClip(index.duration()));
         }
         renditions.retain(|rendition| !rendition.segments.is_empty());
-        Ok(Self { index, cuts, origin, renditions, progress: Progress::Fixed })
+        Ok(Self { index, boundaries, origin, renditions, state: PlaylistState::Fixed })
     }
 
     /// The resource called `name`: [`MASTER`], or a name that a playlist gave. A `query`, with or without its
@@ -175,20 +179,23 @@ impl Presentation {
 }
 
 /// The renditions of a title, each with the places of its tracks in the index.
-fn layout(index: &VideoIndex) -> Result<Vec<(Role, Vec<usize>)>, HlsError> {
+fn layout(index: &VideoIndex) -> Result<Vec<(RenditionKind, Vec<usize>)>, HlsError> {
     if matches!(index.container, Container::Avi | Container::Flv | Container::Program) {
         return Err(HlsError::Unsupported(format!("the contents of {} files", index.container)));
     }
-    let places =
+    let track_indexes =
         |wanted: fn(&Track) -> bool| (0..index.tracks.len()).filter(move |at| wanted(&index.tracks[*at]));
     let carried = |place: &usize| codecs::name(index.container, &index.tracks[*place]).is_some();
     let refuse = |place: usize| HlsError::Unsupported(index.tracks[place].codec.to_string());
-    let mut sounds: Vec<usize> = places(Track::is_audio).filter(carried).collect();
-    let lead = places(Track::is_video).chain(places(Track::is_audio)).next().ok_or(HlsError::NotFound)?;
+    let mut sounds: Vec<usize> = track_indexes(Track::is_audio).filter(carried).collect();
+    let lead = track_indexes(Track::is_video)
+        .chain(track_indexes(Track::is_audio))
+        .next()
+        .ok_or(HlsError::NotFound)?;
     if !carried(&lead) {
         return Err(refuse(lead));
     }
-    if let Some(first) = places(Track::is_audio).next().filter(|_| sounds.is_empty()) {
+    if let Some(first) = track_indexes(Track::is_audio).next().filter(|_| sounds.is_empty()) {
         return Err(refuse(first));
     }
     sounds.retain(|place| *place != lead);
@@ -198,9 +205,9 @@ fn layout(index: &VideoIndex) -> Result<Vec<(Role, Vec<usize>)>, HlsError> {
     if index.container.is_transport() || has_video && sounds.len() == 1 && is_interleaved(index) {
         main.append(&mut sounds);
     }
-    let mut layout = vec![(Role::Main, main)];
-    layout.extend(sounds.into_iter().map(|place| (Role::Audio, vec![place])));
-    layout.extend(places(webvtt::is_text).map(|place| (Role::Subtitles, vec![place])));
-    layout.extend(has_video.then(|| (Role::KeyFrames, vec![lead])));
+    let mut layout = vec![(RenditionKind::Main, main)];
+    layout.extend(sounds.into_iter().map(|place| (RenditionKind::Audio, vec![place])));
+    layout.extend(track_indexes(webvtt::is_text).map(|place| (RenditionKind::Subtitles, vec![place])));
+    layout.extend(has_video.then(|| (RenditionKind::KeyFrames, vec![lead])));
     Ok(layout)
 }

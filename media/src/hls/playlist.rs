@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 
 use cadmus_protocol::index::{Track, TrackKind};
 
-use super::rendition::{Bandwidth, Rendition, Role};
-use super::{Presentation, Progress, codecs};
+use super::rendition::{Bandwidth, Rendition, RenditionKind};
+use super::{PlaylistState, Presentation, codecs};
 
 /// `query` as the end of a URI, with all that could break out of a playlist's line or quotes escaped.
 pub(super) fn query_suffix(query: &str) -> String {
@@ -26,19 +26,19 @@ fn text(lines: Vec<String>) -> String {
 impl Presentation {
     pub(super) fn media_playlist(&self, rendition: &Rendition, query: &str) -> String {
         let target = (rendition.longest_segment().as_secs_f64() + 0.001).round().max(1.0);
-        let kind = if self.progress == Progress::Fixed { "VOD" } else { "EVENT" };
+        let kind = if self.state == PlaylistState::Fixed { "VOD" } else { "EVENT" };
         let mut lines =
             vec![format!("#EXT-X-TARGETDURATION:{target}"), format!("#EXT-X-PLAYLIST-TYPE:{kind}")];
         // Zero is the default, but without the tag Chromium never loads a playlist again.
-        lines.extend((self.progress != Progress::Fixed).then(|| "#EXT-X-MEDIA-SEQUENCE:0".to_owned()));
-        lines.extend((rendition.role == Role::KeyFrames).then(|| "#EXT-X-I-FRAMES-ONLY".to_owned()));
+        lines.extend((self.state != PlaylistState::Fixed).then(|| "#EXT-X-MEDIA-SEQUENCE:0".to_owned()));
+        lines.extend((rendition.role == RenditionKind::KeyFrames).then(|| "#EXT-X-I-FRAMES-ONLY".to_owned()));
         lines.extend(self.init_name(rendition).map(|name| format!("#EXT-X-MAP:URI=\"{name}{query}\"")));
         for (number, segment) in rendition.segments.iter().enumerate() {
             lines.extend(segment.discontinuity.then(|| "#EXT-X-DISCONTINUITY".to_owned()));
             lines.push(format!("#EXTINF:{:.6},", segment.duration.as_secs_f64()));
             lines.push(format!("{}{query}", self.segment_name(rendition, number)));
         }
-        lines.extend((self.progress != Progress::Growing).then(|| "#EXT-X-ENDLIST".to_owned()));
+        lines.extend((self.state != PlaylistState::Growing).then(|| "#EXT-X-ENDLIST".to_owned()));
         text(lines)
     }
 
@@ -49,10 +49,10 @@ impl Presentation {
         let lead = self.tracks(main)[0];
         let with_role = |role| self.renditions.iter().filter(move |rendition| rendition.role == role);
         let mut lines = Vec::new();
-        if self.cuts.are_clean(&self.index, lead) {
+        if self.boundaries.are_independent(&self.index, lead) {
             lines.push("#EXT-X-INDEPENDENT-SEGMENTS".to_owned());
         }
-        let subtitles: Vec<_> = with_role(Role::Subtitles).collect();
+        let subtitles: Vec<_> = with_role(RenditionKind::Subtitles).collect();
         lines.extend(self.alternatives("SUBTITLES", "text", &subtitles, query));
         let resolution = match lead.kind {
             TrackKind::Video { width: width @ 1.., height: height @ 1.. } => {
@@ -63,8 +63,11 @@ impl Presentation {
 
         let own = self.bandwidth(main);
         let variant = |sounds: &[&Rendition], group: &str| {
-            let rates: Vec<_> =
-                sounds.iter().filter(|sound| sound.role == Role::Audio).map(|s| self.bandwidth(s)).collect();
+            let rates: Vec<_> = sounds
+                .iter()
+                .filter(|sound| sound.role == RenditionKind::Audio)
+                .map(|s| self.bandwidth(s))
+                .collect();
             let total =
                 |of: fn(&Bandwidth) -> u64| of(&own).saturating_add(rates.iter().map(of).max().unwrap_or(0));
             let (peak, mean) = (total(|rate| rate.peak), total(|rate| rate.mean));
@@ -83,7 +86,7 @@ impl Presentation {
             lines.push(variant(sounds, &group));
         }
         lines.extend(groups.is_empty().then(|| variant(&[], "")));
-        lines.extend(with_role(Role::KeyFrames).map(|keys| {
+        lines.extend(with_role(RenditionKind::KeyFrames).map(|keys| {
             let (peak, codecs) = (self.bandwidth(keys).peak, self.codecs([keys]));
             format!("#EXT-X-I-FRAME-STREAM-INF:BANDWIDTH={peak},CODECS=\"{codecs}\"{resolution},URI=\"keys.m3u8{query}\"")
         }));
@@ -93,7 +96,7 @@ impl Presentation {
     /// The sound tracks that a player can choose among, by codec, with the file's default in the first group.
     fn sound_groups(&self) -> Vec<Vec<&Rendition>> {
         let mut groups: Vec<Vec<&Rendition>> = Vec::new();
-        if self.renditions.iter().any(|rendition| rendition.role == Role::Audio) {
+        if self.renditions.iter().any(|rendition| rendition.role == RenditionKind::Audio) {
             for sound in self.renditions.iter().filter(|rendition| self.tracks(rendition)[0].is_audio()) {
                 match groups.iter_mut().find(|group| self.codecs([group[0]]) == self.codecs([sound])) {
                     Some(group) => group.push(sound),
@@ -139,7 +142,8 @@ impl Presentation {
                 line += &format!(",CHANNELS=\"{channels}\"");
             }
             line.extend(
-                (member.role != Role::Main).then(|| format!(",URI=\"{}.m3u8{query}\"", member.name())),
+                (member.role != RenditionKind::Main)
+                    .then(|| format!(",URI=\"{}.m3u8{query}\"", member.name())),
             );
             line
         };

@@ -6,19 +6,19 @@ use std::time::Duration;
 use cadmus_protocol::index::{Sample, TitleTime, Track, VideoIndex};
 use cadmus_protocol::{BitRate, ByteSize};
 
-use super::cuts::Cuts;
+use super::boundaries::Boundaries;
 use super::webvtt::Cues;
 use super::{Presentation, Resource, ResourceKind};
-use crate::mp4::mux::{self, Pick};
+use crate::mp4::mux::{self, TrackSample};
 use crate::{Recipe, excerpt, transport};
 
 /// A segment with both picture and sound has a fragment for each such stretch, because a player that cannot seek
 /// within it has to hold all of the one until the other comes.
-const STRETCH: Duration = Duration::from_secs(1);
+const FRAGMENT_TIME: Duration = Duration::from_secs(1);
 
 /// What a media playlist is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Role {
+pub(super) enum RenditionKind {
     Main,
     Audio,
     Subtitles,
@@ -29,46 +29,53 @@ pub(super) enum Role {
 #[derive(Clone, Debug)]
 pub(super) struct Segment {
     /// The numbers of the cuts at its start and its end.
-    cuts: Range<usize>,
+    boundaries: Range<usize>,
     pub(super) duration: Duration,
     pub(super) discontinuity: bool,
 }
 
 #[derive(Clone, Debug)]
 pub(super) struct Rendition {
-    pub(super) role: Role,
+    pub(super) role: RenditionKind,
     /// The places of its tracks in the index.
-    places: Vec<usize>,
+    track_indexes: Vec<usize>,
     pub(super) segments: Vec<Segment>,
 }
 
 impl Rendition {
     /// Makes a segment from each stretch between cuts. One that would be empty joins its neighbour.
-    pub(super) fn new(index: &VideoIndex, cuts: &Cuts, role: Role, places: Vec<usize>) -> Self {
-        let has_content = |cut: &usize| {
-            places.iter().map(|place| &index.tracks[*place]).any(|track| {
-                let first = track.samples[cuts.samples(index, track, &(*cut..cut + 1))].first();
-                role == Role::Subtitles || first.is_some_and(|sample| sample.key || role != Role::KeyFrames)
+    pub(super) fn new(
+        index: &VideoIndex,
+        boundaries: &Boundaries,
+        role: RenditionKind,
+        track_indexes: Vec<usize>,
+    ) -> Self {
+        let has_content = |boundary: &usize| {
+            track_indexes.iter().map(|place| &index.tracks[*place]).any(|track| {
+                let first =
+                    track.samples[boundaries.samples(index, track, &(*boundary..boundary + 1))].first();
+                role == RenditionKind::Subtitles
+                    || first.is_some_and(|sample| sample.key || role != RenditionKind::KeyFrames)
             })
         };
-        let last = cuts.list.len() - 1;
+        let last = boundaries.list.len() - 1;
         let mut bounds: Vec<usize> = (0..last).filter(has_content).chain([last]).collect();
         bounds[0] = 0;
         let segment = |pair: &[usize]| Segment {
-            cuts: pair[0]..pair[1],
-            duration: cuts.list[pair[1]].time.since(cuts.list[pair[0]].time),
-            discontinuity: cuts.list[pair[0]].discontinuity,
+            boundaries: pair[0]..pair[1],
+            duration: boundaries.list[pair[1]].time.since(boundaries.list[pair[0]].time),
+            discontinuity: boundaries.list[pair[0]].discontinuity,
         };
-        Self { role, places, segments: bounds.windows(2).map(segment).collect() }
+        Self { role, track_indexes, segments: bounds.windows(2).map(segment).collect() }
     }
 
     /// The stem of the names of its playlist and segments.
     pub(super) fn name(&self) -> String {
         match self.role {
-            Role::Main => "main".to_owned(),
-            Role::Audio => format!("audio{}", self.places[0]),
-            Role::Subtitles => format!("text{}", self.places[0]),
-            Role::KeyFrames => "keys".to_owned(),
+            RenditionKind::Main => "main".to_owned(),
+            RenditionKind::Audio => format!("audio{}", self.track_indexes[0]),
+            RenditionKind::Subtitles => format!("text{}", self.track_indexes[0]),
+            RenditionKind::KeyFrames => "keys".to_owned(),
         }
     }
 
@@ -87,19 +94,19 @@ pub(super) struct Bandwidth {
 impl Presentation {
     /// The tracks of `rendition`: at least one, and the lead first if it has that.
     pub(super) fn tracks(&self, rendition: &Rendition) -> Vec<&Track> {
-        rendition.places.iter().map(|place| &self.index.tracks[*place]).collect()
+        rendition.track_indexes.iter().map(|place| &self.index.tracks[*place]).collect()
     }
 
     pub(super) fn init_name(&self, rendition: &Rendition) -> Option<String> {
         match (rendition.role, self.index.container.is_transport()) {
-            (Role::Subtitles, _) | (_, true) => None,
+            (RenditionKind::Subtitles, _) | (_, true) => None,
             _ => Some(format!("{}-init.mp4", rendition.name())),
         }
     }
 
     pub(super) fn segment_name(&self, rendition: &Rendition, number: usize) -> String {
         let extension = match (rendition.role, self.index.container.is_transport()) {
-            (Role::Subtitles, _) => "vtt",
+            (RenditionKind::Subtitles, _) => "vtt",
             (_, true) => "ts",
             (_, false) => "m4s",
         };
@@ -122,11 +129,12 @@ impl Presentation {
     pub(super) fn segment(&self, rendition: &Rendition, number: usize) -> Resource {
         let (segment, tracks) = (&rendition.segments[number], self.tracks(rendition));
         let kind = match rendition.role {
-            Role::Main => ResourceKind::Segment,
-            Role::Audio => ResourceKind::AudioSegment,
-            Role::KeyFrames => ResourceKind::KeyFrame,
-            Role::Subtitles => {
-                let during = self.cuts.list[segment.cuts.start].time..self.cuts.list[segment.cuts.end].time;
+            RenditionKind::Main => ResourceKind::Segment,
+            RenditionKind::Audio => ResourceKind::AudioSegment,
+            RenditionKind::KeyFrames => ResourceKind::KeyFrame,
+            RenditionKind::Subtitles => {
+                let during = self.boundaries.list[segment.boundaries.start].time
+                    ..self.boundaries.list[segment.boundaries.end].time;
                 let (cues, recipe) = Cues::select(tracks[0], during, self.origin);
                 let content_type = "text/vtt; charset=utf-8";
                 return Resource { kind: ResourceKind::Subtitles, content_type, recipe, cues: Some(cues) };
@@ -141,53 +149,54 @@ impl Presentation {
     }
 
     /// The numbers of the samples of `track` in a segment of video or sound.
-    fn numbers(&self, role: Role, track: &Track, segment: &Segment) -> Range<usize> {
-        let all = self.cuts.samples(&self.index, track, &segment.cuts);
-        if role == Role::KeyFrames { all.start..all.end.min(all.start + 1) } else { all }
+    fn numbers(&self, role: RenditionKind, track: &Track, segment: &Segment) -> Range<usize> {
+        let all = self.boundaries.samples(&self.index, track, &segment.boundaries);
+        if role == RenditionKind::KeyFrames { all.start..all.end.min(all.start + 1) } else { all }
     }
 
     /// For each fragment of a segment, the numbers of its samples in each track.
-    fn stretches(&self, rendition: &Rendition, segment: &Segment) -> Vec<Vec<Range<usize>>> {
+    fn fragment_samples(&self, rendition: &Rendition, segment: &Segment) -> Vec<Vec<Range<usize>>> {
         let tracks = self.tracks(rendition);
         let mut left: Vec<_> =
             tracks.iter().map(|track| self.numbers(rendition.role, track, segment)).collect();
         let next_time = |(track, left): (&&Track, &Range<usize>)| {
             Some(track.time(track.samples[left.clone()].first()?.decode))
         };
-        let mut stretches = Vec::new();
+        let mut fragment_samples = Vec::new();
         while let Some(start) = tracks.iter().zip(&left).filter_map(next_time).min() {
-            let end = if tracks.len() > 1 { start + STRETCH.into() } else { TitleTime(i64::MAX) };
+            let end = if tracks.len() > 1 { start + FRAGMENT_TIME.into() } else { TitleTime(i64::MAX) };
             let take = |(track, left): (&&Track, &mut Range<usize>)| {
                 let until = excerpt::first_from(track, end).clamp(left.start, left.end);
                 std::mem::replace(&mut left.start, until)..until
             };
-            stretches.push(tracks.iter().zip(&mut left).map(take).collect());
+            fragment_samples.push(tracks.iter().zip(&mut left).map(take).collect());
         }
-        stretches
+        fragment_samples
     }
 
     fn fragments(&self, rendition: &Rendition, segment: &Segment) -> Recipe {
         let (tracks, mut recipe) = (self.tracks(rendition), Recipe::default());
-        for stretch in self.stretches(rendition, segment) {
+        for fragment in self.fragment_samples(rendition, segment) {
             // This rises from one fragment to the next, and needs no count of the fragments before.
-            let sequence = stretch.iter().map(|numbers| numbers.start as u32).sum::<u32>() + 1;
-            let mut picks: Vec<Pick> = Vec::new();
-            for (place, numbers) in stretch.into_iter().enumerate() {
-                picks.extend(numbers.map(|number| (place, mux::timed(tracks[place], number))));
+            let sequence = fragment.iter().map(|numbers| numbers.start as u32).sum::<u32>() + 1;
+            let mut selected: Vec<TrackSample> = Vec::new();
+            for (place, numbers) in fragment.into_iter().enumerate() {
+                selected.extend(numbers.map(|number| (place, mux::timed(tracks[place], number))));
             }
-            if let (Role::KeyFrames, Some((_, frame))) = (rendition.role, picks.first_mut()) {
+            if let (RenditionKind::KeyFrames, Some((_, frame))) = (rendition.role, selected.first_mut()) {
                 let ticks = TitleTime::from(segment.duration).ticks(tracks[0].timescale);
                 frame.duration = ticks.min(i32::MAX.into()) as u32;
             }
-            recipe.parts.extend(mux::fragment(sequence, self.origin, &tracks, &picks).parts);
+            recipe.parts.extend(mux::fragment(sequence, self.origin, &tracks, &selected).parts);
         }
         recipe
     }
 
     /// The stored bytes that a segment of video or sound is spread over.
     pub(super) fn stored_span(&self, rendition: &Rendition, segment: &Segment) -> Option<Range<u64>> {
-        if self.index.container.is_transport() && rendition.role == Role::Main {
-            let span = self.cuts.list[segment.cuts.start].offset..self.cuts.list[segment.cuts.end].offset;
+        if self.index.container.is_transport() && rendition.role == RenditionKind::Main {
+            let span = self.boundaries.list[segment.boundaries.start].offset
+                ..self.boundaries.list[segment.boundaries.end].offset;
             return (!span.is_empty()).then_some(span);
         }
         let tracks = self.tracks(rendition);
@@ -218,8 +227,10 @@ impl Presentation {
                 let packets = self.stored_span(rendition, segment).map_or(0, |span| span.end - span.start);
                 return packets.saturating_add(self.index.preamble.len() as u64);
             }
-            let parts =
-                self.stretches(rendition, segment).into_iter().flat_map(|stretch| tracks.iter().zip(stretch));
+            let parts = self
+                .fragment_samples(rendition, segment)
+                .into_iter()
+                .flat_map(|fragment| tracks.iter().zip(fragment));
             parts.map(|(track, numbers)| mux::size_bound(track, &track.samples[numbers])).sum()
         };
         let rate = |size, duration| BitRate::of(ByteSize(size), duration).0.saturating_add(1);

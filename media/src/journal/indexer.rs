@@ -6,7 +6,7 @@ use std::time::Duration;
 use cadmus_protocol::codec;
 use cadmus_protocol::index::{Container, Track, TrackKind};
 
-use super::{Addition, Entry, Growing, Packed, Stored};
+use super::{GrowingTrack, JournalEntry, SampleDelta, TrackUpdate, VersionedEntry};
 use crate::source::broken;
 use crate::{mp4, sniff, transport};
 
@@ -26,8 +26,8 @@ pub struct Indexer {
 }
 
 enum Parser {
-    Transport(Box<transport::Arriving>),
-    Mp4(mp4::Arriving),
+    Transport(Box<transport::IncrementalParser>),
+    Mp4(mp4::IncrementalParser),
 }
 
 /// What the journal has so far.
@@ -94,7 +94,8 @@ impl Indexer {
         };
         let written = parsed.and_then(|()| {
             while let Some(entry) = self.written.next_entry(*container, parser, self.size, at_end) {
-                let entry = codec::encode(&Stored::V1(entry)).map_err(|error| broken(error.to_string()))?;
+                let entry =
+                    codec::encode(&VersionedEntry::V1(entry)).map_err(|error| broken(error.to_string()))?;
                 journal.extend((entry.len() as u32).to_le_bytes());
                 journal.extend(entry);
             }
@@ -121,11 +122,11 @@ impl Indexer {
         let container = sniff::container(head);
         let parser = match container {
             Some(kind @ (Container::Transport | Container::TimedTransport)) => {
-                Some(Parser::Transport(Box::new(transport::Arriving::new(kind))))
+                Some(Parser::Transport(Box::new(transport::IncrementalParser::new(kind))))
             }
             // A file's brand follows its first box's name.
             Some(Container::Mp4 | Container::QuickTime) if head.len() >= 12 => {
-                Some(Parser::Mp4(mp4::Arriving::default()))
+                Some(Parser::Mp4(mp4::IncrementalParser::default()))
             }
             _ if head.len() < sniff::HEAD && !at_end => return false,
             _ => None,
@@ -151,19 +152,20 @@ impl Written {
         parser: &mut Parser,
         size: u64,
         at_end: bool,
-    ) -> Option<Entry> {
+    ) -> Option<JournalEntry> {
         let mut growing = match parser {
             Parser::Transport(stream) => stream.tracks(),
             Parser::Mp4(movie) => movie.tracks(),
         };
         growing.iter_mut().for_each(|track| track.is_open &= !at_end);
-        let has_news =
-            |track: &Growing| track.track.kind != TrackKind::Subtitle && !self.ready(track, size).is_empty();
-        if !growing.iter().any(has_news) {
+        let has_new_samples = |track: &GrowingTrack| {
+            track.track.kind != TrackKind::Subtitle && !self.ready(track, size).is_empty()
+        };
+        if !growing.iter().any(has_new_samples) {
             return None;
         }
         let tracks = growing.into_iter().map(|track| self.take(track, size)).collect();
-        let mut entry = Entry { container, size, preamble: None, discontinuities: Vec::new(), tracks };
+        let mut entry = JournalEntry { container, size, preamble: None, discontinuities: Vec::new(), tracks };
         if let Parser::Transport(stream) = parser {
             if stream.preamble() != self.preamble {
                 self.preamble = stream.preamble().to_vec();
@@ -176,7 +178,7 @@ impl Written {
     }
 
     /// The places of the samples that can go into the next entry.
-    fn ready(&self, growing: &Growing, size: u64) -> std::ops::Range<usize> {
+    fn ready(&self, growing: &GrowingTrack, size: u64) -> std::ops::Range<usize> {
         let samples = &growing.track.samples;
         let first = usize::from(self.tracks.get(&growing.key).is_some_and(|track| track.start.is_some()));
         let closed = samples.len().saturating_sub(growing.is_open.into());
@@ -184,9 +186,9 @@ impl Written {
         first..first + whole.take(SAMPLES_AT_ONCE).count()
     }
 
-    fn take(&mut self, growing: Growing, size: u64) -> Addition {
+    fn take(&mut self, growing: GrowingTrack, size: u64) -> TrackUpdate {
         let ready = self.ready(&growing, size);
-        let Growing { key, track, unstamped, timed_by_gaps, .. } = growing;
+        let GrowingTrack { key, track, unstamped, timed_by_gaps, .. } = growing;
         let (written, mut none) = (self.tracks.entry(key).or_default(), Vec::new());
         let (mut samples, unstamped) = (std::mem::take(&mut track.samples), unstamped.unwrap_or(&mut none));
         let header = (written.header.as_ref() != Some(track)).then(|| track.clone());
@@ -195,7 +197,7 @@ impl Written {
         let mut packed = Vec::new();
         for place in ready.clone() {
             let (sample, is_unstamped) = (&samples[place], unstamped.binary_search(&place).is_ok());
-            packed.push(Packed::new(sample, samples[..place].last(), is_unstamped));
+            packed.push(SampleDelta::new(sample, samples[..place].last(), is_unstamped));
             let start = *written.start.get_or_insert(sample.decode);
             if !is_unstamped && track.kind != TrackKind::Subtitle {
                 let span = track.time(sample.end()).since(track.time(start));
@@ -207,6 +209,6 @@ impl Written {
         unstamped.retain(|place| *place >= ready.end);
         unstamped.iter_mut().for_each(|place| *place -= gone);
         track.samples = samples;
-        Addition { key, header, timed_by_gaps, samples: packed }
+        TrackUpdate { key, header, timed_by_gaps, samples: packed }
     }
 }

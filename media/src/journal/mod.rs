@@ -15,35 +15,35 @@ pub use self::indexer::Indexer;
 pub use self::replay::Replay;
 
 #[derive(Serialize, Deserialize)]
-enum Stored {
-    V1(Entry),
+enum VersionedEntry {
+    V1(JournalEntry),
 }
 
 /// What has been found since the entry before. Times are as the file has them.
 #[derive(Serialize, Deserialize)]
-struct Entry {
+struct JournalEntry {
     container: Container,
     /// How much of the stream has been seen.
     size: u64,
     /// Present if it has changed.
     preamble: Option<Vec<u8>>,
     discontinuities: Vec<u64>,
-    tracks: Vec<Addition>,
+    tracks: Vec<TrackUpdate>,
 }
 
 #[derive(Serialize, Deserialize)]
-struct Addition {
+struct TrackUpdate {
     /// Tracks are in the order of their keys.
     key: u32,
     /// Present if it has changed.
     header: Option<Track>,
     timed_by_gaps: bool,
-    samples: Vec<Packed>,
+    samples: Vec<SampleDelta>,
 }
 
 /// A sample as its differences from the one before, which are small numbers and so take few bytes.
 #[derive(Serialize, Deserialize)]
-struct Packed {
+struct SampleDelta {
     offset: i64,
     size: u32,
     overhead: u32,
@@ -54,7 +54,7 @@ struct Packed {
     unstamped: bool,
 }
 
-impl Packed {
+impl SampleDelta {
     fn new(sample: &Sample, before: Option<&Sample>, unstamped: bool) -> Self {
         let (offset, decode) = before.map_or((0, 0), |before| (before.offset, before.decode));
         Self {
@@ -85,7 +85,7 @@ impl Packed {
 }
 
 /// A track that a parser is adding samples to. The journal takes them out, all but the last that it has written.
-pub(crate) struct Growing<'a> {
+pub(crate) struct GrowingTrack<'a> {
     pub(crate) key: u32,
     pub(crate) track: &'a mut Track,
     /// The places of the samples whose times must be worked out from their neighbours.

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use cadmus_protocol::index::{Track, VideoIndex};
 use cadmus_protocol::{ByteSize, Error, Result, codec};
 
-use super::{Addition, Entry, Stored};
-use crate::inspect::settle;
+use super::{JournalEntry, TrackUpdate, VersionedEntry};
+use crate::inspect::normalize;
 use crate::transport;
 
 /// More than a transport stream's clock reaches in the longest title, and little enough to calculate with.
@@ -41,7 +41,7 @@ impl Replay {
                 let what = "journal of a recording".to_owned();
                 return Err(Error::NewerFormat { what, found: u32::from(*newer) + 1, known: 1 });
             }
-            let Stored::V1(entry) = codec::decode(entry)?;
+            let VersionedEntry::V1(entry) = codec::decode(entry)?;
             self.apply(entry)?;
             rest = after;
         }
@@ -49,7 +49,10 @@ impl Replay {
         if self.pending.len() > codec::MAX_ENCODED { Err(damaged()) } else { Ok(()) }
     }
 
-    fn apply(&mut self, Entry { container, size, preamble, discontinuities, tracks }: Entry) -> Result<()> {
+    fn apply(
+        &mut self,
+        JournalEntry { container, size, preamble, discontinuities, tracks }: JournalEntry,
+    ) -> Result<()> {
         let outline = self.outline.get_or_insert_with(|| VideoIndex::new(container, ByteSize(0), Vec::new()));
         outline.size = ByteSize(size);
         outline.discontinuities.extend(discontinuities);
@@ -60,7 +63,7 @@ impl Replay {
             outline.preamble = preamble;
         }
         let is_transport = outline.container.is_transport();
-        for Addition { key, header, timed_by_gaps, samples } in tracks {
+        for TrackUpdate { key, header, timed_by_gaps, samples } in tracks {
             self.samples += samples.len();
             let old = self.tracks.remove(&key);
             let Replayed { mut track, mut unstamped, .. } = match (old, header) {
@@ -96,11 +99,11 @@ impl Replay {
         for Replayed { track, unstamped, timed_by_gaps } in self.tracks.values() {
             let mut track = track.clone();
             if index.container.is_transport() {
-                transport::even_out(&mut track.samples, unstamped, *timed_by_gaps);
+                transport::finalize_times(&mut track.samples, unstamped, *timed_by_gaps);
             }
             index.tracks.push(track);
         }
-        settle(index).map_err(|cause| Error::NotPlayable(format!("its index is of no use: {cause}")))
+        normalize(index).map_err(|cause| Error::NotPlayable(format!("its index is of no use: {cause}")))
     }
 }
 

@@ -6,7 +6,7 @@ use super::ebml::vint;
 use crate::cursor::Cursor;
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct Block {
+pub(super) struct BlockHeader {
     pub(super) track: u64,
     /// From the cluster's time.
     pub(super) time: i16,
@@ -16,7 +16,7 @@ pub(super) struct Block {
     pub(super) frames: Vec<(u64, u32)>,
 }
 
-impl Block {
+impl BlockHeader {
     /// Enough for the sizes of any real lace.
     pub(super) const MAX_HEAD: u64 = 16 << 10;
 
@@ -62,7 +62,7 @@ mod tests {
 
     fn sizes(flags: u8, lace: &[u8], data: u64) -> Option<Vec<u32>> {
         let head = [&[0x81, 0, 0, flags], lace].concat();
-        let block = Block::parse(&head, 0..head.len() as u64 + data)?;
+        let block = BlockHeader::parse(&head, 0..head.len() as u64 + data)?;
         assert_eq!(block.frames[0].0, head.len() as u64);
         Some(block.frames.iter().map(|(_, size)| *size).collect())
     }

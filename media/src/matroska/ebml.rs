@@ -61,7 +61,7 @@ pub(super) fn float(bytes: &[u8]) -> Option<f64> {
 }
 
 /// The header of an element.
-pub(super) struct Header {
+pub(super) struct ElementHeader {
     pub(super) id: u32,
     /// The length of the header.
     pub(super) length: u64,
@@ -69,7 +69,7 @@ pub(super) struct Header {
     pub(super) size: Option<u64>,
 }
 
-impl Header {
+impl ElementHeader {
     /// The longest header.
     pub(super) const MAX: usize = 12;
 
@@ -89,7 +89,7 @@ impl Header {
 pub(super) fn children(bytes: &[u8]) -> impl Iterator<Item = (u32, &[u8])> {
     let mut cursor = Cursor(bytes);
     std::iter::from_fn(move || {
-        let header = Header::parse(cursor.0)?;
+        let header = ElementHeader::parse(cursor.0)?;
         Some((header.id, cursor.skip(header.length as usize)?.take(header.size?.try_into().ok()?)?))
     })
 }

@@ -13,9 +13,9 @@ use std::ops::Range;
 use cadmus_protocol::ByteSize;
 use cadmus_protocol::index::{Container, VideoIndex};
 
-use self::block::Block;
-use self::ebml::Header;
-use self::track::Builder;
+use self::block::BlockHeader;
+use self::ebml::ElementHeader;
+use self::track::TrackBuilder;
 use crate::inspect::REMUX_HINT;
 use crate::source::{Result, Source, broken};
 
@@ -57,16 +57,17 @@ struct Reader<'a, 'file> {
     /// The nanoseconds in one unit of the file's times.
     unit: u64,
     cluster_time: u64,
-    tracks: Vec<Builder>,
+    tracks: Vec<TrackBuilder>,
 }
 
 impl Reader<'_, '_> {
     /// The identifier and body of the element at `offset`, if it has a size and ends by `limit`.
     fn sized(&mut self, offset: u64, limit: u64) -> Result<Option<(u32, Range<u64>)>> {
-        let element = Header::parse(self.source.peek(offset, Header::MAX)?).and_then(|header| {
-            let start = offset + header.length;
-            Some((header.id, start..start + header.size?))
-        });
+        let element =
+            ElementHeader::parse(self.source.peek(offset, ElementHeader::MAX)?).and_then(|header| {
+                let start = offset + header.length;
+                Some((header.id, start..start + header.size?))
+            });
         Ok(element.filter(|(_, body)| body.end <= limit))
     }
 
@@ -76,8 +77,8 @@ impl Reader<'_, '_> {
 
     /// Reads the element at `offset` and gives the offset to go on from, or nothing if it is damaged.
     fn element(&mut self, offset: u64) -> Result<Option<u64>> {
-        if let Some(Header { id: ebml::SEGMENT | ebml::CLUSTER, length, .. }) =
-            Header::parse(self.source.peek(offset, Header::MAX)?)
+        if let Some(ElementHeader { id: ebml::SEGMENT | ebml::CLUSTER, length, .. }) =
+            ElementHeader::parse(self.source.peek(offset, ElementHeader::MAX)?)
         {
             return Ok(Some(offset + length));
         }
@@ -98,7 +99,7 @@ impl Reader<'_, '_> {
                 let tracks = self.source.load(body.start, length, "its list of tracks")?;
                 let entries = ebml::children(&tracks).filter(|(id, _)| *id == ebml::TRACK_ENTRY);
                 self.tracks = entries
-                    .filter_map(|(_, entry)| Builder::new(entry))
+                    .filter_map(|(_, entry)| TrackBuilder::new(entry))
                     .take(VideoIndex::MAX_TRACKS)
                     .collect();
                 true
@@ -130,8 +131,9 @@ impl Reader<'_, '_> {
     }
 
     fn block(&mut self, body: Range<u64>, key: Option<bool>, duration: Option<u64>) -> Result<bool> {
-        let head = self.source.peek(body.start, (body.end - body.start).min(Block::MAX_HEAD) as usize)?;
-        let Some(block) = Block::parse(head, body) else { return Ok(false) };
+        let head =
+            self.source.peek(body.start, (body.end - body.start).min(BlockHeader::MAX_HEAD) as usize)?;
+        let Some(block) = BlockHeader::parse(head, body) else { return Ok(false) };
         if let Some(track) = self.tracks.iter_mut().find(|track| track.number() == block.track) {
             self.source.claim_samples(block.frames.len() as u64)?;
             let nanos =

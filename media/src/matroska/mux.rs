@@ -3,7 +3,7 @@
 use cadmus_protocol::index::{Container, TitleTime, Track, TrackKind};
 
 use super::ebml::{self, element};
-use crate::mp4::mux::Pick;
+use crate::mp4::mux::TrackSample;
 use crate::{Part, Recipe, excerpt};
 
 const MILLISECOND: u32 = 1_000_000;
@@ -29,8 +29,8 @@ pub(crate) fn header(container: Container, tracks: &[&Track]) -> Vec<u8> {
     .concat()
 }
 
-/// One cluster of `picks`, which lie within a few seconds of each other. Its clock is zero at `origin`.
-pub(crate) fn cluster(origin: TitleTime, tracks: &[&Track], picks: &[Pick]) -> Recipe {
+/// One cluster of `selected`, which lie within a few seconds of each other. Its clock is zero at `origin`.
+pub(crate) fn cluster(origin: TitleTime, tracks: &[&Track], selected: &[TrackSample]) -> Recipe {
     let millis = |track: &Track, ticks: i64| {
         // A reader takes the delay that the entry states off every time, so it is put back on.
         let delay = ebml::find(&track.description, &[ebml::CODEC_DELAY]).map_or(0, ebml::unsigned) as u32;
@@ -38,10 +38,10 @@ pub(crate) fn cluster(origin: TitleTime, tracks: &[&Track], picks: &[Pick]) -> R
         TitleTime::from(time).ticks(1000)
     };
     let times: Vec<i64> =
-        picks.iter().map(|(place, sample)| millis(tracks[*place], sample.presentation)).collect();
+        selected.iter().map(|(place, sample)| millis(tracks[*place], sample.presentation)).collect();
     let start = times.iter().copied().min().unwrap_or(0);
     let mut body = Recipe::literal(element(ebml::TIMESTAMP, &[&start.to_be_bytes()]));
-    for ((place, sample), time) in picks.iter().zip(times) {
+    for ((place, sample), time) in selected.iter().zip(times) {
         let track = tracks[*place];
         let is_cue = track.kind == TrackKind::Subtitle;
         let flags = if sample.key && !is_cue { 0x80 } else { 0 };

@@ -13,13 +13,13 @@ const TIMESCALE: u32 = 90_000;
 /// Muxers strip a few bytes of header. More would be repeated in every sample of the output.
 const MAX_STRIPPED: usize = 16;
 
-pub(super) struct Builder {
+pub(super) struct TrackBuilder {
     track: Track,
     /// How long a frame lasts, if the entry says so.
     frame_ticks: Option<u32>,
 }
 
-impl Builder {
+impl TrackBuilder {
     /// Nothing if the entry is not one of video, audio or subtitles.
     pub(super) fn new(entry: &[u8]) -> Option<Self> {
         let number = |path: &[u32]| find(entry, path).map(ebml::unsigned);
@@ -106,7 +106,7 @@ impl Builder {
             let rounding = TitleTime(unit.min(10_000_000) as i64).ticks(track.timescale).unsigned_abs();
             usual.inspect(|ticks| undo_rounding(&mut track.samples, *ticks, rounding));
         }
-        order(track);
+        set_decode_times(track);
         Ok(self.track)
     }
 }
@@ -138,7 +138,7 @@ fn codec(name: &str) -> Codec {
 fn configure(track: &mut Track, name: &str, private: &[u8]) {
     match (&track.codec, track.kind) {
         (Codec::Opus, TrackKind::Audio { .. }) => {
-            if let Some(head) = opus::Head::parse(private) {
+            if let Some(head) = opus::OpusHead::parse(private) {
                 track.kind = TrackKind::Audio { sample_rate: opus::RATE, channels: head.channels };
                 track.config = head.config;
             }
@@ -194,7 +194,7 @@ fn undo_rounding(samples: &mut [Sample], frame_ticks: u32, rounding: u64) {
 }
 
 /// Matroska stores only when frames are shown. The same times in rising order serve as decode times.
-fn order(track: &mut Track) {
+fn set_decode_times(track: &mut Track) {
     let mut times: Vec<i64> = track.samples.iter().map(|sample| sample.presentation).collect();
     times.sort_unstable();
     let (is_video, is_audio) = (track.is_video(), track.is_audio());

@@ -5,18 +5,18 @@
 
 use crate::cursor::Cursor;
 
-pub(crate) type Kind = [u8; 4];
+pub(crate) type FourCc = [u8; 4];
 
 /// The header of a box.
-pub(crate) struct Header {
-    pub(crate) kind: Kind,
+pub(crate) struct BoxHeader {
+    pub(crate) kind: FourCc,
     /// The length of the header.
     pub(crate) length: u64,
     /// The length of the whole box.
     pub(crate) size: u64,
 }
 
-impl Header {
+impl BoxHeader {
     /// Reads the header at the start of `bytes`, which begin the last `room` bytes of the parent.
     pub(crate) fn parse(bytes: &[u8], room: u64) -> Option<Self> {
         let mut cursor = Cursor(bytes);
@@ -31,21 +31,21 @@ impl Header {
 }
 
 /// The kind and body of each box in `bytes`, up to the first that does not fit.
-pub(crate) fn children(mut bytes: &[u8]) -> impl Iterator<Item = (Kind, &[u8])> {
+pub(crate) fn children(mut bytes: &[u8]) -> impl Iterator<Item = (FourCc, &[u8])> {
     std::iter::from_fn(move || {
-        let header = Header::parse(bytes, bytes.len() as u64)?;
+        let header = BoxHeader::parse(bytes, bytes.len() as u64)?;
         let whole = bytes.split_off(..usize::try_from(header.size).ok()?)?;
         Some((header.kind, whole.get(header.length as usize..)?))
     })
 }
 
 /// The bodies of the boxes of one kind in `bytes`.
-pub(crate) fn all<'a>(bytes: &'a [u8], kind: &Kind) -> impl Iterator<Item = &'a [u8]> {
+pub(crate) fn all<'a>(bytes: &'a [u8], kind: &FourCc) -> impl Iterator<Item = &'a [u8]> {
     children(bytes).filter(move |(found, _)| found == kind).map(|(_, body)| body)
 }
 
 /// The body of the first box at `path` below `bytes`.
-pub(crate) fn find<'a>(bytes: &'a [u8], path: &[&Kind]) -> Option<&'a [u8]> {
+pub(crate) fn find<'a>(bytes: &'a [u8], path: &[&FourCc]) -> Option<&'a [u8]> {
     path.iter().try_fold(bytes, |parent, kind| all(parent, kind).next())
 }
 
@@ -57,7 +57,7 @@ pub(crate) fn full(body: &[u8]) -> Option<(bool, u32, Cursor<'_>)> {
 }
 
 /// A box that holds `parts`.
-pub(crate) fn boxed(kind: &Kind, parts: &[&[u8]]) -> Vec<u8> {
+pub(crate) fn boxed(kind: &FourCc, parts: &[&[u8]]) -> Vec<u8> {
     let body = parts.concat();
     [&(body.len() as u32 + 8).to_be_bytes()[..], kind, &body].concat()
 }

@@ -2,14 +2,14 @@
 
 use cadmus_protocol::index::{Codec, Track, TrackKind};
 
-use super::boxes::{Kind, boxed, children, find};
+use super::boxes::{FourCc, boxed, children, find};
 use crate::cursor::{Cursor, label};
 
 /// The length of a visual sample entry's fields, before its boxes.
 const VISUAL_FIELDS: usize = 78;
 
 /// A track as the first of `descriptions` has it, still without identity or timescale.
-pub(super) fn read(handler: &Kind, descriptions: &[u8]) -> Option<Track> {
+pub(super) fn read(handler: &FourCc, descriptions: &[u8]) -> Option<Track> {
     let (format, body) = children(descriptions).next()?;
     let mut track = Track::new(0, TrackKind::Subtitle, Codec::Other(label(&format)), 0);
     track.description = boxed(&format, &[body]);
@@ -23,7 +23,7 @@ pub(super) fn read(handler: &Kind, descriptions: &[u8]) -> Option<Track> {
     Some(track)
 }
 
-fn read_video(format: &Kind, body: &[u8], track: &mut Track) -> Option<()> {
+fn read_video(format: &FourCc, body: &[u8], track: &mut Track) -> Option<()> {
     let (fields, extensions) = body.split_at_checked(VISUAL_FIELDS)?;
     let mut cursor = Cursor(fields);
     track.kind = TrackKind::Video { width: cursor.skip(24)?.u16()?, height: cursor.u16()? };
@@ -42,7 +42,7 @@ fn read_video(format: &Kind, body: &[u8], track: &mut Track) -> Option<()> {
     Some(())
 }
 
-fn read_audio(format: &Kind, body: &[u8], track: &mut Track) -> Option<()> {
+fn read_audio(format: &FourCc, body: &[u8], track: &mut Track) -> Option<()> {
     let mut cursor = Cursor(body);
     let version = cursor.skip(8)?.u16()?;
     let (mut channels, mut sample_rate) = (cursor.skip(6)?.u16()?, cursor.skip(6)?.u32()? >> 16);

@@ -6,7 +6,7 @@ use cadmus_protocol::index::{Sample, Track, TrackKind};
 
 use super::boxes::{all, find, full};
 use crate::cursor::Cursor;
-use crate::source::{Fault, Result, Source, broken};
+use crate::source::{IndexError, Result, Source, broken};
 
 /// Sample flags: it is no sync sample, or it depends on others.
 pub(super) const NOT_KEY: u32 = 0x0101_0000;
@@ -27,7 +27,7 @@ fn optional(cursor: &mut Cursor, flags: u32, bit: u32, default: u32) -> Option<u
     if flags & bit == 0 { Some(default) } else { cursor.u32() }
 }
 
-fn damaged() -> Fault {
+fn damaged() -> IndexError {
     broken("the tables of a fragment (moof) are truncated or inconsistent")
 }
 
@@ -68,7 +68,7 @@ impl Fragments {
                 (Some(time), last) if last.is_none_or(|last| time >= last.decode) => time,
                 (_, last) => last.map_or(0, |last| last.decode.saturating_add(last.duration.into())),
             };
-            let mut run = Run { base, position: base, time, defaults, all_keys };
+            let mut run = TrackRun { base, position: base, time, defaults, all_keys };
             for trun in all(traf, b"trun") {
                 let count = Cursor(trun).skip(4).and_then(Cursor::u32).ok_or_else(damaged)?;
                 source.claim_samples(count.into())?;
@@ -104,7 +104,7 @@ impl Fragments {
 }
 
 /// Where and when the next sample of a track fragment lies.
-struct Run {
+struct TrackRun {
     base: u64,
     position: u64,
     time: i64,
@@ -112,7 +112,7 @@ struct Run {
     all_keys: bool,
 }
 
-impl Run {
+impl TrackRun {
     fn read(&mut self, trun: &[u8], samples: &mut Vec<Sample>) -> Option<()> {
         let (_, flags, mut cursor) = full(trun)?;
         let count = cursor.u32()?;

@@ -1,9 +1,9 @@
 //! MP4 and QuickTime files.
 
-mod arriving;
 pub(crate) mod boxes;
 mod entry;
 mod fragment;
+mod incremental;
 pub(crate) mod mux;
 mod table;
 pub(crate) mod write;
@@ -11,9 +11,9 @@ pub(crate) mod write;
 use cadmus_protocol::ByteSize;
 use cadmus_protocol::index::{Container, Track, VideoIndex};
 
-pub(crate) use self::arriving::Arriving;
-use self::boxes::{Header, all, find, full};
+use self::boxes::{BoxHeader, all, find, full};
 use self::fragment::Fragments;
+pub(crate) use self::incremental::IncrementalParser;
 use crate::cursor::Cursor;
 use crate::source::{Result, Source, broken};
 
@@ -25,7 +25,7 @@ pub(crate) fn index(source: &mut Source, container: Container) -> Result<VideoIn
     let mut offset = 0;
     while offset < source.size() {
         let room = source.size() - offset;
-        let Some(header) = Header::parse(source.peek(offset, 16)?, room) else { break };
+        let Some(header) = BoxHeader::parse(source.peek(offset, 16)?, room) else { break };
         let (body, length) = (offset + header.length, header.size - header.length);
         match (&header.kind, &mut movie) {
             (b"moov", None) => {

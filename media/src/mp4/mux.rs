@@ -13,7 +13,7 @@ use crate::{Recipe, excerpt};
 const KEY: u32 = 0x0200_0000;
 
 /// A sample, and the place of its track among those that are written.
-pub(crate) type Pick = (usize, Sample);
+pub(crate) type TrackSample = (usize, Sample);
 
 /// The sample entry to write for a track of `container`, if MP4 can hold the track.
 pub(crate) fn sample_entry(container: Container, track: &Track) -> Option<Vec<u8>> {
@@ -58,19 +58,25 @@ pub(crate) fn size_bound(track: &Track, samples: &[Sample]) -> u64 {
     100 + samples.iter().map(|sample| u64::from(sample.size) + each).sum::<u64>()
 }
 
-/// One fragment, whose data is `picks` in that order. Its clock is zero at `origin`.
-pub(crate) fn fragment(sequence: u32, origin: TitleTime, tracks: &[&Track], picks: &[Pick]) -> Recipe {
+/// One fragment, whose data is `selected` in that order. Its clock is zero at `origin`.
+pub(crate) fn fragment(
+    sequence: u32,
+    origin: TitleTime,
+    tracks: &[&Track],
+    selected: &[TrackSample],
+) -> Recipe {
     let data_size: u64 =
-        picks.iter().map(|(place, sample)| u64::from(full_size(tracks[*place], sample))).sum();
+        selected.iter().map(|(place, sample)| u64::from(full_size(tracks[*place], sample))).sum();
     let data_header = match u32::try_from(data_size + 8) {
         Ok(size) => [&size.to_be_bytes()[..], b"mdat"].concat(),
         Err(_) => [&words(&[1])[..], b"mdat", &(data_size + 16).to_be_bytes()].concat(),
     };
     // The runs point past the box that holds them, so it is written once to learn its size.
-    let data_start = tables(sequence, origin, tracks, picks, 0).len() + data_header.len();
-    let mut recipe =
-        Recipe::literal([tables(sequence, origin, tracks, picks, data_start as u32), data_header].concat());
-    for (place, sample) in picks {
+    let data_start = tables(sequence, origin, tracks, selected, 0).len() + data_header.len();
+    let mut recipe = Recipe::literal(
+        [tables(sequence, origin, tracks, selected, data_start as u32), data_header].concat(),
+    );
+    for (place, sample) in selected {
         recipe.push_literal(tracks[*place].stripped.clone());
         excerpt::push_sample(&mut recipe, tracks[*place], sample);
     }
@@ -82,11 +88,17 @@ fn full_size(track: &Track, sample: &Sample) -> u32 {
 }
 
 /// The `moof` box.
-fn tables(sequence: u32, origin: TitleTime, tracks: &[&Track], picks: &[Pick], mut position: u32) -> Vec<u8> {
+fn tables(
+    sequence: u32,
+    origin: TitleTime,
+    tracks: &[&Track],
+    selected: &[TrackSample],
+    mut position: u32,
+) -> Vec<u8> {
     const BASE_IS_MOOF: u32 = 0x2_0000;
     const OFFSET_AND_EVERY_FIELD: u32 = 0xf01;
     let mut bodies = vec![Vec::new(); tracks.len()];
-    for run in picks.chunk_by(|one, next| one.0 == next.0) {
+    for run in selected.chunk_by(|one, next| one.0 == next.0) {
         let (place, first) = run[0];
         let (track, body) = (tracks[place], &mut bodies[place]);
         if body.is_empty() {

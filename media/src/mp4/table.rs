@@ -2,17 +2,17 @@
 
 use cadmus_protocol::index::{Codec, Sample, Track};
 
-use super::boxes::{Kind, find};
+use super::boxes::{FourCc, find};
 use super::entry;
 use crate::cursor::Cursor;
-use crate::source::{Fault, Result, Source, broken};
+use crate::source::{IndexError, Result, Source, broken};
 
 /// Uncompressed sound lists every tick as a sample. This many become one.
 const TICKS_IN_PACKET: u32 = 1024;
 
 /// The samples that the tables in `stbl` list.
 pub(super) fn read(source: &mut Source, stbl: &[u8], track: &Track) -> Result<Vec<Sample>> {
-    let tables = Tables { stbl, track: track.id };
+    let tables = SampleTables { stbl, track: track.id };
     let sizes = tables.sizes()?;
     if sizes.count == 0 {
         return Ok(Vec::new());
@@ -41,7 +41,7 @@ pub(super) fn read(source: &mut Source, stbl: &[u8], track: &Track) -> Result<Ve
     Ok(samples)
 }
 
-struct Tables<'a> {
+struct SampleTables<'a> {
     stbl: &'a [u8],
     track: u32,
 }
@@ -74,16 +74,16 @@ fn expand(rows: &[[u32; 2]]) -> impl Iterator<Item = u32> {
     rows.iter().flat_map(|[count, value]| std::iter::repeat_n(*value, *count as usize))
 }
 
-impl<'a> Tables<'a> {
-    fn fault(&self, kind: &Kind, what: &str) -> Fault {
+impl<'a> SampleTables<'a> {
+    fn fault(&self, kind: &FourCc, what: &str) -> IndexError {
         broken(format!("the {} table of track {} {what}", kind.escape_ascii(), self.track))
     }
 
-    fn has(&self, kind: &Kind) -> bool {
+    fn has(&self, kind: &FourCc) -> bool {
         find(self.stbl, &[kind]).is_some()
     }
 
-    fn rows<const N: usize>(&self, kind: &Kind) -> Result<Vec<[u32; N]>> {
+    fn rows<const N: usize>(&self, kind: &FourCc) -> Result<Vec<[u32; N]>> {
         let mut cursor = Cursor(find(self.stbl, &[kind]).ok_or_else(|| self.fault(kind, "is missing"))?);
         let bytes = cursor.u64().and_then(|head| cursor.take((head as u32 as usize).checked_mul(4 * N)?));
         let (words, _) = bytes.ok_or_else(|| self.fault(kind, "is truncated"))?.as_chunks();

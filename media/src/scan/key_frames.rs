@@ -12,7 +12,7 @@ use super::ScanMuxer;
 pub(super) const TOP_LEVEL: u32 = 4;
 
 #[derive(Clone, Debug)]
-pub(super) struct Key {
+pub(super) struct KeyFrame {
     pub(super) time: Duration,
     /// The bytes of the title that it is spread over.
     pub(super) range: Range<u64>,
@@ -28,13 +28,13 @@ pub(super) struct Key {
 /// each block that it reads. The companion has no table, since its offsets follow from the index: which frames are
 /// listed here, and their order, are part of the stored format.
 #[derive(Clone, Debug)]
-pub struct KeyFrames(Vec<Key>);
+pub struct KeyFrames(Vec<KeyFrame>);
 
 impl KeyFrames {
     /// The key frames of a title, or why it cannot be scanned.
     pub fn of(index: &VideoIndex) -> Result<Self> {
         let track = ScanMuxer::source(index)?;
-        let mut keys: Vec<Key> = Vec::new();
+        let mut keys: Vec<KeyFrame> = Vec::new();
         for sample in track.samples.iter().filter(|sample| sample.key && sample.size > 0) {
             let time = track.time(sample.presentation).since_start();
             let range = sample.range();
@@ -43,7 +43,7 @@ impl KeyFrames {
             let follows = keys.last().is_none_or(|last| last.time < time && last.range.start < range.start);
             if follows && sample.presentation < track.end {
                 let level = keys.len().trailing_zeros().min(TOP_LEVEL);
-                keys.push(Key { time, range, size: sample.size, level });
+                keys.push(KeyFrame { time, range, size: sample.size, level });
             }
         }
         if keys.is_empty() {
@@ -62,7 +62,7 @@ impl KeyFrames {
         ByteSize(self.0.iter().map(|key| key.range.end - key.range.start).sum())
     }
 
-    pub(super) fn keys(&self) -> &[Key] {
+    pub(super) fn keys(&self) -> &[KeyFrame] {
         &self.0
     }
 
@@ -83,7 +83,7 @@ impl KeyFrames {
         places
     }
 
-    fn by_level(&self) -> impl Iterator<Item = (usize, &Key)> {
+    fn by_level(&self) -> impl Iterator<Item = (usize, &KeyFrame)> {
         let level = |level| self.0.iter().enumerate().filter(move |(_, key)| key.level == level);
         (0..=TOP_LEVEL).rev().flat_map(level)
     }

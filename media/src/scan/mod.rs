@@ -12,14 +12,14 @@ use cadmus_protocol::index::VideoIndex;
 use cadmus_protocol::{BlockList, BlockNo, BlockSize, Result, Stop, Timetable};
 
 pub use self::key_frames::KeyFrames;
-use self::key_frames::{Key, TOP_LEVEL};
+use self::key_frames::{KeyFrame, TOP_LEVEL};
 pub use self::mux::ScanMuxer;
 pub use self::velocity::Velocity;
 
 /// No frame is shown for less than this.
 const SHORTEST_SHOWING: Duration = Duration::from_millis(40);
 /// How many unused turns to read a block a scan may save up.
-const SAVED_TURNS: u32 = 2;
+const MAX_READ_CREDIT: u32 = 2;
 
 /// Where a scan reads its key frames.
 #[derive(Clone, Copy, Debug)]
@@ -87,7 +87,7 @@ impl Scan {
             let fresh: Vec<BlockNo> =
                 store.blocks(&stored).filter(|block| !scan.last_use.contains_key(block)).collect();
             let reading = store.turn * (fresh.len() as u32).saturating_sub(1);
-            let begins = next_turn.max(shown.saturating_sub(reading + store.turn * SAVED_TURNS));
+            let begins = next_turn.max(shown.saturating_sub(reading + store.turn * MAX_READ_CREDIT));
             if let Some(last) = scan.frames.last_mut() {
                 if shown > Timetable::MAX_DURATION
                     || scan.list.stops.len() + fresh.len() > BlockList::MAX_STOPS
@@ -124,7 +124,7 @@ impl KeyFrameStore {
 }
 
 /// The lowest level of the companion from which all can be read at `velocity`, so that no block is read in part.
-fn lowest_level(keys: &[Key], store: KeyFrameStore, velocity: Velocity, duration: Duration) -> u32 {
+fn lowest_level(keys: &[KeyFrame], store: KeyFrameStore, velocity: Velocity, duration: Duration) -> u32 {
     let blocks_from = |level: u32| {
         let spans = keys.iter().filter(|key| key.level >= level).map(|key| key.range.end - key.range.start);
         spans.sum::<u64>() as f64 / f64::from(store.block_size.get())

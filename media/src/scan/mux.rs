@@ -4,7 +4,7 @@ use cadmus_protocol::index::{Container, Sample, TitleTime, Track, VideoIndex};
 use cadmus_protocol::{Error, Result};
 
 use super::ScanFrame;
-use crate::codec::splice::Splicer;
+use crate::codec::idr::IdrRewriter;
 use crate::transport::mux::{self as transport, Packetizer};
 use crate::{matroska, mp4};
 
@@ -17,7 +17,7 @@ pub struct ScanMuxer {
     /// The title's video, with the scan's clock and no samples.
     track: Track,
     written: u32,
-    splicer: Option<Splicer>,
+    idr_rewriter: Option<IdrRewriter>,
     packetizer: Packetizer,
 }
 
@@ -32,8 +32,14 @@ impl ScanMuxer {
             stripped: source.stripped.clone(),
             ..Track::new(source.id, source.kind, source.codec.clone(), TIMESCALE)
         };
-        let splicer = Splicer::new(&track, index.container.is_transport());
-        Ok(Self { container: index.container, track, written: 0, splicer, packetizer: Packetizer::default() })
+        let idr_rewriter = IdrRewriter::new(&track, index.container.is_transport());
+        Ok(Self {
+            container: index.container,
+            track,
+            written: 0,
+            idr_rewriter,
+            packetizer: Packetizer::default(),
+        })
     }
 
     /// The track that a scan shows.
@@ -63,7 +69,7 @@ impl ScanMuxer {
         }
         let sample = Sample::whole(0, frame.len() as u32, time, (end - time).min(i32::MAX.into()) as u32);
         let tracks = &[&self.track];
-        let picks = &[(0, sample)];
+        let selected = &[(0, sample)];
         let is_matroska = self.container.is_matroska();
         let mut output = match self.written {
             1 if is_matroska => matroska::mux::header(self.container, tracks),
@@ -71,8 +77,8 @@ impl ScanMuxer {
             _ => Vec::new(),
         };
         let body = match is_matroska {
-            true => matroska::mux::cluster(TitleTime::ZERO, tracks, picks),
-            false => mp4::mux::fragment(self.written, TitleTime::ZERO, tracks, picks),
+            true => matroska::mux::cluster(TitleTime::ZERO, tracks, selected),
+            false => mp4::mux::fragment(self.written, TitleTime::ZERO, tracks, selected),
         };
         output.extend(body.assemble(0, &frame).unwrap_or_default());
         output
@@ -84,6 +90,6 @@ impl ScanMuxer {
             true => transport::payload(self.container, self.track.id, stored),
             false => stored[stored.len().saturating_sub(key_frame.size as usize)..].to_vec(),
         };
-        self.splicer.as_mut().and_then(|splicer| splicer.splice(&frame)).unwrap_or(frame)
+        self.idr_rewriter.as_mut().and_then(|idr_rewriter| idr_rewriter.rewrite(&frame)).unwrap_or(frame)
     }
 }

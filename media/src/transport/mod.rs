@@ -1,7 +1,7 @@
 //! MPEG transport streams.
 
-mod arriving;
 mod clock;
+mod incremental;
 pub(crate) mod mux;
 mod stream;
 mod tables;
@@ -11,18 +11,18 @@ use std::collections::BTreeMap;
 use cadmus_protocol::ByteSize;
 use cadmus_protocol::index::{Container, VideoIndex};
 
-pub(crate) use self::arriving::Arriving;
-use self::clock::Clock;
-use self::stream::Stream;
-pub(crate) use self::stream::even_out;
-use self::tables::Tables;
+use self::clock::ProgramClock;
+pub(crate) use self::incremental::IncrementalParser;
+use self::stream::ElementaryStream;
+pub(crate) use self::stream::finalize_times;
+use self::tables::ProgramTables;
 use crate::source::{Result, Source, broken};
 
 /// The length of a packet.
 pub(crate) const PACKET: usize = 188;
 const SYNC: u8 = 0x47;
 /// How many sync bytes in step show that a packet really starts here.
-const PROOF: usize = 5;
+const SYNC_RUN: usize = 5;
 
 /// The bytes before each packet in `container`.
 pub(crate) fn prefix(container: Container) -> usize {
@@ -33,11 +33,11 @@ pub(crate) fn prefix(container: Container) -> usize {
 pub(crate) fn recognise(head: &[u8]) -> Option<Container> {
     [Container::Transport, Container::TimedTransport].into_iter().find(|container| {
         let stride = PACKET + prefix(*container);
-        head.windows((PROOF - 1) * stride + 1).any(|window| in_step(window, stride))
+        head.windows((SYNC_RUN - 1) * stride + 1).any(|window| is_in_sync(window, stride))
     })
 }
 
-fn in_step(bytes: &[u8], stride: usize) -> bool {
+fn is_in_sync(bytes: &[u8], stride: usize) -> bool {
     bytes.iter().step_by(stride).all(|byte| *byte == SYNC)
 }
 
@@ -61,7 +61,7 @@ pub(crate) fn index(source: &mut Source, container: Container) -> Result<VideoIn
 
     program.warnings(skipped, prefix).into_iter().for_each(|warning| source.warn(warning));
     let Program { tables, streams, clock, .. } = program;
-    let tracks = streams.into_values().map(Stream::finish).collect();
+    let tracks = streams.into_values().map(ElementaryStream::finish).collect();
     Ok(VideoIndex {
         preamble: tables.preamble().to_vec(),
         discontinuities: clock.jumps().to_vec(),
@@ -74,21 +74,21 @@ pub(crate) fn index(source: &mut Source, container: Container) -> Result<VideoIn
 fn scan(
     source: &mut Source,
     container: Container,
-    mut visit: impl FnMut(u64, &Packet) -> Result<bool>,
+    mut visit: impl FnMut(u64, &TsPacket) -> Result<bool>,
 ) -> Result<u64> {
     let (prefix, stride) = (prefix(container), PACKET + prefix(container));
     let (mut offset, mut skipped, mut locked) = (0, 0, false);
     loop {
-        let ahead = source.peek(offset + prefix as u64, PROOF * stride)?;
+        let ahead = source.peek(offset + prefix as u64, SYNC_RUN * stride)?;
         let Some(bytes) = ahead.first_chunk() else { return Ok(skipped) };
-        locked = if locked { bytes[0] == SYNC } else { in_step(ahead, stride) };
+        locked = if locked { bytes[0] == SYNC } else { is_in_sync(ahead, stride) };
         if !locked {
             let step = ahead.iter().skip(1).position(|byte| *byte == SYNC).map_or(ahead.len(), |at| at + 1);
             offset += step as u64;
             skipped += step as u64;
             continue;
         }
-        if let Some(packet) = Packet::parse(bytes)
+        if let Some(packet) = TsPacket::parse(bytes)
             && !visit(offset, &packet)?
         {
             return Ok(skipped);
@@ -98,7 +98,7 @@ fn scan(
 }
 
 /// A packet that has a readable payload.
-struct Packet<'a> {
+struct TsPacket<'a> {
     bytes: &'a [u8; PACKET],
     pid: u16,
     /// A section or a PES packet starts in it.
@@ -110,7 +110,7 @@ struct Packet<'a> {
     payload: &'a [u8],
 }
 
-impl<'a> Packet<'a> {
+impl<'a> TsPacket<'a> {
     fn parse(bytes: &'a [u8; PACKET]) -> Option<Self> {
         let (damaged, scrambled, has_payload) =
             (bytes[1] & 0x80 != 0, bytes[3] & 0xc0 != 0, bytes[3] & 0x10 != 0);
@@ -134,9 +134,9 @@ impl<'a> Packet<'a> {
 /// What is known of the program so far. It takes one packet at a time and never looks back.
 #[derive(Default)]
 struct Program {
-    tables: Tables,
-    streams: BTreeMap<u16, Stream>,
-    clock: Clock,
+    tables: ProgramTables,
+    streams: BTreeMap<u16, ElementaryStream>,
+    clock: ProgramClock,
     lost: usize,
     samples: usize,
 }
@@ -155,15 +155,15 @@ impl Program {
         warnings
     }
 
-    fn read_tables(&mut self, packet: &Packet, stride: usize) {
+    fn read_tables(&mut self, packet: &TsPacket, stride: usize) {
         for track in self.tables.read(packet) {
             if self.streams.len() < VideoIndex::MAX_TRACKS {
-                self.streams.entry(track.id as u16).or_insert_with(|| Stream::new(track, stride));
+                self.streams.entry(track.id as u16).or_insert_with(|| ElementaryStream::new(track, stride));
             }
         }
     }
 
-    fn read_samples(&mut self, offset: u64, packet: &Packet) -> Result<()> {
+    fn read_samples(&mut self, offset: u64, packet: &TsPacket) -> Result<()> {
         let Some(stream) = self.streams.get_mut(&packet.pid) else { return Ok(()) };
         let before = stream.sample_count();
         self.lost += usize::from(!stream.follows(packet));

@@ -4,7 +4,7 @@ use cadmus_protocol::index::{Codec, Container};
 
 use super::clock::TIMESCALE;
 use super::tables::checksum;
-use super::{PACKET, Packet, SYNC, prefix};
+use super::{PACKET, SYNC, TsPacket, prefix};
 
 const MAP_PID: u16 = 0x1000;
 const VIDEO_PID: u16 = 0x100;
@@ -26,8 +26,8 @@ pub(crate) fn stream_type(codec: &Codec) -> Option<u8> {
 /// The elementary stream that the packets of `pid` among `stored` carry.
 pub(crate) fn payload(container: Container, pid: u32, stored: &[u8]) -> Vec<u8> {
     let packets = stored.chunks_exact(prefix(container) + PACKET).filter_map(<[u8]>::last_chunk);
-    let own = packets.filter(|bytes| bytes[0] == SYNC).filter_map(Packet::parse);
-    let mut own: Vec<Packet> = own.filter(|packet| u32::from(packet.pid) == pid).collect();
+    let own = packets.filter(|bytes| bytes[0] == SYNC).filter_map(TsPacket::parse);
+    let mut own: Vec<TsPacket> = own.filter(|packet| u32::from(packet.pid) == pid).collect();
     own.dedup_by_key(|packet| packet.bytes);
     let mut stream = Vec::new();
     for unit in own.chunk_by(|_, next| !next.starts) {

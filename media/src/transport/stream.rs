@@ -7,12 +7,12 @@ use std::collections::VecDeque;
 
 use cadmus_protocol::index::{Codec, Sample, Track};
 
-use super::clock::{Clock, TIMESCALE, distance};
-use super::{PACKET, Packet};
+use super::clock::{ProgramClock, TIMESCALE, distance};
+use super::{PACKET, TsPacket};
 use crate::codec::audio::AudioFrame;
-use crate::codec::video::{self, Unit};
+use crate::codec::video::{self, NalUnit};
 use crate::cursor::Cursor;
-use crate::journal::Growing;
+use crate::journal::GrowingTrack;
 
 /// How much of a video unit is read to classify it.
 const UNIT_HEAD: usize = 256;
@@ -23,22 +23,22 @@ const MAX_HEADER: usize = 9 + 255;
 
 /// The times that a PES header gives to the first frame that starts at or after `position`.
 #[derive(Clone, Copy)]
-struct Stamp {
+struct PesTimestamps {
     position: u64,
     decode: i64,
     presentation: i64,
 }
 
 /// A frame whose end has not been seen.
-struct Open {
+struct OpenFrame {
     position: u64,
     offset: u64,
-    stamp: Option<Stamp>,
+    stamp: Option<PesTimestamps>,
     key: bool,
     has_picture: bool,
 }
 
-pub(super) struct Stream {
+pub(super) struct ElementaryStream {
     track: Track,
     stride: u64,
     last_packet: Option<[u8; PACKET]>,
@@ -49,8 +49,8 @@ pub(super) struct Stream {
     position: u64,
     /// The position and offset of each packet that holds pending bytes.
     packets: VecDeque<(u64, u64)>,
-    stamps: VecDeque<Stamp>,
-    open: Option<Open>,
+    stamps: VecDeque<PesTimestamps>,
+    open: Option<OpenFrame>,
     /// The first audio frame, which later ones must match.
     format: Option<AudioFrame>,
     /// The last stamped audio time, and the sound samples since.
@@ -59,7 +59,7 @@ pub(super) struct Stream {
     unstamped: Vec<usize>,
 }
 
-impl Stream {
+impl ElementaryStream {
     pub(super) fn new(track: Track, stride: usize) -> Self {
         Self {
             track,
@@ -82,11 +82,11 @@ impl Stream {
     }
 
     /// Whether no packet is missing before `packet`.
-    pub(super) fn follows(&self, packet: &Packet) -> bool {
+    pub(super) fn follows(&self, packet: &TsPacket) -> bool {
         packet.restarts || self.last_packet.is_none_or(|last| packet.counter.wrapping_sub(last[3]) & 0xf <= 1)
     }
 
-    pub(super) fn read(&mut self, offset: u64, packet: &Packet, clock: &mut Clock) {
+    pub(super) fn read(&mut self, offset: u64, packet: &TsPacket, clock: &mut ProgramClock) {
         let repeated = self.last_packet.as_ref() == Some(packet.bytes);
         if repeated || self.last_packet.is_none() && !packet.starts {
             return;
@@ -109,7 +109,11 @@ impl Stream {
                 let decode = clock.time(self.track.id, stamp, start);
                 let delay = Some(distance(stamp, shown))
                     .filter(|delay| (0..10 * i64::from(TIMESCALE)).contains(delay));
-                self.stamps.push_back(Stamp { position, decode, presentation: decode + delay.unwrap_or(0) });
+                self.stamps.push_back(PesTimestamps {
+                    position,
+                    decode,
+                    presentation: decode + delay.unwrap_or(0),
+                });
             }
             self.packets.push_back((position, start));
             if matches!(self.track.codec, Codec::Other(_)) {
@@ -137,14 +141,14 @@ impl Stream {
 
     pub(super) fn finish(mut self) -> Track {
         self.flush(true);
-        even_out(&mut self.track.samples, &self.unstamped, self.format.is_none());
+        finalize_times(&mut self.track.samples, &self.unstamped, self.format.is_none());
         self.track
     }
 
-    pub(super) fn growing(&mut self) -> Growing<'_> {
+    pub(super) fn growing(&mut self) -> GrowingTrack<'_> {
         let (key, timed_by_gaps) = (self.track.id, self.format.is_none());
         // A dependent frame of sound joins the sample before it.
-        Growing {
+        GrowingTrack {
             key,
             track: &mut self.track,
             unstamped: Some(&mut self.unstamped),
@@ -189,7 +193,7 @@ impl Stream {
     }
 
     fn read_unit(&mut self, position: u64, is_long: bool, head: &[u8]) {
-        let unit = Unit::parse(&self.track.codec, head);
+        let unit = NalUnit::parse(&self.track.codec, head);
         if unit.opens && self.open.as_ref().is_none_or(|open| open.has_picture) {
             self.begin(position - u64::from(is_long), position);
         }
@@ -256,7 +260,7 @@ impl Stream {
     fn begin(&mut self, position: u64, code: u64) {
         self.close(position);
         let (offset, stamp) = (self.offset_of(position), self.take_stamp(code));
-        self.open = Some(Open { position, offset, stamp, key: false, has_picture: false });
+        self.open = Some(OpenFrame { position, offset, stamp, key: false, has_picture: false });
     }
 
     fn close(&mut self, end: u64) {
@@ -276,7 +280,7 @@ impl Stream {
         self.track.samples.push(sample);
     }
 
-    fn take_stamp(&mut self, position: u64) -> Option<Stamp> {
+    fn take_stamp(&mut self, position: u64) -> Option<PesTimestamps> {
         std::iter::from_fn(|| self.stamps.pop_front_if(|stamp| stamp.position <= position)).last()
     }
 
@@ -293,7 +297,7 @@ impl Stream {
 }
 
 /// Gives every sample its final times: in order, and with a duration if they are `timed_by_gaps`.
-pub(crate) fn even_out(samples: &mut [Sample], unstamped: &[usize], timed_by_gaps: bool) {
+pub(crate) fn finalize_times(samples: &mut [Sample], unstamped: &[usize], timed_by_gaps: bool) {
     spread(samples, unstamped);
     for number in 1..samples.len() {
         let before = samples[number - 1];

@@ -3,7 +3,7 @@
 use cadmus_protocol::index::{Codec, Track, TrackKind};
 use crc_fast::CrcAlgorithm;
 
-use super::Packet;
+use super::TsPacket;
 use super::clock::TIMESCALE;
 use crate::cursor::{Cursor, label};
 
@@ -19,7 +19,7 @@ impl Section {
     const MAX_PACKETS: usize = 16;
 
     /// Takes a packet, and gives the body of the section once it is whole, intact and of `table`.
-    fn read(&mut self, packet: &Packet, table: u8) -> Option<Cursor<'_>> {
+    fn read(&mut self, packet: &TsPacket, table: u8) -> Option<Cursor<'_>> {
         let mut payload = Cursor(packet.payload);
         if packet.starts {
             *self = Self::default();
@@ -44,7 +44,7 @@ pub(super) fn checksum(bytes: &[u8]) -> u32 {
 
 /// Follows the tables of the first program.
 #[derive(Default)]
-pub(super) struct Tables {
+pub(super) struct ProgramTables {
     association: Section,
     map: Section,
     /// The program's number, and the packet identifier of its map.
@@ -52,9 +52,9 @@ pub(super) struct Tables {
     preamble: Vec<u8>,
 }
 
-impl Tables {
+impl ProgramTables {
     /// Takes any packet, and gives the video and audio streams if it completes the program's map.
-    pub(super) fn read(&mut self, packet: &Packet) -> Vec<Track> {
+    pub(super) fn read(&mut self, packet: &TsPacket) -> Vec<Track> {
         if packet.pid == 0
             && let Some(mut body) = self.association.read(packet, 0)
         {

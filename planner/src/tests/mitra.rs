@@ -51,7 +51,7 @@ fn on_full_disks_zones_carry_more_than_the_innermost_rate_and_less_than_the_oute
     let outermost = plan.capacity().unwrap().streams;
     let outcomes = plan.compare(Choice::Zones).unwrap();
     let (innermost, zoned) = (outcomes[0].capacity.streams, &outcomes[3..]);
-    for Outcome { name, capacity, .. } in zoned {
+    for Variant { name, capacity, .. } in zoned {
         assert!(innermost < capacity.streams && capacity.streams < outermost, "{name}: {}", capacity.streams);
     }
 }

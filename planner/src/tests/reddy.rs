@@ -9,7 +9,7 @@ use cadmus_storage::planning::Places;
 use cadmus_stream::PlannedItinerary;
 
 use super::*;
-use crate::cluster::{Cluster, Request};
+use crate::cluster::{PlannedCluster, StreamRequest};
 
 #[test]
 fn cscan_and_scan_edf_carry_more_than_edf_and_scan_edf_answers_others_sooner() {
@@ -31,7 +31,7 @@ fn the_titles_of_figure_10_start_in_slots_0_1_1_and_2() {
     let (block, rate) = (ByteSize::kib(300), BitRate(100 * 8192));
     let mut plan = on_st12550n(8, 100);
     plan.node.link = Some(BitRate(rate.0 * 4));
-    let mut cluster = Cluster::new(&plan);
+    let mut cluster = PlannedCluster::new(&plan);
     let first_slot = plan.node.cycle.cycle_at(cluster.now) + 1;
     let (e, c, b) = ([2, 1, 0, 3], [2, 0, 3, 1], [1, 3, 0, 2]);
     let mut starts = Vec::new();
@@ -40,7 +40,7 @@ fn the_titles_of_figure_10_start_in_slots_0_1_1_and_2() {
         let (size, block_size) = (ByteSize(12 * block.0), block.try_into().unwrap());
         let object = StripedObject { id: ObjectId(1), size, block_size, layout, missing: Vec::new() };
         let timetable = Timetable::constant(rate, size, block_size).unwrap();
-        let request = Request {
+        let request = StreamRequest {
             stream: StreamId(receiver.into()),
             itinerary: &PlannedItinerary::new(&object, &timetable, BlockNo(0), plan.node.cycle, true)
                 .unwrap(),

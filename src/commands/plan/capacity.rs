@@ -12,10 +12,10 @@ use clap::builder::TypedValueParser;
 use clap::value_parser;
 
 use super::calibration::Calibration;
-use super::title::{self, Title};
+use super::title::{self, TitleFrames};
 use super::{comparison, summary};
 use crate::commands::output::Format;
-use crate::commands::put::Storing;
+use crate::commands::put::StorageOptions;
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("title").required(true).multiple(true).args(["rate", "trace", "files"]))]
@@ -66,7 +66,7 @@ pub(in crate::commands) struct Args {
     #[arg(value_parser = value_parser!(u8).range(1..=64).try_map(NonZeroU8::try_from))]
     zones: NonZeroU8,
     #[command(flatten, next_help_heading = "Settings")]
-    storing: Storing,
+    storing: StorageOptions,
 }
 
 #[derive(clap::Args)]
@@ -139,8 +139,8 @@ pub(super) fn run(args: &Args, format: Format) -> anyhow::Result<()> {
 
 impl Args {
     fn plan(&self) -> anyhow::Result<Plan> {
-        let files = self.files.iter().map(|file| Title::from_file(file));
-        let recorded = files.chain(self.trace.iter().map(|trace| Title::from_trace(trace)));
+        let files = self.files.iter().map(|file| TitleFrames::from_file(file));
+        let recorded = files.chain(self.trace.iter().map(|trace| TitleFrames::from_trace(trace)));
         let recorded = recorded
             .map(|title| title.map(|title| Content::recorded(title.runs, title.size, title.duration)));
         let mut contents = recorded.collect::<anyhow::Result<Vec<_>>>()?;

@@ -2,12 +2,12 @@
 
 use std::path::Path;
 
-use cadmus_planner::{Choice, Outcome, Plan, recommend};
+use cadmus_planner::{Choice, Plan, Variant, recommend};
 use cadmus_protocol::TimeSpan;
 use serde::Serialize;
 
 use super::chart::{Bar, Chart};
-use super::summary::{Figures, SHARED_READS, millis, seconds};
+use super::summary::{CapacityFigures, SHARED_READS, millis, seconds};
 use crate::commands::output::Align::{Left, Right};
 use crate::commands::output::{Format, Table, note};
 
@@ -23,32 +23,32 @@ struct Report<'a> {
 struct Row<'a> {
     name: &'a str,
     #[serde(flatten)]
-    figures: Figures,
+    figures: CapacityFigures,
 }
 
-fn row(outcome: &Outcome) -> Row<'_> {
-    Row { name: &outcome.name, figures: Figures::new(&outcome.plan, &outcome.capacity) }
+fn row(outcome: &Variant) -> Row<'_> {
+    Row { name: &outcome.name, figures: CapacityFigures::new(&outcome.plan, &outcome.capacity) }
 }
 
 pub(super) fn print(
     plan: &Plan,
     choice: Choice,
-    patience: TimeSpan,
+    longest_wait: TimeSpan,
     svg: Option<&Path>,
     format: Format,
 ) -> anyhow::Result<()> {
     let outcomes = plan.compare(choice)?;
-    let recommended = recommend(&outcomes, patience.0).filter(|_| choice == Choice::Cycle);
+    let recommended = recommend(&outcomes, longest_wait.0).filter(|_| choice == Choice::Cycle);
     if choice == Choice::Cycle && recommended.is_none() {
         note(format_args!(
-            "no cycle is recommended: none carries a stream and starts all of them within {patience}"
+            "no cycle is recommended: none carries a stream and starts all of them within {longest_wait}"
         ));
     }
     let most = outcomes.iter().rev().max_by_key(|outcome| outcome.capacity.streams);
     let report = Report { best: recommended.or(most).map(row), compared: outcomes.iter().map(row).collect() };
     svg.map(|path| chart(&outcomes).save(path)).transpose()?;
     format.print(&report, || {
-        let advice = recommended.map(|Outcome { plan, .. }| {
+        let advice = recommended.map(|Variant { plan, .. }| {
             format!(
                 "\nrecommended: cycle = \"{}\", and `put --sets {}`",
                 plan.node.cycle, plan.arrangement.sets
@@ -58,7 +58,7 @@ pub(super) fn print(
     })
 }
 
-fn table(outcomes: &[Outcome]) -> Table<8> {
+fn table(outcomes: &[Variant]) -> Table<8> {
     let mut table = Table::new([
         ("WITH", Left),
         ("STREAMS", Right),
@@ -69,7 +69,7 @@ fn table(outcomes: &[Outcome]) -> Table<8> {
         ("SLOWEST START", Right),
         ("OTHER READS", Right),
     ]);
-    for Outcome { name, capacity, .. } in outcomes {
+    for Variant { name, capacity, .. } in outcomes {
         table.push([
             name.clone(),
             capacity.streams.to_string(),
@@ -84,8 +84,8 @@ fn table(outcomes: &[Outcome]) -> Table<8> {
     table
 }
 
-fn chart(outcomes: &[Outcome]) -> Chart {
-    let bars = outcomes.iter().map(|Outcome { name, capacity, .. }| Bar {
+fn chart(outcomes: &[Variant]) -> Chart {
+    let bars = outcomes.iter().map(|Variant { name, capacity, .. }| Bar {
         label: name.clone(),
         parts: [capacity.streams.into(), 0.0],
         caption: format!("{}, limited by {}", capacity.streams, capacity.bottleneck),

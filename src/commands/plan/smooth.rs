@@ -8,7 +8,7 @@ use cadmus_stream::Smoothing;
 use serde::Serialize;
 
 use super::chart::Chart;
-use super::title::Title;
+use super::title::TitleFrames;
 use crate::commands::output::Align::{Left, Right};
 use crate::commands::output::{Format, Table, fields};
 
@@ -61,8 +61,8 @@ struct Report {
 
 pub(super) fn run(args: Args, format: Format) -> anyhow::Result<()> {
     let title = match (&args.trace, &args.file) {
-        (Some(trace), _) => Title::from_trace(trace)?,
-        (None, file) => Title::from_file(file.as_deref().context("give a file or a trace")?)?,
+        (Some(trace), _) => TitleFrames::from_trace(trace)?,
+        (None, file) => TitleFrames::from_file(file.as_deref().context("give a file or a trace")?)?,
     };
     let runs = || title.runs.iter().copied();
     let rates = RateProfile::measure(runs(), title.size, title.duration);
@@ -107,12 +107,12 @@ pub(super) fn run(args: Args, format: Format) -> anyhow::Result<()> {
             ("blocks", format!("{} of {}", timetable.block_count(), block_size.size())),
             ("smoothing", format!("factor {factor}, look-ahead {look_ahead}, buffer {buffer}")),
         ]);
-        format!("{summary}\n{}", census(&report))
+        format!("{summary}\n{}", histogram(&report))
     })
 }
 
 /// How many cycles have more than one block, one, and none.
-fn census(report: &Report) -> Table<5> {
+fn histogram(report: &Report) -> Table<5> {
     let mut table = Table::new([
         ("CYCLES WITH", Left),
         ("SEVERAL BLOCKS", Right),

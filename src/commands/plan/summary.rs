@@ -19,7 +19,7 @@ pub(super) const SHARED_READS: &str =
 
 /// A plan's settings and what it carries.
 #[derive(Serialize)]
-pub(super) struct Figures {
+pub(super) struct CapacityFigures {
     streams: u32,
     bottleneck: &'static str,
     streams_before_refusal: u32,
@@ -40,7 +40,7 @@ pub(super) struct Figures {
     resources: BTreeMap<&'static str, Value>,
 }
 
-impl Figures {
+impl CapacityFigures {
     pub(super) fn new(plan: &Plan, capacity: &Capacity) -> Self {
         let uses = capacity.uses.iter().map(|(kind, used)| {
             (*kind, json!({ "reserved": used.reserved, "fault_reserve": used.fault_reserve }))
@@ -71,7 +71,7 @@ impl Figures {
 #[derive(Serialize)]
 struct Report {
     #[serde(flatten)]
-    figures: Figures,
+    figures: CapacityFigures,
     streams_on_full_disks: u32,
     streams_with_one_copy: u32,
 }
@@ -88,7 +88,7 @@ pub(super) fn print(plan: &Plan, svg: Option<&Path>, format: Format) -> anyhow::
     let slows_inwards = plan.depth < 1.0 && plan.node.disk.zones.len() > 1;
     let has_backups = capacity.layout.copies() == Copies::Two;
     let report = Report {
-        figures: Figures::new(plan, &capacity),
+        figures: CapacityFigures::new(plan, &capacity),
         // Where the disks are not the limit, slower ones can pack a few more streams by chance.
         streams_on_full_disks: streams_of(Plan { depth: 1.0, ..plan.clone() }, slows_inwards)?
             .min(capacity.streams),

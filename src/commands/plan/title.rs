@@ -20,13 +20,13 @@ pub(super) fn rate(text: &str) -> anyhow::Result<BitRate> {
     Ok(BitRate(bits.context("write an uncompressed rate like 1280x720x24x30 or 44100x16x2")?.ceil() as u64))
 }
 
-pub(super) struct Title {
+pub(super) struct TitleFrames {
     pub(super) runs: Vec<TimedBytes>,
     pub(super) size: ByteSize,
     pub(super) duration: Duration,
 }
 
-impl Title {
+impl TitleFrames {
     pub(super) fn from_file(path: &Path) -> anyhow::Result<Self> {
         let inspected = File::open(path).and_then(|mut file| {
             Ok((cadmus_media::inspect(&mut file, Some(path))?, ByteSize(file.metadata()?.len())))

@@ -7,18 +7,18 @@ use cadmus::{Client, LivePlayback, LiveStart};
 use cadmus_protocol::{Entry, Error, Refusal};
 use tokio::time::{Instant, sleep};
 
-use super::screen::Screen;
+use super::sink::OutputSink;
 
 /// How often a viewer who waits for a slot asks again.
 const QUEUE_POLL: Duration = Duration::from_millis(500);
 
 /// An admitted stream, whose report is written however it ends.
-pub(super) struct Watching {
+pub(super) struct LiveViewing {
     playback: LivePlayback,
     pub(super) reports: Vec<Box<dyn Write>>,
 }
 
-impl Watching {
+impl LiveViewing {
     pub(super) async fn admit(
         client: &Client,
         entry: &Entry,
@@ -37,16 +37,16 @@ impl Watching {
     }
 
     /// Shows the recording until it ends.
-    pub(super) async fn show(mut self, mut screen: Screen) -> anyhow::Result<()> {
+    pub(super) async fn show(mut self, mut sink: OutputSink) -> anyhow::Result<()> {
         while let Some(bytes) = self.playback.next().await? {
-            screen.show(&bytes).await?;
+            sink.show(&bytes).await?;
         }
         drop(self);
-        screen.finish().await
+        sink.finish().await
     }
 }
 
-impl Drop for Watching {
+impl Drop for LiveViewing {
     fn drop(&mut self) {
         let report = serde_json::to_string_pretty(&self.playback.report()).unwrap_or_default();
         // The command is ending, and has nowhere left to complain.

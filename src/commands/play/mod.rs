@@ -1,9 +1,9 @@
 //! `play`.
 
 mod controls;
-mod feed;
 mod live;
-mod screen;
+mod sink;
+mod source;
 
 use std::fs::File;
 use std::io::{self, IsTerminal, Write};
@@ -12,9 +12,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, bail};
 use cadmus::{Client, LiveStart, Motion, PlayerOptions, Velocity};
 use cadmus_protocol::{Error, ObjectPath, Speed, TimeSpan};
-use feed::Feed;
-use live::Watching;
-use screen::{Player, Screen};
+use live::LiveViewing;
+use sink::{ExternalPlayer, OutputSink};
+use source::PlaySource;
 
 use super::ending::Stop;
 use super::meter::Meter;
@@ -64,7 +64,7 @@ pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::
     {
         bail!("{path} lasts only {}", TimeSpan(media.duration));
     }
-    let player = (output.is_none() && io::stdout().is_terminal()).then(Player::find).transpose()?;
+    let player = (output.is_none() && io::stdout().is_terminal()).then(ExternalPlayer::find).transpose()?;
     let output = output.filter(|output| output.as_os_str() != "-");
     let bytes_on_stdout = output.is_none() && player.is_none();
 
@@ -74,52 +74,52 @@ pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::
             None if live => LiveStart::Edge,
             None => LiveStart::Beginning,
         };
-        let mut watching = Watching::admit(client, &entry, from, wait.0).await?;
-        watching.reports = report_outputs(report, format, bytes_on_stdout)?;
-        return watching.show(open_screen(player, output, &path, Speed::NORMAL).await?).await;
+        let mut viewing = LiveViewing::admit(client, &entry, from, wait.0).await?;
+        viewing.reports = report_outputs(report, format, bytes_on_stdout)?;
+        return viewing.show(open_sink(player, output, &path, Speed::NORMAL).await?).await;
     } else if live {
         bail!("{path} is not being recorded");
     }
     let start = start.map_or(motion.outset(media.duration), |start| start.0);
     let options = PlayerOptions { start, motion, wait: wait.0, ..PlayerOptions::default() };
-    let mut feed = if controls {
-        Feed::controlled(client, &entry, options).await?
+    let mut source = if controls {
+        PlaySource::controlled(client, &entry, options).await?
     } else {
-        Feed::open(client, &entry, file, options, player.is_some()).await?
+        PlaySource::open(client, &entry, file, options, player.is_some()).await?
     };
-    let as_stored = matches!(feed, Feed::Stored(_));
+    let as_stored = matches!(source, PlaySource::Stored(_));
 
     let mut reporter =
-        Reporter { feed: &mut feed, outputs: report_outputs(report, format, bytes_on_stdout)? };
+        Reporter { source: &mut source, outputs: report_outputs(report, format, bytes_on_stdout)? };
     let meter = (output.is_some() && !controls).then(|| Meter::new(as_stored.then_some(file.data.size)));
-    let mut screen = open_screen(player, output, &path, motion.decoder_speed()).await?;
+    let mut sink = open_sink(player, output, &path, motion.decoder_speed()).await?;
     let progress = meter.as_ref().map(Meter::follow);
-    while let Some(bytes) = reporter.feed.next().await? {
-        let written = screen.show(&bytes).await?;
+    while let Some(bytes) = reporter.source.next().await? {
+        let written = sink.show(&bytes).await?;
         progress.iter().for_each(|progress| progress(written));
     }
     drop(meter);
     reporter.write().map_err(|error| write_error("the report", error))?;
     drop(reporter);
 
-    let late = feed.report().late_blocks;
+    let late = source.report().late_blocks;
     if late > 0 {
         note(format_args!("warning: {} came late", counted(late, "block")));
     }
-    feed.close().await;
-    screen.finish().await
+    source.close().await;
+    sink.finish().await
 }
 
-async fn open_screen(
-    player: Option<Player>,
+async fn open_sink(
+    player: Option<ExternalPlayer>,
     output: Option<PathBuf>,
     title: &ObjectPath,
     speed: Speed,
-) -> anyhow::Result<Screen> {
+) -> anyhow::Result<OutputSink> {
     match (player, output) {
         (Some(player), _) => player.start(title, speed),
-        (None, Some(output)) => Screen::file(&output).await,
-        (None, None) => Screen::stdout(),
+        (None, Some(output)) => OutputSink::file(&output).await,
+        (None, None) => OutputSink::stdout(),
     }
 }
 
@@ -143,13 +143,13 @@ fn report_output(path: &Path, bytes_on_stdout: bool) -> anyhow::Result<Box<dyn W
 
 /// Writes a stream's report once: when told to, or else when a failure, a signal or a closed pipe drops it.
 struct Reporter<'a> {
-    feed: &'a mut Feed,
+    source: &'a mut PlaySource,
     outputs: Vec<Box<dyn Write>>,
 }
 
 impl Reporter<'_> {
     fn write(&mut self) -> io::Result<()> {
-        let report = serde_json::to_string_pretty(&self.feed.report())?;
+        let report = serde_json::to_string_pretty(&self.source.report())?;
         self.outputs.drain(..).try_for_each(|mut output| writeln!(output, "{report}"))
     }
 }

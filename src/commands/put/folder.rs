@@ -12,12 +12,12 @@ use serde::Serialize;
 
 use super::stale::Stale;
 use super::update::{OnChange, Update, unapplied, update};
-use super::{advise, summary, warn, warn_of_unapplied};
+use super::{summary, warn, warn_of_unapplied, with_force_hint};
 use crate::commands::ending::one_line;
 use crate::commands::meter::Meter;
 use crate::commands::names::{ends_the_batch, ensure_directory};
 use crate::commands::output::{Format, counted, note, print};
-use crate::commands::walk::{Item, Walk};
+use crate::commands::walk::{Walk, WalkEntry};
 
 /// Small files spend most of their time waiting for syncs, which overlap well.
 const AT_ONCE: usize = 4;
@@ -80,7 +80,7 @@ impl<'a> FolderImport<'a> {
 
     async fn store(
         &mut self,
-        items: &[Item],
+        items: &[WalkEntry],
         options: PutOptions,
         on_change: OnChange,
     ) -> anyhow::Result<()> {
@@ -113,7 +113,9 @@ impl<'a> FolderImport<'a> {
                 }
                 Ok(None) => {}
                 Err(error) if ends_the_batch(&error) => return Err(error.into()),
-                Err(error) => self.report.failed.push(Failure::new(item.local.display(), &advise(error))),
+                Err(error) => {
+                    self.report.failed.push(Failure::new(item.local.display(), &with_force_hint(error)))
+                }
             }
         }
         meter.aside(|| warn_of_unapplied(unused_options));

@@ -35,7 +35,7 @@ pub(super) struct Args {
     #[arg(long)]
     rate: Option<BitRate>,
     #[command(flatten)]
-    storing: Storing,
+    storing: StorageOptions,
     /// Also store the key frames side by side, so that fast forward and rewind show more of them
     #[arg(long, conflicts_with = "rate")]
     key_frames: bool,
@@ -55,7 +55,7 @@ pub(super) struct Args {
 
 /// The options of `put` that `plan capacity` takes too.
 #[derive(clap::Args)]
-pub(super) struct Storing {
+pub(super) struct StorageOptions {
     /// How many times to store each block [default: 2 where there are two nodes or disks]
     #[arg(long, value_parser = PossibleValuesParser::new(["1", "2"]).map(copies))]
     pub(super) copies: Option<Copies>,
@@ -68,7 +68,7 @@ pub(super) struct Storing {
     sets: u8,
 }
 
-impl Storing {
+impl StorageOptions {
     pub(super) fn arrangement(&self) -> Arrangement {
         Arrangement { striping: self.layout, sets: self.sets }
     }
@@ -133,7 +133,7 @@ impl Args {
                 .put_reader(tokio::io::stdin(), &target.path, options)
                 .await
                 .map(Update::Added)
-                .map_err(advise);
+                .map_err(with_force_hint);
         }
         let path = if target.is_directory(client).await? {
             inside(&target.path, source)?
@@ -144,7 +144,7 @@ impl Args {
             true => update(client, source, &path, options, OnChange::Replace).await,
             false => client.put_file(source, &path, options).await.map(Update::Added),
         };
-        outcome.map_err(advise)
+        outcome.map_err(with_force_hint)
     }
 
     async fn put_folder(&self, client: &Client, format: Format) -> anyhow::Result<()> {
@@ -191,13 +191,13 @@ fn check_whole(source: &Path, walk: &Walk) -> anyhow::Result<()> {
     Ok(())
 }
 
-fn warn_of_unapplied(options: impl IntoIterator<Item = &'static str>) {
+fn warn_of_unapplied(options: impl IntoIterator<WalkEntry = &'static str>) {
     for option in options {
         unused::warn(option, "on files that are already there; --force stores them again");
     }
 }
 
-pub(super) fn advise(error: Error) -> anyhow::Error {
+pub(super) fn with_force_hint(error: Error) -> anyhow::Error {
     match error {
         Error::AlreadyExists(_) => anyhow!("{error}; --force replaces it"),
         _ => error.into(),

@@ -68,6 +68,6 @@ impl Stale {
     }
 }
 
-fn above(path: &ObjectPath) -> impl Iterator<Item = ObjectPath> + use<> {
+fn above(path: &ObjectPath) -> impl Iterator<WalkEntry = ObjectPath> + use<> {
     successors(path.parent(), ObjectPath::parent)
 }

@@ -16,7 +16,7 @@ const NODE_FILE: &str = "node.toml";
 const HEADING: &str = "# `cadmus serve` writes this file at each start, and reads back only the paths of the disks.\n\
                        # To use other settings, edit it and start it with `cadmus node` from then on.\n\n";
 
-pub(super) struct Folder {
+pub(super) struct ClusterFolder {
     dir: PathBuf,
     /// In order of number. Those inside `dir` are relative to it, so that it can be moved.
     disks: Vec<PathBuf>,
@@ -24,7 +24,7 @@ pub(super) struct Folder {
     unsaved: Vec<(&'static str, String)>,
 }
 
-impl Folder {
+impl ClusterFolder {
     /// Finds the disks of earlier runs and adds those of `given` that are new. It writes nothing.
     pub(super) fn examine(dir: &Path, given: &[PathBuf]) -> Result<Self> {
         let of_init = dir.join(format!("{NODE}.toml"));
@@ -79,7 +79,7 @@ impl Folder {
             listen: listen.into(),
             state: "state".into(),
             disks: self.disks.clone(),
-            housemates: 1,
+            nodes_on_machine: 1,
             public: args.public,
         };
         let addresses = [(NODE, address.into())];

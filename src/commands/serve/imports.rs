@@ -12,7 +12,7 @@ use cadmus_protocol::StoredFile;
 
 use crate::commands::ending::one_line;
 use crate::commands::names::find;
-use crate::commands::walk::{Item, LeaveOut, Walk, inside};
+use crate::commands::walk::{LeaveOut, Walk, WalkEntry, inside};
 
 const SAMPLE: &str = "/sample.mp4";
 
@@ -40,7 +40,7 @@ fn add(imports: &mut Imports, source: &Path, own: &[PathBuf]) -> Result<()> {
     for (local, cause) in &walk.failed {
         tracing::warn!("cannot import {}: {}", local.display(), one_line(cause));
     }
-    for Item { local, path, .. } in walk.items.into_iter().filter(|item| item.size.is_some()) {
+    for WalkEntry { local, path, .. } in walk.items.into_iter().filter(|item| item.size.is_some()) {
         let first = imports.entry(path.clone()).or_insert_with(|| local.clone());
         if *first != local {
             ensure!(local != source, "both it and {} would be {path}", first.display());

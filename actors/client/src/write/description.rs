@@ -19,10 +19,10 @@ pub(super) struct Description {
     /// What follows the video index in the index object.
     pub(super) companion: Option<Companion>,
     content_type: String,
-    kind: Kind,
+    kind: ContentKind,
 }
 
-enum Kind {
+enum ContentKind {
     Plain,
     Constant(BitRate),
     Indexed { duration: Duration, rates: RateProfile, timetable_size: ByteSize, object: Bytes },
@@ -46,7 +46,7 @@ impl Description {
                 warnings: Vec::new(),
                 companion: None,
                 content_type,
-                kind: Kind::Constant(rate),
+                kind: ContentKind::Constant(rate),
             });
         }
         match index.map(|index| indexed(&index, size, cycle, arrangement)) {
@@ -58,14 +58,14 @@ impl Description {
         }
         let block_size = BlockSize::for_plain_file(size)
             .ok_or_else(|| Error::Invalid(format!("a file has at most {} blocks", BlockNo::LIMIT)))?;
-        Ok(Self { block_size, warnings, companion: None, content_type, kind: Kind::Plain })
+        Ok(Self { block_size, warnings, companion: None, content_type, kind: ContentKind::Plain })
     }
 
     /// Adds a key-frame companion that is made of `original`, or else a warning that says why not.
     pub(super) fn with_companion(mut self, original: Original) -> Result<Self> {
-        let Kind::Indexed { timetable_size, object, .. } = &mut self.kind else {
+        let ContentKind::Indexed { timetable_size, object, .. } = &mut self.kind else {
             self.warnings.extend(
-                matches!(self.kind, Kind::Constant(_))
+                matches!(self.kind, ContentKind::Constant(_))
                     .then(|| "no key-frame companion: it has no index".to_owned()),
             );
             return Ok(self);
@@ -84,8 +84,8 @@ impl Description {
     /// The encoded timetable followed by the encoded video index, for a title that has them.
     pub(super) fn index_object(&self) -> Option<Bytes> {
         match &self.kind {
-            Kind::Indexed { object, .. } => Some(object.clone()),
-            Kind::Plain | Kind::Constant(_) => None,
+            ContentKind::Indexed { object, .. } => Some(object.clone()),
+            ContentKind::Plain | ContentKind::Constant(_) => None,
         }
     }
 
@@ -97,15 +97,15 @@ impl Description {
         revision: u64,
     ) -> Result<StoredFile> {
         let media = match self.kind {
-            Kind::Constant(rate) if data.size.0 > 0 => {
+            ContentKind::Constant(rate) if data.size.0 > 0 => {
                 Timetable::constant(rate, data.size, data.block_size)?;
                 let rates = RateProfile { mean: rate, peak: rate };
                 Some(Media { duration: rate.time_for(data.size), rates, timing: Timing::Constant(rate) })
             }
-            Kind::Indexed { duration, rates, timetable_size, .. } => {
+            ContentKind::Indexed { duration, rates, timetable_size, .. } => {
                 Some(Media { duration, rates, timing: Timing::Indexed { index, timetable_size } })
             }
-            Kind::Plain | Kind::Constant(_) => None,
+            ContentKind::Plain | ContentKind::Constant(_) => None,
         };
         Ok(StoredFile { data, content_type: self.content_type.clone(), media, revision })
     }
@@ -116,12 +116,12 @@ fn indexed(
     size: ByteSize,
     cycle: CycleLength,
     arrangement: Arrangement,
-) -> Result<(BlockSize, Kind)> {
+) -> Result<(BlockSize, ContentKind)> {
     let duration = index.duration();
     let rates = RateProfile::measure(index.runs(), size, duration);
     let block_size = arrangement.unit_for_profile(rates, cycle);
     let mut object = Timetable::from_runs(index.runs(), size, block_size)?.encode()?;
     let timetable_size = ByteSize(object.len() as u64);
     object.extend(index.encode()?);
-    Ok((block_size, Kind::Indexed { duration, rates, timetable_size, object: object.into() }))
+    Ok((block_size, ContentKind::Indexed { duration, rates, timetable_size, object: object.into() }))
 }

@@ -23,14 +23,14 @@ impl DraftLease {
     pub fn new(client: &Client) -> Self {
         let draft = DraftId(client.runtime().random());
         let (published, outcome) = oneshot::channel();
-        let (keeper, guard) = (client.clone(), client.shutdown_guard());
+        let (renewer, guard) = (client.clone(), client.shutdown_guard());
         client.runtime().spawn(Place::Data, move || async move {
             let published = tokio::select! {
                 biased;
                 outcome = outcome => outcome.is_ok(),
-                () = renew(&keeper, draft) => false,
+                () = renew(&renewer, draft) => false,
             };
-            if !published && let Err(error) = keeper.ask_catalog(Abandon { draft }).await {
+            if !published && let Err(error) = renewer.ask_catalog(Abandon { draft }).await {
                 tracing::debug!("a draft is left to expire: {error}");
             }
             drop(guard);

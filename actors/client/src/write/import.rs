@@ -20,7 +20,7 @@ use super::ObjectWriter;
 use super::companion::Original;
 use super::description::Description;
 use super::draft::DraftLease;
-use super::source::{FileSource, Memory, read_up_to, unreadable};
+use super::source::{FileSource, MemorySource, read_up_to, unreadable};
 use super::spool::{SPOOL_PREFIX, SpoolError};
 use crate::Client;
 use crate::unit::{self, Progress};
@@ -123,7 +123,7 @@ impl Client {
             let original = Original::Memory(data.clone());
             description = self.workers().run(move || description.with_companion(original)).await??;
         }
-        let source = Memory { data, chunk: description.block_size.get() as usize };
+        let source = MemorySource { data, chunk: description.block_size.get() as usize };
         let (upload, writer) = Upload::begin(self, path, size, description, &options).await?;
         upload.finish(unit::join(self.runtime(), source, writer, options.progress).await?).await
     }

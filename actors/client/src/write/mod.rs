@@ -6,11 +6,11 @@ mod description;
 mod draft;
 mod file;
 mod import;
-mod ledger;
 mod object;
 mod scatterer;
 mod source;
 mod spool;
+mod targets;
 
 pub use draft::DraftLease;
 pub use file::FileWriter;

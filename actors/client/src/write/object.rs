@@ -8,8 +8,8 @@ use cadmus_protocol::{Block, BlockNo, Error, Message, Result, ServerId, StripedO
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 
-use super::ledger::{Ledger, OnLoss, Share, shares};
-use super::scatterer::Scattering;
+use super::scatterer::ScatterHandle;
+use super::targets::{OnLoss, PieceSize, WriteTargets, piece_sizes};
 use crate::Client;
 use crate::client::STORAGE_DEADLINE;
 use crate::unit::Sink;
@@ -19,7 +19,7 @@ use crate::unit::Sink;
 /// Nothing is visible or durable before [`finish`](Self::finish). Dropping it stops the writes.
 pub struct ObjectWriter {
     client: Client,
-    scattering: Scattering,
+    scatterer: ScatterHandle,
     block_size: usize,
     /// The start of the block that [`append`](Self::append) is filling.
     partial: BytesMut,
@@ -33,31 +33,36 @@ impl ObjectWriter {
     /// missing, so long as every block keeps a copy.
     pub async fn create(client: &Client, object: StripedObject) -> Result<Self> {
         let present = object.layout.servers().iter().filter(|server| !object.missing.contains(server));
-        let (servers, room) = (present.copied().collect(), shares(&object, 0..object.block_count()));
-        Self::open(client, Ledger::new(object, servers, OnLoss::Degrade), room).await
+        let (servers, room) = (present.copied().collect(), piece_sizes(&object, 0..object.block_count()));
+        Self::open(client, WriteTargets::new(object, servers, OnLoss::Degrade), room).await
     }
 
     /// Opens the piece of `server` alone. It must be given every block that it holds; others are passed over.
     pub async fn refill(client: &Client, mut object: StripedObject, server: ServerId) -> Result<Self> {
         object.missing.retain(|missing| *missing != server);
-        let room = shares(&object, 0..object.block_count());
-        Self::open(client, Ledger::new(object, vec![server], OnLoss::Fail), room).await
+        let room = piece_sizes(&object, 0..object.block_count());
+        Self::open(client, WriteTargets::new(object, vec![server], OnLoss::Fail), room).await
     }
 
     /// Opens every piece, to replace or add `blocks`. A server that was left out would keep stale bytes.
     pub(super) async fn amend(client: &Client, object: StripedObject, blocks: &[u32]) -> Result<Self> {
-        let (servers, room) = (object.layout.servers().to_vec(), shares(&object, blocks.iter().copied()));
-        Self::open(client, Ledger::new(object, servers, OnLoss::Fail), room).await
+        let (servers, room) =
+            (object.layout.servers().to_vec(), piece_sizes(&object, blocks.iter().copied()));
+        Self::open(client, WriteTargets::new(object, servers, OnLoss::Fail), room).await
     }
 
-    async fn open(client: &Client, mut ledger: Ledger, room: BTreeMap<ServerId, Share>) -> Result<Self> {
-        let (object, block_size) = (ledger.object().id, ledger.object().block_size);
+    async fn open(
+        client: &Client,
+        mut targets: WriteTargets,
+        room: BTreeMap<ServerId, PieceSize>,
+    ) -> Result<Self> {
+        let (object, block_size) = (targets.object().id, targets.object().block_size);
         let expected = |server| room.get(&server).copied().unwrap_or_default().size;
         let open = |server| OpenPiece { object, block_size, expected: expected(server) };
-        ask_each(client, &mut ledger, open, |_, ()| Ok(())).await?;
+        ask_each(client, &mut targets, open, |_, ()| Ok(())).await?;
         Ok(Self {
             client: client.clone(),
-            scattering: Scattering::start(client, ledger),
+            scatterer: ScatterHandle::start(client, targets),
             block_size: block_size.get() as usize,
             partial: BytesMut::new(),
             next: BlockNo(0),
@@ -66,7 +71,7 @@ impl ObjectWriter {
 
     /// Sends one block, and returns when there is room for another.
     pub async fn write_block(&mut self, block: Block) -> Result<()> {
-        self.scattering.put(block).await
+        self.scatterer.put(block).await
     }
 
     /// Adds bytes to those given before, cutting them into blocks from block 0 on. Whole blocks are not copied.
@@ -89,21 +94,22 @@ impl ObjectWriter {
     /// Ends the object's bytes and waits until the servers have them. The result is the object as it stands.
     pub async fn drain(&mut self) -> Result<StripedObject> {
         self.write_partial().await?;
-        Ok(self.scattering.drain().await?.object().clone())
+        Ok(self.scatterer.drain().await?.object().clone())
     }
 
     /// Makes every piece durable under `label`. The result has the final size and the servers that were lost.
     pub async fn finish(mut self, label: Option<Vec<u8>>) -> Result<StripedObject> {
         self.write_partial().await?;
-        let mut ledger = self.scattering.drain().await?;
-        let (object, due) = (ledger.object().id, shares(ledger.object(), 0..ledger.object().block_count()));
+        let mut targets = self.scatterer.drain().await?;
+        let (object, due) =
+            (targets.object().id, piece_sizes(targets.object(), 0..targets.object().block_count()));
         // A server that restarted on the way has dropped what it had acknowledged, which only the count shows.
         let check = |server, blocks| {
-            let whole = blocks >= due.get(&server).map_or(0, |share| share.blocks);
+            let whole = blocks >= due.get(&server).map_or(0, |piece| piece.blocks);
             if whole { Ok(()) } else { Err(Error::MissingPiece { server, object }) }
         };
-        ask_each(&self.client, &mut ledger, |_| SyncPiece { object, label: label.clone() }, check).await?;
-        Ok(ledger.object().clone())
+        ask_each(&self.client, &mut targets, |_| SyncPiece { object, label: label.clone() }, check).await?;
+        Ok(targets.object().clone())
     }
 
     async fn write_partial(&mut self) -> Result<()> {
@@ -129,12 +135,12 @@ impl Sink for ObjectWriter {
 /// Sends a message to every server of the write at once. One that fails, or whose reply fails `check`, is lost.
 async fn ask_each<M: Message<To = StorageServer> + Clone>(
     client: &Client,
-    ledger: &mut Ledger,
+    targets: &mut WriteTargets,
     message: impl Fn(ServerId) -> M,
     check: impl Fn(ServerId, M::Reply) -> Result<()>,
 ) -> Result<()> {
     let mut replies = FuturesUnordered::new();
-    for &server in ledger.servers() {
+    for &server in targets.servers() {
         let reply = client.ask_storage(server, message(server), STORAGE_DEADLINE);
         replies.push(async move { (server, reply.await) });
     }
@@ -142,7 +148,7 @@ async fn ask_each<M: Message<To = StorageServer> + Clone>(
     let mut outcome = Ok(());
     while let Some((server, reply)) = replies.next().await {
         if let Err(cause) = reply.and_then(|reply| check(server, reply)) {
-            outcome = outcome.and(ledger.lose(server, cause));
+            outcome = outcome.and(targets.lose(server, cause));
         }
     }
     outcome

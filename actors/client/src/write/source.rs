@@ -18,12 +18,12 @@ use crate::unit::Source;
 pub(super) const CHUNK: u64 = 1 << 20;
 
 /// Bytes in memory, taken `chunk` at a time.
-pub(super) struct Memory {
+pub(super) struct MemorySource {
     pub(super) data: Bytes,
     pub(super) chunk: usize,
 }
 
-impl Source for Memory {
+impl Source for MemorySource {
     async fn pull(&mut self) -> Result<Option<Bytes>> {
         Ok((!self.data.is_empty()).then(|| self.data.split_to(self.chunk.min(self.data.len()))))
     }

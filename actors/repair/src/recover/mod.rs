@@ -1,6 +1,6 @@
 //! Bringing the files of a lost catalog into the running one, from its checkpoint and the labels on its pieces.
 
-mod remains;
+mod orphans;
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
@@ -11,7 +11,7 @@ use cadmus_protocol::{Error, Health, NodeInfo, ObjectPath, Result, ServerId, Sto
 use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::Serialize;
 
-use self::remains::Remains;
+use self::orphans::OrphanedPieces;
 use crate::checkpoint::{self, Row};
 use crate::requests::{pieces, serving};
 use crate::write_checkpoint;
@@ -41,10 +41,10 @@ pub struct Recovery {
 /// nothing, so that a later run can finish.
 pub async fn recover(client: &Client, partial: bool) -> Result<Recovery> {
     let map = client.status().await?.map;
-    let mut remains = search(client, serving(&map).collect()).await?;
+    let mut orphans = search(client, serving(&map).collect()).await?;
     let members = map.nodes.iter().flat_map(NodeInfo::servers).map(|(server, _)| server);
     let absent: BTreeSet<ServerId> =
-        members.filter(|server| !map.serves(*server)).chain(remains.unlisted()).collect();
+        members.filter(|server| !map.serves(*server)).chain(orphans.unlisted()).collect();
     let mut recovery =
         Recovery { absent: absent.iter().map(ToString::to_string).collect(), ..Recovery::default() };
     if !absent.is_empty() && !partial {
@@ -55,7 +55,7 @@ pub async fn recover(client: &Client, partial: bool) -> Result<Recovery> {
     }
 
     let mut checkpoints = Vec::new();
-    for versions in remains.checkpoints() {
+    for versions in orphans.checkpoints() {
         match read_latest(client, &versions).await {
             Ok(rows) => checkpoints.push(rows),
             Err(error @ Error::NewerFormat { .. }) => return Err(error),
@@ -80,7 +80,7 @@ pub async fn recover(client: &Client, partial: bool) -> Result<Recovery> {
             Row::Revoked(serial) => client.ask_catalog(Revoke { serial }).await?,
             Row::Directory(path) => directories.push(path),
             Row::File { path, modified, file, torn } => {
-                named.extend(remains.claim(&file, modified).map(|found| Adopt {
+                named.extend(orphans.claim(&file, modified).map(|found| Adopt {
                     path,
                     torn: torn || found.torn,
                     ..found
@@ -88,7 +88,7 @@ pub async fn recover(client: &Client, partial: bool) -> Result<Recovery> {
             }
         }
     }
-    let nameless = remains.unclaimed(client.runtime().wall_time());
+    let nameless = orphans.unclaimed(client.runtime().wall_time());
     let has_changed = recovery.checkpoint_time.is_some() || !nameless.is_empty();
     adopt_all(client, named, true, &mut recovery).await?;
     let mkdir = async |path: ObjectPath| {
@@ -102,13 +102,13 @@ pub async fn recover(client: &Client, partial: bool) -> Result<Recovery> {
     }
     if absent.is_empty() {
         let discard = |(object, servers)| client.ask_catalog(Discard { object, servers });
-        stream::iter(remains.leftovers()).map(Ok).try_for_each_concurrent(REQUESTS_AT_ONCE, discard).await?;
+        stream::iter(orphans.leftovers()).map(Ok).try_for_each_concurrent(REQUESTS_AT_ONCE, discard).await?;
     }
     Ok(recovery)
 }
 
-async fn search(client: &Client, servers: BTreeSet<ServerId>) -> Result<Remains> {
-    let mut remains = Remains::new(servers.clone());
+async fn search(client: &Client, servers: BTreeSet<ServerId>) -> Result<OrphanedPieces> {
+    let mut orphans = OrphanedPieces::new(servers.clone());
     for server in servers {
         let mut pages = pieces(client, server);
         while let Some(page) = pages.try_next().await? {
@@ -116,10 +116,10 @@ async fn search(client: &Client, servers: BTreeSet<ServerId>) -> Result<Remains>
             let foreign = BTreeSet::from_iter(client.ask_catalog(FindStrays { objects }).await?.foreign);
             page.iter()
                 .filter(|piece| foreign.contains(&piece.object))
-                .try_for_each(|piece| remains.add(server, piece))?;
+                .try_for_each(|piece| orphans.add(server, piece))?;
         }
     }
-    Ok(remains)
+    Ok(orphans)
 }
 
 /// Reads the first of `versions` that can be read. One that was being written when the catalog was lost cannot.
@@ -153,19 +153,19 @@ async fn adopt_all(
 
 /// Gives a file the first free one of its own name, that name under `/lost+found`, and its object's id there.
 async fn adopt(client: &Client, file: &Adopt, is_named: bool) -> Result<ObjectPath> {
-    let shelf: ObjectPath = LOST_AND_FOUND.parse()?;
-    let shelved = if file.path.starts_with(&shelf) {
+    let lost_and_found: ObjectPath = LOST_AND_FOUND.parse()?;
+    let fallback = if file.path.starts_with(&lost_and_found) {
         Some(file.path.clone())
     } else {
-        shelf.join(file.path.as_str()).ok()
+        lost_and_found.join(file.path.as_str()).ok()
     };
-    for path in is_named.then(|| file.path.clone()).into_iter().chain(shelved) {
+    for path in is_named.then(|| file.path.clone()).into_iter().chain(fallback) {
         match client.ask_catalog(Adopt { path: path.clone(), ..file.clone() }).await {
             Err(error) if is_taken(&error) => {}
             outcome => return outcome.map(|()| path),
         }
     }
-    let path = shelf.join(&file.file.data.id.to_string())?;
+    let path = lost_and_found.join(&file.file.data.id.to_string())?;
     client.ask_catalog(Adopt { path: path.clone(), ..file.clone() }).await.map(|()| path)
 }
 

@@ -6,31 +6,31 @@ use cadmus_protocol::{ClusterMap, ServerId};
 use tokio::time::Instant;
 
 use crate::backlog::Backlog;
-use crate::outlook::Task;
+use crate::policy::RepairTask;
 
 #[derive(Default)]
-pub(crate) struct Announcer {
+pub(crate) struct ProgressLog {
     /// When the work that is under way began.
     began: Cell<Option<Instant>>,
     files: Cell<u64>,
 }
 
-impl Announcer {
+impl ProgressLog {
     /// Notes that `task` for the file called `name` is real work. One that only waits, or proves needless, is not.
-    pub(crate) fn work_on(&self, task: &Task, name: &str, backlog: &Backlog, map: &ClusterMap) {
+    pub(crate) fn work_on(&self, task: &RepairTask, name: &str, backlog: &Backlog, map: &ClusterMap) {
         if self.began.get().is_some() {
             return;
         }
         self.began.set(Some(Instant::now()));
         let work = match task {
-            Task::Refill(pieces) => {
+            RepairTask::Refill(pieces) => {
                 let mut disks = Vec::from_iter(pieces.iter().map(|(_, server)| disk_name(*server, map)));
                 disks.sort();
                 disks.dedup();
                 format!("refilling {}", disks.join(" and "))
             }
-            Task::Move | Task::Spread => "re-striping".to_owned(),
-            Task::Settle | Task::Await(_) => "making copies equal".to_owned(),
+            RepairTask::Move | RepairTask::Spread => "re-striping".to_owned(),
+            RepairTask::Settle | RepairTask::Await(_) => "making copies equal".to_owned(),
         };
         tracing::info!(files = backlog.files(), size = %backlog.size(), "repair has begun: {work}, starting with {name}");
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use cadmus_protocol::index::{Sample, TitleTime, Track, VideoIndex};
 
 use super::{Clip, HlsError};
-use crate::excerpt::{self, Start};
+use crate::excerpt::{self, StartPoint};
 
 /// A key frame this long after the last cut starts a new segment. It is a little under the common two seconds,
 /// so that rounded times do not double a segment.
@@ -15,11 +15,11 @@ const SHORTEST: Duration = Duration::from_millis(1900);
 const LONGEST: Duration = Duration::from_secs(20);
 const MAX_SPAN: u64 = 32 << 20;
 /// A last segment shorter than this joins the one before it.
-const SCRAP: Duration = Duration::from_millis(500);
+const SHORTEST_LAST: Duration = Duration::from_millis(500);
 
 /// A boundary between segments.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Cut {
+pub(super) struct Boundary {
     pub(super) time: TitleTime,
     /// The number of the lead track's first sample after it.
     pub(super) lead: usize,
@@ -31,12 +31,12 @@ pub(super) struct Cut {
 
 /// The boundaries of a clip, from its start to its end. All tracks share them.
 #[derive(Clone, Debug)]
-pub(super) struct Cuts {
-    pub(super) start: Start,
-    pub(super) list: Vec<Cut>,
+pub(super) struct Boundaries {
+    pub(super) start: StartPoint,
+    pub(super) list: Vec<Boundary>,
 }
 
-impl Cuts {
+impl Boundaries {
     pub(super) fn new(index: &VideoIndex, clip: Clip) -> Result<Self, HlsError> {
         let title_end = index.timed_tracks().map(|track| track.time(track.end)).max().unwrap_or_default();
         let (from, until) =
@@ -45,13 +45,13 @@ impl Cuts {
             return Err(HlsError::BadClip(title_end.since_start()));
         }
         let keyless = || HlsError::Unsupported("video that has no key frame".to_owned());
-        let (lead, start) = index.lead().zip(Start::at(index, from)).ok_or_else(keyless)?;
+        let (lead, start) = index.lead().zip(StartPoint::at(index, from)).ok_or_else(keyless)?;
         let (first, count) = (start.first(lead), excerpt::count_until(lead, until));
         let key = lead.samples[..count].get(first).ok_or(HlsError::BadClip(title_end.since_start()))?;
         // Sound may begin well before the first picture.
         let opening = if from.is_zero() { start.time.min(TitleTime::ZERO) } else { start.time };
-        let mut last = Cut { time: opening, lead: first, offset: start.offset, discontinuity: false };
-        let mut cuts = Self { start, list: vec![last] };
+        let mut last = Boundary { time: opening, lead: first, offset: start.offset, discontinuity: false };
+        let mut boundaries = Self { start, list: vec![last] };
 
         let mut jumps = index.discontinuities.iter().filter(|jump| **jump > key.offset).peekable();
         for (number, sample) in lead.samples[..count].iter().enumerate().skip(first + 1) {
@@ -62,47 +62,49 @@ impl Cuts {
             let jump = std::iter::from_fn(|| jumps.next_if(|jump| **jump <= sample.offset)).last();
             let is_due =
                 if sample.key { elapsed >= SHORTEST || span > MAX_SPAN / 2 } else { elapsed >= LONGEST };
-            let is_scrap = until.since(time) < SCRAP && span <= MAX_SPAN / 2;
-            if jump.is_some() || span > MAX_SPAN || is_due && !is_scrap {
+            let leaves_short_last = until.since(time) < SHORTEST_LAST && span <= MAX_SPAN / 2;
+            if jump.is_some() || span > MAX_SPAN || is_due && !leaves_short_last {
                 let offset = jump.copied().unwrap_or(sample.offset);
-                last = Cut { time, lead: number, offset, discontinuity: jump.is_some() };
-                cuts.push(index, last);
+                last = Boundary { time, lead: number, offset, discontinuity: jump.is_some() };
+                boundaries.push(index, last);
             }
         }
         let time = until.max(last.time + TitleTime(1_000_000));
-        cuts.push(
+        boundaries.push(
             index,
-            Cut { time, lead: count, offset: end_offset(index, lead, until), discontinuity: false },
+            Boundary { time, lead: count, offset: end_offset(index, lead, until), discontinuity: false },
         );
-        Ok(cuts)
+        Ok(boundaries)
     }
 
-    /// Adds `cut`, after more of them if the sound goes on for long without a picture.
-    fn push(&mut self, index: &VideoIndex, cut: Cut) {
+    /// Adds `boundary`, after more of them if the sound goes on for long without a picture.
+    fn push(&mut self, index: &VideoIndex, boundary: Boundary) {
         let step = TitleTime::from(LONGEST / 2);
-        while let Some(last) = self.list.last().filter(|last| cut.time.since(last.time) > LONGEST + SHORTEST)
+        while let Some(last) =
+            self.list.last().filter(|last| boundary.time.since(last.time) > LONGEST + SHORTEST)
         {
             let time = last.time + step;
             let next = |track: &Track| Some(track.samples.get(excerpt::first_from(track, time))?.offset);
-            let offset = index.timed_tracks().filter_map(next).fold(cut.offset, u64::min).max(last.offset);
-            self.list.push(Cut { time, lead: cut.lead, offset, discontinuity: false });
+            let offset =
+                index.timed_tracks().filter_map(next).fold(boundary.offset, u64::min).max(last.offset);
+            self.list.push(Boundary { time, lead: boundary.lead, offset, discontinuity: false });
         }
-        self.list.push(cut);
+        self.list.push(boundary);
     }
 
     /// The numbers of the samples of `track` between two cuts.
     pub(super) fn samples(&self, index: &VideoIndex, track: &Track, between: &Range<usize>) -> Range<usize> {
         let is_lead = index.lead().is_some_and(|lead| std::ptr::eq(lead, track));
-        let at = |cut: usize| match cut {
-            _ if is_lead => self.list[cut].lead,
+        let at = |boundary: usize| match boundary {
+            _ if is_lead => self.list[boundary].lead,
             0 => self.start.first(track),
-            _ => excerpt::first_from(track, self.list[cut].time.min(track.time(track.end))),
+            _ => excerpt::first_from(track, self.list[boundary].time.min(track.time(track.end))),
         };
         at(between.start).min(at(between.end))..at(between.end)
     }
 
     /// Whether a decoder can start at every cut and lose no picture.
-    pub(super) fn are_clean(&self, index: &VideoIndex, lead: &Track) -> bool {
+    pub(super) fn are_independent(&self, index: &VideoIndex, lead: &Track) -> bool {
         let is_clean = |samples: &[Sample]| {
             samples
                 .first()

@@ -11,38 +11,38 @@ use cadmus_protocol::{Result, ServerId};
 use futures_util::TryStreamExt;
 use tokio::time::{Instant, sleep};
 
-use crate::repairer::Shared;
-use crate::requests::{PATIENCE, pieces};
+use crate::repairer::RepairState;
+use crate::requests::{STORAGE_TIMEOUT, pieces};
 
 const EVERY: Duration = Duration::from_mins(30);
 /// While pieces of a lost catalog are about, so that the status soon shows when they have been recovered.
 const EVERY_WHILE_FOREIGN: Duration = Duration::from_secs(10);
-const LOOK: Duration = Duration::from_secs(2);
+const POLL_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Sweeps now and then, and whenever the servers that are up have changed.
-pub(crate) async fn run(shared: &Shared) {
+pub(crate) async fn run(shared: &RepairState) {
     loop {
-        sleep(LOOK).await;
-        let (servers, start, mut foreign) = (shared.outlook().serving, Instant::now(), 0);
+        sleep(POLL_INTERVAL).await;
+        let (servers, start, mut foreign) = (shared.policy().serving, Instant::now(), 0);
         for &server in &servers {
-            match sweep(shared, server).await {
+            match collect_garbage(shared, server).await {
                 Ok(count) => foreign += count,
                 Err(error) => tracing::debug!(%server, %error, "cannot sweep"),
             }
         }
-        if std::mem::replace(&mut shared.tally().foreign_pieces, foreign) == 0 && foreign > 0 {
+        if std::mem::replace(&mut shared.counters().foreign_pieces, foreign) == 0 && foreign > 0 {
             tracing::warn!(pieces = foreign, "the disks hold files of a lost catalog: run `cadmus recover`");
         }
         let next =
             Instant::now() + if foreign > 0 { EVERY_WHILE_FOREIGN.max(20 * start.elapsed()) } else { EVERY };
-        while Instant::now() < next && shared.outlook().serving == servers {
-            sleep(LOOK).await;
+        while Instant::now() < next && shared.policy().serving == servers {
+            sleep(POLL_INTERVAL).await;
         }
     }
 }
 
 /// Returns the number of pieces that another catalog has left on `server`.
-async fn sweep(shared: &Shared, server: ServerId) -> Result<u64> {
+async fn collect_garbage(shared: &RepairState, server: ServerId) -> Result<u64> {
     let (client, mut foreign) = (&shared.client, 0);
     let mut pages = pieces(client, server);
     while let Some(page) = pages.try_next().await? {
@@ -51,8 +51,8 @@ async fn sweep(shared: &Shared, server: ServerId) -> Result<u64> {
             .await?;
         foreign += strays.foreign.len() as u64;
         for object in strays.garbage {
-            let erased = client.ask_storage(server, ErasePiece { object }, PATIENCE).await;
-            shared.tally().collected_pieces += u64::from(erased.is_ok());
+            let erased = client.ask_storage(server, ErasePiece { object }, STORAGE_TIMEOUT).await;
+            shared.counters().collected_pieces += u64::from(erased.is_ok());
         }
     }
     Ok(foreign)

@@ -6,13 +6,13 @@ use cadmus_protocol::{Entry, Result, StoredFile};
 
 use super::controls::{self, Controlled};
 
-pub(super) enum Feed {
+pub(super) enum PlaySource {
     Stored(Box<Playback>),
     Decodable(Box<Player>),
     Controlled(Box<Controlled>),
 }
 
-impl Feed {
+impl PlaySource {
     /// Admits the stream. `for_a_pipe` says that its reader cannot seek.
     pub(super) async fn open(
         client: &Client,

@@ -10,7 +10,7 @@ use cadmus_protocol::{
     ByteSize, Health, ObjectId, ObjectPath, Result, ServerId, StoredFile, StripedObject, UnixTime,
 };
 
-pub(super) struct Remains {
+pub(super) struct OrphanedPieces {
     /// The servers whose pieces have been listed.
     listed: BTreeSet<ServerId>,
     /// How much each server has of each object. A count of blocks would not show that the last is too short.
@@ -21,7 +21,7 @@ pub(super) struct Remains {
     revisions: BTreeMap<u64, BTreeSet<ObjectId>>,
 }
 
-impl Remains {
+impl OrphanedPieces {
     pub(super) fn new(listed: BTreeSet<ServerId>) -> Self {
         Self { listed, pieces: BTreeMap::new(), labels: BTreeMap::new(), revisions: BTreeMap::new() }
     }
@@ -81,10 +81,10 @@ impl Remains {
     /// Takes out the soundest version of what a checkpoint knew as `file`, which may since have moved, been
     /// written in place or been erased.
     pub(super) fn claim(&mut self, file: &StoredFile, modified: UnixTime) -> Option<Adopt> {
-        let mut twins = self.revisions.get(&file.revision).cloned().unwrap_or_default();
-        twins.insert(file.data.id);
+        let mut objects = self.revisions.get(&file.revision).cloned().unwrap_or_default();
+        objects.insert(file.data.id);
         let versions: Vec<PieceLabel> =
-            twins.iter().filter_map(|object| self.labels.remove(object)).flatten().collect();
+            objects.iter().filter_map(|object| self.labels.remove(object)).flatten().collect();
         let assessed = versions.iter().map(|label| (&label.path, self.assess(&label.file)));
         let (path, best) = assessed.min_by_key(|(_, file)| {
             (
@@ -125,19 +125,19 @@ mod tests {
     use cadmus_protocol::Error;
 
     use super::*;
-    use crate::outlook::tests::file;
+    use crate::policy::tests::file;
     use cadmus_client::piece_label;
 
     /// Three listed servers, on each of `nodes` of which each file has its whole piece.
-    fn remains(files: &[(&StoredFile, &[u32])]) -> Remains {
-        let mut remains = Remains::new((1..=3).map(|node| ServerId::new(node, 1)).collect());
+    fn orphans(files: &[(&StoredFile, &[u32])]) -> OrphanedPieces {
+        let mut orphans = OrphanedPieces::new((1..=3).map(|node| ServerId::new(node, 1)).collect());
         for (file, nodes) in files {
             for server in nodes.iter().map(|node| ServerId::new(*node, 1)) {
                 let (blocks, label) = (
                     file.data.blocks_on(server).count() as u32,
                     piece_label(&"/a".parse().unwrap(), file).unwrap(),
                 );
-                remains
+                orphans
                     .add(
                         server,
                         &PieceSummary {
@@ -150,7 +150,7 @@ mod tests {
                     .unwrap();
             }
         }
-        remains
+        orphans
     }
 
     #[test]
@@ -159,29 +159,29 @@ mod tests {
         let new = StoredFile { revision: old.revision, ..file(2, 30, &[1, 2, 3]) };
         for (old_on, new_on, winner, loser) in [(&[1][..], &[1, 2, 3][..], 2, 1), (&[1, 2, 3], &[1, 2], 1, 2)]
         {
-            let mut remains = remains(&[(&old, old_on), (&new, new_on)]);
-            assert_eq!(remains.claim(&old, UnixTime(0)).unwrap().file.data.id, ObjectId(winner));
-            assert!(remains.unclaimed(UnixTime(0)).is_empty());
-            assert_eq!(remains.leftovers().map(|(object, _)| object.0).collect::<Vec<_>>(), [loser]);
+            let mut orphans = orphans(&[(&old, old_on), (&new, new_on)]);
+            assert_eq!(orphans.claim(&old, UnixTime(0)).unwrap().file.data.id, ObjectId(winner));
+            assert!(orphans.unclaimed(UnixTime(0)).is_empty());
+            assert_eq!(orphans.leftovers().map(|(object, _)| object.0).collect::<Vec<_>>(), [loser]);
         }
     }
 
     #[test]
     fn an_erased_file_stays_erased_and_a_lost_piece_is_missing() {
         let (erased, newer) = (file(1, 30, &[1, 2, 3]), file(2, 30, &[1, 2, 3, 4]));
-        let mut remains = remains(&[(&newer, &[1, 3])]);
-        assert_eq!(remains.unlisted(), [ServerId::new(4, 1)].into());
-        assert!(remains.claim(&erased, UnixTime(0)).is_none());
-        assert_eq!(remains.unclaimed(UnixTime(0))[0].file.data.missing, [ServerId::new(2, 1)]);
+        let mut orphans = orphans(&[(&newer, &[1, 3])]);
+        assert_eq!(orphans.unlisted(), [ServerId::new(4, 1)].into());
+        assert!(orphans.claim(&erased, UnixTime(0)).is_none());
+        assert_eq!(orphans.unclaimed(UnixTime(0))[0].file.data.missing, [ServerId::new(2, 1)]);
     }
 
     #[test]
     fn a_file_whose_extension_reached_only_one_server_keeps_its_old_size_and_is_torn() {
         let before = file(1, 30, &[1, 2, 3]);
         let after = StoredFile { revision: 9, ..file(1, 60, &[1, 2, 3]) };
-        let found = remains(&[(&before, &[1, 2]), (&after, &[3])]).claim(&before, UnixTime(0)).unwrap();
+        let found = orphans(&[(&before, &[1, 2]), (&after, &[3])]).claim(&before, UnixTime(0)).unwrap();
         assert_eq!((found.file, found.torn), (before.clone(), true));
-        let found = remains(&[(&after, &[1, 2, 3])]).claim(&before, UnixTime(0)).unwrap();
+        let found = orphans(&[(&after, &[1, 2, 3])]).claim(&before, UnixTime(0)).unwrap();
         assert_eq!((found.file, found.torn), (after, false));
     }
 
@@ -191,14 +191,14 @@ mod tests {
         let after = file(1, 1, &[1, 2, 3]);
         let data = StripedObject { size: ByteSize(100), ..after.data.clone() };
         let before = StoredFile { data, revision: 9, ..after.clone() };
-        let found = remains(&[(&before, &[1, 2]), (&after, &[3])]).claim(&before, UnixTime(0)).unwrap();
+        let found = orphans(&[(&before, &[1, 2]), (&after, &[3])]).claim(&before, UnixTime(0)).unwrap();
         assert_eq!((found.file, found.torn), (before, true));
     }
 
     #[test]
     fn a_label_of_a_newer_release_stops_recovery() {
         let piece = PieceSummary { object: ObjectId(1), blocks: 1, size: ByteSize(0), label: vec![2, 0] };
-        let refusal = remains(&[]).add(ServerId::new(1, 1), &piece).unwrap_err();
+        let refusal = orphans(&[]).add(ServerId::new(1, 1), &piece).unwrap_err();
         assert_eq!(refusal, Error::NewerFormat { what: "piece label".to_owned(), found: 2, known: 1 });
     }
 }

@@ -11,14 +11,14 @@ use tokio::process::{Child, Command};
 use crate::commands::ending::Stop;
 use crate::commands::output::{raw_stdout, write_error};
 
-pub(super) struct Screen {
+pub(super) struct OutputSink {
     name: String,
     output: Box<dyn AsyncWrite + Unpin>,
     written: ByteSize,
     player: Option<Child>,
 }
 
-impl Screen {
+impl OutputSink {
     fn new(name: String, output: impl AsyncWrite + Unpin + 'static) -> Self {
         Self { name, output: Box::new(output), written: ByteSize(0), player: None }
     }
@@ -65,12 +65,12 @@ async fn await_player(player: Option<Child>, name: &str) -> anyhow::Result<()> {
 }
 
 /// A program that plays what comes on its standard input.
-pub(super) enum Player {
+pub(super) enum ExternalPlayer {
     Mpv(PathBuf),
     Ffplay(PathBuf),
 }
 
-impl Player {
+impl ExternalPlayer {
     pub(super) fn find() -> anyhow::Result<Self> {
         let search = std::env::var_os("PATH").unwrap_or_default();
         let find =
@@ -79,7 +79,7 @@ impl Player {
         player.context("neither mpv nor ffplay is installed; give -o FILE, or pipe the output to a player")
     }
 
-    pub(super) fn start(self, title: &ObjectPath, speed: Speed) -> anyhow::Result<Screen> {
+    pub(super) fn start(self, title: &ObjectPath, speed: Speed) -> anyhow::Result<OutputSink> {
         let factor = f64::from(u32::from(speed)) / 1000.0;
         let (Self::Mpv(program) | Self::Ffplay(program)) = &self;
         let mut command = Command::new(program);
@@ -100,6 +100,6 @@ impl Player {
         let started = command.arg("-").stdin(Stdio::piped()).kill_on_drop(true).spawn();
         let mut player = started.with_context(|| format!("cannot start {name}"))?;
         let input = player.stdin.take().context("the player has no input")?;
-        Ok(Screen { player: Some(player), ..Screen::new(name, input) })
+        Ok(OutputSink { player: Some(player), ..OutputSink::new(name, input) })
     }
 }

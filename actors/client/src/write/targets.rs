@@ -15,26 +15,29 @@ pub(super) enum OnLoss {
 
 /// What one server holds of an object.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Share {
+pub(super) struct PieceSize {
     pub(super) blocks: u32,
     pub(super) size: ByteSize,
 }
 
 /// What each server holds of `blocks` of `object`, backups included.
-pub(super) fn shares(object: &StripedObject, blocks: impl Iterator<Item = u32>) -> BTreeMap<ServerId, Share> {
-    let mut shares = BTreeMap::<ServerId, Share>::new();
+pub(super) fn piece_sizes(
+    object: &StripedObject,
+    blocks: impl Iterator<Item = u32>,
+) -> BTreeMap<ServerId, PieceSize> {
+    let mut piece_sizes = BTreeMap::<ServerId, PieceSize>::new();
     for block in blocks.map(BlockNo) {
         for server in object.layout.holders(block) {
-            let share = shares.entry(server).or_default();
-            share.blocks += 1;
-            share.size += object.size_of(block);
+            let piece = piece_sizes.entry(server).or_default();
+            piece.blocks += 1;
+            piece.size += object.size_of(block);
         }
     }
-    shares
+    piece_sizes
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Ledger {
+pub(super) struct WriteTargets {
     /// The object as far as it is known, with the servers that were lost among its missing ones.
     object: StripedObject,
     servers: Vec<ServerId>,
@@ -42,7 +45,7 @@ pub(super) struct Ledger {
     losses: Vec<String>,
 }
 
-impl Ledger {
+impl WriteTargets {
     pub(super) fn new(object: StripedObject, servers: Vec<ServerId>, on_loss: OnLoss) -> Self {
         Self { object, servers, on_loss, losses: Vec::new() }
     }
@@ -110,7 +113,7 @@ mod tests {
     }
 
     /// Four servers, each with its backups on the next.
-    fn ledger(size: u64, on_loss: OnLoss) -> Ledger {
+    fn targets(size: u64, on_loss: OnLoss) -> WriteTargets {
         let servers: Vec<_> = (1..=4).map(server).collect();
         let object = StripedObject {
             id: ObjectId(1),
@@ -119,45 +122,45 @@ mod tests {
             layout: Layout::declustered(servers.clone(), 1, 1).unwrap(),
             missing: Vec::new(),
         };
-        Ledger::new(object, servers, on_loss)
+        WriteTargets::new(object, servers, on_loss)
     }
 
-    fn lose(ledger: &mut Ledger, node: u32) -> Result<()> {
-        ledger.lose(server(node), Error::Unavailable(format!("node {node} broke")))
+    fn lose(targets: &mut WriteTargets, node: u32) -> Result<()> {
+        targets.lose(server(node), Error::Unavailable(format!("node {node} broke")))
     }
 
     #[test]
     fn shares_count_backups_and_the_short_last_block() {
-        let ledger = ledger(2 * BLOCK + 10, OnLoss::Degrade);
-        let shares = shares(ledger.object(), 0..3);
-        let figures: Vec<_> = shares.values().map(|share| (share.blocks, share.size.0)).collect();
+        let targets = targets(2 * BLOCK + 10, OnLoss::Degrade);
+        let piece_sizes = piece_sizes(targets.object(), 0..3);
+        let figures: Vec<_> = piece_sizes.values().map(|piece| (piece.blocks, piece.size.0)).collect();
         assert_eq!(figures, [(1, BLOCK), (2, 2 * BLOCK), (2, BLOCK + 10), (1, 10)]);
     }
 
     #[test]
     fn a_write_goes_on_until_some_block_would_have_no_copy() {
-        let mut ledger = ledger(100 * BLOCK, OnLoss::Degrade);
+        let mut targets = targets(100 * BLOCK, OnLoss::Degrade);
         assert_eq!(
-            (lose(&mut ledger, 1), lose(&mut ledger, 3), lose(&mut ledger, 1)),
+            (lose(&mut targets, 1), lose(&mut targets, 3), lose(&mut targets, 1)),
             (Ok(()), Ok(()), Ok(()))
         );
-        assert_eq!(ledger.object().missing, [server(1), server(3)]);
-        assert_eq!(ledger.place(BlockNo(0), ByteSize(BLOCK)), Ok(vec![server(2)]));
-        assert!(lose(&mut ledger, 2).unwrap_err().to_string().contains("node 3 broke, and node 2 broke"));
+        assert_eq!(targets.object().missing, [server(1), server(3)]);
+        assert_eq!(targets.place(BlockNo(0), ByteSize(BLOCK)), Ok(vec![server(2)]));
+        assert!(lose(&mut targets, 2).unwrap_err().to_string().contains("node 3 broke, and node 2 broke"));
     }
 
     #[test]
     fn an_object_of_unknown_size_fails_when_it_grows_onto_lost_servers() {
-        let mut ledger = ledger(0, OnLoss::Degrade);
-        assert_eq!((lose(&mut ledger, 2), lose(&mut ledger, 3)), (Ok(()), Ok(())));
-        assert_eq!(ledger.place(BlockNo(0), ByteSize(BLOCK)), Ok(vec![server(1)]));
-        assert!(ledger.place(BlockNo(1), ByteSize(BLOCK)).is_err());
+        let mut targets = targets(0, OnLoss::Degrade);
+        assert_eq!((lose(&mut targets, 2), lose(&mut targets, 3)), (Ok(()), Ok(())));
+        assert_eq!(targets.place(BlockNo(0), ByteSize(BLOCK)), Ok(vec![server(1)]));
+        assert!(targets.place(BlockNo(1), ByteSize(BLOCK)).is_err());
     }
 
     #[test]
     fn a_full_disk_ends_any_write_and_any_loss_ends_a_strict_one() {
         let full = Error::DiskFull(server(1));
-        assert_eq!(ledger(BLOCK, OnLoss::Degrade).lose(server(1), full.clone()), Err(full));
-        assert!(lose(&mut ledger(BLOCK, OnLoss::Fail), 4).is_err());
+        assert_eq!(targets(BLOCK, OnLoss::Degrade).lose(server(1), full.clone()), Err(full));
+        assert!(lose(&mut targets(BLOCK, OnLoss::Fail), 4).is_err());
     }
 }

@@ -12,11 +12,11 @@ use crate::RepairConfig;
 
 /// Since when each server has been up, or away.
 #[derive(Default)]
-pub(crate) struct Attendance(BTreeMap<ServerId, (bool, Instant)>);
+pub(crate) struct UptimeTracker(BTreeMap<ServerId, (bool, Instant)>);
 
 /// The servers, as far as repair tells them apart.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Outlook {
+pub(crate) struct RepairPolicy {
     /// Those that can be read.
     pub(crate) serving: BTreeSet<ServerId>,
     /// Those on which files may stay: members that are not drained and not long away.
@@ -25,8 +25,8 @@ pub(crate) struct Outlook {
     steady: BTreeSet<ServerId>,
 }
 
-impl Attendance {
-    pub(crate) fn observe(&mut self, map: &ClusterMap, config: &RepairConfig, now: Instant) -> Outlook {
+impl UptimeTracker {
+    pub(crate) fn observe(&mut self, map: &ClusterMap, config: &RepairConfig, now: Instant) -> RepairPolicy {
         let servers = map.nodes.iter().flat_map(NodeInfo::servers).map(|(server, _)| server);
         let note = |server| {
             let serves = map.serves(server);
@@ -36,20 +36,20 @@ impl Attendance {
             )
         };
         self.0 = servers.map(note).collect();
-        let mut outlook = Outlook::default();
+        let mut policy = RepairPolicy::default();
         for (&server, &(serves, since)) in &self.0 {
             let stays = !map.draining.contains(&server) && (serves || now - since < config.away_after);
-            outlook.serving.extend(serves.then_some(server));
-            outlook.staying.extend(stays.then_some(server));
-            outlook.steady.extend((serves && stays && now - since >= config.spread_after).then_some(server));
+            policy.serving.extend(serves.then_some(server));
+            policy.staying.extend(stays.then_some(server));
+            policy.steady.extend((serves && stays && now - since >= config.spread_after).then_some(server));
         }
-        outlook
+        policy
     }
 }
 
 /// What is to be done for a file.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Task {
+pub(crate) enum RepairTask {
     /// Give these servers back their pieces.
     Refill(Vec<(ObjectId, ServerId)>),
     /// Make its copies equal.
@@ -62,7 +62,7 @@ pub(crate) enum Task {
     Await(ServerId),
 }
 
-impl Task {
+impl RepairTask {
     /// About how much it writes.
     pub(crate) fn size(&self, file: &KeptFile) -> ByteSize {
         let stored =
@@ -80,16 +80,16 @@ impl Task {
     }
 }
 
-impl Outlook {
+impl RepairPolicy {
     /// What would make `file` whole where it lies.
-    pub(crate) fn mending(&self, file: &KeptFile) -> Option<Task> {
+    pub(crate) fn rebuild_task(&self, file: &KeptFile) -> Option<RepairTask> {
         let missing =
             file.stored.objects().flat_map(|object| object.missing.iter().map(|server| (object.id, *server)));
         // A server that is leaving is refilled too. Moving off it may turn out to be impossible.
         let (refillable, absent): (Vec<_>, Vec<_>) =
             missing.partition(|(_, server)| self.serving.contains(server));
         if !refillable.is_empty() {
-            return Some(Task::Refill(refillable));
+            return Some(RepairTask::Refill(refillable));
         }
         let mut servers = file.stored.data.layout.servers().iter().copied();
         let awaited = absent
@@ -97,13 +97,13 @@ impl Outlook {
             .map(|(_, server)| *server)
             .or_else(|| servers.find(|server| file.torn && !self.serving.contains(server)));
         match awaited {
-            Some(server) => self.staying.contains(&server).then_some(Task::Await(server)),
-            None => file.torn.then_some(Task::Settle),
+            Some(server) => self.staying.contains(&server).then_some(RepairTask::Await(server)),
+            None => file.torn.then_some(RepairTask::Settle),
         }
     }
 
     /// Why `file` should lie elsewhere, if it should.
-    pub(crate) fn moving(&self, file: &KeptFile) -> Option<Task> {
+    pub(crate) fn restripe_task(&self, file: &KeptFile) -> Option<RepairTask> {
         let data = &file.stored.data;
         let servers = || data.layout.servers().iter().copied();
         if file.restripe || servers().any(|server| !self.staying.contains(&server)) {
@@ -111,18 +111,18 @@ impl Outlook {
                 file.stored.health(|server| self.serving.contains(&server)) != Health::Unavailable;
             let lacking =
                 || servers().find(|server| !self.serving.contains(server) || data.missing.contains(server));
-            return Some(lacking().filter(|_| !is_readable).map_or(Task::Move, Task::Await));
+            return Some(lacking().filter(|_| !is_readable).map_or(RepairTask::Move, RepairTask::Await));
         }
         let is_whole = file.stored.health(|server| self.serving.contains(&server)) == Health::Ok;
         let spans_nodes =
             self.steady.first().map(|server| server.node) != self.steady.last().map(|server| server.node);
-        (is_whole && gains(data, self.steady.len().min(Layout::USUAL_GROUP), spans_nodes))
-            .then_some(Task::Spread)
+        (is_whole && is_better_spread(data, self.steady.len().min(Layout::USUAL_GROUP), spans_nodes))
+            .then_some(RepairTask::Spread)
     }
 }
 
 /// Whether `object` is better off in a group of `width` servers, which perhaps `spans_nodes`.
-pub(crate) fn gains(object: &StripedObject, width: usize, spans_nodes: bool) -> bool {
+pub(crate) fn is_better_spread(object: &StripedObject, width: usize, spans_nodes: bool) -> bool {
     let own = object.layout.servers().len();
     let is_wider = width > own && object.block_count() as usize > own;
     is_wider || spans_nodes && object.layout.copies() == Copies::Two && object.layout.nodes().len() == 1
@@ -174,56 +174,56 @@ pub(crate) mod tests {
     }
 
     /// The outlook after each of `maps` has been seen at its minute.
-    fn outlook(maps: &[(u64, ClusterMap)]) -> Outlook {
-        let (mut attendance, start) = (Attendance::default(), Instant::now());
+    fn policy(maps: &[(u64, ClusterMap)]) -> RepairPolicy {
+        let (mut uptime, start) = (UptimeTracker::default(), Instant::now());
         let mut observe = |(minute, map): &_| {
-            attendance.observe(map, &RepairConfig::default(), start + Duration::from_mins(*minute))
+            uptime.observe(map, &RepairConfig::default(), start + Duration::from_mins(*minute))
         };
-        maps.iter().fold(Outlook::default(), |_, seen| observe(seen))
+        maps.iter().fold(RepairPolicy::default(), |_, seen| observe(seen))
     }
 
     #[test]
     fn files_leave_a_server_that_is_away_for_ten_minutes_on_end() {
         let file = kept(100, &[1, 2, 3, 4]);
-        assert_eq!(outlook(&[(0, map(&[2])), (9, map(&[2]))]).moving(&file), None);
-        assert_eq!(outlook(&[(0, map(&[2])), (10, map(&[2]))]).moving(&file), Some(Task::Move));
+        assert_eq!(policy(&[(0, map(&[2])), (9, map(&[2]))]).restripe_task(&file), None);
+        assert_eq!(policy(&[(0, map(&[2])), (10, map(&[2]))]).restripe_task(&file), Some(RepairTask::Move));
         assert_eq!(
-            outlook(&[(0, map(&[2])), (5, map(&[])), (6, map(&[2])), (15, map(&[2]))]).moving(&file),
+            policy(&[(0, map(&[2])), (5, map(&[])), (6, map(&[2])), (15, map(&[2]))]).restripe_task(&file),
             None
         );
-        let both = outlook(&[(0, map(&[2, 3])), (10, map(&[2, 3]))]);
-        assert_eq!(both.moving(&file), Some(Task::Await(ServerId::new(2, 1))));
+        let both = policy(&[(0, map(&[2, 3])), (10, map(&[2, 3]))]);
+        assert_eq!(both.restripe_task(&file), Some(RepairTask::Await(ServerId::new(2, 1))));
     }
 
     #[test]
     fn files_leave_a_drained_or_forgotten_server_at_once() {
         let draining = ClusterMap { draining: [ServerId::new(4, 1)].into(), ..map(&[]) };
-        let outlook = outlook(&[(0, draining)]);
-        assert_eq!(outlook.moving(&kept(100, &[1, 4])), Some(Task::Move));
-        assert_eq!(outlook.moving(&kept(100, &[1, 9])), Some(Task::Move));
-        assert_eq!(outlook.moving(&kept(100, &[1, 2])), None);
+        let policy = policy(&[(0, draining)]);
+        assert_eq!(policy.restripe_task(&kept(100, &[1, 4])), Some(RepairTask::Move));
+        assert_eq!(policy.restripe_task(&kept(100, &[1, 9])), Some(RepairTask::Move));
+        assert_eq!(policy.restripe_task(&kept(100, &[1, 2])), None);
     }
 
     #[test]
     fn a_file_with_blocks_enough_spreads_onto_servers_that_have_stayed_up() {
         assert_eq!(
-            outlook(&[(0, map(&[4])), (5, map(&[])), (14, map(&[]))]).moving(&kept(100, &[1, 2, 3])),
+            policy(&[(0, map(&[4])), (5, map(&[])), (14, map(&[]))]).restripe_task(&kept(100, &[1, 2, 3])),
             None
         );
-        let steady = outlook(&[(0, map(&[])), (10, map(&[]))]);
-        assert_eq!(steady.moving(&kept(100, &[1, 2, 3])), Some(Task::Spread));
-        assert_eq!(steady.moving(&kept(3, &[1, 2, 3])), None);
-        assert_eq!(steady.moving(&kept(100, &[1, 2, 3, 4])), None);
+        let steady = policy(&[(0, map(&[])), (10, map(&[]))]);
+        assert_eq!(steady.restripe_task(&kept(100, &[1, 2, 3])), Some(RepairTask::Spread));
+        assert_eq!(steady.restripe_task(&kept(3, &[1, 2, 3])), None);
+        assert_eq!(steady.restripe_task(&kept(100, &[1, 2, 3, 4])), None);
     }
 
     #[test]
     fn a_missing_piece_is_refilled_when_its_server_is_there_and_before_copies_are_compared() {
         let (mut file, server) = (KeptFile { torn: true, ..kept(100, &[1, 2, 3, 4]) }, ServerId::new(2, 1));
-        assert_eq!(outlook(&[(0, map(&[]))]).mending(&file), Some(Task::Settle));
+        assert_eq!(policy(&[(0, map(&[]))]).rebuild_task(&file), Some(RepairTask::Settle));
         file.stored.data.missing.push(server);
-        assert_eq!(outlook(&[(0, map(&[2]))]).mending(&file), Some(Task::Await(server)));
-        let refill = outlook(&[(0, map(&[]))]).mending(&file).unwrap();
-        assert_eq!(refill, Task::Refill(vec![(ObjectId(1), server)]));
+        assert_eq!(policy(&[(0, map(&[2]))]).rebuild_task(&file), Some(RepairTask::Await(server)));
+        let refill = policy(&[(0, map(&[]))]).rebuild_task(&file).unwrap();
+        assert_eq!(refill, RepairTask::Refill(vec![(ObjectId(1), server)]));
         assert_eq!(refill.size(&file), ByteSize::kib(50 * 256));
     }
 }

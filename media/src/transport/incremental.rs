@@ -2,12 +2,12 @@
 
 use cadmus_protocol::index::Container;
 
-use super::{PACKET, PROOF, Packet, Program, SYNC, in_step, prefix};
-use crate::journal::Growing;
+use super::{PACKET, Program, SYNC, SYNC_RUN, TsPacket, is_in_sync, prefix};
+use crate::journal::GrowingTrack;
 use crate::source::Result;
 
 /// Unlike a file's indexer it cannot look ahead, so samples that come before the program's tables are left out.
-pub(crate) struct Arriving {
+pub(crate) struct IncrementalParser {
     prefix: usize,
     program: Program,
     /// The bytes that are not yet enough for a packet or for a proof, and the offset of the first.
@@ -17,7 +17,7 @@ pub(crate) struct Arriving {
     skipped: u64,
 }
 
-impl Arriving {
+impl IncrementalParser {
     pub(crate) fn new(container: Container) -> Self {
         let (program, pending) = Default::default();
         Self { prefix: prefix(container), program, pending, offset: 0, locked: false, skipped: 0 }
@@ -29,11 +29,11 @@ impl Arriving {
         while let Some(ahead) = self.pending.get(at + self.prefix..)
             && let Some(bytes) = ahead.first_chunk()
         {
-            let ahead = &ahead[..ahead.len().min(PROOF * stride)];
-            if !self.locked && ahead.len() < PROOF * stride && !at_end {
+            let ahead = &ahead[..ahead.len().min(SYNC_RUN * stride)];
+            if !self.locked && ahead.len() < SYNC_RUN * stride && !at_end {
                 break;
             }
-            self.locked = if self.locked { bytes[0] == SYNC } else { in_step(ahead, stride) };
+            self.locked = if self.locked { bytes[0] == SYNC } else { is_in_sync(ahead, stride) };
             if !self.locked {
                 let step =
                     ahead.iter().skip(1).position(|byte| *byte == SYNC).map_or(ahead.len(), |at| at + 1);
@@ -41,7 +41,7 @@ impl Arriving {
                 self.skipped += step as u64;
                 continue;
             }
-            if let Some(packet) = Packet::parse(bytes) {
+            if let Some(packet) = TsPacket::parse(bytes) {
                 self.program.read_tables(&packet, stride);
                 self.program.read_samples(self.offset + at as u64, &packet)?;
             }
@@ -56,7 +56,7 @@ impl Arriving {
         Ok(())
     }
 
-    pub(crate) fn tracks(&mut self) -> Vec<Growing<'_>> {
+    pub(crate) fn tracks(&mut self) -> Vec<GrowingTrack<'_>> {
         self.program.streams.values_mut().map(|stream| stream.growing()).collect()
     }
 

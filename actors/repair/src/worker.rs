@@ -8,39 +8,39 @@ use cadmus_protocol::{ByteSize, Error, Health, ObjectPath, Result};
 use futures_util::{StreamExt, TryStreamExt, future, stream};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::announcer::Announcer;
-use crate::outlook::{Outlook, Task};
-use crate::repairer::Shared;
+use crate::policy::{RepairPolicy, RepairTask};
+use crate::progress_log::ProgressLog;
+use crate::repairer::RepairState;
 use crate::requests::records;
-use crate::{copy, mend};
+use crate::{bad_blocks, copy};
 
-const ROUND: Duration = Duration::from_millis(500);
+const SHORTEST_PAUSE: Duration = Duration::from_millis(500);
 /// How long a lane with nothing to do waits for the servers to change before it looks at the library anyway.
-const QUIET: Duration = Duration::from_secs(2);
+const IDLE_INTERVAL: Duration = Duration::from_secs(2);
 /// A lane rests this many times as long as its survey took, so that a large library is not read without end.
-const REST: u32 = 20;
+const PAUSE_FACTOR: u32 = 20;
 /// While one file is being opened or synced, the others keep the disks busy.
 const FILES_AT_ONCE: usize = 4;
 /// Pieces of a file of this size go to a server one at a time.
 const LARGE: ByteSize = ByteSize::mib(16);
-const JOBS_IN_A_ROUND: usize = 10_000;
+const JOBS_IN_A_SURVEY: usize = 10_000;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Lane {
+pub(crate) enum Worker {
     /// Refills pieces and makes copies equal.
-    Mending,
+    Rebuild,
     /// Re-stripes.
-    Moving,
+    Restripe,
 }
 
-struct Job {
+struct RepairJob {
     id: FileId,
     path: ObjectPath,
     file: KeptFile,
-    task: Task,
+    task: RepairTask,
 }
 
-impl Job {
+impl RepairJob {
     fn name(&self) -> String {
         if self.path.is_root() { "the catalog's checkpoint".to_owned() } else { self.path.to_string() }
     }
@@ -48,33 +48,33 @@ impl Job {
 
 /// What a lane remembers for as long as the servers stay as they are.
 #[derive(Default)]
-struct Memory {
-    outlook: Outlook,
+struct SurveyCache {
+    policy: RepairPolicy,
     /// The catalog's edits at the last survey.
     edits: Option<u64>,
     /// The files that were found to have no wider group to go to.
-    content: BTreeSet<FileId>,
+    cannot_widen: BTreeSet<FileId>,
 }
 
-impl Lane {
-    pub(crate) async fn run(self, shared: &Shared) {
-        let mut memory = Memory::default();
-        let announcer = Announcer::default();
+impl Worker {
+    pub(crate) async fn run(self, shared: &RepairState) {
+        let mut cache = SurveyCache::default();
+        let progress_log = ProgressLog::default();
         loop {
-            let outlook = shared.outlook();
-            if outlook != memory.outlook {
-                memory = Memory { outlook, ..Memory::default() };
-                shared.backlog(self).forgive();
+            let policy = shared.policy();
+            if policy != cache.policy {
+                cache = SurveyCache { policy, ..SurveyCache::default() };
+                shared.backlog(self).reset_retries();
             }
             let start = Instant::now();
-            let rest = match self.survey(shared, &mut memory).await {
+            let rest = match self.survey(shared, &mut cache).await {
                 Ok(jobs) => {
-                    let rested = Instant::now() + REST * start.elapsed();
+                    let rested = Instant::now() + PAUSE_FACTOR * start.elapsed();
                     let is_idle = shared.backlog(self).files() == 0;
-                    self.work(shared, jobs, &mut memory, &announcer).await;
+                    self.work(shared, jobs, &mut cache, &progress_log).await;
                     if is_idle {
-                        announcer.finish();
-                        let _ = timeout(QUIET, shared.await_change(&memory.outlook)).await;
+                        progress_log.finish();
+                        let _ = timeout(IDLE_INTERVAL, shared.await_change(&cache.policy)).await;
                     }
                     rested.saturating_duration_since(Instant::now())
                 }
@@ -83,97 +83,109 @@ impl Lane {
                     Duration::ZERO
                 }
             };
-            sleep(rest.clamp(ROUND, 60 * ROUND)).await;
+            sleep(rest.clamp(SHORTEST_PAUSE, 60 * SHORTEST_PAUSE)).await;
         }
     }
 
     /// Brings the backlog up to date, and returns the jobs that are due, the most needed first.
-    async fn survey(self, shared: &Shared, memory: &mut Memory) -> Result<Vec<Job>> {
+    async fn survey(self, shared: &RepairState, cache: &mut SurveyCache) -> Result<Vec<RepairJob>> {
         let mut edits = None;
-        if self == Self::Moving {
+        if self == Self::Restripe {
             edits = Some(shared.client.ask_catalog(GetEdits).await?.made);
-            if edits == memory.edits && !shared.backlog(self).is_any_due(Instant::now()) {
+            if edits == cache.edits && !shared.backlog(self).is_any_due(Instant::now()) {
                 return Ok(Vec::new());
             }
         }
         let (mut pending, mut jobs) = (BTreeMap::new(), Vec::new());
-        let mut records = records(&shared.client, None, self == Self::Mending);
+        let mut records = records(&shared.client, None, self == Self::Rebuild);
         while let Some(Record { id, path, file, .. }) = records.try_next().await? {
             let Some(file) = file else { continue };
             let task = match self {
-                Self::Mending => memory.outlook.mending(&file),
-                Self::Moving => memory.outlook.moving(&file),
+                Self::Rebuild => cache.policy.rebuild_task(&file),
+                Self::Restripe => cache.policy.restripe_task(&file),
             };
-            let Some(task) = task.filter(|task| *task != Task::Spread || !memory.content.contains(&id))
+            let Some(task) =
+                task.filter(|task| *task != RepairTask::Spread || !cache.cannot_widen.contains(&id))
             else {
                 continue;
             };
             pending.insert(id, task.size(&file));
-            if jobs.len() < JOBS_IN_A_ROUND && shared.backlog(self).is_due(id, Instant::now()) {
-                jobs.push(Job { id, path, file, task });
+            if jobs.len() < JOBS_IN_A_SURVEY && shared.backlog(self).is_due(id, Instant::now()) {
+                jobs.push(RepairJob { id, path, file, task });
             }
         }
         shared.backlog(self).replace(pending);
-        memory.edits = edits;
-        let is_whole = |job: &Job| {
-            job.file.stored.health(|server| memory.outlook.serving.contains(&server)) == Health::Ok
+        cache.edits = edits;
+        let is_whole = |job: &RepairJob| {
+            job.file.stored.health(|server| cache.policy.serving.contains(&server)) == Health::Ok
         };
-        jobs.sort_by_cached_key(|job| (is_whole(job), job.task == Task::Spread));
+        jobs.sort_by_cached_key(|job| (is_whole(job), job.task == RepairTask::Spread));
         Ok(jobs)
     }
 
     /// Does the jobs, but starts none that was planned for servers that have changed since.
-    async fn work(self, shared: &Shared, jobs: Vec<Job>, memory: &mut Memory, announcer: &Announcer) {
-        let current = stream::iter(jobs).take_while(|_| future::ready(shared.outlook() == memory.outlook));
+    async fn work(
+        self,
+        shared: &RepairState,
+        jobs: Vec<RepairJob>,
+        cache: &mut SurveyCache,
+        progress_log: &ProgressLog,
+    ) {
+        let current = stream::iter(jobs).take_while(|_| future::ready(shared.policy() == cache.policy));
         let mut outcomes = current
-            .map(async |job| (self.carry_out(shared, &job, announcer).await, job))
+            .map(async |job| (self.carry_out(shared, &job, progress_log).await, job))
             .buffer_unordered(FILES_AT_ONCE);
         while let Some((outcome, job)) = outcomes.next().await {
-            let Job { id, task, .. } = &job;
+            let RepairJob { id, task, .. } = &job;
             let name = job.name();
             match outcome {
                 Ok(true) => {
                     tracing::debug!(?task, "repaired {name}");
-                    announcer.work_on(task, &name, &shared.backlog(self), &shared.client.map());
-                    announcer.count_file();
-                    shared.tally().repaired_files += 1;
+                    progress_log.work_on(task, &name, &shared.backlog(self), &shared.client.map());
+                    progress_log.count_file();
+                    shared.counters().repaired_files += 1;
                     shared.backlog(self).finish(*id);
                 }
                 Ok(false) => {
-                    memory.content.insert(*id);
+                    cache.cannot_widen.insert(*id);
                     shared.backlog(self).finish(*id);
                 }
                 Err(error) => {
                     tracing::debug!(%error, "cannot repair {name} yet");
-                    shared.backlog(self).put_off(*id, format!("{name}: {error}"), Instant::now());
+                    shared.backlog(self).retry_later(*id, format!("{name}: {error}"), Instant::now());
                 }
             }
         }
     }
 
     /// Tells whether there proved to be anything to do.
-    async fn carry_out(self, shared: &Shared, job: &Job, announcer: &Announcer) -> Result<bool> {
-        let Job { id, path, file, task } = job;
+    async fn carry_out(
+        self,
+        shared: &RepairState,
+        job: &RepairJob,
+        progress_log: &ProgressLog,
+    ) -> Result<bool> {
+        let RepairJob { id, path, file, task } = job;
         let name = job.name();
         let client = &shared.client;
         let progress = |size: ByteSize| {
-            announcer.work_on(task, &name, &shared.backlog(self), &client.map());
-            shared.tally().written += size;
+            progress_log.work_on(task, &name, &shared.backlog(self), &client.map());
+            shared.counters().written += size;
             shared.backlog(self).advance(*id, size);
         };
         match task {
-            Task::Await(server) => return Err(Error::Unavailable(format!("it waits for {server}"))),
+            RepairTask::Await(server) => return Err(Error::Unavailable(format!("it waits for {server}"))),
             _ if file.writer.is_some() => return Err(Error::Unavailable("it is being written".to_owned())),
-            Task::Move | Task::Spread => {
-                return copy::relocate(client, path, file, *task == Task::Spread, &progress).await;
+            RepairTask::Move | RepairTask::Spread => {
+                return copy::relocate(client, path, file, *task == RepairTask::Spread, &progress).await;
             }
-            Task::Settle => {
+            RepairTask::Settle => {
                 for object in [&file.stored.data].into_iter().chain(file.stored.journal()) {
-                    let rewritten = mend::settle(client, object.id).await?;
-                    shared.tally().rewritten_blocks += rewritten;
+                    let rewritten = bad_blocks::equalize_copies(client, object.id).await?;
+                    shared.counters().rewritten_blocks += rewritten;
                 }
             }
-            Task::Refill(pieces) => {
+            RepairTask::Refill(pieces) => {
                 let refills = pieces.iter().map(async |&(object, server)| {
                     let is_large = object == file.stored.data.id && file.stored.data.size >= LARGE;
                     let _turn =

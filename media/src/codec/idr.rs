@@ -20,7 +20,7 @@ enum Framing {
 
 /// What an H.264 picture parameter set says of the slice headers that name it.
 #[derive(Clone, Copy, Debug)]
-struct Picture {
+struct PictureParameterSet {
     sequence: u32,
     has_bottom_order: bool,
     has_filter_control: bool,
@@ -28,17 +28,17 @@ struct Picture {
 
 /// Relabels the key frames of one H.264 or HEVC track.
 #[derive(Clone, Debug)]
-pub(crate) struct Splicer {
+pub(crate) struct IdrRewriter {
     is_hevc: bool,
     framing: Framing,
     sequences: BTreeMap<u32, H264Sequence>,
     /// Nothing for a set whose slices cannot be relabelled.
-    pictures: BTreeMap<u32, Option<Picture>>,
+    pictures: BTreeMap<u32, Option<PictureParameterSet>>,
     /// Two H.264 restarts in a row must differ in a number.
     is_odd: bool,
 }
 
-impl Splicer {
+impl IdrRewriter {
     /// Nothing for a track whose frames are left as they are.
     pub(crate) fn new(track: &Track, has_start_codes: bool) -> Option<Self> {
         let (is_hevc, length_field) = match track.codec {
@@ -50,16 +50,16 @@ impl Splicer {
             true => Framing::StartCodes,
             false => Framing::Lengths(usize::from(track.config.get(length_field)? & 3) + 1),
         };
-        let mut splicer =
+        let mut idr_rewriter =
             Self { is_hevc, framing, sequences: BTreeMap::new(), pictures: BTreeMap::new(), is_odd: false };
         if !is_hevc {
-            splicer.read_config(&track.config);
+            idr_rewriter.read_config(&track.config);
         }
-        Some(splicer)
+        Some(idr_rewriter)
     }
 
     /// The relabelled frame, or nothing if it is not understood in full.
-    pub(crate) fn splice(&mut self, frame: &[u8]) -> Option<Vec<u8>> {
+    pub(crate) fn rewrite(&mut self, frame: &[u8]) -> Option<Vec<u8>> {
         self.is_odd = !self.is_odd;
         let mut output = Vec::with_capacity(frame.len() + 16);
         for unit in self.framing.split(frame)? {
@@ -88,7 +88,7 @@ impl Splicer {
 
     fn h264_unit(&mut self, unit: &[u8]) -> Option<Vec<u8>> {
         match unit.first()? & 0x1f {
-            1 => return self.restart_slice(&unescape(unit)),
+            1 => return self.idr_slice(&unescape(unit)),
             7 => self.sequences.extend(
                 H264Sequence::parse(&unescape(unit)).filter(|set| set.id < 32).map(|set| (set.id, set)),
             ),
@@ -96,7 +96,7 @@ impl Splicer {
                 let plain = unescape(unit);
                 let mut bits = Bits::new(&plain);
                 let id = bits.skip(8).golomb().filter(|id| *id < 256)?;
-                self.pictures.insert(id, Picture::parse(&mut bits));
+                self.pictures.insert(id, PictureParameterSet::parse(&mut bits));
             }
             _ => {}
         }
@@ -104,7 +104,7 @@ impl Splicer {
     }
 
     /// An intra slice as a slice of an IDR picture, whose frame number and order count are zero.
-    fn restart_slice(&self, plain: &[u8]) -> Option<Vec<u8>> {
+    fn idr_slice(&self, plain: &[u8]) -> Option<Vec<u8>> {
         const IDR_UNIT: u8 = 0x65;
         const INTRA: u32 = 2;
         let (mut bits, mut header) = (Bits::new(plain), Vec::new());
@@ -153,10 +153,10 @@ impl Splicer {
     }
 }
 
-impl Picture {
+impl PictureParameterSet {
     /// Reads a set after its id. Only with arithmetic coding does a slice's data start at a whole byte.
     fn parse(bits: &mut Bits) -> Option<Self> {
-        let (sequence, is_arithmetic, has_bottom_order) = (bits.golomb()?, bits.flag()?, bits.flag()?);
+        let (sequence, is_cabac, has_bottom_order) = (bits.golomb()?, bits.flag()?, bits.flag()?);
         let has_slice_groups = bits.golomb()? > 0;
         bits.golomb()?;
         bits.golomb()?;
@@ -164,7 +164,7 @@ impl Picture {
         bits.golomb()?;
         bits.golomb()?;
         let (has_filter_control, has_redundant_slices) = (bits.flag()?, bits.skip(1).flag()?);
-        (is_arithmetic && !has_slice_groups && !has_redundant_slices).then_some(Self {
+        (is_cabac && !has_slice_groups && !has_redundant_slices).then_some(Self {
             sequence,
             has_bottom_order,
             has_filter_control,
@@ -253,7 +253,7 @@ mod tests {
             let track = Track { config, ..Track::new(1, track.kind, Codec::H264, 1) };
             for has_start_codes in [false, true] {
                 understood +=
-                    usize::from(Splicer::new(&track, has_start_codes).unwrap().splice(&frame).is_some());
+                    usize::from(IdrRewriter::new(&track, has_start_codes).unwrap().rewrite(&frame).is_some());
             }
         }
         assert!(understood > 0);

@@ -10,11 +10,11 @@ use cadmus_protocol::{Block, BlockNo, ByteSize, Checksum, Error, ObjectId, Resul
 use futures_util::future::try_join_all;
 use futures_util::stream;
 
-use crate::requests::{PATIENCE, await_link, in_flight, inspect, patch};
+use crate::requests::{STORAGE_TIMEOUT, await_link, in_flight, inspect, patch};
 
 /// What became of some blocks.
 #[derive(Default)]
-pub(crate) struct Mended {
+pub(crate) struct RewriteOutcome {
     /// The number of copies that were rewritten.
     pub(crate) rewritten: u64,
     /// The blocks that have no good copy within reach.
@@ -58,16 +58,20 @@ fn unowned(object: ObjectId) -> Error {
 }
 
 /// Rewrites each copy of `blocks` that is bad, or that differs from a good primary.
-pub(crate) async fn mend(client: &Client, object: ObjectId, blocks: BTreeSet<BlockNo>) -> Result<Mended> {
+pub(crate) async fn rewrite_bad_copies(
+    client: &Client,
+    object: ObjectId,
+    blocks: BTreeSet<BlockNo>,
+) -> Result<RewriteOutcome> {
     let (lease, object) = hold(client, object).await?;
-    let mended = rewrite(client, &lease, &object, blocks).await;
+    let outcome = rewrite(client, &lease, &object, blocks).await;
     // Dropping the lease would do this too, but only after the next mend had found the file still held.
     client.ask_catalog(Abandon { draft: lease.id }).await?;
-    mended
+    outcome
 }
 
 /// Makes the copies of a torn file equal, and returns the number that it rewrote. Each block ends up old or new.
-pub(crate) async fn settle(client: &Client, object: ObjectId) -> Result<u64> {
+pub(crate) async fn equalize_copies(client: &Client, object: ObjectId) -> Result<u64> {
     let (lease, object) = hold(client, object).await?;
     reclaim(client, &lease, &object).await?;
     let inventory = inventory(client, &object).await?;
@@ -77,9 +81,9 @@ pub(crate) async fn settle(client: &Client, object: ObjectId) -> Result<u64> {
     let mut blocks = unequal(&object, &inventory);
     // A writer that was extending the file has left the last block too long.
     blocks.extend(object.block_count().checked_sub(1).map(BlockNo));
-    let mended = rewrite(client, &lease, &object, blocks).await?;
+    let outcome = rewrite(client, &lease, &object, blocks).await?;
     client.ask_catalog(MarkSettled { draft: lease.id }).await?;
-    Ok(mended.rewritten)
+    Ok(outcome.rewritten)
 }
 
 /// Takes every piece from the writer that was cut short, so that it can sync no more, and labels it anew.
@@ -101,14 +105,14 @@ async fn rewrite(
     hold: &DraftLease,
     object: &StripedObject,
     blocks: BTreeSet<BlockNo>,
-) -> Result<Mended> {
-    let (blocks, mut mended) = (Vec::from_iter(blocks), Mended::default());
+) -> Result<RewriteOutcome> {
+    let (blocks, mut outcome) = (Vec::from_iter(blocks), RewriteOutcome::default());
     for batch in blocks.chunks(in_flight(object)) {
         let mut patches = BTreeMap::<ServerId, Vec<Block>>::new();
         let copies = try_join_all(batch.iter().map(|block| read_copies(client, object, *block))).await?;
         for (&number, copies) in batch.iter().zip(copies) {
             let Some(good) = copies.iter().find_map(|(_, copy)| copy.as_ref()) else {
-                mended.lost.push(number);
+                outcome.lost.push(number);
                 continue;
             };
             let truth = Block::new(number, good.data.slice(..object.size_of(number).0 as usize));
@@ -121,10 +125,10 @@ async fn rewrite(
             let blocks = stream::iter(blocks.into_iter().map(Ok));
             patch(client, (object, server), size, blocks, None, Some(hold)).await?;
             tracing::info!(object = %object.id, %server, blocks = count, "rewrote bad blocks from their other copies");
-            mended.rewritten += count;
+            outcome.rewritten += count;
         }
     }
-    Ok(mended)
+    Ok(outcome)
 }
 
 /// Each copy of a block that should be within reach, the primary first. A bad one is nothing.
@@ -139,7 +143,7 @@ async fn read_copies(
     await_link(client, size, 3).await?;
     let read = async |server| {
         let request = ReadBlock { object: object.id, block, urgency: Urgency::Bulk };
-        match client.ask_storage(server, request, PATIENCE).await {
+        match client.ask_storage(server, request, STORAGE_TIMEOUT).await {
             Ok(copy) => Ok((server, Some(copy).filter(|copy| copy.is_intact() && copy.size() >= size))),
             Err(error) if is_damage(&error) => Ok((server, None)),
             Err(error) => Err(error),

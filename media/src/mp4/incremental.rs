@@ -4,17 +4,17 @@ use std::io;
 
 use cadmus_protocol::index::{Track, VideoIndex};
 
-use super::boxes::Header;
+use super::boxes::BoxHeader;
 use super::fragment::Fragments;
 use super::read_tracks;
-use crate::journal::Growing;
+use crate::journal::GrowingTrack;
 use crate::source::{Result, Source, broken};
 
 const LONGEST_HEADER: usize = 16;
 const LARGEST_TABLES: u64 = 64 << 20;
 
 #[derive(Default)]
-pub(crate) struct Arriving {
+pub(crate) struct IncrementalParser {
     movie: Option<(Vec<Track>, Fragments)>,
     /// What has come of the box at `offset`.
     pending: Vec<u8>,
@@ -24,7 +24,7 @@ pub(crate) struct Arriving {
     samples: usize,
 }
 
-impl Arriving {
+impl IncrementalParser {
     pub(crate) fn push(&mut self, bytes: &[u8], warnings: &mut Vec<String>) -> Result<()> {
         let skipped = self.skipping.min(bytes.len() as u64);
         self.skipping -= skipped;
@@ -32,7 +32,7 @@ impl Arriving {
         pending.extend_from_slice(&bytes[skipped as usize..]);
         let mut at = 0;
         while let Some(rest) = pending.get(at..).filter(|rest| !rest.is_empty()) {
-            let Some(header) = Header::parse(rest, u64::MAX - self.offset) else {
+            let Some(header) = BoxHeader::parse(rest, u64::MAX - self.offset) else {
                 if rest.len() >= LONGEST_HEADER {
                     return Err(broken("a box has an impossible size"));
                 }
@@ -56,7 +56,7 @@ impl Arriving {
         Ok(())
     }
 
-    fn read(&mut self, header: &Header, body: &[u8], warnings: &mut Vec<String>) -> Result<()> {
+    fn read(&mut self, header: &BoxHeader, body: &[u8], warnings: &mut Vec<String>) -> Result<()> {
         let count = |tracks: &[Track]| tracks.iter().map(|track| track.samples.len()).sum::<usize>();
         let mut nothing = io::empty();
         let mut source = Source::unending(&mut nothing, VideoIndex::MAX_SAMPLES - self.samples);
@@ -87,11 +87,17 @@ impl Arriving {
         Ok(())
     }
 
-    pub(crate) fn tracks(&mut self) -> Vec<Growing<'_>> {
+    pub(crate) fn tracks(&mut self) -> Vec<GrowingTrack<'_>> {
         let tracks = self.movie.iter_mut().flat_map(|(tracks, _)| tracks);
         (0..)
             .zip(tracks)
-            .map(|(key, track)| Growing { key, track, unstamped: None, timed_by_gaps: false, is_open: false })
+            .map(|(key, track)| GrowingTrack {
+                key,
+                track,
+                unstamped: None,
+                timed_by_gaps: false,
+                is_open: false,
+            })
             .collect()
     }
 }
