@@ -6,11 +6,8 @@ use std::time::Duration;
 
 use cadmus_protocol::index::{Codec, Container, Sample, TitleTime, Track, VideoIndex};
 
-use crate::source::{IndexError, Result, Source, broken};
+use crate::source::{IndexError, REMUX_HINT, Result, Source, broken};
 use crate::{elementary, flac, matroska, mp4, ogg, probe, sniff, transport, wave};
-
-/// The command that rewrites nearly any file as one that plays well, for warnings.
-pub(crate) const REMUX_HINT: &str = "`ffmpeg -i FILE -c copy NEW.mkv`";
 
 /// What [`inspect`] found.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -9,6 +9,7 @@ mod cursor;
 mod elementary;
 mod excerpt;
 mod flac;
+mod growing;
 pub mod hls;
 mod inspect;
 pub mod journal;

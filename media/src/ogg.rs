@@ -11,8 +11,7 @@ use cadmus_protocol::index::{Codec, Container, Sample, Track, TrackKind, VideoIn
 use crate::codec::opus;
 use crate::cursor::Cursor;
 use crate::flac;
-use crate::inspect::REMUX_HINT;
-use crate::source::{Result, Source, broken};
+use crate::source::{REMUX_HINT, Result, Source, broken};
 
 const FIXED_HEADER: usize = 27;
 const MAX_PAGE: usize = FIXED_HEADER + 255 + 255 * 255;

@@ -13,8 +13,7 @@ use cadmus_protocol::ByteSize;
 use cadmus_protocol::index::{Codec, Container, Sample, Track, TrackKind, VideoIndex};
 
 use crate::cursor::label;
-use crate::inspect::REMUX_HINT;
-use crate::source::{IndexError, Result, Source, broken};
+use crate::source::{IndexError, REMUX_HINT, Result, Source, broken};
 
 const ENTRIES: &str = "packet=stream_index,pts,dts,duration,size,pos,flags:\
                        stream=index,codec_type,codec_name,time_base,width,height,sample_rate,channels";

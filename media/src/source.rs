@@ -5,6 +5,9 @@ use std::io::{self, Read, Seek, SeekFrom};
 use cadmus_protocol::ByteSize;
 use cadmus_protocol::index::VideoIndex;
 
+/// The command that rewrites nearly any file as one that plays well, for warnings.
+pub(crate) const REMUX_HINT: &str = "`ffmpeg -i FILE -c copy NEW.mkv`";
+
 /// Why a file gets no index.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum IndexError {

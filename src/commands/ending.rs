@@ -2,8 +2,6 @@
 
 use cadmus_protocol::Error;
 
-use super::output::printable;
-
 /// An end that has a status or a message of its own kind.
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Stop {
@@ -52,6 +50,13 @@ pub(super) fn one_line(error: &anyhow::Error) -> String {
         }
     }
     printable(&line)
+}
+
+/// Escapes control characters, so that a name cannot break a line or drive the terminal.
+pub(super) fn printable(text: &str) -> String {
+    text.chars()
+        .map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() })
+        .collect()
 }
 
 #[cfg(test)]

@@ -7,7 +7,7 @@ use std::os::fd::AsFd;
 use serde::Serialize;
 use unicode_width::UnicodeWidthStr;
 
-use super::ending::Stop;
+use super::ending::{Stop, printable};
 
 /// How results are reported.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -51,16 +51,14 @@ pub(super) fn write_error(name: impl Display, error: io::Error) -> anyhow::Error
     }
 }
 
-/// Escapes control characters, so that a name cannot break a line or drive the terminal.
-pub(super) fn printable(text: &str) -> String {
-    text.chars()
-        .map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() })
-        .collect()
-}
-
 /// `value`, or a dash where there is none.
 pub(super) fn or_dash(value: Option<impl Display>) -> String {
     value.map_or_else(|| "-".to_owned(), |value| value.to_string())
+}
+
+/// `share`, from 0 to 1, as a whole percentage.
+pub(super) fn percent(share: f64) -> String {
+    format!("{:.0}%", share * 100.0)
 }
 
 /// `1 file`, `2 files`.

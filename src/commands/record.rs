@@ -16,7 +16,8 @@ use tokio::time::sleep;
 use super::ending::Stop;
 use super::names::Target;
 use super::output::{Format, note};
-use super::put::{copies, summary, with_force_hint};
+use super::put::copies;
+use super::put::messages::{summary, with_force_hint};
 use super::session::Session;
 use super::signals::Signals;
 

@@ -58,7 +58,7 @@ pub(crate) async fn run(mut args: Args) -> Result<()> {
     check_free(listen)?;
     let mut folder = ClusterFolder::examine(&args.dir, &args.disks)?;
     let imports = imports::list(&args.sources, &folder.places())?;
-    let mut config = folder.configure(&args, listen, address, &hardware)?;
+    let mut config = folder.configure(&args.options, args.public, listen, address, &hardware)?;
     config.adopt_empty_disks = args.adopt_empty_disks;
 
     let origin = args.options.url(&address.into());

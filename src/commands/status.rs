@@ -5,8 +5,9 @@ use cadmus::report::StatusReport;
 use cadmus_protocol::messages::repair::RepairStatus;
 use cadmus_protocol::{ByteSize, TimeSpan};
 
+use super::ending::printable;
 use super::output::Align::{Left, Right};
-use super::output::{Format, Table, counted, fields, or_dash, printable};
+use super::output::{Format, Table, counted, fields, or_dash, percent};
 
 pub(super) async fn run(client: &Client, format: Format) -> anyhow::Result<()> {
     let status = client.status().await?;
@@ -115,8 +116,4 @@ fn resources(report: &StatusReport) -> String {
         }
     }
     table.to_string()
-}
-
-fn percent(share: f64) -> String {
-    format!("{:.0}%", share * 100.0)
 }

@@ -13,8 +13,8 @@ use serde::Serialize;
 use tokio::time::sleep;
 
 use crate::bad_blocks::{inventory, is_damage, rewrite_bad_copies, unequal};
-use crate::repairer::RepairState;
 use crate::requests::{STORAGE_TIMEOUT, records};
+use crate::state::RepairState;
 
 /// Keeps a disk busy across the round trip, when a check is in a hurry.
 const READS_AT_ONCE: usize = 4;

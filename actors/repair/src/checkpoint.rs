@@ -10,8 +10,8 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 
-use crate::repairer::RepairState;
 use crate::requests::{self, await_link, in_flight};
+use crate::state::RepairState;
 
 const VERSION: u32 = 1;
 const CONTENT_TYPE: &str = "application/x-cadmus-checkpoint";

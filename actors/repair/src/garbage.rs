@@ -11,8 +11,8 @@ use cadmus_protocol::{Result, ServerId};
 use futures_util::TryStreamExt;
 use tokio::time::{Instant, sleep};
 
-use crate::repairer::RepairState;
 use crate::requests::{STORAGE_TIMEOUT, pieces};
+use crate::state::RepairState;
 
 const EVERY: Duration = Duration::from_mins(30);
 /// While pieces of a lost catalog are about, so that the status soon shows when they have been recovered.

@@ -16,6 +16,7 @@ mod progress_log;
 mod recover;
 mod repairer;
 mod requests;
+mod state;
 mod worker;
 
 pub use check::{Findings, Problem, check};

@@ -1,23 +1,18 @@
 //! The repair actor. It is idle except on the node that leads the catalog.
 
-use std::cell::{RefCell, RefMut};
-use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
-use std::sync::Arc;
 use std::time::Duration;
 
 use actix::fut::wrap_future;
 use actix::{Actor, AsyncContext, Context, Handler, SpawnHandle};
 use cadmus_client::Client;
 use cadmus_protocol::messages::repair::{GetRepairStatus, RepairStatus, ReportBadBlock};
-use cadmus_protocol::{ActorId, Error, Peer, Result, ServerId};
+use cadmus_protocol::{ActorId, Error, Peer, Result};
 use cadmus_runtime::{Call, Place};
-use tokio::sync::{Mutex, Notify, OwnedMutexGuard};
 use tokio::time::Instant;
 
-use crate::backlog::Backlog;
-use crate::policy::{RepairPolicy, UptimeTracker};
-use crate::worker::Worker;
+use crate::policy::UptimeTracker;
+use crate::state::{RepairState, Worker};
 use crate::{RepairConfig, check, checkpoint, garbage};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
@@ -39,72 +34,6 @@ pub fn start(client: &Client, config: RepairConfig) -> Result<()> {
     Ok(())
 }
 
-/// What the actor shares with its duties.
-pub(crate) struct RepairState {
-    pub(crate) client: Client,
-    pub(crate) config: RepairConfig,
-    policy: RefCell<RepairPolicy>,
-    policy_changed: Notify,
-    refilling: RefCell<BTreeMap<ServerId, Arc<Mutex<()>>>>,
-    backlogs: [RefCell<Backlog>; 2],
-    counters: RefCell<RepairStatus>,
-    reports: RefCell<BTreeSet<ReportBadBlock>>,
-    reported: Notify,
-}
-
-impl RepairState {
-    pub(crate) fn policy(&self) -> RepairPolicy {
-        self.policy.borrow().clone()
-    }
-
-    /// Returns once the outlook is another than `known`.
-    pub(crate) async fn await_change(&self, known: &RepairPolicy) {
-        while *self.policy.borrow() == *known {
-            self.policy_changed.notified().await;
-        }
-    }
-
-    /// Waits until no other large piece is being written to `server`, whose disk would have to seek between the two.
-    pub(crate) async fn turn_to_refill(&self, server: ServerId) -> OwnedMutexGuard<()> {
-        let turn = self.refilling.borrow_mut().entry(server).or_default().clone();
-        turn.lock_owned().await
-    }
-
-    pub(crate) fn backlog(&self, worker: Worker) -> RefMut<'_, Backlog> {
-        self.backlogs[worker as usize].borrow_mut()
-    }
-
-    /// The counts of what has been done.
-    pub(crate) fn counters(&self) -> RefMut<'_, RepairStatus> {
-        self.counters.borrow_mut()
-    }
-
-    async fn lead(self: Rc<Self>) {
-        tokio::join!(
-            biased;
-            Worker::Rebuild.run(&self),
-            self.follow_up_reports(),
-            Worker::Restripe.run(&self),
-            checkpoint::run(&self),
-            garbage::run(&self),
-            check::scrub(&self),
-        );
-    }
-
-    async fn follow_up_reports(&self) {
-        loop {
-            let Some(report) = self.reports.borrow_mut().pop_first() else {
-                self.reported.notified().await;
-                continue;
-            };
-            match check::follow_up(&self.client, report).await {
-                Ok(rewritten) => self.counters().rewritten_blocks += rewritten,
-                Err(error) => tracing::debug!(?report, %error, "a bad block is left to the scrub"),
-            }
-        }
-    }
-}
-
 struct Repairer {
     shared: Rc<RepairState>,
     /// Kept on every name server's node, so that a new leader knows how long a server has been away.
@@ -115,29 +44,19 @@ struct Repairer {
 
 impl Repairer {
     fn new(client: Client, config: RepairConfig) -> Self {
-        let (policy, policy_changed, refilling, backlogs, counters, reports, reported) = Default::default();
-        let shared = Rc::new(RepairState {
-            client,
-            config,
-            policy,
-            policy_changed,
-            refilling,
-            backlogs,
-            counters,
-            reports,
-            reported,
-        });
-        Self { shared, uptime: UptimeTracker::default(), leader_tasks: None }
+        Self {
+            shared: Rc::new(RepairState::new(client, config)),
+            uptime: UptimeTracker::default(),
+            leader_tasks: None,
+        }
     }
 
     fn poll_map(&mut self, context: &mut Context<Self>) {
         let (map, now) = (self.shared.client.map(), Instant::now());
         let policy = self.uptime.observe(&map, &self.shared.config, now);
-        if self.shared.policy.replace(policy.clone()) != policy {
-            self.shared.policy_changed.notify_waiters();
-        }
+        self.shared.set_policy(policy);
         if map.leader.map(Peer::Node) == Some(self.shared.client.runtime().peer()) {
-            let start = || context.spawn(wrap_future(self.shared.clone().lead()));
+            let start = || context.spawn(wrap_future(run_leader_tasks(self.shared.clone())));
             self.leader_tasks =
                 Some((self.leader_tasks.map_or_else(start, |(leader_tasks, _)| leader_tasks), now));
         } else if let Some((leader_tasks, _)) =
@@ -183,5 +102,30 @@ impl Handler<Call<ReportBadBlock>> for Repairer {
         reports.insert(call.message);
         self.shared.reported.notify_one();
         Ok(())
+    }
+}
+
+async fn run_leader_tasks(shared: Rc<RepairState>) {
+    tokio::join!(
+        biased;
+        Worker::Rebuild.run(&shared),
+        follow_up_reports(&shared),
+        Worker::Restripe.run(&shared),
+        checkpoint::run(&shared),
+        garbage::run(&shared),
+        check::scrub(&shared),
+    );
+}
+
+async fn follow_up_reports(shared: &RepairState) {
+    loop {
+        let Some(report) = shared.reports.borrow_mut().pop_first() else {
+            shared.reported.notified().await;
+            continue;
+        };
+        match check::follow_up(&shared.client, report).await {
+            Ok(rewritten) => shared.counters().rewritten_blocks += rewritten,
+            Err(error) => tracing::debug!(?report, %error, "a bad block is left to the scrub"),
+        }
     }
 }

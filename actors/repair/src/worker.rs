@@ -10,8 +10,8 @@ use tokio::time::{Instant, sleep, timeout};
 
 use crate::policy::{RepairPolicy, RepairTask};
 use crate::progress_log::ProgressLog;
-use crate::repairer::RepairState;
 use crate::requests::records;
+use crate::state::{RepairState, Worker};
 use crate::{bad_blocks, copy};
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(500);
@@ -24,14 +24,6 @@ const FILES_AT_ONCE: usize = 4;
 /// Pieces of a file of this size go to a server one at a time.
 const LARGE: ByteSize = ByteSize::mib(16);
 const JOBS_IN_A_SURVEY: usize = 10_000;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Worker {
-    /// Refills pieces and makes copies equal.
-    Rebuild,
-    /// Re-stripes.
-    Restripe,
-}
 
 struct RepairJob {
     id: FileId,

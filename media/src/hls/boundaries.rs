@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use cadmus_protocol::index::{Sample, TitleTime, Track, VideoIndex};
 
-use super::{Clip, HlsError};
+use super::error::HlsError;
 use crate::excerpt::{self, StartPoint};
 
 /// A key frame this long after the last cut starts a new segment. It is a little under the common two seconds,
@@ -16,6 +16,15 @@ const LONGEST: Duration = Duration::from_secs(20);
 const MAX_SPAN: u64 = 32 << 20;
 /// A last segment shorter than this joins the one before it.
 const SHORTEST_LAST: Duration = Duration::from_millis(500);
+
+/// The stretch of a title to present. The default is all of it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Clip {
+    /// It opens with the key frame at or before this time.
+    pub start: Option<Duration>,
+    /// It holds every frame that is shown before this time.
+    pub end: Option<Duration>,
+}
 
 /// A boundary between segments.
 #[derive(Clone, Copy, Debug)]

@@ -4,6 +4,7 @@
 
 mod boundaries;
 mod codecs;
+mod error;
 mod live;
 mod playlist;
 mod rendition;
@@ -18,6 +19,8 @@ use cadmus_protocol::ByteSize;
 use cadmus_protocol::index::{Container, TitleTime, Track, VideoIndex};
 
 use self::boundaries::Boundaries;
+pub use self::boundaries::Clip;
+pub use self::error::HlsError;
 use self::rendition::{Rendition, RenditionKind};
 use self::webvtt::Cues;
 use crate::Recipe;
@@ -25,29 +28,6 @@ use crate::inspect::is_interleaved;
 
 /// The name of the playlist that players open.
 pub const MASTER: &str = "master.m3u8";
-
-/// The stretch of a title to present. The default is all of it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Clip {
-    /// It opens with the key frame at or before this time.
-    pub start: Option<Duration>,
-    /// It holds every frame that is shown before this time.
-    pub end: Option<Duration>,
-}
-
-/// Why a presentation or one of its resources cannot be made.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum HlsError {
-    /// No playlist gives that name. In HTTP, 404.
-    #[error("the presentation has no such playlist or segment")]
-    NotFound,
-    /// The clip is empty or lies outside the title. In HTTP, 400.
-    #[error("a clip must start before its end and before the end of the title, at {:.3} s", .0.as_secs_f64())]
-    BadClip(Duration),
-    /// HLS cannot carry what is named. In HTTP, 415.
-    #[error("HLS cannot carry {0}; play the file as it is from /media")]
-    Unsupported(String),
-}
 
 /// What a resource is to a player.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

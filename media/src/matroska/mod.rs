@@ -16,8 +16,7 @@ use cadmus_protocol::index::{Container, VideoIndex};
 use self::block::BlockHeader;
 use self::ebml::ElementHeader;
 use self::track::TrackBuilder;
-use crate::inspect::REMUX_HINT;
-use crate::source::{Result, Source, broken};
+use crate::source::{REMUX_HINT, Result, Source, broken};
 
 const DAMAGED: &str =
     "the file is damaged or cut short; the blocks that cannot be read are left out of the index";

@@ -6,8 +6,8 @@ use cadmus_protocol::index::{Track, VideoIndex};
 
 use super::boxes::BoxHeader;
 use super::fragment::Fragments;
-use super::read_tracks;
-use crate::journal::GrowingTrack;
+use super::moov::read_tracks;
+use crate::growing::GrowingTrack;
 use crate::source::{Result, Source, broken};
 
 const LONGEST_HEADER: usize = 16;

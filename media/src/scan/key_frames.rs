@@ -3,10 +3,10 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use cadmus_protocol::index::VideoIndex;
+use cadmus_protocol::index::{Container, Track, VideoIndex};
 use cadmus_protocol::{ByteSize, Error, Result};
 
-use super::ScanMuxer;
+use crate::transport::mux as transport;
 
 /// The highest level of a companion, which holds every sixteenth key frame.
 pub(super) const TOP_LEVEL: u32 = 4;
@@ -33,7 +33,7 @@ pub struct KeyFrames(Vec<KeyFrame>);
 impl KeyFrames {
     /// The key frames of a title, or why it cannot be scanned.
     pub fn of(index: &VideoIndex) -> Result<Self> {
-        let track = ScanMuxer::source(index)?;
+        let track = scanned_track(index)?;
         let mut keys: Vec<KeyFrame> = Vec::new();
         for sample in track.samples.iter().filter(|sample| sample.key && sample.size > 0) {
             let time = track.time(sample.presentation).since_start();
@@ -87,4 +87,34 @@ impl KeyFrames {
         let level = |level| self.0.iter().enumerate().filter(move |(_, key)| key.level == level);
         (0..=TOP_LEVEL).rev().flat_map(level)
     }
+}
+
+/// The track that a scan shows.
+pub(super) fn scanned_track(index: &VideoIndex) -> Result<&Track> {
+    use Container::{Matroska, Mp4, QuickTime, TimedTransport, Transport, WebM};
+    let no_video = || Error::NotPlayable("it has no video to scan".to_owned());
+    let track = index.lead().filter(|lead| lead.is_video()).ok_or_else(no_video)?;
+    match index.container {
+        Mp4 | QuickTime | Matroska | WebM => Ok(track),
+        Transport | TimedTransport if transport::stream_type(&track.codec).is_some() => Ok(track),
+        container => Err(Error::NotPlayable(format!(
+            "{} in {container} cannot be scanned; remux it with `ffmpeg -i IN -c copy OUT.mkv`",
+            track.codec
+        ))),
+    }
+}
+
+/// A key frame of a scan.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ScanFrame {
+    /// When the title shows it.
+    pub time: Duration,
+    /// When the scan shows it.
+    pub shown: Range<Duration>,
+    /// Where it lies in its store.
+    pub stored: Range<u64>,
+    /// How many of the scan's stops must have come before it can be shown.
+    pub stops: usize,
+    /// The number of its coded bytes.
+    pub(super) size: u32,
 }

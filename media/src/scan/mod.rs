@@ -11,8 +11,8 @@ use std::time::Duration;
 use cadmus_protocol::index::VideoIndex;
 use cadmus_protocol::{BlockList, BlockNo, BlockSize, Result, Stop, Timetable};
 
-pub use self::key_frames::KeyFrames;
 use self::key_frames::{KeyFrame, TOP_LEVEL};
+pub use self::key_frames::{KeyFrames, ScanFrame};
 pub use self::mux::ScanMuxer;
 pub use self::velocity::Velocity;
 
@@ -30,21 +30,6 @@ pub struct KeyFrameStore {
     pub companion: Option<u64>,
     /// The mean time from one block to the next in normal play. A scan reads no faster.
     pub turn: Duration,
-}
-
-/// A key frame of a scan.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct ScanFrame {
-    /// When the title shows it.
-    pub time: Duration,
-    /// When the scan shows it.
-    pub shown: Range<Duration>,
-    /// Where it lies in its store.
-    pub stored: Range<u64>,
-    /// How many of the scan's stops must have come before it can be shown.
-    pub stops: usize,
-    /// The number of its coded bytes.
-    size: u32,
 }
 
 /// The plan of a scan.

@@ -1,9 +1,9 @@
 //! Writes a scan's key frames as a silent stream whose times are those of the scan.
 
+use cadmus_protocol::Result;
 use cadmus_protocol::index::{Container, Sample, TitleTime, Track, VideoIndex};
-use cadmus_protocol::{Error, Result};
 
-use super::ScanFrame;
+use super::key_frames::{ScanFrame, scanned_track};
 use crate::codec::idr::IdrRewriter;
 use crate::transport::mux::{self as transport, Packetizer};
 use crate::{matroska, mp4};
@@ -24,7 +24,7 @@ pub struct ScanMuxer {
 impl ScanMuxer {
     /// The muxer for a title, or why it cannot be scanned.
     pub fn new(index: &VideoIndex) -> Result<Self> {
-        let source = Self::source(index)?;
+        let source = scanned_track(index)?;
         let track = Track {
             config: source.config.clone(),
             description: source.description.clone(),
@@ -40,21 +40,6 @@ impl ScanMuxer {
             idr_rewriter,
             packetizer: Packetizer::default(),
         })
-    }
-
-    /// The track that a scan shows.
-    pub(super) fn source(index: &VideoIndex) -> Result<&Track> {
-        use Container::{Matroska, Mp4, QuickTime, TimedTransport, Transport, WebM};
-        let no_video = || Error::NotPlayable("it has no video to scan".to_owned());
-        let track = index.lead().filter(|lead| lead.is_video()).ok_or_else(no_video)?;
-        match index.container {
-            Mp4 | QuickTime | Matroska | WebM => Ok(track),
-            Transport | TimedTransport if transport::stream_type(&track.codec).is_some() => Ok(track),
-            container => Err(Error::NotPlayable(format!(
-                "{} in {container} cannot be scanned; remux it with `ffmpeg -i IN -c copy OUT.mkv`",
-                track.codec
-            ))),
-        }
     }
 
     /// The next stretch of the stream, given the bytes at [`ScanFrame::stored`]. The first includes the header.

@@ -2,8 +2,9 @@
 
 use cadmus_protocol::index::Container;
 
-use super::{PACKET, Program, SYNC, SYNC_RUN, TsPacket, is_in_sync, prefix};
-use crate::journal::GrowingTrack;
+use super::packet::{PACKET, SYNC, SYNC_RUN, TsPacket, distance_to_sync, is_in_sync, prefix};
+use super::program::Program;
+use crate::growing::GrowingTrack;
 use crate::source::Result;
 
 /// Unlike a file's indexer it cannot look ahead, so samples that come before the program's tables are left out.
@@ -35,8 +36,7 @@ impl IncrementalParser {
             }
             self.locked = if self.locked { bytes[0] == SYNC } else { is_in_sync(ahead, stride) };
             if !self.locked {
-                let step =
-                    ahead.iter().skip(1).position(|byte| *byte == SYNC).map_or(ahead.len(), |at| at + 1);
+                let step = distance_to_sync(ahead);
                 at += step;
                 self.skipped += step as u64;
                 continue;

@@ -3,8 +3,8 @@
 use cadmus_protocol::index::{Codec, Container};
 
 use super::clock::TIMESCALE;
+use super::packet::{PACKET, SYNC, TsPacket, prefix};
 use super::tables::checksum;
-use super::{PACKET, SYNC, TsPacket, prefix};
 
 const MAP_PID: u16 = 0x1000;
 const VIDEO_PID: u16 = 0x100;

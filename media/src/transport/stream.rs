@@ -8,11 +8,11 @@ use std::collections::VecDeque;
 use cadmus_protocol::index::{Codec, Sample, Track};
 
 use super::clock::{ProgramClock, TIMESCALE, distance};
-use super::{PACKET, TsPacket};
+use super::packet::{PACKET, TsPacket};
 use crate::codec::audio::AudioFrame;
 use crate::codec::video::{self, NalUnit};
 use crate::cursor::Cursor;
-use crate::journal::GrowingTrack;
+use crate::growing::GrowingTrack;
 
 /// How much of a video unit is read to classify it.
 const UNIT_HEAD: usize = 256;

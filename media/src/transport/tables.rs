@@ -3,8 +3,8 @@
 use cadmus_protocol::index::{Codec, Track, TrackKind};
 use crc_fast::CrcAlgorithm;
 
-use super::TsPacket;
 use super::clock::TIMESCALE;
+use super::packet::{PACKET, TsPacket};
 use crate::cursor::{Cursor, label};
 
 /// One table section as it arrives.
@@ -25,7 +25,7 @@ impl Section {
             *self = Self::default();
             let pointer = payload.u8()?;
             payload.skip(pointer.into())?;
-        } else if self.packets.is_empty() || self.packets.len() >= Self::MAX_PACKETS * super::PACKET {
+        } else if self.packets.is_empty() || self.packets.len() >= Self::MAX_PACKETS * PACKET {
             return None;
         }
         self.bytes.extend_from_slice(payload.0);

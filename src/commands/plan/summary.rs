@@ -11,7 +11,7 @@ use serde_json::{Value, json};
 
 use super::chart::{Bar, Chart};
 use crate::commands::output::Align::{Left, Right};
-use crate::commands::output::{Format, Table, counted, fields};
+use crate::commands::output::{Format, Table, counted, fields, percent};
 
 /// What every report says of shared reads, which planned nodes do without.
 pub(super) const SHARED_READS: &str =
@@ -151,10 +151,6 @@ fn chart(capacity: &Capacity) -> Chart {
     let heading =
         format!("{}, limited by {}", counted(capacity.streams.into(), "stream"), capacity.bottleneck);
     Chart::bars(&heading, &Vec::from_iter(bars), 1.0)
-}
-
-fn percent(share: f64) -> String {
-    format!("{:.0}%", share * 100.0)
 }
 
 pub(super) fn millis(time: Duration) -> f64 {

@@ -10,9 +10,9 @@ use cadmus_protocol::{Error, ObjectPath};
 use futures_util::{StreamExt, stream};
 use serde::Serialize;
 
+use super::messages::{summary, warn, warn_of_unapplied, with_force_hint};
 use super::stale::Stale;
 use super::update::{OnChange, Update, unapplied, update};
-use super::{summary, warn, warn_of_unapplied, with_force_hint};
 use crate::commands::ending::one_line;
 use crate::commands::meter::Meter;
 use crate::commands::names::{ends_the_batch, ensure_directory};

@@ -1,25 +1,27 @@
 //! `put`.
 
 mod folder;
+pub(super) mod messages;
 mod stale;
 mod update;
 
 use std::fs::Metadata;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::{Context, bail, ensure};
 use cadmus::report::EntryReport;
-use cadmus::{Client, Imported, PutOptions};
-use cadmus_protocol::{Arrangement, BitRate, ByteSize, Copies, Entry, Error, Striping, TimeSpan};
+use cadmus::{Client, PutOptions};
+use cadmus_protocol::{Arrangement, BitRate, ByteSize, Copies, Entry, Striping};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use self::folder::FolderImport;
+use self::messages::{summary, warn, warn_of_unapplied, with_force_hint};
 use self::stale::Stale;
 use self::update::{OnChange, Update, unapplied, update};
 use super::ending::Stop;
 use super::meter::Meter;
 use super::names::Target;
-use super::output::{Format, note};
+use super::output::Format;
 use super::unused;
 use super::walk::{LeaveOut, Walk, inside};
 
@@ -189,34 +191,4 @@ fn check_whole(source: &Path, walk: &Walk) -> anyhow::Result<()> {
         source.display()
     );
     Ok(())
-}
-
-fn warn_of_unapplied(options: impl IntoIterator<WalkEntry = &'static str>) {
-    for option in options {
-        unused::warn(option, "on files that are already there; --force stores them again");
-    }
-}
-
-pub(super) fn with_force_hint(error: Error) -> anyhow::Error {
-    match error {
-        Error::AlreadyExists(_) => anyhow!("{error}; --force replaces it"),
-        _ => error.into(),
-    }
-}
-
-fn warn(Imported { entry, warnings, .. }: &Imported) {
-    warnings.iter().for_each(|warning| note(format_args!("warning: {}: {warning}", entry.path)));
-}
-
-pub(super) fn summary(entry: &Entry) -> String {
-    let Some(file) = &entry.file else { return entry.path.to_string() };
-    let kind = match &file.media {
-        Some(media) => format!("{} at {}", TimeSpan(media.duration), media.rates.mean),
-        None => "plain file".to_owned(),
-    };
-    let copies = match file.data.layout.copies() {
-        Copies::One => "one copy",
-        Copies::Two => "two copies",
-    };
-    format!("stored {}: {}, {kind}, {copies}", entry.path, file.data.size)
 }

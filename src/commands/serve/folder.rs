@@ -8,8 +8,7 @@ use anyhow::{Context, Result, ensure};
 use cadmus::config::{ClientFile, Hardware, NodeConfig, real_path};
 use cadmus::protocol::NodeId;
 
-use super::Args;
-use crate::commands::setup::{self, CERTS, Member, TOKEN};
+use crate::commands::setup::{self, CERTS, Member, Options, TOKEN};
 
 const NODE: NodeId = NodeId(1);
 const NODE_FILE: &str = "node.toml";
@@ -69,7 +68,8 @@ impl ClusterFolder {
     /// Makes the keys if there are none yet, and gives the node's settings for this run.
     pub(super) fn configure(
         &mut self,
-        args: &Args,
+        options: &Options,
+        public: bool,
         listen: SocketAddr,
         address: SocketAddr,
         hardware: &Hardware,
@@ -80,10 +80,10 @@ impl ClusterFolder {
             state: "state".into(),
             disks: self.disks.clone(),
             nodes_on_machine: 1,
-            public: args.public,
+            public,
         };
         let addresses = [(NODE, address.into())];
-        let text = HEADING.to_owned() + &args.options.node_file(&member, &addresses, &[NODE])?;
+        let text = HEADING.to_owned() + &options.node_file(&member, &addresses, &[NODE])?;
         if !self.dir.join(CERTS).exists() {
             setup::write_certificates(&self.dir, 1)?;
         }
@@ -91,7 +91,7 @@ impl ClusterFolder {
             setup::write_token(&self.dir)?;
         }
         let config = NodeConfig::parse(&self.dir.join(NODE_FILE), &text, hardware)?;
-        self.unsaved = vec![(NODE_FILE, text), (ClientFile::NAME, args.options.client_file(&addresses))];
+        self.unsaved = vec![(NODE_FILE, text), (ClientFile::NAME, options.client_file(&addresses))];
         Ok(config)
     }
 

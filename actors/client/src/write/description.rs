@@ -6,11 +6,12 @@ use bytes::Bytes;
 use cadmus_media::Inspection;
 use cadmus_protocol::index::VideoIndex;
 use cadmus_protocol::{
-    Arrangement, BitRate, BlockNo, BlockSize, ByteSize, CycleLength, Error, Media, RateProfile, Result,
-    StoredFile, StripedObject, Timetable, Timing,
+    Arrangement, BitRate, BlockSize, ByteSize, CycleLength, Media, RateProfile, Result, StoredFile,
+    StripedObject, Timetable, Timing,
 };
 
 use super::companion::{Companion, Original};
+use super::targets::too_many_blocks;
 use crate::stream::companion_mark;
 
 pub(super) struct Description {
@@ -56,8 +57,7 @@ impl Description {
             Some(Err(error)) => warnings.push(format!("kept as a plain file: {error}")),
             None => {}
         }
-        let block_size = BlockSize::for_plain_file(size)
-            .ok_or_else(|| Error::Invalid(format!("a file has at most {} blocks", BlockNo::LIMIT)))?;
+        let block_size = BlockSize::for_plain_file(size).ok_or_else(too_many_blocks)?;
         Ok(Self { block_size, warnings, companion: None, content_type, kind: ContentKind::Plain })
     }
 

@@ -13,6 +13,7 @@ use cadmus_protocol::{
 use super::ObjectWriter;
 use super::draft::DraftLease;
 use super::import::piece_label;
+use super::targets::too_many_blocks;
 use crate::Client;
 
 /// How much of the changed blocks is kept in memory before they are stored.
@@ -61,7 +62,7 @@ impl FileWriter {
     pub async fn write_at(&mut self, mut offset: u64, mut data: &[u8]) -> Result<()> {
         let block_size = self.stored.data.block_size;
         if block_size.count(ByteSize(offset.saturating_add(data.len() as u64))) > BlockNo::LIMIT {
-            return Err(Error::Invalid(format!("a file has at most {} blocks", BlockNo::LIMIT)));
+            return Err(too_many_blocks());
         }
         let length = block_size.get() as usize;
         while !data.is_empty() {

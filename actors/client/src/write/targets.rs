@@ -62,7 +62,7 @@ impl WriteTargets {
     /// Where `block` goes. An object whose size was not known grows to hold it.
     pub(super) fn place(&mut self, block: BlockNo, size: ByteSize) -> Result<Vec<ServerId>> {
         if block.0 >= BlockNo::LIMIT {
-            return Err(Error::Invalid(format!("a file has at most {} blocks", BlockNo::LIMIT)));
+            return Err(too_many_blocks());
         }
         let end = ByteSize(u64::from(block.0) * self.object.block_size.size().0) + size;
         self.object.size = self.object.size.max(end);
@@ -98,6 +98,10 @@ impl WriteTargets {
         let causes: Vec<String> = down.chain(self.losses.iter().cloned()).collect();
         Error::Unavailable(format!("some blocks would have no copy: {}", causes.join(", and ")))
     }
+}
+
+pub(super) fn too_many_blocks() -> Error {
+    Error::Invalid(format!("a file has at most {} blocks", BlockNo::LIMIT))
 }
 
 #[cfg(test)]
