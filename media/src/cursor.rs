@@ -1,4 +1,4 @@
-//! Reading fields from untrusted bytes. Every read gives nothing once the bytes run out.
+//! Reading fields from untrusted bytes. Every read returns `None` once the bytes run out.
 
 /// Reads whole bytes, big-endian unless a method says otherwise.
 #[derive(Clone, Copy)]

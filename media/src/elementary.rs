@@ -23,7 +23,7 @@ pub(crate) fn after_tags(source: &mut Source) -> io::Result<u64> {
     Ok(offset)
 }
 
-/// Whether `head` has a run of frames near its start that is too long for chance.
+/// Whether `head` has enough consecutive frames near its start to rule out a chance match.
 pub(crate) fn recognise(head: &[u8]) -> bool {
     (0..head.len().min(MAX_JUNK)).any(|at| starts_run(&head[at..], if at == 0 { 3 } else { 5 }))
 }
@@ -76,7 +76,7 @@ pub(crate) fn index(source: &mut Source, mut offset: u64) -> Result<VideoIndex> 
     Ok(VideoIndex::new(Container::Elementary, ByteSize(source.size()), vec![track]))
 }
 
-/// Whether an MP3's first frame holds the encoder's table of contents in place of sound.
+/// Whether an MP3's first frame is a Xing, Info or VBRI header, which holds no audio.
 fn is_summary(frame: &[u8]) -> bool {
     [13, 21, 36].iter().any(|at| matches!(frame.get(*at..at + 4), Some(b"Xing" | b"Info" | b"VBRI")))
 }

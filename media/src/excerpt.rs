@@ -8,7 +8,7 @@ use crate::Recipe;
 use crate::codec::opus;
 use crate::cursor::Cursor;
 
-/// Sound this long before the title's start is kept, because the decoder needs it to get the first frame right.
+/// Audio from this long before the title's start is kept, to prime the decoder for the first frame.
 const PRIMING: TitleTime = TitleTime(-100_000_000);
 
 /// Where each track starts when play starts at some time.
@@ -17,9 +17,9 @@ pub(crate) struct StartPoint {
     /// When the key frame is shown.
     pub(crate) time: TitleTime,
     key_frame: usize,
-    /// The time from which sound is needed.
+    /// The time from which audio is needed.
     sound: TitleTime,
-    /// The offset from which a reader that cannot pick samples has to take the file.
+    /// Where to start reading if the file is passed on as bytes and not as selected samples.
     pub(crate) offset: u64,
 }
 
@@ -37,7 +37,7 @@ impl StartPoint {
         Some(start)
     }
 
-    /// The number of the first sample to take from `track`, which is the lead track or no video.
+    /// The number of the first sample to take from `track`. A video track must be the lead track.
     pub(crate) fn first(&self, track: &Track) -> usize {
         if track.is_video() {
             self.key_frame
@@ -52,7 +52,7 @@ impl StartPoint {
     }
 }
 
-/// How much sound an Opus decoder drops wherever it starts.
+/// The pre-skip: how much audio an Opus decoder drops wherever it starts.
 fn pre_skip(track: &Track) -> TitleTime {
     let samples = Cursor(&track.config).skip(2).and_then(Cursor::u16).filter(|_| track.codec == Codec::Opus);
     (Duration::from_secs(samples.unwrap_or(0).into()) / opus::RATE).into()

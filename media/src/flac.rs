@@ -1,6 +1,6 @@
 //! Native FLAC files.
 //!
-//! A frame does not state its length. It ends where a header with a right checksum and the next number starts.
+//! A frame does not state its length. It ends at the next header that has a valid CRC and the next frame number.
 
 use cadmus_protocol::ByteSize;
 use cadmus_protocol::index::{Codec, Container, Sample, Track, TrackKind, VideoIndex};
@@ -8,11 +8,11 @@ use cadmus_protocol::index::{Codec, Container, Sample, Track, TrackKind, VideoIn
 use crate::cursor::{Bits, Cursor};
 use crate::source::{Result, Source, broken};
 
-/// The length of the stream information.
+/// The length of the STREAMINFO block.
 const STREAM_INFO_SIZE: usize = 34;
 const MAX_HEADER: usize = 16;
 
-/// What the stream information says.
+/// The fields of the STREAMINFO block.
 pub(crate) struct StreamInfo {
     block: u32,
     /// Zero if unknown.
@@ -30,7 +30,7 @@ impl StreamInfo {
     }
 }
 
-/// The body of a `dfLa` box, from the start of a FLAC stream: the stream information as the only metadata.
+/// The body of a `dfLa` box, from the start of a FLAC stream. STREAMINFO is its only metadata block.
 pub(crate) fn config(stream: &[u8]) -> Option<Vec<u8>> {
     let information = stream.strip_prefix(b"fLaC")?.get(4..4 + STREAM_INFO_SIZE)?;
     Some([&[0, 0, 0, 0, 0x80, 0, 0, STREAM_INFO_SIZE as u8], information].concat())
@@ -51,7 +51,7 @@ pub(crate) fn index(source: &mut Source, start: u64) -> Result<VideoIndex> {
             break;
         }
     }
-    // A stream that is joined in the middle has neither the stated length nor the stated checksum.
+    // Clear the total length and the MD5, which are wrong for a stream that starts in the middle.
     let mut preamble = [b"fLaC", &config[4..]].concat();
     preamble[21] &= 0xf0;
     preamble[22..].fill(0);
@@ -77,7 +77,7 @@ fn frames(source: &mut Source, mut offset: u64, information: &StreamInfo) -> Res
         for at in (0..bytes.len().min(STEP)).filter(|at| bytes[*at] == 0xff) {
             let Some((time, duration)) = frame_header(&bytes[at..], information.block) else { continue };
             let here = offset + at as u64;
-            // Once the next frame is overdue it is taken to be lost, and one that is a little later will do.
+            // Past the largest frame size, the next frame is assumed lost, and a slightly later one is accepted.
             let reach =
                 |last: &Sample| if here - last.offset > largest { 64 * i64::from(duration) } else { 0 };
             if samples.last().is_none_or(|last| (0..=reach(last)).contains(&(time - last.end()))) {
@@ -95,11 +95,11 @@ fn frames(source: &mut Source, mut offset: u64, information: &StreamInfo) -> Res
     Ok(samples)
 }
 
-/// The first sound sample and the length of the frame whose header starts `bytes`.
+/// The first audio sample and the duration of the frame whose header starts `bytes`.
 pub(crate) fn frame_header(bytes: &[u8], usual_block: u32) -> Option<(i64, u32)> {
     let mut cursor = Cursor(bytes);
     let [0xff, strategy @ (0xf8 | 0xf9), codes, _, first] = cursor.array()? else { return None };
-    // The number is coded as UTF-8 codes a character.
+    // The number has a UTF-8-style variable-length encoding.
     let ones = first.leading_ones() as usize;
     let rest = cursor.take(ones.saturating_sub(1)).filter(|_| ones != 1 && ones != 8)?;
     let number = rest

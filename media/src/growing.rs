@@ -2,11 +2,11 @@
 
 use cadmus_protocol::index::Track;
 
-/// A track that a parser is adding samples to. The journal takes them out, all but the last that it has written.
+/// A track that a parser is adding samples to. The journal removes those that it has written, except the last.
 pub(crate) struct GrowingTrack<'a> {
     pub(crate) key: u32,
     pub(crate) track: &'a mut Track,
-    /// The places of the samples whose times must be worked out from their neighbours.
+    /// The positions of the samples that have no timestamp, and are timed by interpolation.
     pub(crate) unstamped: Option<&'a mut Vec<usize>>,
     /// Whether each sample lasts until the next, having no duration of its own.
     pub(crate) timed_by_gaps: bool,

@@ -80,11 +80,11 @@ fn read(
     }
 }
 
-/// Brings what an indexer found into the form that [`VideoIndex::check`] asks for, starting at time zero.
+/// Normalizes an indexer's result so that it starts at time zero and passes [`VideoIndex::check`].
 pub(crate) fn normalize(mut index: VideoIndex) -> Result<VideoIndex> {
     index.tracks.retain(|track| !track.samples.is_empty());
     for track in &mut index.tracks {
-        // Where a frame would be shown before it is decoded, the whole track is decoded that much sooner.
+        // If any PTS precedes its DTS, shift every DTS of the track back by the largest such difference.
         let early = track.samples.iter().map(|s| s.decode.saturating_sub(s.presentation)).fold(0, i64::max);
         for sample in &mut track.samples {
             sample.decode = sample.decode.saturating_sub(early);

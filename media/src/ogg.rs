@@ -1,7 +1,7 @@
 //! Ogg files of Opus, Vorbis, FLAC or Theora.
 //!
-//! A page states only when its last whole packet ends. Vorbis packets are spread evenly over their page; the
-//! others tell their own lengths.
+//! A page's granule position gives only the end time of its last complete packet. Vorbis packets are spread evenly over
+//! their page. The other codecs' packets state their own durations.
 
 use std::collections::BTreeMap;
 
@@ -15,7 +15,7 @@ use crate::source::{REMUX_HINT, Result, Source, broken};
 
 const FIXED_HEADER: usize = 27;
 const MAX_PAGE: usize = FIXED_HEADER + 255 + 255 * 255;
-/// Header packets can hold cover pictures. Beyond this they are not kept for joining in the middle.
+/// The most header bytes that are kept for starting in the middle. Header packets can hold cover art.
 const MAX_PREAMBLE: u64 = 16 << 20;
 
 struct OggPage<'a> {
@@ -169,7 +169,7 @@ impl LogicalStream {
                 open.size = open.size.saturating_add(data.len() as u32);
                 open.span = u32::try_from(offset - open.offset).unwrap_or(u32::MAX);
             }
-            // An empty packet repeats a picture, but is no sound.
+            // An empty packet repeats the last picture in Theora, and is dropped in audio.
             let ended = self.open.take_if(|_| sizes.last() != Some(&255));
             self.track.samples.extend(ended.filter(|packet| packet.size > 0 || self.pictures.is_some()));
         }
@@ -178,7 +178,7 @@ impl LogicalStream {
     }
 
     fn begin(&self, data: &[u8], offset: u64, first_on_page: bool) -> Sample {
-        // A reader can join the sound only at a page.
+        // An audio decoder can start only at a page boundary.
         let (key, duration) = match (self.pictures, &self.track.codec) {
             (Some((_, frame_ticks)), _) => (data.first().is_some_and(|first| first & 0x40 == 0), frame_ticks),
             (None, Codec::Opus) => (first_on_page, opus::packet_length(data).unwrap_or(0)),
@@ -204,7 +204,7 @@ impl LogicalStream {
             (samples.len() as i64, samples.iter().map(|s| i64::from(s.duration)).sum::<i64>());
         let mut time = match (stated, reached) {
             (0, Some(reached)) => reached,
-            // A capture of a broadcast starts at any count, and no packet lasts longer than this.
+            // A capture of a broadcast starts at any granule. Such a start shows as packets longer than any real one.
             (0, None) if end > count << 16 => end,
             (0, None) => 0,
             // The last page ends early, to trim the last packet.

@@ -19,7 +19,7 @@ const ENTRIES: &str = "packet=stream_index,pts,dts,duration,size,pos,flags:\
                        stream=index,codec_type,codec_name,time_base,width,height,sample_rate,channels";
 const MAX_LINE: u64 = 1024;
 const MAX_PREAMBLE: u64 = 16 << 20;
-/// ffprobe gets this long, and a second more for each of these stretches of the file.
+/// ffprobe's time limit is this, plus one second for each `BYTES_IN_SECOND` of the file.
 const TIME_LIMIT: Duration = Duration::from_secs(30);
 const BYTES_IN_SECOND: u64 = 4 << 20;
 
@@ -41,7 +41,7 @@ fn unplayable(cause: &str) -> IndexError {
     broken(format!("{cause}; {REMUX_HINT} makes a file that plays"))
 }
 
-/// ffprobe, held to one format and to local files. None of these formats can name another file.
+/// The ffprobe command, restricted to one format and to local files. None of these formats can refer to another file.
 fn command(container: Container, path: &Path) -> Result<Command> {
     let format = match container {
         Container::Avi => "avi",
@@ -64,7 +64,7 @@ fn run(command: &mut Command, time_limit: Duration, max_packets: u64) -> Result<
         _ => unplayable(&format!("ffprobe cannot be started ({error})")),
     })?;
     let (output, (sender, receiver)) = (child.stdout.take(), mpsc::sync_channel(1));
-    // The reader ends when the pipe closes, which killing the child brings about.
+    // The reader thread ends when the pipe closes, which happens when the child is killed.
     let reader = thread::Builder::new()
         .spawn(move || sender.send(output.and_then(|pipe| ProbeOutput::read(pipe, max_packets))).is_ok());
     let outcome = match reader.map(|_| receiver.recv_timeout(time_limit)) {
@@ -109,7 +109,7 @@ struct ProbeOutput {
 }
 
 impl ProbeOutput {
-    /// Nothing if there are too many lines. Streams are listed last, so a listing that breaks off has none.
+    /// `None` if there are too many lines. Streams are listed last, so truncated output has none.
     fn read(output: impl Read, max_packets: u64) -> Option<Self> {
         let (mut listing, mut output, mut text) = (Self::default(), BufReader::new(output), String::new());
         // Side data can add two lines to a packet.
@@ -170,8 +170,8 @@ impl ProbeOutput {
     }
 }
 
-/// Samples with the packets' times. A clock that goes back, or that jumps in a stream whose `timescale` is
-/// given because its clock may do so, is carried on from where it was.
+/// Samples with the packets' timestamps, made continuous. A backward step is always removed. A forward jump is removed
+/// only if `timescale` is given, which it is for containers whose clock may jump.
 fn timed(packets: &[ProbePacket], unit: u32, timescale: Option<u32>) -> Vec<Sample> {
     let ticks = |time: i64| time.saturating_mul(unit.into()).clamp(-1 << 56, 1 << 56);
     let max_step = timescale.map_or(i64::MAX, |timescale| 10 * i64::from(timescale));
@@ -191,7 +191,7 @@ fn timed(packets: &[ProbePacket], unit: u32, timescale: Option<u32>) -> Vec<Samp
     samples
 }
 
-/// Sets the stretch of the file that each sample is in, from the start of its chunk, tag or packet.
+/// Sets each sample's byte range in the file, from the start of its chunk, tag or packet.
 fn place(samples: &mut [Sample], packets: &[ProbePacket], container: Container, file_size: u64) {
     // ffprobe points past the header of an AVI chunk, and at the header of an FLV tag.
     let (before, header) = match container {

@@ -5,7 +5,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use cadmus_protocol::ByteSize;
 
-/// One stretch of a [`Recipe`].
+/// One part of a [`Recipe`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Part {
     /// These bytes.

@@ -21,8 +21,8 @@ const BATCH_SAMPLES: usize = 1024;
 
 /// The recipes of such a stream, in order.
 ///
-/// Their stored parts rise through the file without overlap, provided that each track is stored in decode
-/// order, as muxers do. One pass over the file from [`offset`](Self::offset) therefore fills them all.
+/// Their stored ranges are in ascending order and do not overlap, provided that each track is stored in decode order,
+/// as muxers do. One pass over the file from [`offset`](Self::offset) therefore fills them all.
 #[derive(Clone, Debug)]
 pub struct Remux {
     index: Arc<VideoIndex>,
@@ -36,7 +36,7 @@ enum Remaining {
     /// The bytes that are left.
     Tail(Range<u64>),
     Samples {
-        /// The place of each track in the index, and its samples that are left.
+        /// For each track, its position in the index and the range of its remaining samples.
         cursors: Vec<(usize, Range<usize>)>,
         origin: TitleTime,
         sequence: u32,
@@ -96,7 +96,7 @@ impl Remux {
     /// The next recipe, made to end with the next sample of the lead track.
     pub fn next_frame(&mut self) -> Option<Recipe> {
         let frame = self.index.lead().and_then(|lead| self.left(lead).first());
-        // An empty sample still has to be passed.
+        // Advance by at least one byte, to get past an empty sample.
         let Some(until) = frame.map(|frame| frame.range().end.max(frame.offset + 1)) else {
             return self.next();
         };
@@ -181,7 +181,7 @@ fn tail(index: &VideoIndex, start: StartPoint) -> Remaining {
     // An Ogg reader needs the header of the page that the first packet is on.
     let pages = index.tracks.iter().flat_map(|track| &track.gaps);
     let page = pages.filter(|gap| gap.end <= start.offset).max_by_key(|gap| (gap.end, gap.start));
-    // Tags after raw sound would be played as noise.
+    // Tags after PCM data would be played as noise.
     let last =
         index.lead().and_then(|lead| lead.samples.last()).filter(|_| index.container == Container::Wave);
     Remaining::Tail(
@@ -193,7 +193,7 @@ fn tracks_of<'a>(index: &'a VideoIndex, cursors: &[(usize, Range<usize>)]) -> Ve
     cursors.iter().map(|(place, _)| &index.tracks[*place]).collect()
 }
 
-/// The offset of the sample that comes next in the file, and its lane.
+/// The offset of the sample that comes next in the file, and the number of its cursor.
 fn next_cursor(index: &VideoIndex, cursors: &[(usize, Range<usize>)]) -> Option<(u64, usize)> {
     let waiting = cursors.iter().enumerate().filter(|(_, (_, samples))| !samples.is_empty());
     waiting
@@ -230,7 +230,7 @@ impl Iterator for Remux {
     type Item = Recipe;
 
     fn next(&mut self) -> Option<Recipe> {
-        // Samples are batched by their own times. Where only bytes can be, the lead track's times stand in.
+        // Samples are batched by their own times. A raw byte range is batched by the lead track's times.
         let horizon = TitleTime::from(self.time() + BATCH_TIME);
         let lead = self.index.lead().filter(|_| matches!(self.body, Remaining::Tail(_)));
         let last = lead.and_then(|lead| {

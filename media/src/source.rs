@@ -50,7 +50,7 @@ impl<'a> Source<'a> {
         Ok(Self { file, size, window: Vec::new(), window_start: 0, samples_left, warnings: Vec::new() })
     }
 
-    /// Stands for a stream whose end is not known and whose bytes are not at hand, with room for `samples`.
+    /// A stand-in for a live stream, whose size is unknown and whose bytes cannot be read back. It allows `samples`.
     pub(crate) fn unending(nothing: &'a mut io::Empty, samples: usize) -> Self {
         let (window, warnings) = Default::default();
         Self {
@@ -100,8 +100,8 @@ impl<'a> Source<'a> {
         Ok(bytes)
     }
 
-    /// Asks for room for `count` more samples. A file may have no more samples than bytes, which keeps memory
-    /// in proportion to the input whatever its tables claim.
+    /// Counts `count` more samples against the limit. A file may have no more samples than bytes, which keeps memory in
+    /// proportion to the input whatever its tables claim.
     pub(crate) fn claim_samples(&mut self, count: u64) -> Result<()> {
         let most = self.size.min(VideoIndex::MAX_SAMPLES as u64);
         let left = self.samples_left.checked_sub(count);

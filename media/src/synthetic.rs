@@ -53,12 +53,12 @@ pub fn steady(rate: BitRate, duration: Duration) -> Vec<Frame> {
     frames.take_while(|frame| frame.decode < duration).collect()
 }
 
-/// An MP4 with one video track of `frames` and its index at the front.
+/// An MP4 with one video track of `frames` and its moov box at the front.
 pub fn mp4(frames: &[Frame], seed: u64) -> Vec<u8> {
     Movie::new(frames).seed(seed).build()
 }
 
-/// A synthetic MP4 in the making.
+/// A builder for a synthetic MP4.
 #[derive(Clone, Debug)]
 pub struct Movie {
     tracks: Vec<Track>,
@@ -96,7 +96,7 @@ impl Movie {
         self
     }
 
-    /// Puts the index after the samples.
+    /// Puts the moov box after the samples.
     pub fn index_last(self) -> Self {
         Self { index_last: true, ..self }
     }
@@ -128,7 +128,7 @@ impl Movie {
     pub fn outline(&self) -> Recipe {
         let mut tracks = self.tracks.clone();
         let mut head = write::file_type();
-        // Offsets are always 64 bits wide, so the index has its size before they are known.
+        // Offsets are always 64 bits wide, so the size of the moov box is known before they are.
         let index_size = if self.index_last { 0 } else { index(&tracks).len() };
         let start = (head.len() + index_size + 16) as u64;
         let mut samples: Vec<(i64, &mut Sample)> = Vec::new();

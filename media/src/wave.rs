@@ -1,4 +1,4 @@
-//! WAV files, whose sound comes at one rate.
+//! WAV files, which have a constant bitrate.
 
 use cadmus_protocol::ByteSize;
 use cadmus_protocol::index::{Codec, Container, Sample, Track, TrackKind, VideoIndex};
@@ -6,7 +6,7 @@ use cadmus_protocol::index::{Codec, Container, Sample, Track, TrackKind, VideoIn
 use crate::cursor::Cursor;
 use crate::source::{Result, Source, broken};
 
-/// The file marks no packets, so the sound is cut into this many to a second.
+/// WAV has no packets, so the audio is cut into this many for each second.
 const PACKETS_IN_SECOND: u32 = 25;
 /// The size that a writer states when it does not know it.
 const UNKNOWN: [u8; 4] = [0xff; 4];
@@ -48,7 +48,7 @@ pub(crate) fn index(source: &mut Source, start: u64) -> Result<VideoIndex> {
     Ok(VideoIndex { preamble, ..VideoIndex::new(Container::Wave, ByteSize(source.size()), vec![track]) })
 }
 
-/// A track whose tick is one byte, and the number of bytes that belong together.
+/// A track whose tick is one byte, and its block alignment in bytes.
 fn describe(format: &[u8]) -> Option<(Track, u32)> {
     let mut cursor = Cursor(format);
     let (tag, channels, sample_rate) = (cursor.u16_le()?, cursor.u16_le()?, cursor.u32_le()?);

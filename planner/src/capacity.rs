@@ -64,7 +64,7 @@ impl Capacity {
     }
 }
 
-/// What the requests came to.
+/// Totals over all the requests for streams.
 #[derive(Default)]
 struct AdmissionTotals {
     waits: Vec<Duration>,

@@ -1,4 +1,4 @@
-//! The ledgers of a planned cluster, and the two phases of admission across them.
+//! The admission state of each planned node, and two-phase admission across them.
 
 use std::collections::BTreeMap;
 
@@ -28,7 +28,8 @@ pub(crate) struct StreamRequest<'a> {
 
 impl PlannedCluster {
     pub(crate) fn new(plan: &Plan) -> Self {
-        // Late enough for an opening to reach back at the shortest cycle.
+        // Late enough that a stream's first reads, which precede its start cycle, do not fall before cycle 0 even with
+        // the shortest cycle.
         let now = plan.node.cycle.start_of(Cycle(32)) + plan.node.cycle.get() / 2;
         Self {
             nodes: (1..=plan.nodes).map(NodeId).map(|id| (id, PlannedNode::new(id, &plan.node))).collect(),
@@ -36,7 +37,7 @@ impl PlannedCluster {
         }
     }
 
-    /// Admits a stream and returns its start cycle, or leaves nothing of it.
+    /// Admits a stream and returns its start cycle. On refusal every node's reservation is undone.
     pub(crate) fn admit(&mut self, request: &StreamRequest<'_>) -> Result<Cycle> {
         let (stream, now) = (request.stream, self.now);
         let start = self.agree_on_start(request);

@@ -97,7 +97,7 @@ impl Plan {
     }
 }
 
-/// Of the outcomes in which every stream starts within `longest_wait`, the one that carries the most, or one that
+/// Of the variants in which every stream starts within `longest_wait`, the one that carries the most, or one that
 /// carries nearly as many in less memory.
 pub fn recommend(outcomes: &[Variant], longest_wait: Duration) -> Option<&Variant> {
     let prompt = || outcomes.iter().filter(|outcome| outcome.capacity.wait(1.0) <= longest_wait);

@@ -22,11 +22,11 @@ pub struct DataSheet {
 }
 
 impl DataSheet {
-    /// Gemmell's, for a drive that has an arm.
+    /// Gemmell's seek margin, for a drive that has an arm.
     const MARGIN: Duration = Duration::from_millis(5);
     const LONGEST_TIME: Duration = Duration::from_secs(1);
 
-    /// The drive as admission prices it.
+    /// The drive's profile for admission control.
     pub fn profile(&self) -> DiskProfile {
         let for_each_track = (self.full_seek - self.track_seek) / (self.tracks - 1);
         let fixed_seek = self.track_seek.saturating_sub(for_each_track);

@@ -13,7 +13,7 @@ const MOST_BLOCKS: f64 = 100_000_000.0;
 /// The nodes of the sample from which the size of a large plan is estimated: one striping group.
 const SAMPLE_NODES: u32 = 8;
 
-/// How many times as large the plan that was asked for is as the one that is being worked out.
+/// The size of the requested plan divided by the size of the one being computed, which may be a sample.
 #[derive(Clone, Copy)]
 pub(crate) struct Scale(f64);
 

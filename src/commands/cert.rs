@@ -154,7 +154,7 @@ impl CertificateFolder {
         let (draft, retired) =
             (format!("{name}.{:016x}", credentials.serial()), format!("{name}.{:016x}", old.serial));
         self.write(&draft, &credentials)?;
-        // At each step both pairs are whole under one name or another. The old key may have gone to its holder.
+        // Both key pairs exist under some name at every step. The old key may be absent, if it was moved to its holder.
         for (from, to) in [(name, retired.as_str()), (draft.as_str(), name)] {
             for extension in
                 ["key", "pem"].into_iter().filter(|extension| self.file(from, extension).exists())

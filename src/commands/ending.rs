@@ -2,16 +2,16 @@
 
 use cadmus_protocol::Error;
 
-/// An end that has a status or a message of its own kind.
+/// A reason to stop that has its own exit status or message.
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Stop {
     /// The arguments make no sense together.
     #[error("{0}")]
     Usage(&'static str),
-    /// This signal came.
+    /// The process received this signal.
     #[error("interrupted")]
     Signal(i32),
-    /// Whatever read the output has all that it wants.
+    /// The reader of standard output closed the pipe.
     #[error("the output was closed")]
     OutputClosed,
     /// Part of the work failed, and the user has been told why.

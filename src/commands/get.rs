@@ -46,7 +46,7 @@ pub(super) async fn run(client: &Client, Args { path, mut destination }: Args) -
     copy_file(client, &entry, (!is_stdout).then_some(&destination), &meter).await
 }
 
-/// Carries on past a file that fails, and tells of each as it does.
+/// Continues after a file fails, and reports each failure when it happens.
 async fn copy_directory(client: &Client, top: &ObjectPath, folder: &Path) -> anyhow::Result<()> {
     let make =
         |folder: &Path| fs::create_dir_all(folder).map_err(|error| write_error(folder.display(), error));

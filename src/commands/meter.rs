@@ -26,7 +26,7 @@ impl Meter {
         Self(bar.with_style(style).with_finish(ProgressFinish::AndClear))
     }
 
-    /// Follows one transfer. Those of several add up.
+    /// A progress callback for one transfer. Several transfers add up on the same bar.
     pub(super) fn follow(&self) -> cadmus::Progress {
         let (bar, before) = (self.0.downgrade(), AtomicU64::new(0));
         let at_terminal = io::stderr().is_terminal();
@@ -44,7 +44,7 @@ impl Meter {
         self.0.dec_length(size.0);
     }
 
-    /// Lets `write` print without tearing the bar.
+    /// Hides the bar while `write` prints.
     pub(super) fn aside<T>(&self, write: impl FnOnce() -> T) -> T {
         self.0.suspend(write)
     }

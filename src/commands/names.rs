@@ -31,7 +31,7 @@ impl Target {
         Ok(self.ends_in_slash || find(client, &self.path).await?.is_some_and(|entry| entry.file.is_none()))
     }
 
-    /// Its path, unless it is meant as a directory and a file has that path.
+    /// Its path. Fails if it ends in `/` and names a file.
     async fn as_meant(&self, client: &Client) -> Result<&ObjectPath, Error> {
         if self.ends_in_slash && client.stat(&self.path).await?.file.is_some() {
             return Err(Error::NotADirectory(self.path.clone()));
@@ -40,7 +40,7 @@ impl Target {
     }
 }
 
-/// What has `path`, if anything does.
+/// The entry at `path`, if there is one.
 pub(super) async fn find(client: &Client, path: &ObjectPath) -> Result<Option<Entry>, Error> {
     match client.stat(path).await {
         Err(Error::NotFound(_)) => Ok(None),
@@ -81,7 +81,7 @@ pub(super) fn ends_the_batch(error: &Error) -> bool {
     matches!(error, Error::Unavailable(_) | Error::Forbidden { .. })
 }
 
-/// Carries on past a path that fails, and tells of each as it does.
+/// Continues after a path fails, and reports each failure when it happens.
 async fn for_each<P>(paths: &[P], change: impl AsyncFn(&P) -> Result<(), Error>) -> anyhow::Result<()> {
     let mut outcome = Ok(());
     for path in paths {

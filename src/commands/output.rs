@@ -34,7 +34,7 @@ pub(super) fn print(lines: &str) -> anyhow::Result<()> {
     writeln!(io::stdout(), "{}", lines.trim_end()).map_err(|error| write_error("the output", error))
 }
 
-/// Says something that is no result. There is nowhere to report a failure to do so.
+/// Prints a line on standard error. A failure is ignored, since there is nowhere to report it.
 pub(super) fn note(line: impl Display) {
     let _ = writeln!(io::stderr(), "{}", printable(&line.to_string()));
 }

@@ -49,7 +49,8 @@ pub(super) struct Args {
     force: bool,
 }
 
-/// The first signal ends the recording as its source's end would. The second gives up what is not yet durable.
+/// The first signal ends the recording cleanly, as the end of the source does. The second discards what is not yet
+/// durable.
 pub(super) async fn run(session: &Session, args: Args) -> anyhow::Result<()> {
     let client = Client::connect(session.client_file()?.client).await?;
     let (mut signals, (stop, stopped)) = (Signals::catch()?, oneshot::channel());

@@ -22,7 +22,7 @@ use self::folder::ClusterFolder;
 use super::node::run_until_signal;
 use super::setup::Options;
 
-/// How long `/healthz` waits for the imports, so that a script finds a few files in place once it says yes.
+/// How long `/healthz` waits for the imports, so that a script that polls it finds a small library complete.
 const IMPORT_GRACE: Duration = Duration::from_secs(10);
 /// How long the signed links that are printed off loopback last, in seconds.
 const LINK_LIFE: u64 = 7 * 86_400;

@@ -20,7 +20,7 @@ impl Signals {
         Ok(Self { interrupt: catch(SignalKind::interrupt())?, terminate: catch(SignalKind::terminate())? })
     }
 
-    /// Lets a short command finish whatever comes, since half of its files would be worse than all or none.
+    /// Ignores both signals, so that a short command never leaves only some of its files written.
     pub(super) fn ignore() -> Result<()> {
         Self::catch().map(drop)
     }

@@ -15,7 +15,8 @@ pub(super) fn warn(option: &str, case: &str) {
     note(format_args!("warning: {option} has no effect {case}"));
 }
 
-/// Warns of each such option that the line itself shows. Those that depend on a file are its command's concern.
+/// Warns of the options that the command line alone shows to have no effect. Each command warns of those that depend on
+/// a file.
 pub(super) fn warn_of_unused_options(line: &ArgMatches) {
     let Some((command, options)) = line.subcommand() else { return };
     let on_this = format!("on `cadmus {command}`");

@@ -54,7 +54,7 @@ impl Walk {
     fn visit(&mut self, local: &Path, path: ObjectPath, leave_out: LeaveOut<'_>) -> Result<()> {
         let metadata = fs::metadata(local)?;
         if metadata.is_file() {
-            // Otherwise a later run would take the stored twin for this file, and report it as there.
+            // Two names can normalize to one path. A later run would then mistake the other's stored file for this one.
             ensure!(
                 self.files.insert(path.clone()),
                 "another file is to be {path}, since their names differ only in how accents are written"

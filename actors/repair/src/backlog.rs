@@ -1,4 +1,4 @@
-//! What one lane of repair has left to do, and when each file that failed is tried again.
+//! What one repair worker has left to do, and when each file that failed is retried.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -24,7 +24,7 @@ struct Retry {
 }
 
 impl Backlog {
-    /// Takes the result of a survey in place of the last.
+    /// Replaces the pending files with those of a new survey.
     pub(crate) fn replace(&mut self, pending: BTreeMap<FileId, ByteSize>) {
         self.retries.retain(|file, _| pending.contains_key(file));
         self.pending = pending;
@@ -38,7 +38,7 @@ impl Backlog {
         self.pending.keys().any(|file| self.is_due(*file, now))
     }
 
-    /// The servers have changed, so whatever failed is worth another try.
+    /// Makes every failed file due at once. Called when the servers have changed, since a retry may then succeed.
     pub(crate) fn reset_retries(&mut self) {
         self.retries.clear();
     }

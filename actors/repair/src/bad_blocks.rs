@@ -12,12 +12,12 @@ use futures_util::stream;
 
 use crate::requests::{STORAGE_TIMEOUT, await_link, in_flight, inspect, patch};
 
-/// What became of some blocks.
+/// The result of rewriting bad copies.
 #[derive(Default)]
 pub(crate) struct RewriteOutcome {
     /// The number of copies that were rewritten.
     pub(crate) rewritten: u64,
-    /// The blocks that have no good copy within reach.
+    /// The blocks that have no good copy on a reachable server.
     pub(crate) lost: Vec<BlockNo>,
 }
 
@@ -45,7 +45,7 @@ pub(crate) fn unequal(object: &StripedObject, inventory: &Inventory) -> BTreeSet
     (0..object.block_count()).map(BlockNo).filter(differ).collect()
 }
 
-/// Keeps writers off the file of `object`, and returns the object as it then stands.
+/// Locks the file that owns `object` against writers, and returns the object's current state.
 async fn hold(client: &Client, object: ObjectId) -> Result<(DraftLease, StripedObject)> {
     let lease = DraftLease::new(client);
     let file = client.ask_catalog(HoldFile { draft: lease.id, object }).await?;
@@ -65,7 +65,7 @@ pub(crate) async fn rewrite_bad_copies(
 ) -> Result<RewriteOutcome> {
     let (lease, object) = hold(client, object).await?;
     let outcome = rewrite(client, &lease, &object, blocks).await;
-    // Dropping the lease would do this too, but only after the next mend had found the file still held.
+    // Dropping the lease releases the file too, but in the background, so the next rewrite could find it still locked.
     client.ask_catalog(Abandon { draft: lease.id }).await?;
     outcome
 }
@@ -86,9 +86,9 @@ pub(crate) async fn equalize_copies(client: &Client, object: ObjectId) -> Result
     Ok(outcome.rewritten)
 }
 
-/// Takes every piece from the writer that was cut short, so that it can sync no more, and labels it anew.
+/// Reopens every piece, so that the interrupted writer can no longer sync it, and rewrites its label.
 ///
-/// That writer's labels may give a size that the file never came to have, which recovery would believe.
+/// That writer's labels may state a size that the file never reached, and recovery would trust them.
 async fn reclaim(client: &Client, hold: &DraftLease, object: &StripedObject) -> Result<()> {
     let record = client.ask_catalog(FindOwner { object: object.id }).await?;
     let (path, file) =
@@ -131,7 +131,7 @@ async fn rewrite(
     Ok(outcome)
 }
 
-/// Each copy of a block that should be within reach, the primary first. A bad one is nothing.
+/// Reads each copy of a block that should be reachable, the primary first. A bad copy is `None`.
 async fn read_copies(
     client: &Client,
     object: &StripedObject,
@@ -152,7 +152,7 @@ async fn read_copies(
     try_join_all(holders.map(read)).await
 }
 
-/// Whether a read failed because of what is stored, and not on the way.
+/// Whether a read failed because of the stored data, as opposed to the network or the server's availability.
 pub(crate) fn is_damage(error: &Error) -> bool {
     matches!(error, Error::CorruptBlock { .. } | Error::Disk { .. } | Error::MissingPiece { .. })
 }

@@ -16,7 +16,7 @@ use crate::bad_blocks::{inventory, is_damage, rewrite_bad_copies, unequal};
 use crate::requests::{STORAGE_TIMEOUT, records};
 use crate::state::RepairState;
 
-/// Keeps a disk busy across the round trip, when a check is in a hurry.
+/// The reads in flight on each server in a check that a user asked for. Several keep the disk busy during round trips.
 const READS_AT_ONCE: usize = 4;
 /// The longest that a new leader waits before it scrubs, so that frequent restarts do not put it off for ever.
 const FIRST_SCRUB: Duration = Duration::from_mins(30);
@@ -45,7 +45,7 @@ pub struct Problem {
     pub cause: String,
 }
 
-/// Reads every copy of every block at or below `path` where it lies, and rewrites those that are bad.
+/// Verifies every copy of every block at or below `path` on its own server, and rewrites those that are bad.
 ///
 /// `progress` is given the size of each copy as it is read.
 pub async fn check(client: &Client, path: &ObjectPath, progress: impl Fn(ByteSize)) -> Result<Findings> {
@@ -68,7 +68,7 @@ pub(crate) async fn scrub(shared: &RepairState) {
     };
     sleep(config.scrub_every.min(FIRST_SCRUB)).await;
     loop {
-        // A pass may take weeks and ends with its leader, so each starts somewhere else.
+        // A pass may take weeks and stops when the leader changes, so each starts at a random file.
         let pass = async {
             let last = records(client, None, false).try_fold(0, async |_, record| Ok(record.id.0)).await?;
             let start = FileId(client.runtime().random() % (last + 1));
@@ -179,7 +179,7 @@ async fn check_object(
     }
 }
 
-/// Verifies a copy that a reader has complained of, and returns the number of copies rewritten for it.
+/// Verifies a copy that a reader reported as bad, and returns the number of copies that were rewritten.
 pub(crate) async fn follow_up(
     client: &Client,
     ReportBadBlock { object, server, block }: ReportBadBlock,

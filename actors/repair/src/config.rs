@@ -1,4 +1,4 @@
-//! How patient and how thorough repair is.
+//! The delays and rates of repair.
 
 use std::time::Duration;
 

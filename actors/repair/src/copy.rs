@@ -26,7 +26,8 @@ fn fetch(
     blocks: impl Iterator<Item = BlockNo>,
     copies: u8,
 ) -> impl Stream<Item = Result<Block>> {
-    // One block's turns come before the next one's, or on a busy link all would wait for the last.
+    // Reserve the link for one block at a time. Otherwise, on a busy link, no block would have all its turns until the
+    // last one did.
     let cleared = move |block| async move {
         await_link(client, object.size_of(block), 1 + copies).await.map(|()| block)
     };
@@ -37,7 +38,7 @@ fn fetch(
 
 /// Gives `server` the blocks that it lacks of one of a file's objects, and tells the catalog.
 ///
-/// If some have no other copy within reach, it still copies the rest.
+/// If some blocks have no reachable copy, it copies the rest and then fails.
 pub(crate) async fn refill(
     client: &Client,
     path: &ObjectPath,
@@ -82,7 +83,7 @@ pub(crate) async fn refill(
         )));
     }
     failure.take().map_or(Ok(()), Err)?;
-    // A server that restarted on the way has dropped what it had acknowledged.
+    // A server that restarted during the refill has lost blocks that it acknowledged.
     let present = inspect(client, id, server).await?;
     if !lacking.iter().all(|block| present.contains_key(block)) {
         return Err(Error::MissingPiece { server, object: id });
@@ -90,7 +91,8 @@ pub(crate) async fn refill(
     client.ask_catalog(MarkRefilled { object: id, server, generation: file.generation }).await
 }
 
-/// Those of `blocks` that a server other than `target` can give. One that is being refilled too may have some.
+/// Those of `blocks` that can be read from a server other than `target`. A server that is itself being refilled counts
+/// for the blocks that it has.
 async fn blocks_with_source(
     client: &Client,
     object: &StripedObject,
@@ -113,7 +115,8 @@ async fn blocks_with_source(
     Ok(blocks.iter().copied().filter(has_copy).collect())
 }
 
-/// Copies a file into new objects and swaps them in. With `only_wider` it tells whether that was worth doing.
+/// Copies a file into new objects and swaps them in. With `only_wider`, it copies nothing and returns false unless the
+/// new layout spreads the file better.
 pub(crate) async fn relocate(
     client: &Client,
     path: &ObjectPath,

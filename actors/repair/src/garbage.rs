@@ -1,7 +1,7 @@
-//! Collecting pieces that nothing names, such as those of a writer that went on after its draft had ended.
+//! Garbage collection of pieces that the catalog does not refer to, such as those written after their draft expired.
 //!
-//! A piece is listed before the catalog is asked about it, and an object is in a draft before any piece of it
-//! exists, so no import can be caught half way. What another catalog made is only counted.
+//! An import in progress is never collected: its object is in a draft before any piece exists, and pieces are listed
+//! before the catalog is asked about them. Pieces of another catalog are counted and not erased.
 
 use std::time::Duration;
 
@@ -15,11 +15,11 @@ use crate::requests::{STORAGE_TIMEOUT, pieces};
 use crate::state::RepairState;
 
 const EVERY: Duration = Duration::from_mins(30);
-/// While pieces of a lost catalog are about, so that the status soon shows when they have been recovered.
+/// The interval while pieces of a lost catalog exist. It is short, so that the status soon shows their recovery.
 const EVERY_WHILE_FOREIGN: Duration = Duration::from_secs(10);
 const POLL_INTERVAL: Duration = Duration::from_secs(2);
 
-/// Sweeps now and then, and whenever the servers that are up have changed.
+/// Collects garbage periodically, and whenever the set of servers that are up changes.
 pub(crate) async fn run(shared: &RepairState) {
     loop {
         sleep(POLL_INTERVAL).await;

@@ -1,8 +1,8 @@
 //! Repair for a Cadmus cluster: refilling, re-striping, scrubbing, collecting, checkpoints and recovery.
 //!
-//! The [repair actor](start) keeps nothing that matters. The catalog says what is missing, so whichever node
-//! leads it carries on where the last one stopped. All its transfers use the slack that streams leave.
-//! [`check()`], [`write_checkpoint`] and [`recover()`] also work from an administrator's client.
+//! The [repair actor](start) has no durable state. The catalog records what is missing, so a new leader carries on
+//! where the last one stopped. All its transfers use the slack that streams leave. [`check()`], [`write_checkpoint`]
+//! and [`recover()`] also work from an administrator's client.
 
 mod backlog;
 mod bad_blocks;

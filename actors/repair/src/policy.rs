@@ -1,4 +1,4 @@
-//! Deciding what a file needs, from where it lies and how long its servers have been up or away.
+//! Decides what repair a file needs, from its layout and how long its servers have been up or away.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -14,7 +14,7 @@ use crate::RepairConfig;
 #[derive(Default)]
 pub(crate) struct UptimeTracker(BTreeMap<ServerId, (bool, Instant)>);
 
-/// The servers, as far as repair tells them apart.
+/// The servers, sorted into the classes from which each file's task follows.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct RepairPolicy {
     /// Those that can be read.
@@ -54,9 +54,9 @@ pub(crate) enum RepairTask {
     Refill(Vec<(ObjectId, ServerId)>),
     /// Make its copies equal.
     Settle,
-    /// Place it anew.
+    /// Re-stripe it onto a new group of servers.
     Move,
-    /// Place it anew if that gives it a wider group.
+    /// Re-stripe it, but only if the new group is wider.
     Spread,
     /// Nothing, until this server is back.
     Await(ServerId),
@@ -81,7 +81,7 @@ impl RepairTask {
 }
 
 impl RepairPolicy {
-    /// What would make `file` whole where it lies.
+    /// The task that restores `file`'s copies on its present servers, if it needs one.
     pub(crate) fn rebuild_task(&self, file: &KeptFile) -> Option<RepairTask> {
         let missing =
             file.stored.objects().flat_map(|object| object.missing.iter().map(|server| (object.id, *server)));
@@ -102,7 +102,7 @@ impl RepairPolicy {
         }
     }
 
-    /// Why `file` should lie elsewhere, if it should.
+    /// The task that moves `file` to other servers, if it needs one.
     pub(crate) fn restripe_task(&self, file: &KeptFile) -> Option<RepairTask> {
         let data = &file.stored.data;
         let servers = || data.layout.servers().iter().copied();
@@ -121,7 +121,8 @@ impl RepairPolicy {
     }
 }
 
-/// Whether `object` is better off in a group of `width` servers, which perhaps `spans_nodes`.
+/// Whether a group of `width` servers would spread `object` better: over more disks, or, if the group `spans_nodes`,
+/// with its two copies no longer on one node.
 pub(crate) fn is_better_spread(object: &StripedObject, width: usize, spans_nodes: bool) -> bool {
     let own = object.layout.servers().len();
     let is_wider = width > own && object.block_count() as usize > own;
@@ -173,7 +174,7 @@ pub(crate) mod tests {
         ClusterMap { nodes: (1..=4).map(node).collect(), ..ClusterMap::default() }
     }
 
-    /// The outlook after each of `maps` has been seen at its minute.
+    /// The policy after each of `maps` has been seen at its minute.
     fn policy(maps: &[(u64, ClusterMap)]) -> RepairPolicy {
         let (mut uptime, start) = (UptimeTracker::default(), Instant::now());
         let mut observe = |(minute, map): &_| {

@@ -1,4 +1,4 @@
-//! Tells the operator once that a lane has begun to repair, and once that it has ended.
+//! Logs one line when a worker starts repairing and one when it has finished.
 
 use std::cell::Cell;
 
@@ -16,7 +16,8 @@ pub(crate) struct ProgressLog {
 }
 
 impl ProgressLog {
-    /// Notes that `task` for the file called `name` is real work. One that only waits, or proves needless, is not.
+    /// Logs the start of repair, unless it is logged already. Call it only for a task that does work, and not for one
+    /// that waits or proves unnecessary.
     pub(crate) fn work_on(&self, task: &RepairTask, name: &str, backlog: &Backlog, map: &ClusterMap) {
         if self.began.get().is_some() {
             return;

@@ -16,7 +16,7 @@ use crate::state::{RepairState, Worker};
 use crate::{RepairConfig, check, checkpoint, garbage};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
-/// Work goes on through this long without any leader, since that is often only a busy moment.
+/// How long repair continues while the catalog has no leader, which is often only a brief overload.
 const LEADERLESS_GRACE: Duration = Duration::from_secs(3);
 const MOST_REPORTS: usize = 1024;
 
@@ -38,7 +38,7 @@ struct Repairer {
     shared: Rc<RepairState>,
     /// Kept on every name server's node, so that a new leader knows how long a server has been away.
     uptime: UptimeTracker,
-    /// The duties, while this node leads, and when it was last seen to.
+    /// The tasks that run while this node is the leader, and when it was last seen to be.
     leader_tasks: Option<(SpawnHandle, Instant)>,
 }
 

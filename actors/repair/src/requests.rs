@@ -16,7 +16,7 @@ use cadmus_protocol::{
 use futures_util::future::OptionFuture;
 use futures_util::{Stream, TryStreamExt, stream};
 
-/// How long a storage server may take. At full load it lets only a trickle of work without a deadline through.
+/// How long a storage server may take to answer. At full load it serves very little work that has no deadline.
 pub(crate) const STORAGE_TIMEOUT: Duration = Duration::from_mins(10);
 
 /// The catalog's records that follow `after`, or only the files among them that need repair.
@@ -83,14 +83,15 @@ pub(crate) async fn await_link(client: &Client, size: ByteSize, transfers: u8) -
     Ok(())
 }
 
-/// How many blocks of `object` to have under way at each step: enough that no disk waits for the next.
+/// How many blocks of `object` to keep in flight at each stage, so that no disk sits idle.
 pub(crate) fn in_flight(object: &StripedObject) -> usize {
     (ByteSize::mib(4).0 / object.block_size.size().0).clamp(4, 16) as usize
 }
 
 /// Adds `blocks`, of about `expected` in all, to the piece on `server`, or replaces them there, and syncs it.
 ///
-/// Blocks that were read under a `hold` are dropped if that has ended, since a writer may have replaced them.
+/// If `hold` is given and its lease has expired, the blocks are not synced, since a writer may have replaced them after
+/// they were read.
 pub(crate) async fn patch(
     client: &Client,
     (object, server): (&StripedObject, ServerId),

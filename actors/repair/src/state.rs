@@ -59,7 +59,7 @@ impl RepairState {
         self.policy.borrow().clone()
     }
 
-    /// Returns once the outlook is another than `known`.
+    /// Returns once the policy differs from `known`.
     pub(crate) async fn await_change(&self, known: &RepairPolicy) {
         while *self.policy.borrow() == *known {
             self.policy_changed.notified().await;

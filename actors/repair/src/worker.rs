@@ -1,4 +1,4 @@
-//! The two lanes of repair. Mending has its own, so that a lost disk never waits behind a long move.
+//! The two repair workers. Rebuilding has its own, so that a lost disk never waits behind a long re-stripe.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -15,9 +15,9 @@ use crate::state::{RepairState, Worker};
 use crate::{bad_blocks, copy};
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(500);
-/// How long a lane with nothing to do waits for the servers to change before it looks at the library anyway.
+/// How long an idle worker waits for the servers to change before it surveys the library anyway.
 const IDLE_INTERVAL: Duration = Duration::from_secs(2);
-/// A lane rests this many times as long as its survey took, so that a large library is not read without end.
+/// A worker pauses this many times as long as its survey took, so that a large catalog is not read continuously.
 const PAUSE_FACTOR: u32 = 20;
 /// While one file is being opened or synced, the others keep the disks busy.
 const FILES_AT_ONCE: usize = 4;
@@ -38,7 +38,7 @@ impl RepairJob {
     }
 }
 
-/// What a lane remembers for as long as the servers stay as they are.
+/// What a worker keeps between surveys, until the servers change.
 #[derive(Default)]
 struct SurveyCache {
     policy: RepairPolicy,
@@ -115,7 +115,7 @@ impl Worker {
         Ok(jobs)
     }
 
-    /// Does the jobs, but starts none that was planned for servers that have changed since.
+    /// Runs the jobs. Once the servers have changed it starts no more, since they were planned for the old ones.
     async fn work(
         self,
         shared: &RepairState,
@@ -150,7 +150,7 @@ impl Worker {
         }
     }
 
-    /// Tells whether there proved to be anything to do.
+    /// Runs one job. Returns false if there turned out to be nothing to do.
     async fn carry_out(
         self,
         shared: &RepairState,

@@ -17,9 +17,9 @@ pub(crate) struct AudioFrame {
     pub(crate) codec: Codec,
     /// Its length, with the header.
     pub(crate) size: usize,
-    /// How much of the front is left off in MP4.
+    /// The header bytes that MP4 omits, such as the ADTS header.
     pub(crate) wrapper: usize,
-    /// Its length in sound samples; zero if it only adds channels to the frame before it.
+    /// Its duration in audio samples. Zero for a dependent frame, which only adds channels to the one before it.
     pub(crate) length: u32,
     pub(crate) sample_rate: u32,
     pub(crate) channels: u16,
@@ -48,7 +48,7 @@ impl AudioFrame {
         (self.codec == next.codec || dolby(self) && dolby(next)) && self.sample_rate == next.sample_rate
     }
 
-    /// Fills in what the frame tells of its track.
+    /// Sets the track's codec, format and configuration from this frame.
     pub(crate) fn describe(&self, track: &mut Track) {
         track.kind = TrackKind::Audio { sample_rate: self.sample_rate, channels: self.channels };
         track.codec = self.codec.clone();

@@ -1,7 +1,7 @@
-//! Relabels a key frame of an open group of pictures as one that starts the decoder afresh.
+//! Rewrites the key frame of an open GOP as one that resets the decoder: IDR in H.264, BLA in HEVC.
 //!
-//! Such a frame needs no other to be decoded, but it is numbered among them, and a decoder that is given key frames
-//! alone would reorder or drop it. Only headers change, never the picture.
+//! An open GOP's key frame decodes by itself, but its frame number and picture order count continue from earlier
+//! frames. A decoder that is given only key frames would therefore reorder or drop it. Only headers are changed.
 
 use std::collections::BTreeMap;
 
@@ -10,15 +10,15 @@ use cadmus_protocol::index::{Codec, Track};
 use super::video::{H264Sequence, unescape};
 use crate::cursor::{Bits, Cursor};
 
-/// How the units of a frame are told apart.
+/// How the NAL units of a frame are delimited.
 #[derive(Clone, Copy, Debug)]
 enum Framing {
     StartCodes,
-    /// Each follows its length, in this many bytes.
+    /// Each has a length prefix of this many bytes.
     Lengths(usize),
 }
 
-/// What an H.264 picture parameter set says of the slice headers that name it.
+/// The fields of an H.264 PPS that are needed to parse a slice header.
 #[derive(Clone, Copy, Debug)]
 struct PictureParameterSet {
     sequence: u32,
@@ -26,20 +26,20 @@ struct PictureParameterSet {
     has_filter_control: bool,
 }
 
-/// Relabels the key frames of one H.264 or HEVC track.
+/// Rewrites the key frames of one H.264 or HEVC track.
 #[derive(Clone, Debug)]
 pub(crate) struct IdrRewriter {
     is_hevc: bool,
     framing: Framing,
     sequences: BTreeMap<u32, H264Sequence>,
-    /// Nothing for a set whose slices cannot be relabelled.
+    /// `None` for a PPS whose slices cannot be rewritten.
     pictures: BTreeMap<u32, Option<PictureParameterSet>>,
-    /// Two H.264 restarts in a row must differ in a number.
+    /// Alternates, because consecutive IDR pictures must differ in `idr_pic_id`.
     is_odd: bool,
 }
 
 impl IdrRewriter {
-    /// Nothing for a track whose frames are left as they are.
+    /// `None` for a track whose frames are left as they are.
     pub(crate) fn new(track: &Track, has_start_codes: bool) -> Option<Self> {
         let (is_hevc, length_field) = match track.codec {
             Codec::H264 if track.stripped.is_empty() => (false, 4),
@@ -58,7 +58,7 @@ impl IdrRewriter {
         Some(idr_rewriter)
     }
 
-    /// The relabelled frame, or nothing if it is not understood in full.
+    /// The rewritten frame, or `None` if any part of it cannot be parsed.
     pub(crate) fn rewrite(&mut self, frame: &[u8]) -> Option<Vec<u8>> {
         self.is_odd = !self.is_odd;
         let mut output = Vec::with_capacity(frame.len() + 16);
@@ -103,7 +103,7 @@ impl IdrRewriter {
         Some(unit.to_vec())
     }
 
-    /// An intra slice as a slice of an IDR picture, whose frame number and order count are zero.
+    /// Rewrites an I slice as an IDR slice, with frame number and picture order count zero.
     fn idr_slice(&self, plain: &[u8]) -> Option<Vec<u8>> {
         const IDR_UNIT: u8 = 0x65;
         const INTRA: u32 = 2;
@@ -119,7 +119,7 @@ impl IdrRewriter {
         bits.take(sequence.frame_number_bits)?;
         header.extend(zeros(sequence.frame_number_bits));
         if sequence.has_fields {
-            // A second field may be predicted from the first by its number.
+            // Field pictures are not rewritten: the second field may refer to the first by its frame number.
             copy(&mut bits, &mut header, |bits| bits.flag().filter(|is_field| !is_field))?;
         }
         header.extend([false, true, self.is_odd]);
@@ -136,7 +136,7 @@ impl IdrRewriter {
                 }
             }
         }
-        // Earlier pictures are still shown, and this is no long-term reference.
+        // Clear `no_output_of_prior_pics_flag` and `long_term_reference_flag`.
         header.extend(zeros(2));
         copy(&mut bits, &mut header, |bits| {
             bits.golomb()?;
@@ -154,7 +154,7 @@ impl IdrRewriter {
 }
 
 impl PictureParameterSet {
-    /// Reads a set after its id. Only with arithmetic coding does a slice's data start at a whole byte.
+    /// Parses a PPS from after its id. It must use CABAC, since only then is slice data byte-aligned.
     fn parse(bits: &mut Bits) -> Option<Self> {
         let (sequence, is_cabac, has_bottom_order) = (bits.golomb()?, bits.flag()?, bits.flag()?);
         let has_slice_groups = bits.golomb()? > 0;
@@ -197,7 +197,7 @@ impl Framing {
     }
 }
 
-/// The unit, with a clean random access picture made a broken link that has no leading pictures.
+/// The NAL unit, with a CRA picture relabelled as BLA with no leading pictures.
 fn hevc_unit(unit: &[u8]) -> Vec<u8> {
     const CLEAN_RANDOM_ACCESS: u8 = 21;
     const BROKEN_LINK: u8 = 18;
@@ -220,7 +220,7 @@ fn copy<'a, T>(
     Some(value)
 }
 
-/// Puts back the bytes that keep start codes out of a unit.
+/// Inserts emulation prevention bytes.
 fn escape(plain: impl Iterator<Item = u8>) -> Vec<u8> {
     let mut unit = Vec::new();
     for byte in plain {

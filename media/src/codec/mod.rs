@@ -1,4 +1,4 @@
-//! The little that has to be understood of coded audio and video: frame headers and configuration records.
+//! Parsers for the few parts of coded audio and video that are needed: frame headers and configuration records.
 
 pub(crate) mod audio;
 pub(crate) mod idr;

@@ -8,7 +8,7 @@ pub(crate) const RATE: u32 = 48_000;
 /// What an `OpusHead` packet says.
 pub(crate) struct OpusHead {
     pub(crate) channels: u16,
-    /// The sound samples to drop at the start.
+    /// The audio samples to drop at the start.
     pub(crate) pre_skip: u16,
     /// The same fields as the body of a `dOps` box, which is big-endian.
     pub(crate) config: Vec<u8>,
@@ -18,14 +18,14 @@ impl OpusHead {
     pub(crate) fn parse(packet: &[u8]) -> Option<Self> {
         let mut cursor = Cursor(packet.strip_prefix(b"OpusHead")?);
         let (channels, pre_skip) = (cursor.skip(1)?.u8()?, cursor.u16_le()?);
-        // The source's rate is only a remark, and Chromium refuses one that differs from the track's.
+        // The input sample rate is only informative, and Chromium refuses one that differs from the track's.
         let (rate, gain) = (RATE.to_be_bytes(), cursor.skip(4)?.u16_le()?.to_be_bytes());
         let config = [&[0, channels][..], &pre_skip.to_be_bytes(), &rate, &gain, cursor.0].concat();
         Some(Self { channels: channels.into(), pre_skip, config })
     }
 }
 
-/// The sound samples in a packet, from its first two bytes (RFC 6716, 3.1).
+/// The audio samples in a packet, from its first two bytes (RFC 6716, 3.1).
 pub(crate) fn packet_length(packet: &[u8]) -> Option<u32> {
     let contents = *packet.first()?;
     let mode = usize::from(contents >> 3);

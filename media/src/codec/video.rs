@@ -4,10 +4,10 @@ use cadmus_protocol::index::{Codec, Track, TrackKind};
 
 use crate::cursor::Bits;
 
-/// What follows one start code in H.264, HEVC or MPEG-2 video.
+/// A NAL unit of H.264 or HEVC, or what follows a start code in MPEG-2 video.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct NalUnit {
-    /// If a picture's data came before it, it belongs to the next picture.
+    /// It starts a new access unit if a slice has come before it.
     pub(crate) opens: bool,
     /// It is part of a picture's data.
     pub(crate) slice: bool,
@@ -48,7 +48,7 @@ impl NalUnit {
     }
 }
 
-/// Whether H.264 supplemental messages include the one that starts an open group of pictures.
+/// Whether an H.264 SEI unit has a recovery point, which marks the start of an open GOP.
 fn has_recovery_point(messages: &[u8]) -> bool {
     let messages = unescape(messages);
     let mut rest = &messages[..];
@@ -61,7 +61,7 @@ fn has_recovery_point(messages: &[u8]) -> bool {
     false
 }
 
-/// The unit that begins `bytes`, without the bytes that keep start codes out of it.
+/// The NAL unit at the start of `bytes`, with emulation prevention bytes removed.
 pub(super) fn unescape(bytes: &[u8]) -> Vec<u8> {
     let mut plain = Vec::with_capacity(bytes.len());
     let mut zeros = 0;
@@ -90,7 +90,7 @@ pub(crate) fn describe(track: &mut Track, unit: &[u8]) -> Option<()> {
     Some(())
 }
 
-/// The body of the `vpcC` box for a VP9 stream of `pixels` to a picture, from one of its key frames.
+/// The body of the `vpcC` box for a VP9 stream with `pixels` in each picture, from one of its key frames.
 pub(crate) fn vp9_config(key_frame: &[u8], pixels: u32) -> Option<Vec<u8>> {
     // The stream does not state its level; this is the lowest that holds such pictures.
     const LEVELS: [(u32, u8); 6] =
@@ -116,11 +116,11 @@ pub(crate) fn vp9_config(key_frame: &[u8], pixels: u32) -> Option<Vec<u8>> {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct H264Sequence {
     pub(super) id: u32,
-    /// Whether each colour is coded in slices of its own.
+    /// `separate_colour_plane_flag`: each colour plane has its own slices.
     pub(super) has_planes: bool,
     pub(super) has_fields: bool,
     pub(super) frame_number_bits: u32,
-    /// The length of a slice's order count, or nothing if that is given as differences.
+    /// The bits of picture order count in a slice header, or `None` if it is coded as deltas.
     pub(super) order_bits: Option<u32>,
     size: (u32, u32),
 }

@@ -8,8 +8,8 @@ use cadmus_protocol::index::{Sample, TitleTime, Track, VideoIndex};
 use super::error::HlsError;
 use crate::excerpt::{self, StartPoint};
 
-/// A key frame this long after the last cut starts a new segment. It is a little under the common two seconds,
-/// so that rounded times do not double a segment.
+/// A key frame this long after the last boundary starts a new segment. It is a little under the common GOP of two
+/// seconds, so that rounded timestamps do not make a segment twice as long.
 const SHORTEST: Duration = Duration::from_millis(1900);
 /// A segment that reaches this time, or would pass this many stored bytes, is cut without a key frame.
 const LONGEST: Duration = Duration::from_secs(20);
@@ -17,7 +17,7 @@ const MAX_SPAN: u64 = 32 << 20;
 /// A last segment shorter than this joins the one before it.
 const SHORTEST_LAST: Duration = Duration::from_millis(500);
 
-/// The stretch of a title to present. The default is all of it.
+/// The part of a title to present. The default is all of it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Clip {
     /// It opens with the key frame at or before this time.
@@ -57,7 +57,7 @@ impl Boundaries {
         let (lead, start) = index.lead().zip(StartPoint::at(index, from)).ok_or_else(keyless)?;
         let (first, count) = (start.first(lead), excerpt::count_until(lead, until));
         let key = lead.samples[..count].get(first).ok_or(HlsError::BadClip(title_end.since_start()))?;
-        // Sound may begin well before the first picture.
+        // Audio may begin well before the first picture.
         let opening = if from.is_zero() { start.time.min(TitleTime::ZERO) } else { start.time };
         let mut last = Boundary { time: opening, lead: first, offset: start.offset, discontinuity: false };
         let mut boundaries = Self { start, list: vec![last] };
@@ -86,7 +86,7 @@ impl Boundaries {
         Ok(boundaries)
     }
 
-    /// Adds `boundary`, after more of them if the sound goes on for long without a picture.
+    /// Adds `boundary`, and extra ones before it if audio goes on for long without a picture.
     fn push(&mut self, index: &VideoIndex, boundary: Boundary) {
         let step = TitleTime::from(LONGEST / 2);
         while let Some(last) =
@@ -101,7 +101,7 @@ impl Boundaries {
         self.list.push(boundary);
     }
 
-    /// The numbers of the samples of `track` between two cuts.
+    /// The numbers of the samples of `track` between two boundaries.
     pub(super) fn samples(&self, index: &VideoIndex, track: &Track, between: &Range<usize>) -> Range<usize> {
         let is_lead = index.lead().is_some_and(|lead| std::ptr::eq(lead, track));
         let at = |boundary: usize| match boundary {
@@ -112,14 +112,14 @@ impl Boundaries {
         at(between.start).min(at(between.end))..at(between.end)
     }
 
-    /// Whether a decoder can start at every cut and lose no picture.
+    /// Whether every segment starts with a closed GOP, so that it decodes by itself.
     pub(super) fn are_independent(&self, index: &VideoIndex, lead: &Track) -> bool {
         let is_clean = |samples: &[Sample]| {
             samples
                 .first()
                 .is_none_or(|key| key.key && samples.iter().all(|s| s.presentation >= key.presentation))
         };
-        // A transport stream's sound is cut wherever the picture is, perhaps inside a packet.
+        // MPEG-TS is cut at a video frame, which may be inside an audio PES packet.
         !index.container.is_transport()
             && self.list.windows(2).all(|pair| is_clean(&lead.samples[pair[0].lead..pair[1].lead]))
     }

@@ -12,7 +12,7 @@ use super::{Clip, HlsError, PlaylistState, Presentation, Resource, layout};
 const STALLED_TRACK_LAG: Duration = Duration::from_secs(5);
 
 impl Presentation {
-    /// Plans the segments of a recording, or nothing until one is whole.
+    /// Plans the segments of a recording. Returns `None` until one segment is complete.
     ///
     /// Until it has `ended`, only segments that can no longer change are listed. So each keeps its name and its
     /// bytes as the index grows.
@@ -29,7 +29,7 @@ impl Presentation {
         if !ended {
             let ends = || index.timed_tracks().map(|track| track.time(track.end));
             let latest = ends().max().unwrap_or_default();
-            // A transport stream is cut by offset, so its segments do not depend on sound that comes later.
+            // MPEG-TS is cut by offset, so its segments do not depend on audio that arrives later.
             let awaited = ends()
                 .filter(|end| !index.container.is_transport() && latest.since(*end) < STALLED_TRACK_LAG);
             let whole_until = awaited.min().unwrap_or(latest);
@@ -49,7 +49,7 @@ impl Presentation {
         Ok(has_main.then_some(Self { index, boundaries, origin, renditions, state }))
     }
 
-    /// The header that the main segments need, if they need one.
+    /// The initialization segment of the main rendition, if it has one.
     pub fn main_header(&self) -> Option<Resource> {
         self.init_name(&self.renditions[0]).map(|_| self.init(&self.renditions[0]))
     }

@@ -34,11 +34,11 @@ pub const MASTER: &str = "master.m3u8";
 pub enum ResourceKind {
     /// A playlist. It needs no stored bytes.
     Playlist,
-    /// The header of fragmented MP4. It needs no stored bytes.
+    /// The initialization segment of fragmented MP4. It needs no stored bytes.
     Init,
-    /// A segment of the lead track, with the sound if that has no playlist of its own.
+    /// A segment of the lead track, with the audio if that has no playlist of its own.
     Segment,
-    /// A segment of a sound track that has its own playlist. It covers the time of the lead's segment.
+    /// A segment of an audio track that has its own playlist. It covers the same time as the lead track's segment.
     AudioSegment,
     /// WebVTT, which must go through [`Resource::finish`]. Its stored parts are small but may lie far apart.
     Subtitles,
@@ -90,7 +90,7 @@ pub struct Presentation {
 enum PlaylistState {
     Fixed,
     Growing,
-    /// They grew, and are now whole.
+    /// The recording has ended, so they no longer grow.
     Ended,
 }
 
@@ -158,7 +158,7 @@ impl Presentation {
     }
 }
 
-/// The renditions of a title, each with the places of its tracks in the index.
+/// The renditions of a title, each with the positions of its tracks in the index.
 fn layout(index: &VideoIndex) -> Result<Vec<(RenditionKind, Vec<usize>)>, HlsError> {
     if matches!(index.container, Container::Avi | Container::Flv | Container::Program) {
         return Err(HlsError::Unsupported(format!("the contents of {} files", index.container)));
@@ -181,7 +181,7 @@ fn layout(index: &VideoIndex) -> Result<Vec<(RenditionKind, Vec<usize>)>, HlsErr
     sounds.retain(|place| *place != lead);
     let has_video = index.tracks[lead].is_video();
     let mut main = vec![lead];
-    // With the only sound in the main segments, a viewer reads each stored byte once.
+    // Muxing a single audio track into the main segments lets a viewer read each stored byte only once.
     if index.container.is_transport() || has_video && sounds.len() == 1 && is_interleaved(index) {
         main.append(&mut sounds);
     }

@@ -42,8 +42,8 @@ impl Presentation {
         text(lines)
     }
 
-    /// There is one variant for each codec of the alternate sound, since a player passes over a variant that
-    /// names any codec that it lacks.
+    /// There is one variant for each codec of the alternate audio, since a player skips a variant that names any codec
+    /// that it lacks.
     pub(super) fn master_playlist(&self, query: &str) -> String {
         let main = &self.renditions[0];
         let lead = self.tracks(main)[0];
@@ -93,7 +93,7 @@ impl Presentation {
         text(lines)
     }
 
-    /// The sound tracks that a player can choose among, by codec, with the file's default in the first group.
+    /// The alternate audio tracks, grouped by codec. The file's default track is in the first group.
     fn sound_groups(&self) -> Vec<Vec<&Rendition>> {
         let mut groups: Vec<Vec<&Rendition>> = Vec::new();
         if self.renditions.iter().any(|rendition| rendition.role == RenditionKind::Audio) {

@@ -12,8 +12,8 @@ use super::{Presentation, Resource, ResourceKind};
 use crate::mp4::mux::{self, TrackSample};
 use crate::{Recipe, excerpt, transport};
 
-/// A segment with both picture and sound has a fragment for each such stretch, because a player that cannot seek
-/// within it has to hold all of the one until the other comes.
+/// A segment with both video and audio is split into fragments of this length. A player that cannot seek within a
+/// fragment must buffer all of one track's data before it reaches the other's.
 const FRAGMENT_TIME: Duration = Duration::from_secs(1);
 
 /// What a media playlist is for.
@@ -28,7 +28,7 @@ pub(super) enum RenditionKind {
 
 #[derive(Clone, Debug)]
 pub(super) struct Segment {
-    /// The numbers of the cuts at its start and its end.
+    /// The numbers of the boundaries at its start and its end.
     boundaries: Range<usize>,
     pub(super) duration: Duration,
     pub(super) discontinuity: bool,
@@ -37,13 +37,13 @@ pub(super) struct Segment {
 #[derive(Clone, Debug)]
 pub(super) struct Rendition {
     pub(super) role: RenditionKind,
-    /// The places of its tracks in the index.
+    /// The positions of its tracks in the index.
     track_indexes: Vec<usize>,
     pub(super) segments: Vec<Segment>,
 }
 
 impl Rendition {
-    /// Makes a segment from each stretch between cuts. One that would be empty joins its neighbour.
+    /// Makes a segment between each pair of boundaries. One that would be empty is merged with its neighbour.
     pub(super) fn new(
         index: &VideoIndex,
         boundaries: &Boundaries,
@@ -84,7 +84,7 @@ impl Rendition {
     }
 }
 
-/// The bit rates of a rendition's busiest segment and of all of them.
+/// A rendition's peak segment bitrate and its mean bitrate.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Bandwidth {
     pub(super) peak: u64,
@@ -92,7 +92,7 @@ pub(super) struct Bandwidth {
 }
 
 impl Presentation {
-    /// The tracks of `rendition`: at least one, and the lead first if it has that.
+    /// The tracks of `rendition`. There is at least one, and the lead track, if present, is first.
     pub(super) fn tracks(&self, rendition: &Rendition) -> Vec<&Track> {
         rendition.track_indexes.iter().map(|place| &self.index.tracks[*place]).collect()
     }
@@ -148,7 +148,7 @@ impl Presentation {
         Resource::new(kind, self.content_type(rendition), recipe)
     }
 
-    /// The numbers of the samples of `track` in a segment of video or sound.
+    /// The numbers of the samples of `track` in a video or audio segment.
     fn numbers(&self, role: RenditionKind, track: &Track, segment: &Segment) -> Range<usize> {
         let all = self.boundaries.samples(&self.index, track, &segment.boundaries);
         if role == RenditionKind::KeyFrames { all.start..all.end.min(all.start + 1) } else { all }
@@ -177,7 +177,7 @@ impl Presentation {
     fn fragments(&self, rendition: &Rendition, segment: &Segment) -> Recipe {
         let (tracks, mut recipe) = (self.tracks(rendition), Recipe::default());
         for fragment in self.fragment_samples(rendition, segment) {
-            // This rises from one fragment to the next, and needs no count of the fragments before.
+            // This sequence number increases with each fragment, and needs no count of the earlier fragments.
             let sequence = fragment.iter().map(|numbers| numbers.start as u32).sum::<u32>() + 1;
             let mut selected: Vec<TrackSample> = Vec::new();
             for (place, numbers) in fragment.into_iter().enumerate() {
@@ -192,7 +192,7 @@ impl Presentation {
         recipe
     }
 
-    /// The stored bytes that a segment of video or sound is spread over.
+    /// The stored bytes that a video or audio segment is spread over.
     pub(super) fn stored_span(&self, rendition: &Rendition, segment: &Segment) -> Option<Range<u64>> {
         if self.index.container.is_transport() && rendition.role == RenditionKind::Main {
             let span = self.boundaries.list[segment.boundaries.start].offset
@@ -205,7 +205,7 @@ impl Presentation {
         samples.map(Sample::range).reduce(|all, range| all.start.min(range.start)..all.end.max(range.end))
     }
 
-    /// The program's tables, so that a decoder can start here, and then the packets in `span`.
+    /// The PAT and PMT, so that a decoder can start here, and then the packets in `span`.
     fn packets(&self, span: Range<u64>) -> Recipe {
         let mut recipe = Recipe::literal(self.index.preamble.clone());
         match transport::prefix(self.index.container) {

@@ -9,7 +9,7 @@ use crate::cursor::Cursor;
 use crate::mp4::boxes;
 use crate::{Recipe, excerpt};
 
-/// Longer samples are no cues that anyone could read, and a segment has no more cues than this.
+/// Limits on the size of a cue, beyond which nobody could read it, and on the cues in a segment.
 const MAX_CUE_SIZE: u32 = 16 << 10;
 const MAX_CUES: usize = 1024;
 

@@ -11,7 +11,7 @@ use crate::growing::GrowingTrack;
 use crate::source::broken;
 use crate::{mp4, sniff, transport};
 
-/// The most samples of one track in one entry, which keeps it far below what can be encoded.
+/// The most samples of one track in one entry, which keeps the entry far below the codec's size limit.
 const SAMPLES_AT_ONCE: usize = 4096;
 
 /// Indexes a stream that is given to it in order, in parts of any size.
@@ -43,7 +43,7 @@ struct Written {
 #[derive(Default)]
 struct WrittenTrack {
     header: Option<Track>,
-    /// The decode time of its first sample. Once there is one, the parser's first sample has been written.
+    /// The DTS of its first sample. Once this is set, the first sample that the parser holds is already in the journal.
     start: Option<i64>,
 }
 
@@ -146,7 +146,7 @@ impl Indexer {
 }
 
 impl Written {
-    /// Takes out of the parser the samples that are whole, if it has any.
+    /// Moves the parser's complete samples into an entry, if it has any.
     fn next_entry(
         &mut self,
         container: Container,
@@ -178,7 +178,7 @@ impl Written {
         Some(entry)
     }
 
-    /// The places of the samples that can go into the next entry.
+    /// The positions of the samples that can go into the next entry.
     fn ready(&self, growing: &GrowingTrack, size: u64) -> std::ops::Range<usize> {
         let samples = &growing.track.samples;
         let first = usize::from(self.tracks.get(&growing.key).is_some_and(|track| track.start.is_some()));

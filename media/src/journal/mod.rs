@@ -1,9 +1,9 @@
 //! Indexing a stream as it arrives.
 //!
-//! An [`Indexer`] turns MPEG-TS or MP4 into a *journal*, which only ever grows and of which any beginning is usable.
-//! A [`Replay`] of the whole journal gives the index that [`inspect`](crate::inspect()) gives for the file.
+//! An [`Indexer`] turns MPEG-TS or MP4 into a *journal*, which is append-only and of which any prefix is usable. A
+//! [`Replay`] of the whole journal gives the index that [`inspect`](crate::inspect()) gives for the file.
 //!
-//! A journal is a row of entries, each after its length in four little-endian bytes.
+//! A journal is a sequence of entries, each prefixed by its length in four little-endian bytes.
 
 mod format;
 mod indexer;

@@ -9,13 +9,13 @@ use super::format::{JournalEntry, TrackUpdate, VersionedEntry};
 use crate::inspect::normalize;
 use crate::transport;
 
-/// More than a transport stream's clock reaches in the longest title, and little enough to calculate with.
+/// Above any MPEG-TS timestamp in the longest title, and small enough that arithmetic on it cannot overflow.
 const MAX_STAMP: u64 = 1 << 38;
 
 /// The index of a recording, as far as its journal has been given.
 #[derive(Default)]
 pub struct Replay {
-    /// The beginning of an entry.
+    /// The bytes of an incomplete entry.
     pending: Vec<u8>,
     /// The index without its tracks.
     outline: Option<VideoIndex>,

@@ -1,4 +1,4 @@
-//! Writes a Matroska stream around blocks' data that stays in its file.
+//! Writes a Matroska stream as recipes: new headers around ranges of the stored file.
 
 use cadmus_protocol::index::{Container, TitleTime, Track, TrackKind};
 
@@ -32,7 +32,7 @@ pub(crate) fn header(container: Container, tracks: &[&Track]) -> Vec<u8> {
 /// One cluster of `selected`, which lie within a few seconds of each other. Its clock is zero at `origin`.
 pub(crate) fn cluster(origin: TitleTime, tracks: &[&Track], selected: &[TrackSample]) -> Recipe {
     let millis = |track: &Track, ticks: i64| {
-        // A reader takes the delay that the entry states off every time, so it is put back on.
+        // A demuxer subtracts the track's CodecDelay from every timestamp, so it is added back here.
         let delay = ebml::find(&track.description, &[ebml::CODEC_DELAY]).map_or(0, ebml::unsigned) as u32;
         let time = track.time(ticks).since(origin) + std::time::Duration::from_nanos(delay.into());
         TitleTime::from(time).ticks(1000)

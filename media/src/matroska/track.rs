@@ -8,7 +8,7 @@ use crate::codec::{opus, video};
 use crate::cursor::label;
 use crate::source::{Result, Source};
 
-/// The timescale of video and subtitles. Sound is timed in its own samples.
+/// The timescale of video and subtitles. Audio uses its sample rate.
 const TIMESCALE: u32 = 90_000;
 /// Muxers strip a few bytes of header. More would be repeated in every sample of the output.
 const MAX_STRIPPED: usize = 16;
@@ -157,7 +157,7 @@ fn configure(track: &mut Track, name: &str, private: &[u8]) {
     }
 }
 
-/// What was taken off each frame, if that is all that the encoding does.
+/// The bytes stripped from each frame, if header stripping is the only content encoding.
 fn stripped_header(encoding: &[u8]) -> Option<&[u8]> {
     const HEADER_STRIPPING: u64 = 3;
     let compression = find(encoding, &[ebml::CONTENT_COMPRESSION])?;
@@ -166,7 +166,7 @@ fn stripped_header(encoding: &[u8]) -> Option<&[u8]> {
     (algorithm == Some(HEADER_STRIPPING) && bytes.len() <= MAX_STRIPPED).then_some(bytes)
 }
 
-/// Gives each frame of a lace a time of its own: by the usual length if there is one, or else in even steps
+/// Gives each frame of a lace its own timestamp: by the default frame duration if there is one, or else evenly spaced
 /// up to the next block.
 fn spread_laces(samples: &mut [Sample], frame_ticks: Option<u32>) {
     let laced =
@@ -183,7 +183,7 @@ fn spread_laces(samples: &mut [Sample], frame_ticks: Option<u32>) {
     }
 }
 
-/// Puts frames of sound end to end wherever only rounding keeps them apart, so that players hear no clicks.
+/// Closes the gaps between audio frames that are due only to timestamp rounding, which would play as clicks.
 fn undo_rounding(samples: &mut [Sample], frame_ticks: u32, rounding: u64) {
     for number in 1..samples.len() {
         let expected = samples[number - 1].presentation + i64::from(frame_ticks);
@@ -193,7 +193,7 @@ fn undo_rounding(samples: &mut [Sample], frame_ticks: u32, rounding: u64) {
     }
 }
 
-/// Matroska stores only when frames are shown. The same times in rising order serve as decode times.
+/// Matroska stores only PTS. The same values, sorted, serve as DTS.
 fn set_decode_times(track: &mut Track) {
     let mut times: Vec<i64> = track.samples.iter().map(|sample| sample.presentation).collect();
     times.sort_unstable();

@@ -1,7 +1,7 @@
 //! Walks and writes ISO base media boxes.
 //!
-//! Boxes are borrowed and not decoded: an index keeps sample entries byte for byte, and a file has to survive
-//! boxes that are unknown or odd in tracks that nobody plays.
+//! Boxes are borrowed and not decoded. An index keeps sample entries byte for byte, and an unknown or malformed box in
+//! a track that nobody plays must not fail the file.
 
 use crate::cursor::Cursor;
 
@@ -17,7 +17,7 @@ pub(crate) struct BoxHeader {
 }
 
 impl BoxHeader {
-    /// Reads the header at the start of `bytes`, which begin the last `room` bytes of the parent.
+    /// Reads the header at the start of `bytes`. `room` is what remains of the parent box from there.
     pub(crate) fn parse(bytes: &[u8], room: u64) -> Option<Self> {
         let mut cursor = Cursor(bytes);
         let (size, kind) = (cursor.u32()?, cursor.array()?);

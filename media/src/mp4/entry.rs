@@ -8,7 +8,7 @@ use crate::cursor::{Cursor, label};
 /// The length of a visual sample entry's fields, before its boxes.
 const VISUAL_FIELDS: usize = 78;
 
-/// A track as the first of `descriptions` has it, still without identity or timescale.
+/// The track that the first sample entry in `descriptions` describes, with no id or timescale yet.
 pub(super) fn read(handler: &FourCc, descriptions: &[u8]) -> Option<Track> {
     let (format, body) = children(descriptions).next()?;
     let mut track = Track::new(0, TrackKind::Subtitle, Codec::Other(label(&format)), 0);
@@ -79,7 +79,7 @@ fn read_audio(format: &FourCc, body: &[u8], track: &mut Track) -> Option<()> {
     Some(())
 }
 
-/// The bytes that one tick of uncompressed sound takes. Old QuickTime tables say 1 whatever the truth.
+/// The size of one PCM frame. Old QuickTime `stsz` tables say 1 whatever it is.
 pub(super) fn pcm_frame_size(track: &Track) -> Option<u32> {
     let field = |offset| Cursor(&track.description).skip(offset)?.u16().map(u32::from);
     match field(16)? {

@@ -44,7 +44,8 @@ impl Fragments {
         Self(all(find(moov, &[b"mvex"]).unwrap_or_default(), b"trex").filter_map(read).collect())
     }
 
-    /// Adds the samples of the `moof` box at `start`. If the file ends before they do, adds none and says false.
+    /// Adds the samples of the `moof` box at `start`. If the file ends before their data does, adds none and returns
+    /// false.
     pub(super) fn add(
         &self,
         source: &mut Source,

@@ -1,4 +1,4 @@
-//! An MP4 that is read as it arrives. Only its `moov` and `moof` boxes are gathered.
+//! Parses an MP4 as it arrives. Only its `moov` and `moof` boxes are buffered.
 
 use std::io;
 
@@ -16,10 +16,10 @@ const LARGEST_TABLES: u64 = 64 << 20;
 #[derive(Default)]
 pub(crate) struct IncrementalParser {
     movie: Option<(Vec<Track>, Fragments)>,
-    /// What has come of the box at `offset`.
+    /// The bytes received so far of the box at `offset`.
     pending: Vec<u8>,
     offset: u64,
-    /// How much is still to come of a box that is passed over.
+    /// The bytes still to come of a box that is being skipped.
     skipping: u64,
     samples: usize,
 }

@@ -16,7 +16,7 @@ pub(super) fn read_tracks(source: &mut Source, moov: &[u8]) -> Result<Vec<Track>
         return Err(broken(format!("it has more than {} tracks", VideoIndex::MAX_TRACKS)));
     }
     let fragmented = find(moov, &[b"mvex"]).is_some();
-    // Chapter titles and thumbnails pose as text and video tracks.
+    // Chapter titles and thumbnails are stored as text and video tracks.
     let chapters: Vec<&[u8]> =
         all(moov, b"trak").filter_map(|trak| find(trak, &[b"tref", b"chap"])).collect();
     let is_chapters = |id: u32| chapters.iter().any(|ids| ids.as_chunks().0.contains(&id.to_be_bytes()));
@@ -84,7 +84,7 @@ fn read_headers(trak: &[u8], track: &mut Track) -> Option<()> {
 struct Edit {
     /// In the movie's ticks.
     duration: u64,
-    /// In the track's ticks; nothing for a pause.
+    /// In the track's ticks. `None` for an empty edit, which is a delay.
     start: Option<i64>,
 }
 
@@ -100,7 +100,7 @@ fn read_edits(list: &[u8]) -> Option<Vec<Edit>> {
     (0..count).map(edit).collect()
 }
 
-/// Sets where the track starts and ends, and tells whether that is all that the edits ask for.
+/// Sets where the track starts and ends. Returns false if there are further edits, which are ignored.
 fn apply_edits(edits: &[Edit], movie_timescale: u32, fragmented: bool, track: &mut Track) -> bool {
     let timescale = u128::from(track.timescale);
     let ticks = |duration: u64| {

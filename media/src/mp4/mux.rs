@@ -1,4 +1,4 @@
-//! Writes fragmented MP4 around samples that stay in their file.
+//! Writes fragmented MP4 as recipes: new boxes around ranges of the stored file.
 //!
 //! Edit lists are worked into the fragments' times, since players disagree on what one means in a stream.
 
@@ -12,13 +12,14 @@ use crate::{Recipe, excerpt};
 /// Sample flags: it depends on no other.
 const KEY: u32 = 0x0200_0000;
 
-/// A sample, and the place of its track among those that are written.
+/// The position of a track among those being written, and one of its samples.
 pub(crate) type TrackSample = (usize, Sample);
 
 /// The sample entry to write for a track of `container`, if MP4 can hold the track.
 pub(crate) fn sample_entry(container: Container, track: &Track) -> Option<Vec<u8>> {
     let own = container.is_mp4().then(|| track.description.clone());
-    // A video entry also holds colour and aspect. A sound entry may be in a QuickTime form that browsers refuse.
+    // Prefer the file's own video entry, which also holds colour and aspect ratio. Prefer a new audio entry, since the
+    // file's may be in a QuickTime form that browsers refuse.
     if track.is_video() {
         own.or_else(|| write::sample_entry(track))
     } else {
@@ -33,7 +34,7 @@ pub(crate) fn header(container: Container, tracks: &[&Track]) -> Vec<u8> {
         let empty = |kind, length| boxed(kind, &[&[0; 12][..length]]);
         let tables = &[empty(b"stts", 8), empty(b"stsc", 8), empty(b"stsz", 12), empty(b"stco", 8)].concat();
         let sample_entry = &sample_entry(container, track).unwrap_or_default();
-        // Of several sound tracks, those that the file turns off stay off.
+        // Of several audio tracks, those that the file disables stay disabled.
         let enabled = track.default
             || tracks.iter().all(|other| other.is_video() != track.is_video() || !other.default);
         contents
@@ -44,7 +45,7 @@ pub(crate) fn header(container: Container, tracks: &[&Track]) -> Vec<u8> {
     [write::file_type(), write::movie(0, &contents)].concat()
 }
 
-/// A sample that lasts until the next is decoded, as a fragment must have it.
+/// The sample with its duration set to the gap to the next DTS, as a fragment requires.
 pub(crate) fn timed(track: &Track, number: usize) -> Sample {
     let sample = track.samples[number];
     let until_next =
@@ -52,7 +53,7 @@ pub(crate) fn timed(track: &Track, number: usize) -> Sample {
     Sample { duration: until_next.map_or(sample.duration, |ticks| ticks as u32), ..sample }
 }
 
-/// No less than what `samples` of `track` take in a fragment of their own.
+/// An upper bound on the size of a fragment that holds only `samples` of `track`.
 pub(crate) fn size_bound(track: &Track, samples: &[Sample]) -> u64 {
     let each = 16 + track.stripped.len() as u64;
     100 + samples.iter().map(|sample| u64::from(sample.size) + each).sum::<u64>()
@@ -71,7 +72,7 @@ pub(crate) fn fragment(
         Ok(size) => [&size.to_be_bytes()[..], b"mdat"].concat(),
         Err(_) => [&words(&[1])[..], b"mdat", &(data_size + 16).to_be_bytes()].concat(),
     };
-    // The runs point past the box that holds them, so it is written once to learn its size.
+    // The data offsets in `trun` depend on the size of the `moof` box, so it is written once to measure it.
     let data_start = tables(sequence, origin, tracks, selected, 0).len() + data_header.len();
     let mut recipe = Recipe::literal(
         [tables(sequence, origin, tracks, selected, data_start as u32), data_header].concat(),

@@ -7,7 +7,7 @@ use super::entry;
 use crate::cursor::Cursor;
 use crate::source::{IndexError, Result, Source, broken};
 
-/// Uncompressed sound lists every tick as a sample. This many become one.
+/// PCM tracks list every audio frame as a sample. This many are merged into one.
 const TICKS_IN_PACKET: u32 = 1024;
 
 /// The samples that the tables in `stbl` list.
@@ -141,7 +141,7 @@ impl<'a> SampleTables<'a> {
                 let duration = durations.next().ok_or_else(|| {
                     self.fault(b"stts", &format!("times only {} of {} samples", samples.len(), sizes.count))
                 })?;
-                // Some muxers write a small step backwards, which reads as a step of years.
+                // Some muxers write a small negative duration, which as an unsigned number would be years.
                 let duration = if duration > i32::MAX as u32 { 1 } else { duration };
                 samples.push(Sample::whole(offset, size, time, duration));
                 offset = offset.saturating_add(size.into());
@@ -183,7 +183,7 @@ impl<'a> SampleTables<'a> {
         for sample in samples.iter_mut() {
             sample.key = false;
         }
-        // QuickTime lists the starts of open groups of pictures in a table of their own.
+        // QuickTime lists the key frames of open GOPs in `stps`.
         for kind in [b"stss", b"stps"].into_iter().filter(|kind| self.has(kind)) {
             for [number] in self.rows(kind)? {
                 let sample = samples.get_mut((number as usize).saturating_sub(1));

@@ -86,7 +86,7 @@ pub(crate) fn sample_entry(track: &Track) -> Option<Vec<u8>> {
             [&head[..], &[0, 1], &[0; 32], &[0, 24, 0xff, 0xff]].concat()
         }
         TrackKind::Audio { sample_rate, channels } => {
-            // Browsers hold FLAC's entry to the sample size in its stream information.
+            // Browsers require a FLAC entry's sample size to match its STREAMINFO.
             let bits = match (&track.codec, track.config.get(20..22)) {
                 (Codec::Flac, Some(&[high, low])) => u32::from((high & 1) << 4 | low >> 4) + 1,
                 _ => 16,

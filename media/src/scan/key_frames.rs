@@ -17,7 +17,7 @@ pub(super) struct KeyFrame {
     /// The bytes of the title that it is spread over.
     pub(super) range: Range<u64>,
     pub(super) size: u32,
-    /// How many times its number can be halved, up to [`TOP_LEVEL`].
+    /// The trailing zero bits of its number, up to [`TOP_LEVEL`].
     pub(super) level: u32,
 }
 
@@ -38,7 +38,7 @@ impl KeyFrames {
         for sample in track.samples.iter().filter(|sample| sample.key && sample.size > 0) {
             let time = track.time(sample.presentation).since_start();
             let range = sample.range();
-            // Of those that an edit list puts before the start, the last opens the title.
+            // Of the key frames that an edit list puts before the start, only the last is kept.
             keys.pop_if(|last| last.time.is_zero() && time.is_zero());
             let follows = keys.last().is_none_or(|last| last.time < time && last.range.start < range.start);
             if follows && sample.presentation < track.end {
@@ -66,12 +66,12 @@ impl KeyFrames {
         &self.0
     }
 
-    /// The number of the last that is shown at or before `time`, or else of the first.
+    /// The number of the last key frame shown at or before `time`, or else of the first.
     pub(super) fn number_at(&self, time: Duration) -> usize {
         self.0.partition_point(|key| key.time <= time).saturating_sub(1)
     }
 
-    /// Where each lies: in a companion that starts at `companion`, or with none in the title.
+    /// The byte range of each key frame: in the companion if its start offset is given, or else in the title.
     pub(super) fn places(&self, companion: Option<u64>) -> Vec<Range<u64>> {
         let mut places: Vec<_> = self.0.iter().map(|key| key.range.clone()).collect();
         if let Some(mut offset) = companion {
@@ -113,7 +113,7 @@ pub struct ScanFrame {
     pub shown: Range<Duration>,
     /// Where it lies in its store.
     pub stored: Range<u64>,
-    /// How many of the scan's stops must have come before it can be shown.
+    /// How many blocks of the scan's list must have arrived before it can be shown.
     pub stops: usize,
     /// The number of its coded bytes.
     pub(super) size: u32,

@@ -18,7 +18,7 @@ pub use self::velocity::Velocity;
 
 /// No frame is shown for less than this.
 const SHORTEST_SHOWING: Duration = Duration::from_millis(40);
-/// How many unused turns to read a block a scan may save up.
+/// How many unused block reads a scan may save up and spend later.
 const MAX_READ_CREDIT: u32 = 2;
 
 /// Where a scan reads its key frames.
@@ -88,7 +88,8 @@ impl Scan {
             }
             for (turn, block) in (0..).zip(fresh) {
                 let due = begins + store.turn * turn;
-                // Only the first frame cannot wait for its turns. Those that it takes are not had again.
+                // The first frame's blocks are all due at once. They still count against the read rate, and delay later
+                // ones.
                 scan.list.stops.push(Stop { block, due_millis: due.min(shown).as_millis() as u32 });
                 next_turn = due + store.turn;
             }

@@ -42,7 +42,7 @@ impl ScanMuxer {
         })
     }
 
-    /// The next stretch of the stream, given the bytes at [`ScanFrame::stored`]. The first includes the header.
+    /// The next part of the stream, given the bytes at [`ScanFrame::stored`]. The first includes the header.
     pub fn write(&mut self, key_frame: &ScanFrame, stored: &[u8]) -> Vec<u8> {
         self.written += 1;
         let ticks = |time| TitleTime::from(time).ticks(TIMESCALE);

@@ -1,4 +1,4 @@
-//! Turns a transport stream's 33-bit time stamps, which wrap and jump, into one steady timeline.
+//! Maps a transport stream's 33-bit timestamps, which wrap and jump, onto one continuous timeline.
 
 use std::collections::BTreeMap;
 
@@ -10,12 +10,12 @@ const MAX_STEP: i64 = 10 * TIMESCALE as i64;
 /// A longer step backwards is a jump.
 const MAX_BACKSTEP: i64 = TIMESCALE as i64 / 2;
 
-/// The shortest way from one stamp to another.
+/// The signed difference between two timestamps, modulo 2^33.
 pub(super) fn distance(from: i64, to: i64) -> i64 {
     (to - from) << 31 >> 31
 }
 
-/// A stamp, and where it fell on the timeline.
+/// A timestamp and its time on the timeline.
 #[derive(Clone, Copy)]
 struct ClockPoint {
     stamp: i64,
@@ -41,10 +41,10 @@ impl ProgramClock {
         &self.jumps
     }
 
-    /// The time of the decode `stamp` that `stream` has in the packet at `offset`.
+    /// The timeline's time for the DTS `stamp` of `stream`, in the packet at `offset`.
     ///
-    /// The first stream to jump goes on from where the program had got to. The others then follow by the same
-    /// amount, so that sound and picture stay together.
+    /// The first stream to jump continues from the program's latest time. The others are then shifted by the same
+    /// amount, so that audio and video stay in sync.
     pub(super) fn time(&mut self, stream: u32, stamp: i64, offset: u64) -> i64 {
         let own = self.streams.get(&stream).copied();
         let from =

@@ -1,4 +1,4 @@
-//! A transport stream that is read as it arrives.
+//! Parses a transport stream as it arrives.
 
 use cadmus_protocol::index::Container;
 
@@ -7,11 +7,11 @@ use super::program::Program;
 use crate::growing::GrowingTrack;
 use crate::source::Result;
 
-/// Unlike a file's indexer it cannot look ahead, so samples that come before the program's tables are left out.
+/// Unlike the indexer for files it cannot look ahead, so samples that precede the PAT and PMT are left out.
 pub(crate) struct IncrementalParser {
     prefix: usize,
     program: Program,
-    /// The bytes that are not yet enough for a packet or for a proof, and the offset of the first.
+    /// Bytes that are too few to parse a packet or to confirm sync. `offset` is that of the first.
     pending: Vec<u8>,
     offset: u64,
     locked: bool,

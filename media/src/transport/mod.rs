@@ -47,8 +47,8 @@ pub(crate) fn index(source: &mut Source, container: Container) -> Result<VideoIn
     })
 }
 
-/// Hands each packet and its offset to `visit` until that says false. Returns the number of bytes skipped to
-/// find the packets.
+/// Calls `visit` with each packet and its offset until it returns false. Returns the number of bytes skipped to regain
+/// sync.
 fn scan(
     source: &mut Source,
     container: Container,

@@ -13,7 +13,7 @@ const ROOM: usize = PACKET - 4;
 /// How long after it arrives a frame is shown.
 const DELAY: i64 = TIMESCALE as i64 / 10;
 
-/// How a program map names `codec`, if frames of it can be told apart.
+/// The PMT stream type of `codec`, if its frames can be delimited.
 pub(crate) fn stream_type(codec: &Codec) -> Option<u8> {
     match codec {
         Codec::Mpeg2Video => Some(0x02),
@@ -46,7 +46,7 @@ pub(crate) struct Packetizer {
 }
 
 impl Packetizer {
-    /// The program's tables, so that a decoder can start here, and then `frame` with its clock at `time`.
+    /// The PAT and PMT, so that a decoder can start here, and then `frame` with its PCR at `time`.
     pub(crate) fn key_frame(&mut self, codec: &Codec, time: i64, frame: &[u8]) -> Vec<u8> {
         let pid = |pid: u16| (0xe000 | pid).to_be_bytes();
         let (no_descriptors, kind) = ([0xf0, 0], [stream_type(codec).unwrap_or_default()]);
@@ -84,7 +84,7 @@ fn section(table: u8, body: &[u8]) -> Vec<u8> {
     payload
 }
 
-/// The presentation stamp of a PES header.
+/// The PTS field of a PES header.
 fn stamp(time: i64) -> [u8; 5] {
     let part = |shift: u32| (time >> shift) as u8;
     [0x21 | part(29) & 0xe, part(22), part(14) | 1, part(7), part(0) << 1 | 1]

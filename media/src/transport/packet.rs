@@ -5,7 +5,7 @@ use cadmus_protocol::index::Container;
 /// The length of a packet.
 pub(crate) const PACKET: usize = 188;
 pub(super) const SYNC: u8 = 0x47;
-/// How many sync bytes in step show that a packet really starts here.
+/// How many consecutive sync bytes, one packet apart, confirm a packet boundary.
 pub(super) const SYNC_RUN: usize = 5;
 
 /// The bytes before each packet in `container`.
@@ -32,7 +32,7 @@ pub(super) struct TsPacket<'a> {
     /// A section or a PES packet starts in it.
     pub(super) starts: bool,
     pub(super) counter: u8,
-    /// The counter may jump here.
+    /// The discontinuity indicator: the continuity counter may jump here.
     pub(super) restarts: bool,
     pub(super) random_access: bool,
     pub(super) payload: &'a [u8],

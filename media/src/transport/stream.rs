@@ -21,7 +21,7 @@ const BATCH: usize = 4096;
 /// The longest PES header.
 const MAX_HEADER: usize = 9 + 255;
 
-/// The times that a PES header gives to the first frame that starts at or after `position`.
+/// The DTS and PTS that a PES header gives to the first frame that starts at or after `position`.
 #[derive(Clone, Copy)]
 struct PesTimestamps {
     position: u64,
@@ -53,9 +53,9 @@ pub(super) struct ElementaryStream {
     open: Option<OpenFrame>,
     /// The first audio frame, which later ones must match.
     format: Option<AudioFrame>,
-    /// The last stamped audio time, and the sound samples since.
+    /// The last audio PTS, and the number of audio samples since.
     sound: Option<(i64, i64)>,
-    /// The numbers of the video frames that had no stamp.
+    /// The numbers of the video frames that had no timestamp.
     unstamped: Vec<usize>,
 }
 
@@ -131,7 +131,7 @@ impl ElementaryStream {
         }
     }
 
-    /// Finds the frames in the bytes so far. At the end, the one that is open is whole too.
+    /// Finds the frames in the pending bytes. With `at_end`, the open frame is completed too.
     pub(super) fn flush(&mut self, at_end: bool) {
         self.search(at_end);
         if at_end {
@@ -147,7 +147,7 @@ impl ElementaryStream {
 
     pub(super) fn growing(&mut self) -> GrowingTrack<'_> {
         let (key, timed_by_gaps) = (self.track.id, self.format.is_none());
-        // A dependent frame of sound joins the sample before it.
+        // The last audio sample stays open, because a dependent frame may still be added to it.
         GrowingTrack {
             key,
             track: &mut self.track,
@@ -296,7 +296,8 @@ impl ElementaryStream {
     }
 }
 
-/// Gives every sample its final times: in order, and with a duration if they are `timed_by_gaps`.
+/// Interpolates missing timestamps and makes DTS monotonic. With `timed_by_gaps`, also sets each duration to the gap to
+/// the next sample.
 pub(crate) fn finalize_times(samples: &mut [Sample], unstamped: &[usize], timed_by_gaps: bool) {
     spread(samples, unstamped);
     for number in 1..samples.len() {
@@ -311,7 +312,8 @@ pub(crate) fn finalize_times(samples: &mut [Sample], unstamped: &[usize], timed_
     }
 }
 
-/// Spaces frames that had no stamp evenly between those that had, or at the last pace after them all.
+/// Spaces frames that had no timestamp evenly between those that had. After the last timestamp, the last frame interval
+/// continues.
 fn spread(samples: &mut [Sample], unstamped: &[usize]) {
     for run in unstamped.chunk_by(|one, next| one + 1 == *next) {
         let (before, count) = (run[0] - 1, run.len() as i64 + 1);
@@ -328,7 +330,7 @@ fn spread(samples: &mut [Sample], unstamped: &[usize]) {
     }
 }
 
-/// The decode and presentation stamps in a PES header.
+/// The DTS and PTS in a PES header.
 fn stamps(header: &[u8]) -> Option<(i64, i64)> {
     let [0, 0, 1, _, _, _, _, flags @ 0x80..=0xff, _, fields @ ..] = header else { return None };
     let mut fields = Cursor(fields);

@@ -47,13 +47,13 @@ pub(super) fn checksum(bytes: &[u8]) -> u32 {
 pub(super) struct ProgramTables {
     association: Section,
     map: Section,
-    /// The program's number, and the packet identifier of its map.
+    /// The program number and the PID of its PMT.
     program: Option<(u16, u16)>,
     preamble: Vec<u8>,
 }
 
 impl ProgramTables {
-    /// Takes any packet, and gives the video and audio streams if it completes the program's map.
+    /// Takes any packet, and returns the video and audio streams if it completes the program's PMT.
     pub(super) fn read(&mut self, packet: &TsPacket) -> Vec<Track> {
         if packet.pid == 0
             && let Some(mut body) = self.association.read(packet, 0)
@@ -63,7 +63,7 @@ impl ProgramTables {
         }
         let Some((number, _)) = self.program.filter(|(_, pid)| *pid == packet.pid) else { return Vec::new() };
         let tracks = self.map.read(packet, 2).and_then(streams).unwrap_or_default();
-        // Several programs may send their maps under one identifier.
+        // Several programs may send their PMTs on one PID.
         if self.map.bytes.get(3..5) != Some(&number.to_be_bytes()) {
             return Vec::new();
         }

@@ -63,7 +63,7 @@ impl Trace {
         let (Some(time), Some(size)) = (cell(columns.time), cell(columns.size)) else {
             return Err("a row needs a time in milliseconds and a size in bytes".to_owned());
         };
-        // A decimal comma among commas would shift the columns without a word.
+        // In a comma-separated row, a decimal comma would silently shift the columns.
         if cells.iter().skip(columns.count).any(|cell| !cell.is_empty()) {
             return Err(format!("this row has {} columns, and the first has {}", cells.len(), columns.count));
         }
@@ -90,7 +90,7 @@ impl Trace {
     }
 }
 
-/// Semicolons and tabs come before commas, which beside them are decimal commas.
+/// Semicolons and tabs take precedence as separators. In a row that has them, a comma is a decimal comma.
 fn cells(line: &str) -> Vec<&str> {
     match [';', '\t', ','].into_iter().find(|separator| line.contains(*separator)) {
         Some(separator) => line.split(separator).map(|cell| cell.trim().trim_matches('"').trim()).collect(),

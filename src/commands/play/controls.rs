@@ -27,7 +27,7 @@ impl Controlled {
         Self { player, input: Some(BufReader::new(tokio::io::stdin())), line: Vec::new() }
     }
 
-    /// The next bytes. There are none at the title's end, or once it is not playing and no control can come.
+    /// The next bytes. `None` at the end of the title, or when play is paused and standard input has closed.
     pub(super) async fn next(&mut self) -> Result<Option<Bytes>> {
         while let Some(input) = self.input.as_mut().filter(|_| self.player.state() != PlayerState::Ended) {
             let mut input = input.take(LONGEST_LINE - self.line.len() as u64);
@@ -51,7 +51,7 @@ impl Controlled {
         Ok(self.player.next().await?.map(|output| output.data))
     }
 
-    /// A control that fails changes nothing, so it only needs telling.
+    /// Applies a control and reports the result. One that fails changes nothing, so it does not end play.
     async fn answer(&mut self, command: Result<PlayCommand>) -> Option<Output> {
         let outcome = async { self.player.obey(command?).await }.await;
         note(match &outcome {

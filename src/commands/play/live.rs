@@ -49,7 +49,7 @@ impl LiveViewing {
 impl Drop for LiveViewing {
     fn drop(&mut self) {
         let report = serde_json::to_string_pretty(&self.playback.report()).unwrap_or_default();
-        // The command is ending, and has nowhere left to complain.
+        // The command is ending, so there is nowhere to report a failed write.
         self.reports.iter_mut().for_each(|output| drop(writeln!(output, "{report}")));
     }
 }

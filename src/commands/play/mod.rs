@@ -132,7 +132,7 @@ fn report_outputs(
     paths.map(|path| report_output(&path, bytes_on_stdout)).collect()
 }
 
-/// A report for standard output goes to standard error while the title has the former.
+/// A report meant for standard output goes to standard error if the title is being written to standard output.
 fn report_output(path: &Path, bytes_on_stdout: bool) -> anyhow::Result<Box<dyn Write>> {
     Ok(match path.as_os_str() == "-" {
         true if bytes_on_stdout => Box::new(io::stderr()),

@@ -35,7 +35,7 @@ impl OutputSink {
 
     /// Writes `bytes`, and returns how much has been written in all.
     pub(super) async fn show(&mut self, bytes: &[u8]) -> anyhow::Result<ByteSize> {
-        // A file takes a write in the background, and would tell of a closed pipe only a block later.
+        // Tokio writes files in the background. Without the flush, a closed pipe would be reported a block late.
         let written = async { self.output.write_all(bytes).await.and(self.output.flush().await) };
         if let Err(error) = written.await {
             let error = write_error(&self.name, error);
@@ -89,7 +89,7 @@ impl ExternalPlayer {
             }
             Self::Ffplay(_) => {
                 if speed != Speed::NORMAL {
-                    // One atempo slows sound by half at most, so four share the change.
+                    // One atempo filter can at most halve the speed, so four are chained.
                     let tempo = vec![format!("atempo={}", factor.powf(0.25).max(0.5)); 4].join(",");
                     command.args(["-vf", &format!("setpts=PTS/{factor}"), "-af", &tempo]);
                 }

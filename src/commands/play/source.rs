@@ -61,7 +61,7 @@ impl PlaySource {
     }
 }
 
-/// Whether a decoder may have to seek in the stored bytes, as it must to find an MP4's index at the end.
+/// Whether a decoder may have to seek in the stored bytes, as it must if an MP4's moov box is at the end.
 async fn needs_seeking(client: &Client, file: &StoredFile) -> Result<bool> {
     Ok(file.index().is_some() && client.index(file).await?.container.is_mp4())
 }

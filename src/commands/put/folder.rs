@@ -128,7 +128,7 @@ impl<'a> FolderImport<'a> {
         self.report.stored.push(EntryReport::from(&imported.entry));
     }
 
-    /// Removes nothing once anything has failed: a name that has gone may be the old name of a file that was not stored.
+    /// Removes nothing once anything has failed: the source may have renamed a file whose new name was not stored.
     async fn delete(&mut self, paths: &[ObjectPath]) -> anyhow::Result<()> {
         if !paths.is_empty() && !self.report.failed.is_empty() {
             note(format_args!(
@@ -153,7 +153,7 @@ impl<'a> FolderImport<'a> {
 
     fn tell(&self, line: &str) {
         if self.format == Format::Text {
-            // Ending for want of a reader would give status 0 with work still to do.
+            // A closed pipe is ignored. Stopping for it would exit with status 0 and work still to do.
             let _ = print(line);
         }
     }

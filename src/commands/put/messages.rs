@@ -7,7 +7,7 @@ use cadmus_protocol::{Copies, Entry, Error, TimeSpan};
 use crate::commands::output::note;
 use crate::commands::unused;
 
-pub(super) fn warn_of_unapplied(options: impl IntoIterator<WalkEntry = &'static str>) {
+pub(super) fn warn_of_unapplied(options: impl IntoIterator<Item = &'static str>) {
     for option in options {
         unused::warn(option, "on files that are already there; --force stores them again");
     }

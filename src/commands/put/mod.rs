@@ -180,7 +180,7 @@ impl Args {
     }
 }
 
-/// A disk that is not mounted looks like a folder whose files have all gone.
+/// Refuses `--delete` for an empty or unreadable source, since an unmounted disk looks as if every file was deleted.
 fn check_whole(source: &Path, walk: &Walk) -> anyhow::Result<()> {
     if let Some((local, cause)) = walk.failed.first() {
         bail!("--delete is refused, and nothing was changed: cannot read {}: {cause:#}", local.display());

@@ -13,7 +13,7 @@ use crate::commands::walk::Walk;
 /// Stored entries to remove, each before the directory that holds it.
 #[derive(Default)]
 pub(super) struct Stale {
-    /// Those that stand where the source has a file for a directory, or a directory for a file.
+    /// Those whose path the source needs for the other kind: a file for a directory, or a directory for a file.
     pub(super) in_the_way: Vec<ObjectPath>,
     pub(super) gone: Vec<ObjectPath>,
 }
@@ -68,6 +68,6 @@ impl Stale {
     }
 }
 
-fn above(path: &ObjectPath) -> impl Iterator<WalkEntry = ObjectPath> + use<> {
+fn above(path: &ObjectPath) -> impl Iterator<Item = ObjectPath> + use<> {
     successors(path.parent(), ObjectPath::parent)
 }

@@ -38,7 +38,8 @@ impl Client {
                 self.workers().run(move || Vec::from_iter(chunk.chunks(unit).map(Checksum::of))).await?;
             let first = next;
             next += found.len() as u32;
-            // A listed checksum that differs is not the last word: a recording's last block can be longer than its file.
+            // A listed checksum that differs is confirmed by reading the block, because a recording's last block can be
+            // stored with bytes past the end of its file.
             let unsettled = Vec::from_iter(
                 (first..).zip(found).filter(|(block, found)| listed[*block as usize] != Some(*found)),
             );
@@ -53,7 +54,7 @@ impl Client {
         Ok(true)
     }
 
-    /// The checksum of each block, as far as the servers tell. At most 32 MiB, for a file of the most blocks.
+    /// The checksum of each block that a server lists. The result takes at most 32 MiB, for the largest file.
     async fn listed_checksums(&self, object: &StripedObject) -> Vec<Option<Checksum>> {
         let mut checksums = vec![None; object.block_count() as usize];
         for server in object.layout.servers() {
@@ -71,7 +72,7 @@ impl Client {
         checksums: &mut [Option<Checksum>],
     ) {
         let mut after = None;
-        // A failure leaves its blocks to be read back, and such a read names whatever is wrong.
+        // On failure these blocks are read back instead, and that read reports the error.
         while let Ok(page) =
             self.ask_storage(server, InspectPiece { object: object.id, after }, STORAGE_DEADLINE).await
         {

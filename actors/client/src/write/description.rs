@@ -1,4 +1,4 @@
-//! What an import makes of a file's content: its striping unit, its timing and its index object.
+//! What an import derives from a file's content: its striping unit, its timing and its index object.
 
 use std::time::Duration;
 
@@ -30,7 +30,7 @@ enum ContentKind {
 }
 
 impl Description {
-    /// A declared `rate` takes the place of the index, and is the only case in which the size may be unknown.
+    /// A declared `rate` replaces the index. Only then may `size` be unknown.
     pub(super) fn new(
         Inspection { content_type, index, mut warnings }: Inspection,
         size: Option<ByteSize>,

@@ -10,7 +10,7 @@ use crate::Client;
 
 /// Keeps a draft alive, and abandons it when dropped unpublished.
 ///
-/// It is taken before the draft is asked for, so that a request that is cancelled on the way is undone too.
+/// It is created before the draft is requested, so that the draft is abandoned even if that request is cancelled.
 pub struct DraftLease {
     /// The draft.
     pub id: DraftId,
@@ -40,13 +40,13 @@ impl DraftLease {
 
     /// Fails if the draft has ended, after which its file may be another writer's.
     ///
-    /// Whoever changes a file that has a name asks this between opening its pieces and syncing them. A writer that
-    /// comes later opens them too, and so makes that sync fail.
+    /// Call this between opening and syncing the pieces of a published file. If another writer takes over after the
+    /// call, it opens the same pieces, which makes this writer's sync fail.
     pub async fn confirm(&self) -> Result<()> {
         self.client.ask_catalog_for(DraftId::LEASE, KeepDraft { draft: self.id }).await
     }
 
-    /// Gives `file`, whose blocks are all durable, the draft's name.
+    /// Publishes `file` under the draft's path. All its blocks must be durable.
     pub async fn publish(self, file: StoredFile) -> Result<Entry> {
         // Giving up would waste the whole transfer, so this waits out a longer outage than other requests do.
         let entry = self.client.ask_catalog_for(DraftId::LEASE, Publish { draft: self.id, file }).await?;
@@ -55,7 +55,7 @@ impl DraftLease {
     }
 }
 
-/// Never returns. If the draft is lost all the same, publishing it says so.
+/// Renews the draft for ever. If it expires anyway, publishing reports the error.
 async fn renew(client: &Client, draft: DraftId) {
     loop {
         sleep(DraftId::LEASE / 4).await;

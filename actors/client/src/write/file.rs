@@ -37,7 +37,7 @@ pub struct FileWriter {
 impl Client {
     /// Opens a plain file that exists for writing in place.
     pub async fn open_for_writing(&self, path: &ObjectPath) -> Result<FileWriter> {
-        // This comes first, since a file that is opened and given up counts as torn and loses its entity tag.
+        // Check the servers before opening: a file that is opened and then abandoned is marked torn and loses its ETag.
         let (entry, map) = (self.stat(path).await?, self.refresh_map().await);
         if let Some(StoredFile { data, media: None, .. }) = &entry.file
             && let Some(server) =
@@ -111,7 +111,7 @@ impl FileWriter {
         let data = StripedObject { size: self.size, ..self.stored.data.clone() };
         let replaced = self.changed.range(..BlockNo(old_count)).map(|(number, _)| number.0);
         let blocks: Vec<u32> = replaced.chain(old_count..data.block_count()).collect();
-        // Opening the pieces would take them from a successor.
+        // If the lease has expired, opening the pieces would take them from the next writer.
         self.lease.confirm().await?;
         let mut writer = ObjectWriter::amend(&self.client, data.clone(), &blocks).await?;
         let zeros = Bytes::from(vec![0; data.block_size.get() as usize]);

@@ -169,7 +169,7 @@ impl Client {
         described.await?
     }
 
-    /// Fails if the name is taken, before a long input has been read for nothing. The file server has the last word.
+    /// Fails early if the path exists, so that a long input is not read in vain. The file server checks again.
     async fn check_name(&self, path: &ObjectPath, replace: bool) -> Result<()> {
         match self.stat(path).await {
             Ok(Entry { file: None, .. }) => Err(Error::IsADirectory(path.clone())),
@@ -252,7 +252,7 @@ impl Upload {
     }
 }
 
-/// What to tell the writer of a file that some servers lack.
+/// A warning for the user if some servers lack their piece of `file`.
 pub(crate) fn degraded_warning(file: &StoredFile) -> Option<String> {
     (file.health(|_| true) != Health::Ok).then(|| {
         let missing: BTreeSet<_> = file.objects().flat_map(|object| &object.missing).collect();
@@ -261,7 +261,7 @@ pub(crate) fn degraded_warning(file: &StoredFile) -> Option<String> {
     })
 }
 
-/// What each piece of `file` is synced with.
+/// The label that is stored with each piece of `file`, from which recovery can rebuild its catalog entry.
 pub fn piece_label(path: &ObjectPath, file: &StoredFile) -> Result<Vec<u8>> {
     codec::encode(&PieceLabel { path: path.clone(), file: file.clone() })
 }

@@ -103,7 +103,8 @@ impl ObjectWriter {
         let mut targets = self.scatterer.drain().await?;
         let (object, due) =
             (targets.object().id, piece_sizes(targets.object(), 0..targets.object().block_count()));
-        // A server that restarted on the way has dropped what it had acknowledged, which only the count shows.
+        // A server that restarted during the write has lost blocks that it acknowledged. Only its block count shows
+        // that.
         let check = |server, blocks| {
             let whole = blocks >= due.get(&server).map_or(0, |piece| piece.blocks);
             if whole { Ok(()) } else { Err(Error::MissingPiece { server, object }) }
@@ -144,7 +145,7 @@ async fn ask_each<M: Message<To = StorageServer> + Clone>(
         let reply = client.ask_storage(server, message(server), STORAGE_DEADLINE);
         replies.push(async move { (server, reply.await) });
     }
-    // Every request is waited for, so that none can make a piece after a failed write has been cleared up.
+    // Wait for every reply, so that no late request creates a piece after a failed write has been cleaned up.
     let mut outcome = Ok(());
     while let Some((server, reply)) = replies.next().await {
         if let Err(cause) = reply.and_then(|reply| check(server, reply)) {

@@ -15,11 +15,12 @@ use crate::Client;
 use crate::client::{STORAGE_DEADLINE, closed};
 use crate::unit::{Owned, Window};
 
-/// A block may wait this long behind the writer's others. A server that takes none of them has [`STORAGE_DEADLINE`].
+/// How long a block may queue behind this writer's other blocks. A server that acknowledges nothing is dropped sooner,
+/// after [`STORAGE_DEADLINE`].
 const QUEUE_DEADLINE: Duration = Duration::from_secs(3600);
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Blocks on their way to the open pieces of one object.
+/// The handle of a [`Scatterer`], which sends blocks to the open pieces of one object.
 pub(super) struct ScatterHandle(Owned<Scatterer>);
 
 impl ScatterHandle {

@@ -1,4 +1,4 @@
-//! The points that an import reads from: memory, a local file, and a stream.
+//! The sources that an import reads from: memory, a local file, and a stream.
 
 use std::fs::File;
 use std::io;

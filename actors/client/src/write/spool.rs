@@ -1,4 +1,4 @@
-//! Keeping a stream in a local file, since an import must see the whole of it before it can place any.
+//! Spooling a stream to a temporary file, because an import needs the whole input before it can place blocks.
 
 use std::io;
 use std::os::unix::fs::FileExt;

@@ -1,4 +1,4 @@
-//! Which servers still take part in a write, and whether the object can do without the others.
+//! Tracks which servers still take part in a write, and whether every block still has a copy.
 
 use std::collections::BTreeMap;
 
@@ -59,7 +59,7 @@ impl WriteTargets {
         &self.servers
     }
 
-    /// Where `block` goes. An object whose size was not known grows to hold it.
+    /// The servers to which `block` is sent. An object of unknown size grows to include it.
     pub(super) fn place(&mut self, block: BlockNo, size: ByteSize) -> Result<Vec<ServerId>> {
         if block.0 >= BlockNo::LIMIT {
             return Err(too_many_blocks());
@@ -74,7 +74,7 @@ impl WriteTargets {
         Ok(holders)
     }
 
-    /// Takes `server`, which failed with `cause`, out of the write. The error is the end of the whole write.
+    /// Removes `server`, which failed with `cause`, from the write. An error means that the whole write fails.
     pub(super) fn lose(&mut self, server: ServerId, cause: Error) -> Result<()> {
         if !self.servers.contains(&server) {
             return Ok(());

@@ -151,7 +151,8 @@ async fn adopt_all(
     Ok(())
 }
 
-/// Gives a file the first free one of its own name, that name under `/lost+found`, and its object's id there.
+/// Adds a file to the catalog under the first free path of these: its own, its own under `/lost+found`, and its object
+/// id under `/lost+found`.
 async fn adopt(client: &Client, file: &Adopt, is_named: bool) -> Result<ObjectPath> {
     let lost_and_found: ObjectPath = LOST_AND_FOUND.parse()?;
     let fallback = if file.path.starts_with(&lost_and_found) {

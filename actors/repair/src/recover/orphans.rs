@@ -1,4 +1,4 @@
-//! What lost catalogs have left on the disks, and which files can be made of it.
+//! The pieces on the disks that belong to a lost catalog, and the files that can be rebuilt from them.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
@@ -78,8 +78,8 @@ impl OrphanedPieces {
         file
     }
 
-    /// Takes out the soundest version of what a checkpoint knew as `file`, which may since have moved, been
-    /// written in place or been erased.
+    /// Removes and returns the most complete version of a checkpoint's `file`. Since the checkpoint, the file may have
+    /// been moved, written in place or erased.
     pub(super) fn claim(&mut self, file: &StoredFile, modified: UnixTime) -> Option<Adopt> {
         let mut objects = self.revisions.get(&file.revision).cloned().unwrap_or_default();
         objects.insert(file.data.id);
@@ -101,7 +101,7 @@ impl OrphanedPieces {
         Some(Adopt { path: path.clone(), file: best, modified, torn })
     }
 
-    /// Takes out the files that no checkpoint has claimed, each with the name that it was written under.
+    /// Removes and returns the files that are in no checkpoint, each with the path in its label.
     pub(super) fn unclaimed(&mut self, modified: UnixTime) -> Vec<Adopt> {
         let is_file = |label: &&PieceLabel| label.path != ObjectPath::root();
         let files: Vec<StoredFile> =
@@ -109,7 +109,7 @@ impl OrphanedPieces {
         files.iter().filter_map(|file| self.claim(file, modified)).collect()
     }
 
-    /// What no file has taken: checkpoints, the other halves of moves, and pieces that were never finished.
+    /// The pieces that belong to no recovered file: checkpoints, the unused side of a move, and unfinished writes.
     pub(super) fn leftovers(self) -> impl Iterator<Item = (ObjectId, Vec<ServerId>)> {
         self.pieces.into_iter().map(|(object, servers)| (object, servers.into_keys().collect()))
     }
