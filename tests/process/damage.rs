@@ -1,8 +1,13 @@
 //! Flipped bits and an ill-timed kill in real nodes' state folders, and what the logs tell of failures.
 
 use std::fs;
+use std::thread::sleep;
+use std::time::Duration;
 
-use crate::harness::{Cluster, assert_same, content, wait_for};
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+
+use crate::harness::{Cluster, Process, assert_same, content, wait_for};
 
 const TITLE: &str = "holiday-film";
 
@@ -108,4 +113,68 @@ fn a_death_a_new_leader_a_return_and_a_repair_are_each_logged_once() {
         }
         lines.iter().for_each(|line| assert_eq!(log.matches(line).count(), 1, "{line}: {log}"));
     }
+}
+
+#[test]
+#[ignore = "takes a minute"]
+fn long_seeded_flips_in_a_real_node_lose_nothing() {
+    let mut cluster = Cluster::unmeasured(3, &[]);
+    let bytes = content(4, 2 << 20);
+    cluster.put("/films/a", &bytes, &[]);
+    let listing = cluster.run(&["ls", "/films", "--json"]).json();
+    let mut random = SmallRng::seed_from_u64(1);
+    let config = Cluster::config_of(2);
+    for name in ["state/catalog/catalog.redb", "disk-1/volume.tables", "state/cpu.json"].repeat(4) {
+        cluster.kill(2);
+        let file = format!("{}/node-2/{name}", Cluster::DIR);
+        let mut stored = cluster.read(&file);
+        let used = Vec::from_iter((0..stored.len()).filter(|offset| ![0, 0xff].contains(&stored[*offset])));
+        stored[used[random.random_range(..used.len())]] ^= 1 << random.random_range(0..8);
+        cluster.write(&file, stored);
+        let salvage = cluster.run(&["salvage", &config]);
+        if salvage.code != Some(0) {
+            assert!(salvage.fails(1).contains("--adopt-empty-disks"));
+            fs::remove_dir_all(cluster.disk_of(2)).unwrap();
+        }
+        cluster.start_node(2, &["--adopt-empty-disks"]);
+        cluster.wait_healthy(2);
+        for _ in 0..10 {
+            sleep(Duration::from_secs(1));
+            match leader(&cluster) {
+                2 => break,
+                other => drop(cluster.stop(other)),
+            }
+            cluster.start_all();
+        }
+        wait_for("every copy to be whole", || (cluster.run(&["check"]).code == Some(0)).then_some(()));
+        wait_for("the library", || {
+            (cluster.run(&["ls", "/films", "--json"]).json() == listing).then_some(())
+        });
+        assert_same(&cluster.run(&["get", "/films/a", "-"]).ok().stdout, &bytes, name);
+        assert!(!cluster.node(2).log().contains("panicked"));
+    }
+}
+
+#[test]
+#[ignore = "takes a minute"]
+fn long_a_follower_that_is_killed_while_it_installs_a_snapshot_starts_again() {
+    let mut cluster = Cluster::unmeasured(3, &[]);
+    let follower = leader(&cluster) % 3 + 1;
+    cluster.kill(follower);
+    // A snapshot is taken after 5,000 entries. Each of these makes four directories.
+    let paths = Vec::from_iter((0..5200).map(|number| format!("/{number}/a/b/c")));
+    let make = |paths: &[String]| {
+        cluster.spawn(&Vec::from_iter(["mkdir"].into_iter().chain(paths.iter().map(String::as_str))))
+    };
+    for maker in Vec::from_iter(paths.chunks(650).map(make)) {
+        maker.finish_within(Duration::from_secs(300)).ok();
+    }
+
+    let mut command = cluster.command(&["node", &Cluster::config_of(follower)]);
+    command.env("CADMUS_LOG", "openraft::engine=info");
+    let installing = Process::spawn(command);
+    wait_for("the snapshot", || installing.log().contains("install_full_snapshot").then_some(()));
+    drop(installing);
+    cluster.start_all();
+    assert!(!cluster.node(follower).log().contains("damaged"));
 }
