@@ -5,6 +5,7 @@
 
 mod allowance;
 mod block;
+mod capability;
 mod cluster;
 pub mod codec;
 mod error;
@@ -22,12 +23,14 @@ pub mod records;
 mod refusal;
 mod route;
 mod start_set;
+pub mod stored;
 mod striping;
 mod time;
 mod timetable;
 
 pub use allowance::{Allowance, Grant};
 pub use block::{Block, BlockNo, BlockSize, Checksum};
+pub use capability::{Capabilities, ClusterVersion};
 pub use cluster::{ClusterMap, DiskInfo, DiskState, NodeInfo, NodeState, Services};
 pub use error::{Error, Result};
 pub use ids::{ActorId, ClientId, DiskNo, NodeId, ObjectId, Peer, ServerId, StreamId, VolumeId};

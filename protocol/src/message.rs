@@ -9,7 +9,7 @@ use derive_more::Display;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::{ActorId, Error, NodeId, Peer, StreamId};
+use crate::{ActorId, Capabilities, Error, NodeId, Peer, StreamId};
 
 /// A kind of actor, named by a marker type so that an address accepts only that actor's messages.
 pub trait Component: Send + Sync + 'static {}
@@ -30,6 +30,11 @@ pub trait Message: Serialize + DeserializeOwned + Send + 'static {
     /// How it and its reply rank on a connection.
     fn traffic(&self) -> Traffic {
         Traffic::Control
+    }
+
+    /// What its receiver needs in order to decode this value. It is not sent to one that lacks any of that.
+    fn needs(&self) -> Capabilities {
+        Capabilities::NONE
     }
 
     /// The stream that it concerns, which names its tracing span on both nodes.

@@ -5,6 +5,7 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::stored::Versioned;
 use crate::{Error, Result, codec};
 
 /// Refuses a `what` that a newer release wrote.
@@ -28,15 +29,30 @@ pub fn encode<T: Serialize>(version: u32, records: impl IntoIterator<Item = T>) 
 
 /// Decodes the records of a `what` whose version is at most `known`.
 pub fn decode<T: DeserializeOwned>(what: &str, known: u32, bytes: &[u8]) -> Result<Vec<T>> {
+    decode_each(what, known, bytes, |_, record| codec::decode(record))
+}
+
+/// Decodes records of `T`'s version or an earlier one, and brings them up to `T`.
+pub fn migrate<T: Versioned>(bytes: &[u8]) -> Result<Vec<T>> {
+    decode_each(T::NAME, T::VERSION, bytes, T::migrate)
+}
+
+fn decode_each<T>(
+    what: &str,
+    known: u32,
+    bytes: &[u8],
+    decode: fn(u32, &[u8]) -> Result<T>,
+) -> Result<Vec<T>> {
     let cut_short = || Error::Malformed(format!("the {what} is cut short"));
     let (version, mut rest) = bytes.split_first_chunk().ok_or_else(cut_short)?;
-    check_version(what, u32::from_le_bytes(*version), known)?;
+    let version = u32::from_le_bytes(*version);
+    check_version(what, version, known)?;
     let mut records = Vec::new();
     while !rest.is_empty() {
         let (length, body) = rest.split_first_chunk().ok_or_else(cut_short)?;
         let (record, after) =
             body.split_at_checked(u32::from_le_bytes(*length) as usize).ok_or_else(cut_short)?;
-        records.push(codec::decode(record)?);
+        records.push(decode(version, record)?);
         rest = after;
     }
     Ok(records)

@@ -60,7 +60,8 @@ async fn exchange<M: Message>(runtime: &Runtime, to: ActorRef<M::To>, message: M
         return answer.await;
     }
     let traffic = message.traffic();
-    let request = Request { tag: M::TAG, actor: to.actor, traffic, frame: Frame::request(message)? };
+    let needs = message.needs();
+    let request = Request { tag: M::TAG, actor: to.actor, traffic, needs, frame: Frame::request(message)? };
     let (frame, link) = runtime.transport().request(to.peer, request).await?;
     match frame.into_reply::<M>().inspect_err(|error| link.reject(error))? {
         // The receiver knows an unregistered message only by its number.

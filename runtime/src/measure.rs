@@ -48,8 +48,7 @@ pub async fn measure_transport(time: Duration, mtu: u16) -> Result<TransportCost
     let authority = Authority::generate().map_err(StartError::setup)?;
     let start = async |node| {
         let credentials = authority.issue_node(node).map_err(StartError::setup)?;
-        let config =
-            RuntimeConfig { credentials, listen: Some((Ipv4Addr::LOCALHOST, 0).into()), nodes: Vec::new() };
+        let config = RuntimeConfig::new(credentials, Some((Ipv4Addr::LOCALHOST, 0).into()), Vec::new());
         Runtime::start(config, Host { largest_datagram: mtu.saturating_sub(HEADERS), ..Host::real() }).await
     };
     let receiver = start(RECEIVER).await?;

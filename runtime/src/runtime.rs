@@ -9,7 +9,7 @@ use std::{fmt, io};
 use actix::dev::channel::{AddressReceiver, channel};
 use actix::{Actor, Addr, Context};
 use cadmus_protocol::{
-    ActorId, ActorRef, BitRate, ClientId, Component, NodeId, Peer, Result, Role, UnixTime,
+    ActorId, ActorRef, BitRate, Capabilities, ClientId, Component, NodeId, Peer, Result, Role, UnixTime,
 };
 
 use crate::executor::{Executor, Executors};
@@ -33,6 +33,9 @@ pub struct RuntimeConfig {
     pub listen: Option<SocketAddr>,
     /// The nodes known at the start. A node that knows no other founds the cluster time at once.
     pub nodes: Vec<(NodeId, SocketAddr)>,
+    /// What it tells others that it understands. Tests give fewer, to stand in for an older release.
+    #[doc(hidden)]
+    pub capabilities: Capabilities,
 }
 
 impl RuntimeConfig {
@@ -42,7 +45,7 @@ impl RuntimeConfig {
         listen: Option<SocketAddr>,
         nodes: Vec<(NodeId, SocketAddr)>,
     ) -> Self {
-        Self { credentials, listen, nodes }
+        Self { credentials, listen, nodes, capabilities: Capabilities::OWN }
     }
 }
 
@@ -160,6 +163,13 @@ impl Runtime {
             self.0.transport.link(Peer::Node(node)).await?;
         }
         Ok(())
+    }
+
+    /// What `peer` understands. A handler asks before it replies with anything that an older release cannot decode.
+    ///
+    /// The answer is kept for as long as the connection lasts. The caller sets any deadline.
+    pub async fn capabilities(&self, peer: Peer) -> Result<Capabilities> {
+        self.0.transport.capabilities(peer).await
     }
 
     /// Closes the connections of these certificates and refuses them from now on, as well as any revoked before.

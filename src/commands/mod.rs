@@ -25,6 +25,7 @@ mod shell;
 mod signals;
 mod status;
 mod unused;
+mod upgrade;
 mod walk;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
@@ -96,6 +97,8 @@ enum Command {
     Checkpoint,
     /// Bring back the library from the disks after the catalog was lost
     Recover(repair::Recover),
+    /// Show which nodes run which release, or finish an upgrade
+    Upgrade(upgrade::Args),
     /// Issue, renew and revoke certificates
     Cert(cert::Args),
     /// Work things out without a cluster
@@ -147,6 +150,9 @@ impl Cli {
             Command::Restripe(args) => session.run(async |client| args.run(client, format).await).await,
             Command::Checkpoint => session.run(async |client| repair::checkpoint(client, format).await).await,
             Command::Recover(args) => session.run(async |client| args.run(client, format).await).await,
+            Command::Upgrade(args) => {
+                session.run(async |client| upgrade::run(client, args, format).await).await
+            }
             Command::Cert(args) => cert::run(&session, args).await,
             Command::Plan(command) => command.run(format),
             Command::Completions(args) => args.run(),

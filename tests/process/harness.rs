@@ -10,6 +10,7 @@ mod lan;
 mod ports;
 mod process;
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -22,6 +23,8 @@ pub use ports::Ports;
 pub use process::{Output, Process};
 pub use rustix::process::Signal;
 use tempfile::TempDir;
+
+const BUILT: &str = env!("CARGO_BIN_EXE_cadmus");
 
 /// How long anything may take before a test gives up on it. It is no measure of speed.
 pub const PATIENCE: Duration = Duration::from_secs(90);
@@ -89,7 +92,12 @@ impl Sandbox {
 
     /// `cadmus` with `args`, set to run in the folder.
     pub fn command(&self, args: &[&str]) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_cadmus"));
+        self.command_of(Path::new(BUILT), args)
+    }
+
+    /// As [`Sandbox::command`], for another build of `cadmus`.
+    pub fn command_of(&self, program: &Path, args: &[&str]) -> Command {
+        let mut command = Command::new(program);
         command.args(args).current_dir(self.0.path()).env("HOME", self.0.path());
         command.env_remove("CADMUS_CONFIG").env_remove("XDG_CONFIG_HOME").env_remove("CADMUS_LOG");
         command
@@ -113,6 +121,8 @@ impl Sandbox {
 pub struct Cluster {
     nodes: Vec<Option<Process>>,
     arguments: Vec<Vec<String>>,
+    /// The nodes that run another build.
+    programs: BTreeMap<usize, PathBuf>,
     sandbox: Sandbox,
     ports: Ports,
 }
@@ -130,7 +140,8 @@ impl Cluster {
     pub fn serve_in(sandbox: Sandbox, args: &[&str]) -> Self {
         let ports = Ports::claim(1);
         let serve = owned(&[&["serve", "--port", &ports.nth(1).to_string()], args].concat());
-        let mut cluster = Self { nodes: vec![None], arguments: vec![serve], sandbox, ports };
+        let mut cluster =
+            Self { nodes: vec![None], arguments: vec![serve], programs: BTreeMap::new(), sandbox, ports };
         cluster.start_all();
         cluster
     }
@@ -160,7 +171,13 @@ impl Cluster {
         let (count, port) = (nodes.to_string(), ports.nth(1).to_string());
         sandbox.run(&[&["init", Self::DIR, "--nodes", &count, "--port", &port], args].concat()).ok();
         let arguments = (1..=nodes).map(|node| owned(&["node", &Self::config_of(node)])).collect();
-        Self { nodes: (0..nodes).map(|_| None).collect(), arguments, sandbox, ports }
+        Self {
+            nodes: (0..nodes).map(|_| None).collect(),
+            arguments,
+            programs: BTreeMap::new(),
+            sandbox,
+            ports,
+        }
     }
 
     /// The config file that `init` writes for `node`.
@@ -220,7 +237,15 @@ impl Cluster {
     pub fn start_node(&mut self, node: usize, args: &[&str]) {
         assert!(self.nodes[node - 1].is_none(), "node {node} is running");
         let usual = self.arguments[node - 1].iter().map(String::as_str);
-        self.nodes[node - 1] = Some(self.sandbox.spawn(&Vec::from_iter(usual.chain(args.iter().copied()))));
+        let program = self.programs.get(&node).map_or(Path::new(BUILT), PathBuf::as_path);
+        let command = self.sandbox.command_of(program, &Vec::from_iter(usual.chain(args.iter().copied())));
+        self.nodes[node - 1] = Some(Process::spawn(command));
+    }
+
+    /// Has `node` run another build from its next start on, or with nothing this one.
+    pub fn set_program(&mut self, node: usize, program: Option<PathBuf>) {
+        self.programs.remove(&node);
+        self.programs.extend(program.map(|program| (node, program)));
     }
 
     /// Starts the nodes that are not running, and waits until all are healthy.

@@ -25,4 +25,5 @@ mod serve;
 mod startup;
 mod stores;
 mod sync;
+mod upgrade;
 mod viewers;

@@ -6,10 +6,11 @@ use crate::sources;
 
 const GOLDEN: &str = include_str!("../../protocol/tests/wire/golden.txt");
 
-/// The messages that are private to the runtime and the catalog, and so cannot be listed in the golden file.
-const PRIVATE: [(u16, &str); 10] = [
+/// The messages that are private to the runtime and the catalog, whose own tests pin their bytes.
+const PRIVATE: [(u16, &str); 11] = [
     (1, "ReadClock"),
     (2, "Discard"),
+    (3, "GetCapabilities"),
     (900, "AppendEntries"),
     (901, "RequestVote"),
     (902, "InstallSnapshot"),

@@ -17,6 +17,7 @@ mod placement;
 mod raft;
 mod rota;
 mod state;
+mod stored;
 #[cfg(test)]
 mod tests;
 

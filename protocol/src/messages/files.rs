@@ -4,9 +4,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::stored::Versioned;
+use crate::stored::label::v1::Label;
 use crate::{
-    BlockSize, ByteSize, Copies, Entry, ObjectPath, Result, StoredFile, StripedObject, Striping, codec,
-    component, message, records,
+    BlockSize, ByteSize, Copies, Entry, ObjectPath, Result, StoredFile, StripedObject, Striping, component,
+    message,
 };
 
 component!(
@@ -90,9 +92,9 @@ message!(304: Abandon => FileServer, (), WRITERS);
 
 /// What a writer leaves with each piece of a file, so that the file can be found again without the catalog.
 ///
-/// It is written with [`codec::encode`], which puts the format version first.
+/// It is written with [`codec::encode`](crate::codec::encode), which puts the format version first.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-#[serde(into = "VersionedLabel")]
+#[serde(into = "Label")]
 pub struct PieceLabel {
     /// The file's name when it was written. The top directory marks a checkpoint of the catalog.
     pub path: ObjectPath,
@@ -100,26 +102,16 @@ pub struct PieceLabel {
     pub file: StoredFile,
 }
 
-#[derive(Serialize, Deserialize)]
-struct VersionedLabel(u8, ObjectPath, StoredFile);
-
 impl PieceLabel {
-    const VERSION: u8 = 1;
-
     /// Reads a label.
     pub fn decode(bytes: &[u8]) -> Result<Self> {
-        records::check_version(
-            "piece label",
-            bytes.first().copied().unwrap_or(0).into(),
-            Self::VERSION.into(),
-        )?;
-        let VersionedLabel(_, path, file) = codec::decode(bytes)?;
+        let Label { path, file, .. } = Label::migrate(bytes.first().copied().unwrap_or(0).into(), bytes)?;
         Ok(Self { path, file })
     }
 }
 
-impl From<PieceLabel> for VersionedLabel {
-    fn from(label: PieceLabel) -> Self {
-        Self(PieceLabel::VERSION, label.path, label.file)
+impl From<PieceLabel> for Label {
+    fn from(PieceLabel { path, file }: PieceLabel) -> Self {
+        Self { version: Self::VERSION as u8, path, file }
     }
 }

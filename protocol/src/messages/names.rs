@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{ClusterMap, CycleLength, NodeInfo, component, message};
+use crate::{Capabilities, ClusterMap, ClusterVersion, CycleLength, NodeInfo, component, message};
 
 component!(
     /// Maps nodes to addresses and tells which are up. The name servers form the catalog's Raft group.
@@ -23,3 +23,20 @@ message!(100: Heartbeat => NameServer, ClusterMap, NODES);
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct GetClusterMap;
 message!(101: GetClusterMap => NameServer, ClusterMap, ALL);
+
+/// Asks for the cluster version, as far as this name server has heard.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GetClusterVersion;
+message!(102: GetClusterVersion => NameServer, ClusterVersion, ALL);
+
+/// Asks the leader to raise the cluster version. It refuses unless every name server shows that it can follow.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RaiseClusterVersion {
+    /// The version to reach.
+    pub to: ClusterVersion,
+}
+message!(103: RaiseClusterVersion => NameServer, (), ADMINS {
+    fn needs(&self) -> Capabilities {
+        self.to.needs()
+    }
+});

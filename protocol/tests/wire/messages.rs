@@ -21,6 +21,8 @@ fn draft() -> Draft {
 fn names(listing: &mut Listing) {
     listing.message(Heartbeat { node: node(), cycle: cycle() }, map());
     listing.message(GetClusterMap, map());
+    listing.message(GetClusterVersion, ClusterVersion(2));
+    listing.message(RaiseClusterVersion { to: ClusterVersion(2) }, ());
 }
 
 fn directory(listing: &mut Listing) {

@@ -145,3 +145,14 @@ fn outranks(node: NodeId, peer: Peer) -> bool {
         Peer::Client(_) => true,
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_reading_keeps_its_bytes() {
+        let reading = Some(Reading { time: ClusterTime(300), established: true });
+        assert_eq!(cadmus_protocol::codec::encode(&(ReadClock, reading)).unwrap(), [1, 251, 0x2c, 0x01, 1]);
+    }
+}

@@ -203,7 +203,7 @@ impl Cluster {
         let address = |node: NodeId| SocketAddr::from(([10, 0, 0, node.0 as u8], 7400));
         let nodes =
             self.nodes.iter().filter_map(Credentials::node).map(|node| (node, address(node))).collect();
-        let config = RuntimeConfig { listen: credentials.node().map(address), credentials, nodes };
+        let config = RuntimeConfig::new(credentials.clone(), credentials.node().map(address), nodes);
         let machine = self.machine(number);
         let host = machine.host();
         let runtime = machine.run(|| Runtime::start(config, host)).await.unwrap();

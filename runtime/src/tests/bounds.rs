@@ -162,11 +162,11 @@ fn a_storm_of_connections_stops_at_the_limit_and_shuts_nobody_out() {
         let shared = cluster.authority.issue_client("storm", Role::Viewer).unwrap();
         let mut storm = Vec::new();
         for _ in 0..1040 {
-            let config = RuntimeConfig {
-                credentials: shared.clone(),
-                listen: None,
-                nodes: vec![(NodeId(1), one.runtime.local_addr().unwrap())],
-            };
+            let config = RuntimeConfig::new(
+                shared.clone(),
+                None,
+                vec![(NodeId(1), one.runtime.local_addr().unwrap())],
+            );
             let host = cluster.machine(100).host();
             storm.push(cluster.machine(100).run(|| Runtime::start(config, host)).await.unwrap());
         }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use cadmus_protocol::{ActorId, Error, Peer, Result, Tag, Traffic};
+use cadmus_protocol::{ActorId, Capabilities, Error, Peer, Result, Tag, Traffic};
 use quinn::{RecvStream, SendStream, VarInt, WriteError};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout};
@@ -26,6 +26,7 @@ pub(crate) struct Request {
     pub(crate) tag: Tag,
     pub(crate) actor: ActorId,
     pub(crate) traffic: Traffic,
+    pub(crate) needs: Capabilities,
     pub(crate) frame: Frame,
 }
 
@@ -60,13 +61,35 @@ impl Transport {
         request: Request,
     ) -> Result<(Frame, Arc<Link>)> {
         request.frame.check(self.own.role)?;
-        let (mut reply, answer) = oneshot::channel();
         let transport = Arc::clone(self);
+        let exchange = async move {
+            let link = transport.link(peer).await?;
+            transport.check_needs(&link, request.needs).await?;
+            Ok((transport.ask(&link, request).await?, link))
+        };
+        self.on_network_thread(peer, exchange).await
+    }
+
+    pub(crate) async fn capabilities(self: &Arc<Self>, peer: Peer) -> Result<Capabilities> {
+        if peer == self.own.peer {
+            return Ok(self.capabilities);
+        }
+        let transport = Arc::clone(self);
+        self.on_network_thread(
+            peer,
+            async move { transport.capabilities_on(&*transport.link(peer).await?).await },
+        )
+        .await
+    }
+
+    /// Runs an `exchange` with `peer`, for as long as the caller waits for it.
+    async fn on_network_thread<T: Send + 'static>(
+        &self,
+        peer: Peer,
+        exchange: impl Future<Output = Result<T>> + Send + 'static,
+    ) -> Result<T> {
+        let (mut reply, answer) = oneshot::channel();
         self.network.spawn(async move {
-            let exchange = async {
-                let link = transport.link(peer).await?;
-                Ok((transport.ask(&link, request).await?, link))
-            };
             tokio::select! {
                 biased;
                 () = reply.closed() => {}
@@ -181,7 +204,7 @@ impl Transport {
             .transpose()
     }
 
-    async fn ask(&self, link: &Link, request: Request) -> Result<Frame> {
+    pub(super) async fn ask(&self, link: &Link, request: Request) -> Result<Frame> {
         let peer = link.remote.peer;
         let unreachable = |cause| Error::Unreachable { peer, cause };
         let failed = |error| match error {

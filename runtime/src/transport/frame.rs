@@ -164,8 +164,9 @@ fn attach(place: Option<&mut Bytes>, payload: Bytes) -> Result<()> {
 
 #[cfg(test)]
 mod tests {
+    use cadmus_protocol::messages::names::GetClusterVersion;
     use cadmus_protocol::messages::stream::Deliver;
-    use cadmus_protocol::{Block, BlockNo, Checksum, StreamId};
+    use cadmus_protocol::{Block, BlockNo, Checksum, ClusterVersion, StreamId};
     use futures_util::FutureExt;
 
     use super::*;
@@ -201,6 +202,15 @@ mod tests {
             Deliver { stream: StreamId(9), attempt: Default::default(), block: block.clone(), backup: true };
         assert_eq!(encode(ActorId(9), message), GOLDEN);
         assert_eq!(decode(GOLDEN).unwrap().1.block, block);
+    }
+
+    #[test]
+    fn a_reply_and_a_refusal_have_the_documented_bytes() {
+        let reply = Frame::reply::<GetClusterVersion>(Ok(ClusterVersion(2))).into_chunks(None).concat();
+        assert_eq!(reply, [2, 0, 0, 0, 0, 0, 0, 0, 0, 2]);
+        // After the lengths come `Err`, the seventh kind of error, and its text.
+        let refusal = Frame::failure(Error::invalid("no")).into_chunks(None).concat();
+        assert_eq!(refusal, [5, 0, 0, 0, 0, 0, 0, 0, 1, 6, 2, b'n', b'o']);
     }
 
     #[test]

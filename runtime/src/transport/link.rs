@@ -4,10 +4,11 @@
 //! drew when it started (`u64`). A client's number is its id. A node's tells that it has restarted.
 
 use std::fmt::Display;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use cadmus_protocol::codec::WIRE_VERSION;
-use cadmus_protocol::{ClientId, Peer, Traffic};
+use cadmus_protocol::{Capabilities, ClientId, Peer, Traffic};
 use quinn::{Connection, ConnectionError, RecvStream, SendStream, TransportErrorCode, VarInt};
 use rustls::AlertDescription;
 use rustls::pki_types::CertificateDer;
@@ -39,6 +40,7 @@ pub(crate) struct Link {
     pub(super) serial: u64,
     pub(super) instance: u64,
     pub(super) made: Instant,
+    pub(super) capabilities: OnceLock<Capabilities>,
     frames: AtomicU32,
 }
 
@@ -61,6 +63,7 @@ impl Link {
             serial,
             instance,
             made: Instant::now(),
+            capabilities: OnceLock::new(),
             frames: AtomicU32::new(0),
         })
     }

@@ -1,5 +1,6 @@
 //! Messages between processes: one QUIC connection for each peer, used in both directions.
 
+mod capabilities;
 mod connect;
 mod exchange;
 mod frame;
@@ -17,7 +18,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use cadmus_protocol::{BitRate, ClientId, NodeId, Peer};
+use cadmus_protocol::{BitRate, Capabilities, ClientId, NodeId, Peer};
 use quinn::Endpoint;
 use tokio::sync::{Notify, oneshot};
 
@@ -40,6 +41,7 @@ const SHUT_DOWN: &str = "this process has shut down";
 
 pub(crate) struct Transport {
     own: Caller,
+    capabilities: Capabilities,
     instance: u64,
     listening: Option<SocketAddr>,
     network: Executor,
@@ -63,6 +65,7 @@ impl Transport {
         network: Executor,
         registry: Arc<Registry>,
     ) -> Result<Arc<Self>, StartError> {
+        capabilities::serve(&registry, config.capabilities);
         // A socket belongs to the event loop on which it is made.
         let (opened, endpoint) = oneshot::channel();
         let setup = (config.clone(), host.clone(), network.clone());
@@ -76,6 +79,7 @@ impl Transport {
         }
         let transport = Arc::new(Self {
             own: Caller { peer, role: config.credentials.role() },
+            capabilities: config.capabilities,
             instance,
             listening: config.listen.and_then(|_| endpoint.local_addr().ok()),
             network,

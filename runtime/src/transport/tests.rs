@@ -43,11 +43,7 @@ fn with_node(test: impl AsyncFnOnce(&Served)) {
 }
 
 fn node_config(authority: &Authority, listen: SocketAddr) -> RuntimeConfig {
-    RuntimeConfig {
-        credentials: authority.issue_node(NODE).unwrap(),
-        listen: Some(listen),
-        nodes: Vec::new(),
-    }
+    RuntimeConfig::new(authority.issue_node(NODE).unwrap(), Some(listen), Vec::new())
 }
 
 impl Served {
@@ -56,7 +52,7 @@ impl Served {
     }
 
     async fn client(&self, credentials: Credentials) -> Runtime {
-        let config = RuntimeConfig { credentials, listen: Some(ANY_PORT), nodes: vec![(NODE, self.address)] };
+        let config = RuntimeConfig::new(credentials, Some(ANY_PORT), vec![(NODE, self.address)]);
         Runtime::start(config, Host::shared()).await.unwrap()
     }
 

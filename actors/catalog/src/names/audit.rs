@@ -6,17 +6,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cadmus_protocol::messages::names::NameServer;
-use cadmus_protocol::{ActorRef, Error, message};
+use cadmus_protocol::{ActorRef, Capabilities, Peer, message};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use serde::{Deserialize, Serialize};
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::Replica;
 use crate::lock;
 use crate::raft::Voter;
 use crate::raft::election::has_majority;
-use crate::raft::network::Canvass;
 use crate::state::Digest;
 
 /// The time between audits of a catalog that keeps changing. One that has not changed is not audited again.
@@ -28,9 +27,9 @@ const ANSWER_TIME: Duration = Duration::from_secs(2);
 
 /// Asks a voter for the digest that its state had after the entry at `index`. It has none if that is too far from its last.
 #[derive(Serialize, Deserialize)]
-pub(super) struct GetDigest {
-    pub(super) to: Voter,
-    pub(super) index: u64,
+pub(crate) struct GetDigest {
+    pub(crate) to: Voter,
+    pub(crate) index: u64,
 }
 message!(906: GetDigest => NameServer, Option<Digest>, NODES);
 
@@ -108,18 +107,24 @@ impl Replica {
     }
 
     async fn ask_digest(&self, to: Voter, index: u64) -> Option<(Voter, Answer)> {
-        let address = self.runtime.address(ActorRef::on(to.node())).within(ANSWER_TIME);
-        let mut answer = address.send(GetDigest { to, index }).await;
-        // A node that is still starting takes no message yet, and must not pass for one of an older release.
-        if matches!(answer, Err(Error::NoSuchActor { .. })) {
-            address.send(Canvass).await.ok().filter(|standing| standing.voter == to)?;
-            answer = address.send(GetDigest { to, index }).await;
-        }
-        match answer {
-            Ok(digest) => Some((to, Answer::Has(digest?))),
-            Err(Error::NoSuchActor { .. }) => Some((to, Answer::Abstains)),
-            Err(_) => None,
-        }
+        let ask = async {
+            if !self
+                .runtime
+                .capabilities(Peer::Node(to.node()))
+                .await
+                .ok()?
+                .contains(Capabilities::CATALOG_DIGESTS)
+            {
+                return Some(Answer::Abstains);
+            }
+            self.runtime
+                .address(ActorRef::on(to.node()))
+                .send(GetDigest { to, index })
+                .await
+                .ok()?
+                .map(Answer::Has)
+        };
+        Some((to, timeout(ANSWER_TIME, ask).await.ok()??))
     }
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cadmus_protocol::messages::files::DraftId;
-use cadmus_protocol::{Error, Result};
+use cadmus_protocol::{ClusterVersion, Error, Result};
 use openraft::{ChangeMembers, EmptyNode};
 use tokio::time::timeout;
 
@@ -76,6 +76,10 @@ pub(super) async fn admit(replica: &Replica, joiner: Voter) -> Result<()> {
     let mut voters: BTreeSet<Voter> = metrics.membership_config.voter_ids().collect();
     if voters.contains(&joiner) {
         return Ok(());
+    }
+    let version = replica.view(|state, _| state.version());
+    if version > ClusterVersion::FIRST {
+        replica.check_release(joiner, version).await?;
     }
     match metrics.replication.and_then(|progress| progress.get(&joiner).copied()) {
         None => drop(replica.raft.add_learner(joiner, EmptyNode {}, false).await.map_err(refused)?),

@@ -7,6 +7,7 @@ mod leader_tasks;
 mod queries;
 mod replica;
 mod server;
+mod upgrade;
 
 use std::sync::Arc;
 
@@ -15,6 +16,8 @@ use cadmus_runtime::{Place, Runtime};
 use futures_util::FutureExt;
 use tokio::sync::{oneshot, watch};
 
+#[cfg(test)]
+pub(crate) use self::audit::GetDigest;
 pub(crate) use self::queries::{Ask, CheckForgettable, GetCandidates, Query};
 pub(crate) use self::replica::{Replica, Routed};
 pub(crate) use self::server::Submit;

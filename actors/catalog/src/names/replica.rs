@@ -226,7 +226,10 @@ impl Replica {
 
     /// Commits one of the leader's own commands. Whatever called for it is still there if this fails.
     pub(super) async fn commit(&self, command: Command) {
-        let proposal = Proposal { now: self.runtime.wall_time(), random: self.runtime.random(), command };
-        let _ = timeout(LEADER_PATIENCE, self.write(proposal)).await;
+        let _ = timeout(LEADER_PATIENCE, self.write(self.proposal(command))).await;
+    }
+
+    pub(super) fn proposal(&self, command: Command) -> Proposal {
+        Proposal { now: self.runtime.wall_time(), random: self.runtime.random(), command }
     }
 }

@@ -6,7 +6,9 @@ use actix::fut::wrap_future;
 use actix::{Actor, AsyncContext, Context, Handler, ResponseFuture};
 use cadmus_protocol::messages::directory::{List, Lookup, Search, Summarise};
 use cadmus_protocol::messages::files::KeepDraft;
-use cadmus_protocol::messages::names::{GetClusterMap, Heartbeat, NameServer};
+use cadmus_protocol::messages::names::{
+    GetClusterMap, GetClusterVersion, Heartbeat, NameServer, RaiseClusterVersion,
+};
 use cadmus_protocol::messages::repair::{FindOwner, FindStrays, GetEdits, ListRecords, ListRevoked};
 use cadmus_protocol::{ActorId, Error, Message, Peer, Result, message};
 use cadmus_runtime::{Call, Caller, Place, Runtime};
@@ -40,6 +42,8 @@ pub(super) fn start(runtime: &Runtime, current: &CurrentReplica) -> Result<()> {
         .capacity(CAPACITY)
         .takes::<Heartbeat>()
         .takes::<GetClusterMap>()
+        .takes::<GetClusterVersion>()
+        .takes::<RaiseClusterVersion>()
         .takes::<AppendEntries>()
         .takes::<RequestVote>()
         .takes::<InstallSnapshot>()
@@ -125,6 +129,18 @@ impl Request for GetClusterMap {
 impl Request for Submit {
     async fn serve(self, replica: &Replica, _: Caller) -> Result<Self::Reply> {
         Ok(replica.write(self.0).await)
+    }
+}
+
+impl Request for GetClusterVersion {
+    async fn serve(self, replica: &Replica, _: Caller) -> Result<Self::Reply> {
+        Ok(replica.view(|state, _| state.version()))
+    }
+}
+
+impl Request for RaiseClusterVersion {
+    async fn serve(self, replica: &Replica, _: Caller) -> Result<()> {
+        replica.require_version(self.to).await
     }
 }
 

@@ -9,9 +9,7 @@ use cadmus_protocol::UnixTime;
 use cadmus_protocol::messages::directory::RequestId;
 use cadmus_runtime::Workers;
 use openraft::raft::{AppendEntriesRequest, VoteRequest};
-use openraft::{
-    CommittedLeaderId, Entry, EntryPayload, Membership, Snapshot, SnapshotMeta, StoredMembership, Vote,
-};
+use openraft::{CommittedLeaderId, Membership, Snapshot, SnapshotMeta, StoredMembership, Vote};
 use tokio::task::LocalSet;
 
 use super::network::Line;

@@ -10,8 +10,8 @@ use openraft::{Entry, LogState, RaftLogReader, StorageError, StorageIOError, Vot
 use redb::ReadableTable;
 use tokio::time::timeout;
 
-use super::store::{LOG, META, Store, decode, encode, get, put};
-use super::{LogId, Types, Voter};
+use super::store::{LOG, META, Store, decode, encode, get, put, raise_version};
+use super::{LogId, Types, Voter, version_of};
 
 /// How long a purge waits for its snapshot to be stored.
 const SNAPSHOT_TIME: Duration = Duration::from_mins(2);
@@ -88,6 +88,7 @@ impl RaftLogStorage<Types> for Log {
     ) -> Stored<()> {
         let entries: Vec<_> = entries.into_iter().collect();
         let write = self.0.write(move |transaction| {
+            raise_version(transaction, version_of(&entries))?;
             let mut log = transaction.open_table(LOG)?;
             for entry in entries {
                 log.insert(entry.log_id.index, encode(&entry)?.as_slice())?;

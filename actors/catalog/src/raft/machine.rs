@@ -4,14 +4,14 @@ use std::collections::VecDeque;
 use std::io::Cursor;
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use cadmus_protocol::{Error, Result};
+use cadmus_protocol::{ClusterVersion, Error, Result};
 use openraft::storage::RaftStateMachine;
 use openraft::{EmptyNode, Entry, EntryPayload, RaftSnapshotBuilder, Snapshot};
 use redb::ReadableTable;
 use tokio::sync::Notify;
 
 use super::log::{Stored, unread, unwritten};
-use super::store::{META, SNAPSHOT, Store, get, put};
+use super::store::{META, SNAPSHOT, Store, get, put, raise_version};
 use super::{LogId, Types, Voter};
 use crate::lock;
 use crate::state::{Digest, Outcome, State};
@@ -142,10 +142,11 @@ impl Machine {
     }
 
     /// Stores a snapshot, unless a later one was installed while it was built, and gives the image back.
-    async fn save(&self, meta: Meta, image: Vec<u8>) -> Result<Vec<u8>> {
+    async fn save(&self, meta: Meta, image: Vec<u8>, version: ClusterVersion) -> Result<Vec<u8>> {
         let write = self.store.write(move |transaction| {
             let stored: Option<Meta> = get(&transaction.open_table(META)?, "snapshot")?;
             if stored.is_none_or(|stored| stored.last_log_id <= meta.last_log_id) {
+                raise_version(transaction, version)?;
                 transaction.delete_table(SNAPSHOT)?;
                 let mut parts = transaction.open_table(SNAPSHOT)?;
                 for (number, part) in (0..).zip(image.chunks(PART_SIZE)) {
@@ -165,8 +166,9 @@ impl RaftSnapshotBuilder<Types> for Machine {
         // Equal logs give equal images, so the last entry is name enough.
         let snapshot_id = last.map(|last| last.to_string()).unwrap_or_default();
         let meta = Meta { last_log_id: last, last_membership: group, snapshot_id };
+        let version = state.version();
         let image = self.store.workers.run(|| state.into_image()).await.flatten().map_err(unwritten)?;
-        let image = self.save(meta.clone(), image).await.map_err(unwritten)?;
+        let image = self.save(meta.clone(), image, version).await.map_err(unwritten)?;
         self.note_stored(last);
         Ok(Snapshot { meta, snapshot: Box::new(Cursor::new(image)) })
     }
@@ -202,7 +204,7 @@ impl RaftStateMachine<Types> for Machine {
         let image = snapshot.into_inner();
         let decode = move || State::from_image(&image).map(|state| (state, image));
         let (state, image) = self.store.workers.run(decode).await.flatten().map_err(unread)?;
-        self.save(meta.clone(), image).await.map_err(unwritten)?;
+        self.save(meta.clone(), image, state.version()).await.map_err(unwritten)?;
         self.replace(meta.clone(), state);
         Ok(())
     }

@@ -18,9 +18,9 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cadmus_protocol::{Error, NodeId, Result};
+use cadmus_protocol::{ClusterVersion, Error, NodeId, Result};
 use cadmus_runtime::Runtime;
-use openraft::{Config, EmptyNode, RaftNetworkFactory, SnapshotPolicy};
+use openraft::{Config, EmptyNode, Entry, EntryPayload, RaftNetworkFactory, SnapshotPolicy};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::damage::Damage;
@@ -109,6 +109,15 @@ async fn start_on(
     // Its metrics say nothing of the stored log until it has answered once.
     raft.is_initialized().await.map_err(stopped)?;
     Ok((raft, applied))
+}
+
+/// The lowest cluster version whose name servers can read all of `entries`.
+fn version_of(entries: &[Entry<Types>]) -> ClusterVersion {
+    let version = |entry: &Entry<Types>| match &entry.payload {
+        EntryPayload::Normal(proposal) => proposal.command.version(),
+        EntryPayload::Blank | EntryPayload::Membership(_) => ClusterVersion::FIRST,
+    };
+    entries.iter().map(version).max().unwrap_or_default()
 }
 
 /// The error for a Raft that has given up, as it does when its disk fails.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use cadmus_protocol::messages::names::NameServer;
-use cadmus_protocol::{ActorRef, Message, message};
+use cadmus_protocol::{ActorRef, Capabilities, Message, message};
 use cadmus_runtime::Runtime;
 use openraft::error::{InstallSnapshotError, NetworkError, RPCError, RaftError, RemoteError};
 use openraft::network::RPCOption;
@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use super::election::Standing;
 use super::executor::PATIENCE;
-use super::{Types, Voter};
+use super::{Types, Voter, version_of};
 
 /// The last part of a snapshot is answered only once the whole is installed.
 pub(super) const SNAPSHOT_PATIENCE: Duration = Duration::from_secs(30);
@@ -25,7 +25,11 @@ const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct AppendEntries(pub(crate) Voter, pub(crate) AppendEntriesRequest<Types>);
-message!(900: AppendEntries => NameServer, AppendEntriesResponse<Voter>, NODES);
+message!(900: AppendEntries => NameServer, AppendEntriesResponse<Voter>, NODES {
+    fn needs(&self) -> Capabilities {
+        version_of(&self.1.entries).needs()
+    }
+});
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct RequestVote(pub(crate) Voter, pub(crate) VoteRequest<Voter>);

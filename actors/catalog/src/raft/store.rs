@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use cadmus_database::{Database, is_damage};
-use cadmus_protocol::{Error, Result, codec, records};
+use cadmus_protocol::{ClusterVersion, Error, Result, codec, records};
 use cadmus_runtime::Workers;
 use redb::backends::FileBackend;
 use redb::{ReadTransaction, ReadableTable, StorageBackend, TableDefinition, WriteTransaction};
@@ -16,8 +16,6 @@ use tokio::sync::watch;
 
 use super::{Damage, Voter};
 
-/// The version of the tables and of the log's entries.
-const VERSION: u32 = 1;
 pub(crate) const FILE_NAME: &str = "catalog.redb";
 const DAMAGED_FILE_NAME: &str = "catalog.redb.damaged";
 const CACHE_SIZE: usize = 8 << 20;
@@ -144,8 +142,8 @@ pub(crate) fn set_aside(dir: &Path) -> Result<PathBuf> {
 
 /// Returns the store's owner, unless its version is too new. A new store becomes `fresh`'s.
 fn claim(transaction: &WriteTransaction, fresh: Voter) -> Result<Result<Voter>, Fault> {
-    let version = get(&transaction.open_table(META)?, "version")?;
-    if let Err(newer) = records::check_version("catalog", version.unwrap_or(VERSION), VERSION) {
+    let version = version(&transaction.open_table(META)?)?;
+    if let Err(newer) = records::check_version("catalog", version.0, ClusterVersion::LATEST.0) {
         return Ok(Err(newer));
     }
     if let Some(voter) = get(&transaction.open_table(META)?, "voter")? {
@@ -153,9 +151,24 @@ fn claim(transaction: &WriteTransaction, fresh: Voter) -> Result<Result<Voter>, 
     }
     transaction.open_table(LOG)?;
     transaction.open_table(SNAPSHOT)?;
-    put(transaction, "version", &VERSION)?;
+    put(transaction, "version", &ClusterVersion::FIRST)?;
     put(transaction, "voter", &fresh)?;
     Ok(Ok(fresh))
+}
+
+/// The file's format version, which is the highest cluster version of anything that has been written to it.
+pub(super) fn version(
+    meta: &impl ReadableTable<&'static str, &'static [u8]>,
+) -> Result<ClusterVersion, Fault> {
+    get(meta, "version").map(Option::unwrap_or_default)
+}
+
+/// Has releases that cannot read what `transaction` writes refuse the file by its version.
+pub(super) fn raise_version(transaction: &WriteTransaction, needed: ClusterVersion) -> Result<(), Fault> {
+    if needed > ClusterVersion::FIRST && needed > version(&transaction.open_table(META)?)? {
+        put(transaction, "version", &needed)?;
+    }
+    Ok(())
 }
 
 pub(super) fn get<T: DeserializeOwned>(

@@ -1,7 +1,7 @@
 use cadmus_runtime::Workers;
+use openraft::RaftLogReader;
 use openraft::storage::{RaftLogStorage, RaftLogStorageExt};
 use openraft::testing::{StoreBuilder, Suite};
-use openraft::{EntryPayload, RaftLogReader};
 use tempfile::TempDir;
 
 use super::log::Stored;
@@ -16,6 +16,12 @@ impl From<u64> for Voter {
 
 async fn open(dir: impl AsRef<Path>, node: u64) -> Result<Store> {
     Store::open(dir.as_ref(), node.into(), Workers::inline(), Damage::default()).await.map(|(store, _)| store)
+}
+
+/// The format version of a stopped node's file.
+pub(crate) async fn stored_version(dir: &Path, node: u32) -> u32 {
+    let store = open(dir, node.into()).await.unwrap();
+    store.read(|transaction| store::version(&transaction.open_table(store::META)?)).await.unwrap().0
 }
 
 /// Changes the commands in a stopped node's log, and leaves every checksum right.
@@ -57,9 +63,9 @@ async fn a_store_that_is_open_foreign_or_newer_is_refused_by_name() {
     assert!(refusal(2).await.ends_with("belongs to node-1, and this is node-2"));
 
     let store = open(&dir, 1).await.unwrap();
-    store.write(|transaction| store::put(transaction, "version", &2u32)).await.unwrap();
+    store.write(|transaction| store::put(transaction, "version", &3u32)).await.unwrap();
     drop(store);
-    assert_eq!(refusal(1).await, "the catalog has format version 2, and this release reads up to version 1");
+    assert_eq!(refusal(1).await, "the catalog has format version 3, and this release reads up to version 2");
 }
 
 #[tokio::test]

@@ -1,15 +1,18 @@
-//! What the Raft log holds. These types are stored, so new variants go at the end.
+//! What the Raft log holds.
+//!
+//! An entry is also a message, and travels with no version beside it. So a released variant is never changed, and a new
+//! one goes at the end and names the [cluster version](Command::version) from which every name server can read it.
 
 use cadmus_protocol::messages::directory::RequestId;
 use cadmus_protocol::messages::files::{Draft, DraftId};
 use cadmus_protocol::messages::repair::{Adopt, Discard, Drain, MarkMissing, MarkRefilled};
 use cadmus_protocol::{
-    BlockSize, Entry, Error, Layout, NodeId, NodeInfo, ObjectId, ObjectPath, Result, ServerId, StoredFile,
-    UnixTime,
+    BlockSize, ClusterVersion, Entry, Error, Layout, NodeId, NodeInfo, ObjectId, ObjectPath, Result,
+    ServerId, StoredFile, UnixTime,
 };
 use serde::{Deserialize, Serialize};
 
-use super::receipts::Objection;
+use super::{Outcome, Purpose};
 
 /// A command with the time and the chance that it needs, so that every replica applies it alike.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -74,17 +77,17 @@ pub(crate) enum Command {
         draft: DraftId,
         file: Box<StoredFile>,
     },
+    RaiseVersion(ClusterVersion),
 }
 
-/// What a draft's new objects become when it is published.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) enum Purpose {
-    /// A file of this name.
-    File { path: ObjectPath, replace: bool },
-    /// The new home of the file that has this data object.
-    Move { object: ObjectId, generation: u64 },
-    /// The catalog's checkpoint.
-    Checkpoint,
+impl Command {
+    /// The lowest cluster version whose name servers can read it.
+    pub(crate) fn version(&self) -> ClusterVersion {
+        match self {
+            Self::RaiseVersion(version) => *version,
+            _ => ClusterVersion::FIRST,
+        }
+    }
 }
 
 /// Where a draft's two objects go.
@@ -94,18 +97,6 @@ pub(crate) struct Placement {
     pub(crate) index: Layout,
     /// The servers of the group that are down.
     pub(crate) missing: Vec<ServerId>,
-}
-
-/// What a command yields.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) enum Outcome {
-    Done,
-    Draft(Box<Draft>),
-    File(Box<StoredFile>),
-    Entry(Box<Entry>),
-    Count(u64),
-    /// Only in a receipt. The command itself yields the error.
-    Refused(Objection),
 }
 
 /// A reply that is one kind of [`Outcome`].

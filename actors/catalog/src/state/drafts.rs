@@ -9,28 +9,14 @@ use cadmus_protocol::{
     BlockNo, BlockSize, ByteSize, Copies, Error, Health, Layout, ObjectId, ObjectPath, Result, StoredFile,
     StripedObject, Timing, UnixTime,
 };
-use serde::{Deserialize, Serialize};
 
 use super::command::reused_id;
-use super::receipts::ReceiptKey;
 use super::tree::SYSTEM;
-use super::{Grave, Outcome, Placement, Purpose, State};
+use super::{Grave, OpenDraft, Outcome, Placement, Purpose, ReceiptKey, State};
 
 const MAX_DRAFTS: usize = 16_384;
 /// The checkpoint's name in the system directory.
 pub(super) const CHECKPOINT: &str = "checkpoint";
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) enum OpenDraft {
-    /// New objects.
-    New(Purpose, Box<Draft>),
-    /// A plain file that is written in place.
-    InPlace(FileId),
-    /// A file of which repair rewrites blocks.
-    Held(FileId),
-    /// A recording, which has its name already.
-    Recording(FileId),
-}
 
 impl State {
     /// The open drafts, each with how long it lives without renewal.

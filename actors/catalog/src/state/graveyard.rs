@@ -4,18 +4,9 @@ use std::collections::BTreeMap;
 use std::ops::Bound;
 
 use cadmus_protocol::{ObjectId, ServerId, StripedObject};
-use serde::{Deserialize, Serialize};
 
+use super::Grave;
 use super::digest::{Digest, DigestMap};
-
-/// The remains of one file.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Grave {
-    /// The data object and then any index object, each with the servers that may still have a piece.
-    pub(crate) objects: Vec<(ObjectId, Vec<ServerId>)>,
-    /// Whether the file lives on elsewhere, so that those who are reading it should be given time.
-    pub(crate) lingers: bool,
-}
 
 impl Grave {
     pub(super) fn of<'a>(objects: impl IntoIterator<Item = &'a StripedObject>) -> Self {

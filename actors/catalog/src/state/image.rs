@@ -1,25 +1,11 @@
 //! The state as bytes, for snapshots.
 
-use cadmus_protocol::messages::files::DraftId;
-use cadmus_protocol::messages::repair::FileId;
-use cadmus_protocol::{Result, records};
-use serde::{Deserialize, Serialize};
+use cadmus_protocol::stored::Versioned;
+use cadmus_protocol::{ClusterVersion, Result, records};
 
-use super::drafts::OpenDraft;
-use super::receipts::ReceiptKey;
-use super::tree::Item;
-use super::{Counters, Grave, Members, Outcome, State, Tree};
-
-const VERSION: u32 = 1;
-
-#[derive(Serialize, Deserialize)]
-enum Row {
-    Head { counters: Counters, members: Members, last_file: u64 },
-    Item(FileId, Item),
-    Draft(DraftId, OpenDraft),
-    Grave(Grave),
-    Receipt(ReceiptKey, Outcome),
-}
+use super::{State, Tree};
+use crate::stored::v1::Row;
+use crate::stored::v2;
 
 impl State {
     pub(crate) fn into_image(self) -> Result<Vec<u8>> {
@@ -29,12 +15,27 @@ impl State {
             .chain(self.drafts.into_entries().into_iter().map(|(id, draft)| Row::Draft(id, draft)))
             .chain(self.graveyard.graves(None).map(|(_, grave)| Row::Grave(grave.clone())))
             .chain(self.receipts.iter().map(|(key, outcome)| Row::Receipt(key, outcome.clone())));
-        records::encode(VERSION, rows)
+        if self.version == ClusterVersion::FIRST {
+            return records::encode(Row::VERSION, rows);
+        }
+        records::encode(
+            v2::Row::VERSION,
+            rows.map(v2::Row::from).chain([v2::Row::ClusterVersion(self.version)]),
+        )
     }
 
     pub(crate) fn from_image(image: &[u8]) -> Result<Self> {
-        let (mut state, mut last_id, mut items) = (Self::default(), 0, Vec::new());
-        for row in records::decode("catalog snapshot", VERSION, image)? {
+        let mut state = Self::default();
+        let mut last_id = 0;
+        let mut items = Vec::new();
+        for row in records::migrate(image)? {
+            let row = match row {
+                v2::Row::Unchanged(row) => row,
+                v2::Row::ClusterVersion(version) => {
+                    state.version = version;
+                    continue;
+                }
+            };
             match row {
                 Row::Head { counters, members, last_file } => {
                     (state.counters, state.members, last_id) = (counters, members, last_file);

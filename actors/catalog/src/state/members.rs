@@ -1,21 +1,11 @@
 //! What is agreed about the nodes: their addresses, services and volumes. Who is up is not.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use cadmus_protocol::messages::repair::Drain;
-use cadmus_protocol::{Error, NodeId, NodeInfo, Result, ServerId, VolumeId};
-use serde::{Deserialize, Serialize};
+use cadmus_protocol::{Error, NodeId, NodeInfo, Result, ServerId};
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Members {
-    /// Each as it was when it was last enrolled.
-    pub(crate) nodes: BTreeMap<NodeId, NodeInfo>,
-    pub(crate) draining: BTreeSet<ServerId>,
-    /// The nodes that were struck off and have not come back.
-    pub(crate) forgotten: BTreeSet<NodeId>,
-    /// The last volume of each server. It outlives failures and forgetting, so that a new one is noticed.
-    volumes: BTreeMap<ServerId, VolumeId>,
-}
+use super::Members;
 
 impl Members {
     /// Whether `report` says nothing that has to be agreed.

@@ -19,18 +19,17 @@ use std::collections::BTreeSet;
 
 use cadmus_protocol::messages::files::DraftId;
 use cadmus_protocol::messages::repair::FileId;
-use cadmus_protocol::{Entry, Error, Health, ObjectId, ObjectPath, Result, ServerId};
-use serde::{Deserialize, Serialize};
+use cadmus_protocol::{ClusterVersion, Entry, Error, Health, ObjectId, ObjectPath, Result, ServerId};
 
-pub(crate) use self::command::{Command, FromOutcome, Outcome, Placement, Proposal, Purpose};
+pub(crate) use self::command::{Command, FromOutcome, Placement, Proposal};
 pub(crate) use self::digest::Digest;
 use self::digest::DigestMap;
-use self::drafts::OpenDraft;
 pub(crate) use self::drafts::lapsed;
-pub(crate) use self::graveyard::{Grave, Graveyard};
-pub(crate) use self::members::Members;
+pub(crate) use self::graveyard::Graveyard;
 use self::receipts::Receipts;
 pub(crate) use self::tree::{ROOT, Tree};
+use crate::stored::v1::{Counters, Item, Objection, OpenDraft, ReceiptKey};
+pub(crate) use crate::stored::v1::{Grave, Members, Outcome, Purpose};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct State {
@@ -40,17 +39,7 @@ pub(crate) struct State {
     drafts: DigestMap<DraftId, OpenDraft>,
     receipts: Receipts,
     counters: Counters,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-struct Counters {
-    /// Drawn when the catalog is founded. It heads every object id, which tells this catalog's objects from
-    /// those of one that was lost.
-    epoch: Option<u64>,
-    objects_made: u64,
-    /// The number of changes that a checkpoint would record.
-    edits: u64,
-    revoked: BTreeSet<u64>,
+    version: ClusterVersion,
 }
 
 impl Counters {
@@ -106,6 +95,7 @@ impl State {
             Command::MarkRefilled(mark) => self.mark_refilled(&mark)?,
             Command::Adopt(adopt) => self.adopt(*adopt)?,
             Command::Discard(discard) => self.discard(discard),
+            Command::RaiseVersion(version) => self.version = self.version.max(version),
         }
         self.counters.edits += u64::from(is_edit);
         Ok(Outcome::Done)
@@ -150,6 +140,10 @@ impl State {
     pub(crate) fn digest(&self) -> Digest {
         let Counters { epoch, objects_made, .. } = self.counters;
         Digest::of(&(self.tree.digest(), self.drafts.digest(), self.graveyard.digest(), epoch, objects_made))
+    }
+
+    pub(crate) fn version(&self) -> ClusterVersion {
+        self.version
     }
 
     pub(crate) fn revoked(&self) -> &BTreeSet<u64> {

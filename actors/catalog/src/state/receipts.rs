@@ -3,31 +3,12 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use cadmus_protocol::messages::directory::RequestId;
-use cadmus_protocol::messages::files::DraftId;
-use cadmus_protocol::{Error, ObjectPath, Result};
-use serde::{Deserialize, Serialize};
+use cadmus_protocol::{Error, Result};
 
-use super::{Command, Outcome};
+use super::{Command, Objection, Outcome, ReceiptKey};
 
 /// Far more than the catalog commits in the seconds for which a request is repeated.
 const KEPT: usize = 32_768;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub(super) enum ReceiptKey {
-    Request(RequestId),
-    Publish(DraftId),
-}
-
-/// Why a request was refused. Unlike [`Error`] it is stored, so new variants go at the end.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) enum Objection {
-    NotFound(ObjectPath),
-    AlreadyExists(ObjectPath),
-    NotADirectory(ObjectPath),
-    NotEmpty(ObjectPath),
-    Invalid(String),
-}
 
 impl From<Error> for Objection {
     fn from(error: Error) -> Self {

@@ -5,8 +5,8 @@ use cadmus_protocol::messages::repair::FileId;
 use cadmus_protocol::{Error, Result, StoredFile, StripedObject, UnixTime};
 
 use super::command::reused_id;
-use super::drafts::{OpenDraft, conform, lapsed};
-use super::{Purpose, State};
+use super::drafts::{conform, lapsed};
+use super::{OpenDraft, Purpose, State};
 
 impl State {
     pub(super) fn extend(&mut self, draft: DraftId, mut file: StoredFile, now: UnixTime) -> Result<()> {

@@ -6,24 +6,14 @@ use std::sync::Arc;
 
 use cadmus_protocol::messages::repair::{FileId, KeptFile, Record};
 use cadmus_protocol::{ByteSize, Error, ObjectId, ObjectPath, Result, ServerId, UnixTime};
-use serde::{Deserialize, Serialize};
 
+use super::Item;
 use super::digest::{Digest, DigestMap};
 
 /// The top directory.
 pub(crate) const ROOT: FileId = FileId(0);
 /// A directory that no path leads to, for the catalog's checkpoint.
 pub(crate) const SYSTEM: FileId = FileId(1);
-
-/// A file or a directory.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Item {
-    parent: FileId,
-    name: Arc<str>,
-    pub(crate) modified: UnixTime,
-    /// Shared, so that the copy taken for a snapshot is cheap.
-    pub(crate) file: Option<Arc<KeptFile>>,
-}
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Tree {

@@ -7,9 +7,9 @@ use cadmus_protocol::messages::repair::{
 };
 use cadmus_protocol::{Error, NodeInfo, ObjectId, ObjectPath, Result, ServerId, StripedObject};
 
-use super::drafts::{CHECKPOINT, OpenDraft, kept};
+use super::drafts::{CHECKPOINT, kept};
 use super::tree::SYSTEM;
-use super::{Grave, Outcome, ROOT, State};
+use super::{Grave, OpenDraft, Outcome, ROOT, State};
 
 impl State {
     pub(super) fn owner(&self, object: ObjectId) -> Result<FileId> {

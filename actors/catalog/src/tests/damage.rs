@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::os::unix::fs::FileExt;
-use std::path::PathBuf;
 
 use cadmus_protocol::messages::directory::Lookup;
 use cadmus_protocol::messages::repair::FindStrays;
@@ -13,10 +12,6 @@ use crate::raft::tests::alter_log;
 use crate::state::Command;
 
 impl Cluster {
-    fn folder(&self, node: u32) -> PathBuf {
-        self.dir.path().join(node.to_string())
-    }
-
     fn has_set_aside(&self, node: u32) -> bool {
         self.folder(node).join("catalog.redb.damaged").exists()
     }

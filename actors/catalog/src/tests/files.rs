@@ -29,7 +29,7 @@ impl Cluster {
         self.send(self.size, remove).await.unwrap();
     }
 
-    fn erased(&self, object: &StripedObject) -> BTreeSet<u32> {
+    pub(super) fn erased(&self, object: &StripedObject) -> BTreeSet<u32> {
         lock(&self.pieces).erased.iter().filter(|(id, _)| *id == object.id).map(|(_, node)| *node).collect()
     }
 }

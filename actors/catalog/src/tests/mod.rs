@@ -3,12 +3,15 @@
 mod agreement;
 mod damage;
 mod files;
+mod golden;
 mod members;
 mod turmoil;
+mod upgrade;
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -105,6 +108,7 @@ struct Node {
 struct Setup {
     report: NodeInfo,
     cycle: CycleLength,
+    capabilities: Capabilities,
 }
 
 struct Cluster {
@@ -160,6 +164,10 @@ impl Cluster {
         self.world.machine(address(node).ip())
     }
 
+    fn folder(&self, node: u32) -> PathBuf {
+        self.dir.path().join(node.to_string())
+    }
+
     fn node(&self, node: u32) -> Node {
         self.nodes.borrow()[&node].clone()
     }
@@ -182,17 +190,19 @@ impl Cluster {
     }
 
     async fn try_start_with(&self, node: u32, adjust: impl FnOnce(&mut Setup)) -> Result<()> {
-        let mut setup = Setup { report: report(node), cycle: CycleLength::default() };
+        let mut setup =
+            Setup { report: report(node), cycle: CycleLength::default(), capabilities: Capabilities::OWN };
         setup.report.services.names = node <= self.voters;
         adjust(&mut setup);
-        let Setup { report, cycle } = setup;
+        let Setup { report, cycle, capabilities } = setup;
         let voters: Vec<NodeId> = (1..=self.voters).map(NodeId).collect();
-        let runtime = RuntimeConfig::new(
+        let mut runtime = RuntimeConfig::new(
             self.authority.issue_node(NodeId(node)).unwrap(),
             Some(address(node)),
             voters.iter().map(|voter| (*voter, address(voter.0))).collect(),
         );
-        let dir = self.dir.path().join(node.to_string());
+        runtime.capabilities = capabilities;
+        let dir = self.folder(node);
         let config =
             CatalogConfig { dir, voters: voters.clone(), cycle, names: report.services.names, files: true };
         let (host, disk) = (self.machine(node).host(), Disk(node, self.pieces.clone()));
@@ -215,7 +225,7 @@ impl Cluster {
 
     fn wipe(&self, node: u32) {
         self.kill(node);
-        std::fs::remove_dir_all(self.dir.path().join(node.to_string())).unwrap();
+        std::fs::remove_dir_all(self.folder(node)).unwrap();
     }
 
     /// Sends `message` to the server on `node` from that node itself.

@@ -1,38 +1,25 @@
 //! Checkpoints: the library's names, written as a striped object so that the disks alone can restore them.
 
+mod v1;
+
 use std::time::Duration;
 
 use cadmus_client::{Client, DraftLease, ObjectWriter, piece_label};
 use cadmus_protocol::messages::repair::{BeginCheckpoint, GetEdits, ListRevoked};
 use cadmus_protocol::messages::storage::Urgency;
-use cadmus_protocol::{BlockNo, ByteSize, ObjectPath, Result, StoredFile, StripedObject, UnixTime, records};
+use cadmus_protocol::stored::Versioned;
+use cadmus_protocol::{BlockNo, ByteSize, ObjectPath, Result, StoredFile, StripedObject, records};
 use futures_util::{StreamExt, TryStreamExt, stream};
-use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, sleep};
 
+pub(crate) use self::v1::Row;
 use crate::requests::{self, await_link, in_flight};
 use crate::state::RepairState;
 
-const VERSION: u32 = 1;
 const CONTENT_TYPE: &str = "application/x-cadmus-checkpoint";
 /// The pause after a checkpoint is at least this many times as long as writing it took.
 const REST: u32 = 20;
 const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
-
-/// One record of a checkpoint. They are stored, so new variants go at the end.
-#[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) enum Row {
-    /// When the checkpoint was begun.
-    Taken(UnixTime),
-    Revoked(u64),
-    Directory(ObjectPath),
-    File {
-        path: ObjectPath,
-        modified: UnixTime,
-        file: Box<StoredFile>,
-        torn: bool,
-    },
-}
 
 /// Writes a checkpoint whenever one is due and the catalog has changed.
 pub(crate) async fn run(shared: &RepairState) {
@@ -71,7 +58,7 @@ pub async fn write_checkpoint(client: &Client) -> Result<u64> {
     }
     let files = rows.iter().filter(|row| matches!(row, Row::File { .. })).count() as u64;
     rows.extend(client.ask_catalog(ListRevoked).await?.into_iter().map(Row::Revoked));
-    let bytes = bytes::Bytes::from(records::encode(VERSION, rows)?);
+    let bytes = bytes::Bytes::from(records::encode(Row::VERSION, rows)?);
 
     let (lease, size) = (DraftLease::new(client), ByteSize(bytes.len() as u64));
     let data =
@@ -90,5 +77,5 @@ pub(crate) async fn read(client: &Client, object: &StripedObject) -> Result<Vec<
     let blocks = stream::iter(0..object.block_count())
         .map(|block| client.read_block(object, BlockNo(block), Urgency::Bulk));
     let bytes = blocks.buffered(in_flight(object)).map_ok(|block| block.data.to_vec()).try_concat().await?;
-    records::decode("checkpoint of the catalog", VERSION, &bytes)
+    records::migrate(&bytes)
 }
