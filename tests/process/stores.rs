@@ -17,6 +17,10 @@ const FILES: [(&str, &str, u64); 7] = [
     ("/steady", "media", 1),
 ];
 
+/// Those that the first store lacks.
+const LATER_FILES: [(&str, &str, u64); 3] =
+    [("/raw-recording", "media", 2), ("/sets", "media", 2), ("/strided", "media", 1)];
+
 fn unpack(release: &str) -> Sandbox {
     let sandbox = Sandbox::default();
     let archive = Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/stores/{release}.tar.gz"));
@@ -29,9 +33,10 @@ fn unpack(release: &str) -> Sandbox {
     sandbox
 }
 
-fn assert_whole(cluster: &Cluster) {
+fn assert_whole(cluster: &Cluster, store: &str) {
     let original = |path: &str| cluster.read(&format!("originals{path}"));
-    for (path, kind, copies) in FILES {
+    let later = LATER_FILES.into_iter().filter(|_| store != STORES[0]);
+    for (path, kind, copies) in FILES.into_iter().chain(later) {
         let entry = cluster.run(&["stat", path, "--json"]).json();
         assert_eq!([&entry["kind"], &entry["health"]], [kind, "ok"], "{path}");
         assert_eq!(entry["copies"], copies, "{path}");
@@ -55,18 +60,33 @@ fn assert_whole(cluster: &Cluster) {
     assert!(original("/films/plain.mp4").windows(frame.len()).any(|stored| stored == frame));
 }
 
+/// The first has volumes of version 1.
+const STORES: [&str; 2] = ["0.1.0", "f56f9e8"];
+
 #[test]
-fn the_store_of_0_1_0_opens_whole_and_takes_more() {
-    let cluster = Cluster::serve_in(unpack("0.1.0"), &[]);
-    cluster.put("/films/new", &[7; 300_000], &[]);
-    assert_whole(&cluster);
+fn a_released_store_opens_whole_and_takes_more() {
+    for store in STORES {
+        let cluster = Cluster::serve_in(unpack(store), &[]);
+        cluster.put("/films/new", &[7; 300_000], &[]);
+        assert_whole(&cluster, store);
+    }
 }
 
 #[test]
-fn the_disks_of_0_1_0_are_enough_to_recover_its_catalog() {
-    let sandbox = unpack("0.1.0");
-    fs::remove_dir_all(sandbox.path("cadmus-data/state/catalog")).unwrap();
-    let cluster = Cluster::serve_in(sandbox, &[]);
-    cluster.run(&["recover"]).ok();
-    assert_whole(&cluster);
+fn the_disks_of_a_released_store_are_enough_to_recover_its_catalog() {
+    for store in STORES {
+        let sandbox = unpack(store);
+        fs::remove_dir_all(sandbox.path("cadmus-data/state/catalog")).unwrap();
+        let cluster = Cluster::serve_in(sandbox, &[]);
+        cluster.run(&["recover"]).ok();
+        assert_whole(&cluster, store);
+    }
+}
+
+#[test]
+fn the_catalog_of_a_released_store_is_migrated_to_version_2() {
+    let mut cluster = Cluster::serve_in(unpack("f56f9e8"), &[]);
+    cluster.run(&["upgrade", "--finish"]).ok();
+    cluster.restart_all();
+    assert_whole(&cluster, "f56f9e8");
 }

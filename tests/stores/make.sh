@@ -22,6 +22,9 @@ cp "$seeds/h264.ts" originals/recorded.ts
 pattern 40 plain >originals/café.txt
 pattern 5 steady >originals/steady
 pattern 5 staggered >originals/staggered
+pattern 5 strided >originals/strided
+pattern 5 sets >originals/sets
+pattern 2 raw >originals/raw-recording
 : >originals/empty
 
 "$cadmus" serve originals/café.txt --disk cadmus-data/left --disk cadmus-data/right --port 20300 >printed &
@@ -31,6 +34,9 @@ until grep -qs /media/ printed; do kill -0 $! && sleep 0.2; done
 "$cadmus" mv /draft.mkv /films/tracks.mkv
 "$cadmus" put originals/steady --rate 400kbit --copies 1
 "$cadmus" put originals/staggered --rate 400kbit --layout staggered
+"$cadmus" put originals/strided --rate 400kbit --layout strided:2 --copies 1
+"$cadmus" put originals/sets --rate 400kbit --sets 2
+"$cadmus" record /raw-recording --rate 400kbit -i originals/raw-recording
 "$cadmus" put originals/empty
 "$cadmus" record /recorded.ts --peak-rate 200kbit -i originals/recorded.ts
 "$cadmus" mkdir /nothing
