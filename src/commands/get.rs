@@ -56,11 +56,12 @@ async fn copy_directory(client: &Client, top: &ObjectPath, folder: &Path) -> any
         Meter::new(Some(entries.iter().flat_map(|entry| &entry.file).map(|file| file.data.size).sum()));
     let mut outcome = Ok(());
     for entry in &entries {
-        // No stored name is `..` or has a slash, so none can lead out of the folder.
+        // No stored name is `..` or has a slash, so only a link could lead out of the folder.
         let local = folder.join(PathBuf::from_iter(entry.path.names().skip(top.names().count())));
-        let copied = match entry.file {
-            Some(_) => copy_file(client, entry, Some(&local), &meter).await,
-            None => make(&local),
+        let copied = match (check_ordinary(&local, folder), &entry.file) {
+            (Err(error), _) => Err(error),
+            (Ok(()), Some(_)) => copy_file(client, entry, Some(&local), &meter).await,
+            (Ok(()), None) => make(&local),
         };
         if let Err(error) = copied {
             meter.aside(|| note(format_args!("cadmus: {}", one_line(&error))));
@@ -68,6 +69,22 @@ async fn copy_directory(client: &Client, top: &ObjectPath, folder: &Path) -> any
         }
     }
     outcome
+}
+
+/// Refuses a path that passes through a link, or names a pipe or a device, below `folder`.
+fn check_ordinary(local: &Path, folder: &Path) -> anyhow::Result<()> {
+    let is_special =
+        |path: &&Path| path.symlink_metadata().is_ok_and(|found| !found.is_file() && !found.is_dir());
+    match local.ancestors().take_while(|path| *path != folder).find(is_special) {
+        Some(special) => {
+            anyhow::bail!(
+                "cannot write {}: {} is a link or a special file",
+                local.display(),
+                special.display()
+            )
+        }
+        None => Ok(()),
+    }
 }
 
 /// With no `destination` it goes to standard output.

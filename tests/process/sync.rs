@@ -153,3 +153,37 @@ fn serve_warns_of_a_file_that_has_changed_but_kept_its_size() {
     cluster.node(1).wait_for_text("/films/changed differs");
     assert!(!cluster.node(1).log().contains("a-same differs"));
 }
+
+#[test]
+fn sync_keeps_a_declared_rate_and_never_empties_the_top_directory() {
+    let cluster = Cluster::unmeasured(2, &[]);
+    cluster.write("films/raw", content(1, 100_000));
+    run(&cluster, "put films/raw /films/raw --rate 1Mbit --copies 1").ok();
+    flip_a_bit(&cluster, "films/raw", 5);
+    run(&cluster, "put films /films --sync").ok();
+    let title = run(&cluster, "stat /films/raw --json").json();
+    assert_eq!([&title["mean_rate_bps"], &title["copies"]], [1_000_000, 1]);
+    assert_same(&run(&cluster, "get /films/raw -").ok().stdout, &cluster.read("films/raw"), "the title");
+
+    for top in ["", "/."] {
+        let refusal = cluster.run(&["put", "films", top, "--sync", "--delete"]).fails(2);
+        assert!(refusal.contains("the rest of the library"), "{refusal}");
+    }
+    assert!(exists(&cluster, "/films/raw"));
+}
+
+#[test]
+fn get_of_a_directory_writes_through_no_link_inside_the_folder() {
+    let cluster = Cluster::unmeasured(1, &[]);
+    for name in ["/lib/a", "/lib/sub/b", "/lib/z"] {
+        cluster.put(name, b"stored", &[]);
+    }
+    cluster.write("outside/x", "mine");
+    fs::create_dir(cluster.path("out")).unwrap();
+    symlink("../outside/x", cluster.path("out/a")).unwrap();
+    symlink("../outside", cluster.path("out/sub")).unwrap();
+    let output = run(&cluster, "get /lib out");
+    assert!(output.code == Some(1) && output.stderr.contains("out/sub is a link"), "{}", output.stderr);
+    assert_eq!([cluster.read("outside/x"), cluster.read("out/z")], [&b"mine"[..], b"stored"]);
+    assert!(!cluster.path("outside/b").exists());
+}

@@ -153,6 +153,9 @@ impl Args {
         let Self { source, path: target, .. } = self;
         // Whether the path exists does not matter, so that a second run fills the same directory.
         let top = if target.ends_in_slash { inside(&target.path, source)? } else { target.path.clone() };
+        if self.delete && top.is_root() {
+            bail!(Stop::Usage("--delete would remove the rest of the library; give a directory below /"));
+        }
         let leave_out = LeaveOut { hidden: !self.hidden, folders: &[] };
         let list = {
             let source = source.clone();

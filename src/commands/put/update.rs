@@ -25,7 +25,7 @@ pub(super) async fn update(
     client: &Client,
     local: &Path,
     path: &ObjectPath,
-    options: PutOptions,
+    mut options: PutOptions,
     on_change: OnChange,
 ) -> Result<Update> {
     let existing = find(client, path).await?;
@@ -51,6 +51,13 @@ pub(super) async fn update(
                 "{path} already exists, and differs from it; --sync or --force replaces it"
             )));
         }
+        // These are often given for one file, which a sync of its folder cannot repeat.
+        if let Some(Timing::Constant(rate)) = file.media.as_ref().map(|media| &media.timing)
+            && !options.key_frames
+        {
+            options.rate.get_or_insert(*rate);
+        }
+        options.copies.get_or_insert(file.data.layout.copies());
     }
     client.put_file(local, path, PutOptions { replace: true, ..options }).await.map(Update::Replaced)
 }
