@@ -111,14 +111,14 @@ fn read_remains(tables: Arc<dyn Medium>, data_length: u64) -> io::Result<BTreeMa
     let extents = BTreeMap::from_iter(rows(&transaction, EXTENTS, |key, words| {
         (key, Vec::from_iter(unpack_extents(words)))
     }));
-    let mut stretches = BTreeMap::<u64, Vec<(Stretch, Vec<Entry>)>>::new();
-    for (key, entries) in
-        rows(&transaction, BLOCKS, |key, words| (key, Vec::from_iter(unpack(words).map(Entry))))
-    {
-        stretches.entry(key.0).or_default().push((key, entries));
-    }
-    if stretches.is_empty() && !(totals.is_empty() && extents.is_empty()) {
+    let blocks = rows(&transaction, BLOCKS, |key, words| (key, Vec::from_iter(unpack(words).map(Entry))));
+    let is_empty = || attempt(|| Ok(transaction.open_table(BLOCKS)?.first()?.is_none())) == Some(true);
+    if blocks.is_empty() && !(totals.is_empty() && extents.is_empty() && is_empty()) {
         return Err(beyond_salvage());
+    }
+    let mut stretches = BTreeMap::<u64, Vec<(Stretch, Vec<Entry>)>>::new();
+    for (key, entries) in blocks {
+        stretches.entry(key.0).or_default().push((key, entries));
     }
 
     let mut allocator = Allocator::new(DATA_START);

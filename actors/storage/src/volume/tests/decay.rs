@@ -61,3 +61,16 @@ async fn a_flip_in_the_tables_is_refused_and_salvage_keeps_nearly_every_block() 
     let nearly_whole = salvaged.iter().filter(|good| **good >= all - 2).count();
     assert!(salvaged.len() > 30 && 4 * nearly_whole >= 3 * salvaged.len(), "{salvaged:?}");
 }
+
+#[tokio::test]
+async fn tables_of_which_nothing_can_be_read_are_not_replaced_by_empty_ones() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join(TABLES_FILE);
+    fill(&open(config(folder.path())).await.unwrap()).await;
+    let mut stored = std::fs::read(&path).unwrap();
+    let names_the_tables = |page: &&mut [u8]| page.windows(14).any(|text| text == b"stretch blocks");
+    stored.chunks_mut(4096).filter(names_the_tables).for_each(|page| page[0] ^= 0x40);
+    std::fs::write(&path, &stored).unwrap();
+    assert!(salvage(&config(folder.path())).unwrap_err().to_string().contains("nothing can be read"));
+    assert!(std::fs::read(&path).unwrap() == stored);
+}
