@@ -124,7 +124,7 @@ impl Replica {
         };
         match verdict {
             Verdict::Stand if may_stand => self.raft.trigger().elect().await.is_ok(),
-            Verdict::Found(voters) if may_stand => {
+            Verdict::Found(voters) if may_stand && self.may_found => {
                 tracing::info!(voters = voters.len(), "founding a new catalog");
                 self.raft.initialize(voters).await.is_ok()
             }

@@ -9,6 +9,8 @@ mod replica;
 mod server;
 mod upgrade;
 
+use std::convert::Infallible;
+use std::io;
 use std::sync::Arc;
 
 use cadmus_protocol::{Error, NodeId, Result};
@@ -21,7 +23,7 @@ pub(crate) use self::audit::GetDigest;
 pub(crate) use self::queries::{Ask, CheckForgettable, GetCandidates, Query};
 pub(crate) use self::replica::{Replica, Routed};
 pub(crate) use self::server::Submit;
-use crate::raft::{self, Damage, Raft};
+use crate::raft::{self, Damage, Folder, Raft};
 use crate::{CatalogConfig, lock};
 
 /// The node's replica. A blank one takes the place of one that proves damaged.
@@ -29,7 +31,12 @@ pub(crate) type CurrentReplica = watch::Receiver<Arc<Replica>>;
 
 pub(crate) async fn start(runtime: &Runtime, node: NodeId, config: &CatalogConfig) -> Result<CurrentReplica> {
     let (started, starting) = oneshot::channel();
-    let host = ReplicaHost { runtime: runtime.clone(), node, config: config.clone() };
+    let host = ReplicaHost {
+        runtime: runtime.clone(),
+        node,
+        config: config.clone(),
+        folder: Folder(config.dir.clone()),
+    };
     runtime.spawn(Place::Control, async move || match host.open().await {
         Ok(replica) => {
             let current = watch::Sender::new(replica);
@@ -49,6 +56,7 @@ struct ReplicaHost {
     runtime: Runtime,
     node: NodeId,
     config: CatalogConfig,
+    folder: Folder,
 }
 
 impl ReplicaHost {
@@ -61,9 +69,37 @@ impl ReplicaHost {
     }
 
     async fn open_file(&self, damage: Damage) -> Result<Arc<Replica>> {
+        let may_found = !self.in_folder(|folder| folder.damaged_database().try_exists()).await?;
         let (voter, raft, applied) =
             raft::start(&self.runtime, self.node, &self.config.dir, damage.clone()).await?;
-        Ok(Arc::new(Replica::new(self.runtime.clone(), &self.config, voter, raft, applied, damage)))
+        let replica = Replica::new(self.runtime.clone(), &self.config, voter, raft, applied, damage);
+        Ok(Arc::new(Replica { may_found, ..replica }))
+    }
+
+    async fn in_folder<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Folder) -> io::Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let folder = self.folder.clone();
+        let outcome = self.runtime.workers("catalog", 1).run(move || work(&folder)).await?;
+        outcome.map_err(|cause| Error::Io(format!("cannot use {}: {cause}", self.folder.0.display())))
+    }
+
+    /// Keeps the folder's mark in step with whether there are other voters, which the config need not list.
+    async fn mark_replication(&self, replica: &Replica) -> Infallible {
+        let mut changes = replica.raft.server_metrics();
+        loop {
+            let voters = Vec::from_iter(changes.borrow_and_update().membership_config.voter_ids());
+            let is_replicated = voters.iter().any(|voter| voter.node() != self.node);
+            if !voters.is_empty()
+                && let Err(error) = self.in_folder(move |folder| folder.mark_replicated(is_replicated)).await
+            {
+                tracing::warn!("{error}");
+            }
+            if changes.changed().await.is_err() {
+                return std::future::pending().await;
+            }
+        }
     }
 
     /// Keeps Raft running, and returns only when a damaged replica cannot be replaced.
@@ -71,7 +107,11 @@ impl ReplicaHost {
         loop {
             let replica = current.borrow().clone();
             let running = StopOnDrop(replica.raft.clone());
-            let cause = replica.damage.reported().await;
+            let cause = tokio::select! {
+                biased;
+                cause = replica.damage.reported() => cause,
+                never = self.mark_replication(&replica) => match never {},
+            };
             drop(running);
             let blank = match self.start_afresh(&cause).await {
                 Ok(blank) => blank,
@@ -84,22 +124,22 @@ impl ReplicaHost {
 
     /// Sets a damaged file aside. The blank one is a new voter, which the leader fills before it counts.
     async fn start_afresh(&self, cause: &str) -> Result<Arc<Replica>> {
-        let dir = self.config.dir.clone();
-        // A sole founder with no file would found an empty catalog.
-        if self.config.voters == [self.node] {
+        if self.config.voters == [self.node]
+            && !self.in_folder(|folder| folder.replicated_mark().try_exists()).await?
+        {
             return Err(Error::Io(format!(
-                "the catalog {} is damaged ({cause}), and no other name server is listed to copy it from; \
+                "the catalog {} is damaged ({cause}), and no other name server has a copy; \
                  move the folder {} away, start the node, and run `cadmus recover` to bring the library back \
                  from its checkpoint on the disks",
-                dir.join(raft::FILE_NAME).display(),
-                dir.display()
+                self.folder.database().display(),
+                self.folder.0.display()
             )));
         }
-        let aside = self.runtime.workers("catalog", 1).run(move || raft::set_aside(&dir)).await??;
+        self.in_folder(Folder::set_aside).await?;
         tracing::error!(
             "this node's copy of the catalog is damaged ({cause}); it is set aside as {}, and a new one is \
              fetched as soon as a majority of the name servers is up without it",
-            aside.display()
+            self.folder.damaged_database().display()
         );
         self.open_file(Damage::default()).await
     }

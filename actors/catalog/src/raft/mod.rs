@@ -5,6 +5,7 @@ mod crash_tests;
 mod damage;
 pub(crate) mod election;
 mod executor;
+mod folder;
 mod log;
 mod machine;
 pub(crate) mod network;
@@ -25,12 +26,12 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use self::damage::Damage;
 use self::executor::LocalExecutor;
+pub(crate) use self::folder::Folder;
 use self::log::Log;
 pub(crate) use self::machine::Applied;
 use self::machine::Machine;
 use self::network::Network;
 use self::store::Store;
-pub(crate) use self::store::{FILE_NAME, set_aside};
 use crate::state::{Outcome, Proposal};
 
 /// For this long after it last heard from a leader, openraft refuses its vote to anyone else.

@@ -1,6 +1,5 @@
 //! The name server's database file.
 
-use std::fs::{self, File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -14,10 +13,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::watch;
 
-use super::{Damage, Voter};
+use super::{Damage, Folder, Voter};
 
-pub(crate) const FILE_NAME: &str = "catalog.redb";
-const DAMAGED_FILE_NAME: &str = "catalog.redb.damaged";
 const CACHE_SIZE: usize = 8 << 20;
 
 /// Single values, by name.
@@ -48,11 +45,15 @@ impl Store {
         workers: Workers,
         damage: Damage,
     ) -> Result<(Self, Voter)> {
-        let path = dir.join(FILE_NAME);
-        let dir = dir.to_owned();
-        let file =
-            workers.run(move || open_file(&dir, fresh)).await?.map_err(|cause| describe(&path, &cause))?;
-        Self::on(file, path, fresh, workers, damage).await
+        let folder = Folder(dir.to_owned());
+        let path = folder.database();
+        let fill = move |file| {
+            Database::on(FileBackend::new(file), CACHE_SIZE)
+                .write(|transaction| claim(transaction, fresh).map(drop))
+        };
+        let opened = workers.run(move || folder.open_database(fill)).await?;
+        let file = opened.map_err(|cause| failure(&path, &cause, &damage))?;
+        Self::on(FileBackend::new(file), path, fresh, workers, damage).await
     }
 
     /// As [`open`](Self::open), for the file that `path` names in errors.
@@ -103,41 +104,11 @@ impl Store {
         work: impl FnOnce(&Database) -> io::Result<T> + Send + 'static,
     ) -> Result<T> {
         let database = self.database.clone();
-        self.workers.run(move || work(&database)).await?.map_err(|cause| {
-            if is_damage(&cause) {
-                self.damage.report(&cause);
-            }
-            describe(&self.path, &cause)
-        })
+        self.workers
+            .run(move || work(&database))
+            .await?
+            .map_err(|cause| failure(&self.path, &cause, &self.damage))
     }
-}
-
-/// Opens and locks the file. A new one gets its name only when it is whole, so that a crash leaves no damaged one.
-fn open_file(dir: &Path, fresh: Voter) -> io::Result<FileBackend> {
-    let path = dir.join(FILE_NAME);
-    if !path.try_exists()? {
-        fs::create_dir_all(dir)?;
-        let draft = path.with_extension("new");
-        let file = File::options().read(true).write(true).create(true).truncate(true).open(&draft)?;
-        Database::on(FileBackend::new(file), CACHE_SIZE)
-            .write(|transaction| claim(transaction, fresh).map(drop))?;
-        fs::rename(&draft, &path)?;
-        File::open(dir)?.sync_all()?;
-    }
-    let file = File::options().read(true).write(true).open(&path)?;
-    match file.try_lock() {
-        Ok(()) => Ok(FileBackend::new(file)),
-        Err(TryLockError::WouldBlock) => Err(io::ErrorKind::ResourceBusy.into()),
-        Err(TryLockError::Error(cause)) => Err(cause),
-    }
-}
-
-/// Renames the file in `dir`, in place of any that was set aside before, and returns its new path.
-pub(crate) fn set_aside(dir: &Path) -> Result<PathBuf> {
-    let path = dir.join(FILE_NAME);
-    let aside = dir.join(DAMAGED_FILE_NAME);
-    fs::rename(&path, &aside).map_err(|cause| describe(&path, &cause))?;
-    Ok(aside)
 }
 
 /// Returns the store's owner, unless its version is too new. A new store becomes `fresh`'s.
@@ -192,7 +163,11 @@ pub(super) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Fault> {
     codec::decode(bytes).map_err(|error| Fault::Corrupted(error.to_string()))
 }
 
-fn describe(path: &Path, cause: &io::Error) -> Error {
+/// Words the error, and reports it if it is damage.
+fn failure(path: &Path, cause: &io::Error, damage: &Damage) -> Error {
+    if is_damage(cause) {
+        damage.report(cause);
+    }
     Error::Io(match cause.kind() {
         io::ErrorKind::ResourceBusy => format!("the catalog {} is in use by another process", path.display()),
         _ => format!("cannot use the catalog {}: {cause}", path.display()),

@@ -80,6 +80,36 @@ fn a_sole_name_server_with_a_flipped_bit_keeps_its_file_and_says_how_to_recover(
     });
 }
 
+#[test]
+fn a_sole_founder_that_others_have_joined_fetches_the_catalog_from_them() {
+    simulate(5, 1, 1, async |cluster| {
+        cluster.put("/holiday").await;
+        for node in [2, 3] {
+            cluster.start_with(node, |setup| setup.report.services.names = true).await;
+            pass(4).await;
+        }
+        cluster.kill(1);
+        cluster.flip_in(1, "holiday");
+        cluster.start(1).await;
+        until("rejoining", 10.0, || cluster.node(1).catalog.is_ready()).await;
+        assert_eq!(cluster.names(1).await.unwrap(), ["holiday"]);
+    });
+}
+
+#[test]
+fn name_servers_whose_files_are_all_cut_to_nothing_found_no_empty_catalog() {
+    simulate(6, 3, 3, async |cluster| {
+        (1..=3).for_each(|node| cluster.kill(node));
+        for node in 1..=3 {
+            fs::write(cluster.folder(node).join("catalog.redb"), []).unwrap();
+            cluster.start(node).await;
+            assert!(cluster.has_set_aside(node));
+        }
+        pass(5).await;
+        assert!(matches!(cluster.names(1).await, Err(Error::Unavailable(_))));
+    });
+}
+
 /// The state is wrong under sound checksums, as where an earlier release has copied a flipped bit.
 #[test]
 fn a_leader_whose_state_has_lost_a_title_erases_nothing_and_gives_way_to_the_majority() {
