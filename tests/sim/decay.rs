@@ -77,7 +77,9 @@ async fn make_leader(cluster: &Cluster, client: &Visitor, node: u32) {
         if leader == node {
             return;
         }
-        cluster.terminate(leader).await;
+        // A leader that is stopped hands over to the lowest number, so this leaves the choice to an election.
+        cluster.kill(leader);
+        sleep(Duration::from_secs(3)).await;
         cluster.restart(leader).await;
     }
     panic!("node {node} never leads");
