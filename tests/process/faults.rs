@@ -84,7 +84,7 @@ impl FullLoad {
 
 #[test]
 #[ignore = "needs a minute of a quiet machine"]
-fn killing_any_one_of_four_nodes_stalls_nobody() {
+fn long_killing_any_one_of_four_nodes_stalls_nobody() {
     let mut cluster = four_nodes();
     let (first, mut victims) = (leader(&cluster), NODES);
     victims.sort_by_key(|node| *node != first);
@@ -100,7 +100,7 @@ fn killing_any_one_of_four_nodes_stalls_nobody() {
 
 #[test]
 #[ignore = "needs a quiet machine"]
-fn freezing_the_leader_and_thawing_it_stalls_nobody() {
+fn long_freezing_the_leader_and_thawing_it_stalls_nobody() {
     let mut cluster = four_nodes();
     let (victim, load) = (leader(&cluster), FullLoad::start(&cluster, 16));
     sleep(Duration::from_secs(2));
@@ -113,7 +113,7 @@ fn freezing_the_leader_and_thawing_it_stalls_nobody() {
 
 #[test]
 #[ignore = "needs root, iproute2, nftables and a quiet machine"]
-fn cutting_the_leader_off_and_letting_it_back_stalls_nobody() {
+fn long_cutting_the_leader_off_and_letting_it_back_stalls_nobody() {
     const VIEWERS: usize = 5;
     let lan = Lan::new(VIEWERS);
     let _visit = lan.enter(VIEWERS);
@@ -130,7 +130,7 @@ fn cutting_the_leader_off_and_letting_it_back_stalls_nobody() {
 
 #[test]
 #[ignore = "needs a quiet machine"]
-fn a_rolling_restart_stalls_nobody() {
+fn long_a_rolling_restart_stalls_nobody() {
     let mut cluster = four_nodes();
     let load = FullLoad::start(&cluster, 30);
     for node in NODES {
@@ -142,7 +142,7 @@ fn a_rolling_restart_stalls_nobody() {
 
 #[test]
 #[ignore = "needs a quiet machine"]
-fn a_wiped_disk_is_rebuilt_under_load_and_then_another_node_can_die() {
+fn long_a_wiped_disk_is_rebuilt_under_load_and_then_another_node_can_die() {
     let mut cluster = four_nodes();
     let load = FullLoad::start(&cluster, 25);
     cluster.kill(4);
@@ -164,7 +164,7 @@ fn a_wiped_disk_is_rebuilt_under_load_and_then_another_node_can_die() {
 
 #[test]
 #[ignore = "needs root, the blkio controller of cgroup v1 and a quiet machine"]
-fn a_disk_that_takes_ten_times_as_long_stalls_nobody() {
+fn long_a_disk_that_takes_ten_times_as_long_stalls_nobody() {
     let mut cluster = four_nodes();
     let load = FullLoad::start(&cluster, 16);
     sleep(Duration::from_secs(2));

@@ -164,7 +164,7 @@ fn on_a_full_link_the_master_playlist_is_refused_while_a_viewer_goes_on() {
 
 #[test]
 #[ignore = "needs a machine that is otherwise idle"]
-fn at_twice_capacity_those_admitted_never_wait_for_a_segment_and_the_rest_get_503() {
+fn long_at_twice_capacity_those_admitted_never_wait_for_a_segment_and_the_rest_get_503() {
     // Segments of 2, 2, 2 and then 8 s, as scene cuts make them.
     let mut frames = frames(42);
     frames.iter_mut().for_each(|frame| frame.key &= frame.decode.as_secs() % 14 <= 6);
@@ -175,7 +175,7 @@ fn at_twice_capacity_those_admitted_never_wait_for_a_segment_and_the_rest_get_50
 
 #[test]
 #[ignore = "needs a machine that is otherwise idle"]
-fn viewers_play_through_the_loss_of_a_storage_node() {
+fn long_viewers_play_through_the_loss_of_a_storage_node() {
     viewers::lose_a_node(&film(&frames(30)), |cluster| Ok(Player::open(cluster, "")?.play()));
 }
 
@@ -216,7 +216,7 @@ fn assert_same_through_hls(cluster: &Cluster, name: &str) {
 
 #[test]
 #[ignore = "needs ffmpeg and ../shared"]
-fn ffmpeg_decodes_the_same_frames_from_hls_as_from_every_file_that_it_can_carry() {
+fn long_ffmpeg_decodes_the_same_frames_from_hls_as_from_every_file_that_it_can_carry() {
     let (cluster, mut refused) = (Cluster::serve(&[]), Vec::new());
     for file in shared_media() {
         let (name, bytes) = (file.file_name().unwrap().to_str().unwrap(), fs::read(&file).unwrap());

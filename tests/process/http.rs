@@ -449,7 +449,7 @@ fn view(cluster: &Cluster, film: &[u8]) -> Result<Duration, Response> {
 
 #[test]
 #[ignore = "needs a machine that is otherwise idle"]
-fn at_twice_capacity_those_admitted_never_wait_and_the_rest_get_503() {
+fn long_at_twice_capacity_those_admitted_never_wait_and_the_rest_get_503() {
     let (cluster, film) = (Cluster::serve(&["--link-rate", viewers::LINK]), film(30));
     upload(&cluster, "/film", &film);
     upload(&cluster, "/plain", &content(1, 20_000_000));
@@ -463,7 +463,7 @@ fn at_twice_capacity_those_admitted_never_wait_and_the_rest_get_503() {
 
 #[test]
 #[ignore = "needs a machine that is otherwise idle"]
-fn viewers_play_through_the_loss_of_a_storage_node() {
+fn long_viewers_play_through_the_loss_of_a_storage_node() {
     let film = film(30);
     viewers::lose_a_node(&film, |cluster| view(cluster, &film));
 }

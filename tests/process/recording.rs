@@ -184,7 +184,7 @@ fn relay(encoder: &Process, input: &mut ChildStdin, passed: &mut usize) {
 
 #[test]
 #[ignore = "needs ffmpeg and a quiet machine"]
-fn a_live_feed_recorded_at_full_load_comes_back_although_its_resolution_changes_and_a_node_is_killed() {
+fn long_a_live_feed_recorded_at_full_load_comes_back_although_its_resolution_changes_and_a_node_is_killed() {
     let mut cluster = four_nodes();
     let victim = leader(&cluster);
     let mut recorder = cluster.spawn(&["record", "/camera", "--peak-rate", "1Mbit"]);
@@ -221,7 +221,7 @@ fn a_live_feed_recorded_at_full_load_comes_back_although_its_resolution_changes_
 
 #[test]
 #[ignore = "needs ffmpeg and a quiet machine"]
-fn killing_the_recorder_or_the_whole_cluster_keeps_all_but_three_cycles_of_a_feed_and_of_a_trickle() {
+fn long_killing_the_recorder_or_the_whole_cluster_keeps_all_but_three_cycles_of_a_feed_and_of_a_trickle() {
     const THREE_CYCLES: Duration = Duration::from_secs(6);
     let mut cluster = Cluster::start(3, &["--cycle", "2s", "--emulate-disk", "hdd"]);
     let names = ["/feed-1", "/trickle-1", "/feed-2", "/trickle-2"];

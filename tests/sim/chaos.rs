@@ -15,7 +15,7 @@ use tokio::time::sleep;
 use crate::controls::{Film, GROUP, fidget};
 use crate::crowd::{Title, nothing_is_reserved, seconds};
 use crate::gateway::{Gateway, Outcome};
-use crate::harness::{Cluster, Visitor, assert_same, content, path, wait_for};
+use crate::harness::{Cluster, Visitor, assert_same, content, path, seeds, wait_for};
 use crate::live::{joined, watch_live};
 use crate::recording::broadcast::Writer;
 use crate::recording::{Camera, NAME, PEAK};
@@ -322,11 +322,7 @@ fn nothing_is_lost_wrong_leaked_or_stalled() {
 
 #[test]
 #[ignore = "takes minutes"]
-fn many_seeds() {
-    let range = std::env::var("CADMUS_SEEDS").unwrap_or_else(|_| "3..33".to_owned());
-    let (first, end) = range.split_once("..").expect("CADMUS_SEEDS is written like 100..200");
-    let failed: Vec<u64> = (first.parse().unwrap()..end.parse().unwrap())
-        .filter(|seed| catch_unwind(|| run(*seed)).is_err())
-        .collect();
+fn long_many_seeds() {
+    let failed: Vec<u64> = seeds(3..33).filter(|seed| catch_unwind(|| run(*seed)).is_err()).collect();
     assert!(failed.is_empty(), "these seeds fail: {failed:?}");
 }

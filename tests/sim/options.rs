@@ -155,7 +155,7 @@ fn zones_hold_at_their_limit() {
 
 #[test]
 #[ignore = "needs half a minute"]
-fn more_disks_than_one_striping_group_hold_at_their_limit() {
+fn long_more_disks_than_one_striping_group_hold_at_their_limit() {
     // Four titles for each disk, as the planner assumes, and long enough that it need not repeat them.
     let length = seconds(24);
     let mut plan = Plan { titles: Some(48), contents: vec![Content::constant(RATE, length)], ..plan() };
