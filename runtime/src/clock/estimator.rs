@@ -36,6 +36,12 @@ struct Sample {
 }
 
 impl Sample {
+    fn of(probe: Probe) -> Self {
+        let round_trip = nanos(probe.received.saturating_sub(probe.sent));
+        let at = nanos(probe.sent) + round_trip / 2;
+        Self { at, offset: i128::from(probe.reading.0) - at, round_trip }
+    }
+
     /// How far the true offset can be from this one. The reading was made at some point of the round trip, and
     /// the clocks have drifted since.
     fn doubt(&self, now: i128) -> i128 {
@@ -85,11 +91,16 @@ impl Estimator {
         self.synchronised = true;
     }
 
+    /// How far the probed clock is ahead of this one, in nanoseconds. A difference that would be slewed counts as none.
+    pub(super) fn lead_of(&self, probe: Probe, now: Duration) -> i128 {
+        let sample = Sample::of(probe);
+        let lead = sample.offset - self.offset_at(nanos(now));
+        if lead.abs() > STEP_BEYOND + sample.doubt(nanos(now)) { lead } else { 0 }
+    }
+
     pub(super) fn observe(&mut self, probe: Probe, now: Duration) -> Correction {
         let now = nanos(now);
-        let round_trip = nanos(probe.received.saturating_sub(probe.sent));
-        let at = nanos(probe.sent) + round_trip / 2;
-        let new = Sample { at, offset: i128::from(probe.reading.0) - at, round_trip };
+        let new = Sample::of(probe);
 
         // What contradicts the new sample is from before the reference was corrected or replaced.
         self.samples.retain(|old| (old.offset - new.offset).abs() <= old.doubt(now) + new.doubt(now));

@@ -2,6 +2,9 @@
 //!
 //! A time is *established* once its node has been in touch with a majority. Until then it gives way to any that is, so
 //! a node that starts before its network does cannot move the clocks of a running cluster.
+//!
+//! The clock of a machine that is paused stands still. So a reference that has fallen behind is not followed unless
+//! most nodes agree with it, and it watches the others in order to catch up with them.
 
 use std::time::Duration;
 
@@ -24,6 +27,9 @@ const PROBE_INTERVAL: Duration = Duration::from_secs(1);
 const PROBE_DEADLINE: Duration = Duration::from_secs(1);
 /// The first probes come closer together, so that one slow round trip is soon outweighed.
 const FIRST_INTERVAL: Duration = Duration::from_millis(8);
+/// How many readings in a row a reference may be behind most nodes before it is followed all the same. One of release
+/// 0.1.0 never catches up, and a step back does less harm than two times in one cluster.
+const READINGS_TO_CATCH_UP: u32 = 10;
 
 component!(TimeServer);
 
@@ -56,10 +62,15 @@ pub(crate) fn follow(runtime: &Runtime) {
             search(&runtime, began).await;
         }
         let mut interval = FIRST_INTERVAL;
+        let mut tracker = Tracker::default();
         loop {
             sleep(interval).await;
             interval = PROBE_INTERVAL.min(interval * 5);
-            if runtime.clock().is_established() { track(&runtime).await } else { establish(&runtime).await }
+            if runtime.clock().is_established() {
+                tracker.track(&runtime).await
+            } else {
+                establish(&runtime).await
+            }
         }
     });
 }
@@ -86,12 +97,67 @@ async fn search(runtime: &Runtime, began: Instant) {
     }
 }
 
-/// Takes one reading from the reference. A node with no lower one in reach keeps its own time.
-async fn track(runtime: &Runtime) {
-    for node in others(runtime).into_iter().filter(|node| outranks(*node, runtime.peer())) {
-        if let Answer::Time { probe, established: true } = probe(runtime, node, PROBE_DEADLINE).await {
-            return runtime.clock().correct(probe);
+/// Keeps an established clock with the cluster's.
+#[derive(Default)]
+struct Tracker {
+    /// How many readings in a row have shown the reference to be behind.
+    readings_behind: u32,
+    /// The node that this one last compared itself with, as the reference.
+    last_compared: Option<NodeId>,
+}
+
+impl Tracker {
+    /// Takes one reading from the reference. A node with no lower one in reach is the reference.
+    async fn track(&mut self, runtime: &Runtime) {
+        let (lower, higher): (Vec<NodeId>, Vec<NodeId>) =
+            others(runtime).into_iter().partition(|node| outranks(*node, runtime.peer()));
+        for node in lower {
+            if let Some(reading) = established_time(runtime, node).await {
+                return self.follow(runtime, reading).await;
+            }
         }
+        self.readings_behind = 0;
+        let next = higher.iter().find(|node| Some(**node) > self.last_compared);
+        self.last_compared = next.or(higher.first()).copied();
+        if let Some(node) = self.last_compared
+            && let Some(reading) = established_time(runtime, node).await
+            && runtime.clock().lead_of(reading) > 0
+            && let Some(median) = median_time(runtime).await
+        {
+            runtime.clock().correct(median);
+        }
+    }
+
+    async fn follow(&mut self, runtime: &Runtime, reference: Probe) {
+        if runtime.clock().lead_of(reference) >= 0 || self.readings_behind >= READINGS_TO_CATCH_UP {
+            self.readings_behind = 0;
+            return runtime.clock().correct(reference);
+        }
+        self.readings_behind += 1;
+        if let Some(median) = median_time(runtime).await {
+            runtime.clock().correct(median);
+        }
+    }
+}
+
+/// The middle one of the established times in reach, unless this clock agrees with it.
+///
+/// Of two in the middle it is the later, since clocks stand still far more often than they leap.
+async fn median_time(runtime: &Runtime) -> Option<Probe> {
+    let readings = join_all(others(runtime).into_iter().map(|node| established_time(runtime, node))).await;
+    let mut times = Vec::from_iter(readings.into_iter().flatten().map(Some));
+    if matches!(runtime.peer(), Peer::Node(_)) {
+        times.push(None);
+    }
+    let lead = |time: &Option<Probe>| time.map_or(0, |reading| runtime.clock().lead_of(reading));
+    times.sort_by_cached_key(lead);
+    times.get(times.len() / 2).copied().filter(|median| lead(median) != 0).flatten()
+}
+
+async fn established_time(runtime: &Runtime, node: NodeId) -> Option<Probe> {
+    match probe(runtime, node, PROBE_DEADLINE).await {
+        Answer::Time { probe, established: true } => Some(probe),
+        _ => None,
     }
 }
 

@@ -21,7 +21,7 @@ use crate::lock;
 /// The time that all nodes and clients share: this machine's monotonic clock plus a measured offset.
 ///
 /// It is slewed, and so never runs backwards, except that it steps when it first finds the cluster and when it
-/// disagrees with the cluster by more than 100 ms.
+/// disagrees with the cluster by more than 100 ms. A node whose clock has stood still steps forward to the others.
 #[derive(Clone, Debug)]
 pub struct Clock(Arc<Shared>);
 
@@ -101,6 +101,10 @@ impl Clock {
     fn found(&self) {
         lock(&self.0.estimator).found();
         self.0.stepped.notify_waiters();
+    }
+
+    fn lead_of(&self, probe: Probe) -> i128 {
+        lock(&self.0.estimator).lead_of(probe, self.local())
     }
 
     fn correct(&self, probe: Probe) {

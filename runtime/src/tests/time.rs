@@ -212,3 +212,65 @@ fn a_reference_that_restarts_cut_off_with_a_wrong_clock_gives_way_when_it_is_bac
         assert_steady(&[&one, &two], secs(5)).await;
     });
 }
+
+/// Stops the members' tasks and clocks, as pausing a virtual machine does.
+async fn pause(members: &[&Member], time: Duration) {
+    for member in members {
+        member.machine.freeze();
+        member.machine.set_clock(0, -1e6);
+    }
+    sleep(time).await;
+    for member in members {
+        member.machine.set_clock(0, 0.0);
+        member.machine.thaw();
+    }
+}
+
+#[test]
+fn a_reference_that_was_paused_catches_up_and_moves_no_other_clock() {
+    for (size, paused, time) in [(2, 1, ms(600)), (2, 1, secs(60)), (3, 1, secs(3)), (4, 2, secs(60))] {
+        sim::run(1, async |world| {
+            let cluster = Cluster::new(&world, size);
+            let mut members = Vec::new();
+            for number in 1..=size {
+                members.push(cluster.node(number as u8).await);
+            }
+            members.push(cluster.client(9).await);
+            let members = Vec::from_iter(&members);
+            sleep(secs(3)).await;
+            tokio::join!(pause(&members[..paused], time), assert_steady(&members[paused..], time + secs(6)));
+            assert_steady(&members, secs(15)).await;
+        });
+    }
+}
+
+#[test]
+fn a_follower_whose_clock_leaps_ahead_goes_back_and_moves_no_other_clock() {
+    sim::run(1, async |world| {
+        let cluster = Cluster::new(&world, 3);
+        let members = [&cluster.node(1).await, &cluster.node(2).await, &cluster.node(3).await];
+        sleep(secs(3)).await;
+        members[2].machine.set_clock(0, 1e9);
+        sleep(ms(10)).await;
+        members[2].machine.set_clock(0, 0.0);
+        assert_steady(&members[..2], secs(3)).await;
+        assert_steady(&members, secs(15)).await;
+    });
+}
+
+#[test]
+fn a_reference_that_never_catches_up_is_followed_in_the_end() {
+    sim::run(1, async |world| {
+        // Node 1 knows of no other, and so watches none, like a node of release 0.1.0.
+        let mut cluster = Cluster::new(&world, 2);
+        let second = cluster.nodes.pop().unwrap();
+        let one = cluster.node(1).await;
+        let two = cluster.start(2, second).await;
+        sleep(secs(3)).await;
+        pause(&[&one], secs(2)).await;
+        assert_steady(&[&two], secs(5)).await;
+        assert!(apart(&one, &two) > secs(1));
+        sleep(secs(8)).await;
+        assert_steady(&[&one, &two], secs(5)).await;
+    });
+}
