@@ -6,12 +6,21 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
+use cadmus_protocol::ByteSize;
 use quinn::{AsyncUdpSocket, Runtime as _};
+use rustix::time::{ClockId, clock_gettime};
 use socket2::{Domain, Protocol, Socket, Type};
-use tokio::time::Instant;
 
 /// What is asked for each direction. The system may grant less.
 const SOCKET_BUFFER: usize = 8 << 20;
+/// Two of the largest blocks. With less, packets are dropped whenever the network thread waits for a core.
+const ENOUGH_BUFFER: usize = 4 << 20;
+
+/// A clock that nobody can set, and that on Linux goes on while the machine is suspended.
+#[cfg(target_os = "linux")]
+const STEADY_CLOCK: ClockId = ClockId::Boottime;
+#[cfg(not(target_os = "linux"))]
+const STEADY_CLOCK: ClockId = ClockId::Monotonic;
 
 /// The sockets, clocks, randomness and threads of a [`Runtime`](crate::Runtime).
 #[derive(Clone, Debug)]
@@ -29,12 +38,38 @@ impl Host {
 
     /// Real sockets, a thread for the network, and a thread for each [`Place`](crate::Place). For nodes.
     pub fn real() -> Self {
-        Self::new(Arc::new(System { origin: Instant::now() }), Threading::Dedicated)
+        Self::new(Arc::new(System), Threading::Dedicated)
     }
 
     /// Real sockets, with the network and every place on the calling actix thread. For clients.
     pub fn shared() -> Self {
         Self { threading: Threading::Shared, ..Self::real() }
+    }
+
+    /// Whether it is a simulated machine, to which the real one's load and limits mean nothing.
+    pub fn is_simulated(&self) -> bool {
+        self.platform.is_simulated()
+    }
+
+    /// What to tell the operator if the system grants UDP sockets too little memory.
+    pub fn socket_buffer_warning(&self) -> Option<String> {
+        if self.is_simulated() {
+            return None;
+        }
+        let socket = udp_socket(Domain::IPV4).ok()?;
+        // Linux reports twice what it granted, to allow for its own bookkeeping.
+        let scale = if cfg!(target_os = "linux") { 2 } else { 1 };
+        let receive = socket.recv_buffer_size().ok()? / scale;
+        let send = socket.send_buffer_size().ok()? / scale;
+        (receive.min(send) < ENOUGH_BUFFER).then(|| {
+            format!(
+                "the system limits UDP buffers to {} for receiving and {} for sending, so packets may be lost \
+                 under load; run `sysctl -w net.core.rmem_max={SOCKET_BUFFER} net.core.wmem_max={SOCKET_BUFFER}` \
+                 on the host and start again",
+                ByteSize(receive as u64),
+                ByteSize(send as u64),
+            )
+        })
     }
 }
 
@@ -57,28 +92,32 @@ pub(crate) trait Platform: Debug + Send + Sync {
 }
 
 #[derive(Debug)]
-struct System {
-    origin: Instant,
+struct System;
+
+/// A socket with buffers as large as the system allows.
+fn udp_socket(domain: Domain) -> io::Result<Socket> {
+    let socket = Socket::new(domain, Type::DGRAM, Some(Protocol::UDP))?;
+    // Linux clamps a size that is too large, and other systems refuse it.
+    for size in [SOCKET_BUFFER, SOCKET_BUFFER / 4, SOCKET_BUFFER / 16] {
+        if socket.set_recv_buffer_size(size).and_then(|()| socket.set_send_buffer_size(size)).is_ok() {
+            break;
+        }
+    }
+    Ok(socket)
 }
 
 impl Platform for System {
     fn bind(&self, address: SocketAddr) -> io::Result<Arc<dyn AsyncUdpSocket>> {
-        let socket = Socket::new(Domain::for_address(address), Type::DGRAM, Some(Protocol::UDP))?;
+        let socket = udp_socket(Domain::for_address(address))?;
         if address.is_ipv6() {
             socket.set_only_v6(false)?;
-        }
-        // Linux clamps a size that is too large, and other systems refuse it.
-        for size in [SOCKET_BUFFER, SOCKET_BUFFER / 4, SOCKET_BUFFER / 16] {
-            if socket.set_recv_buffer_size(size).and_then(|()| socket.set_send_buffer_size(size)).is_ok() {
-                break;
-            }
         }
         socket.bind(&address.into())?;
         quinn::TokioRuntime.wrap_udp_socket(socket.into())
     }
 
     fn monotonic(&self) -> Duration {
-        self.origin.elapsed()
+        Duration::try_from(clock_gettime(STEADY_CLOCK)).unwrap_or_default()
     }
 
     fn wall(&self) -> Duration {

@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use crate::{Authority, Host, Runtime, RuntimeConfig, StartError};
+use crate::{Authority, Host, Place, Runtime, RuntimeConfig, StartError};
 
 const RECEIVER: NodeId = NodeId(1);
 const SENDER: NodeId = NodeId(2);
@@ -49,18 +49,25 @@ pub async fn measure_transport(time: Duration, mtu: u16) -> Result<TransportCost
     let start = async |node| {
         let credentials = authority.issue_node(node).map_err(StartError::setup)?;
         let config = RuntimeConfig::new(credentials, Some((Ipv4Addr::LOCALHOST, 0).into()), Vec::new());
-        Runtime::start(config, Host { largest_datagram: mtu.saturating_sub(HEADERS), ..Host::real() }).await
+        let host = Host { largest_datagram: mtu.saturating_sub(HEADERS), ..Host::real() };
+        Runtime::start(config, host).await.map(Temporary)
     };
     let receiver = start(RECEIVER).await?;
-    let cost = async {
-        let sender = start(SENDER).await?;
-        let cost = measure(&sender, &receiver, time).await;
-        sender.shutdown().await;
-        cost.map_err(StartError::setup)
+    let sender = start(SENDER).await?;
+    let cost = measure(&sender.0, &receiver.0, time).await;
+    sender.0.shutdown().await;
+    receiver.0.shutdown().await;
+    cost.map_err(StartError::setup)
+}
+
+/// A runtime whose threads end even if the measurement is given up.
+struct Temporary(Runtime);
+
+impl Drop for Temporary {
+    fn drop(&mut self) {
+        let runtime = self.0.clone();
+        self.0.spawn(Place::Data, || async move { runtime.shutdown().await });
     }
-    .await;
-    receiver.shutdown().await;
-    cost
 }
 
 async fn measure(sender: &Runtime, receiver: &Runtime, time: Duration) -> Result<TransportCost> {

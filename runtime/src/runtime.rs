@@ -130,6 +130,11 @@ impl Runtime {
         &self.0.clock
     }
 
+    /// The machine that it runs on.
+    pub fn host(&self) -> &Host {
+        &self.0.host
+    }
+
     /// A random number, which in a simulation follows from the seed.
     pub fn random(&self) -> u64 {
         self.0.host.platform.random()
