@@ -6,12 +6,12 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::bail;
-use cadmus::{Client, PlayOptions, PlayReport};
+use cadmus::{Client, PlayOptions, PlayReport, Playback};
 use cadmus_protocol::{BitRate, ByteSize, Entry, Error, ObjectPath, TimeSpan};
 use futures_util::future::{join, join_all};
 use serde::Serialize;
 use tokio::sync::{Semaphore, mpsc, watch};
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use self::controls::{Latencies, play_out};
 use super::ending::Stop;
@@ -20,6 +20,10 @@ use super::output::{Format, counted, fields};
 
 /// More would measure how admissions get in each other's way, not how long one takes.
 const OPENING_AT_ONCE: usize = 4;
+/// How long after the ramp the duration may wait for the last answers. A node that is overloaded takes minutes.
+const ANSWER_WAIT: Duration = Duration::from_secs(2);
+/// How long a stream waits for its slot to be freed. The end of its lease does that too.
+const CLOSE_WAIT: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -29,7 +33,7 @@ pub(super) struct Args {
     /// How many streams to ask for. One that reaches the end of its title is not started again
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=100_000))]
     streams: u32,
-    /// How long to play once the last stream has been asked for
+    /// How long to play once the last stream has been asked for, or from 2s after the ramp if that is sooner
     #[arg(long, value_name = "TIME")]
     duration: TimeSpan,
     /// Spread the requests evenly over this time
@@ -48,23 +52,45 @@ pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::
         bail!(Stop::Usage("--seek-every takes a time above zero"));
     }
     let titles = titles(client, &args.paths).await?;
+    if let Some(warning) = client.runtime().host().socket_buffer_warning() {
+        tracing::warn!("{warning}");
+    }
     let (openings, (stop, stopped)) = (Semaphore::new(OPENING_AT_ONCE), watch::channel(()));
     // Each stream holds a sender until it has been answered.
     let (unanswered, mut all_answered) = mpsc::channel::<()>(1);
     let began = Instant::now();
     let streams = join_all((0..args.streams).zip(titles.iter().cycle()).map(|(number, title)| {
-        let (unanswered, stopped, args, openings) = (unanswered.clone(), stopped.clone(), &args, &openings);
-        async move {
+        let unanswered = unanswered.clone();
+        let mut stopped = stopped.clone();
+        let (args, openings) = (&args, &openings);
+        let open = async move {
             sleep_until(began + args.ramp.0.mul_f64(f64::from(number) / f64::from(args.streams))).await;
             let needed = args.duration.0.saturating_add(args.ramp.0);
             let offset = if args.random_start { random_offset(client, title, needed).await? } else { 0 };
-            let turn = openings.acquire().await;
-            play(client, title, offset, args.seek_every, (turn, unanswered), stopped).await
+            let _turn = openings.acquire().await;
+            let asked = Instant::now();
+            let options = PlayOptions { offset, read_ahead: false, ..PlayOptions::default() };
+            let playback = client.play_entry(title, options).await;
+            drop(unanswered);
+            playback.map(|playback| (playback, asked))
+        };
+        async move {
+            let answer = tokio::select! {
+                biased;
+                _ = stopped.changed() => return None,
+                answer = open => answer,
+            };
+            Some(match answer {
+                Ok((playback, asked)) => {
+                    Ok(play(client, title, playback, asked, args.seek_every, stopped).await)
+                }
+                Err(error) => Err(error),
+            })
         }
     }));
     drop(unanswered);
     let timer = async {
-        all_answered.recv().await;
+        let _ = timeout(args.ramp.0.saturating_add(ANSWER_WAIT), all_answered.recv()).await;
         drop(stopped);
         // The wait ends early if every stream has.
         tokio::select! {
@@ -73,8 +99,11 @@ pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::
             () = sleep(args.duration.0) => drop(stop.send(())),
         }
     };
-    let (outcomes, ()) = join(streams, timer).await;
-    let report = Report::new(outcomes, began.elapsed());
+    // The timer comes first, because busy streams can use up the task's whole turn.
+    let ((), outcomes) = join(timer, streams).await;
+    let mut report = Report::new(outcomes.into_iter().flatten().collect(), began.elapsed());
+    report.unanswered = u64::from(args.streams) - report.requested;
+    report.requested += report.unanswered;
     format.print(&report, || report.text())?;
     report.verdict()
 }
@@ -111,19 +140,14 @@ struct Played {
     failure: Option<Error>,
 }
 
-/// `opening` is held until admission has answered.
 async fn play(
     client: &Client,
     title: &Entry,
-    offset: u64,
+    mut playback: Playback,
+    asked: Instant,
     seek_every: Option<TimeSpan>,
-    opening: impl Sized,
     mut stopped: watch::Receiver<()>,
-) -> Result<Played, Error> {
-    let asked = Instant::now();
-    let options = PlayOptions { offset, read_ahead: false, ..PlayOptions::default() };
-    let mut playback = client.play_entry(title, options).await?;
-    drop(opening);
+) -> Played {
     let (mut startup, mut controls) = (None, Latencies::default());
     let watch = async {
         startup = playback.next().await?.map(|_| asked.elapsed());
@@ -138,8 +162,8 @@ async fn play(
         end = watch => end.err(),
     };
     let report = playback.report();
-    playback.close().await;
-    Ok(Played { report, startup, controls, failure })
+    let _ = timeout(CLOSE_WAIT, playback.close()).await;
+    Played { report, startup, controls, failure }
 }
 
 #[derive(Default, Serialize)]
@@ -149,6 +173,8 @@ struct Report {
     refused: u64,
     /// The refusals by kind of resource.
     refused_by: BTreeMap<&'static str, u64>,
+    /// The streams that were neither admitted nor refused by the end.
+    unanswered: u64,
     /// The streams that met an error other than a refusal at their start.
     failed: u64,
     /// The first of those errors.
@@ -253,6 +279,9 @@ impl Report {
             ("received", format!("{received} in {}, {}", TimeSpan(time), BitRate::of(received, time))),
             ("startup", self.startup_ms.text()),
         ];
+        if self.unanswered > 0 {
+            lines.insert(2, ("unanswered", self.unanswered.to_string()));
+        }
         if self.seeks + self.resumes > 0 || self.refused_controls > 0 {
             lines.extend([
                 ("seeks", format!("{}: {}", self.seeks, self.seek_ms.text())),
@@ -269,6 +298,8 @@ impl Report {
             bail!("{} failed, the first with: {error}", counted(self.failed, "stream"));
         } else if self.late_blocks + self.corrupt_blocks > 0 {
             bail!("{} and {} corrupt", counted(self.late_blocks, "late block"), self.corrupt_blocks);
+        } else if self.unanswered > 0 && self.unanswered == self.requested {
+            bail!("no stream was admitted or refused before the time was up");
         }
         Ok(())
     }
