@@ -6,11 +6,15 @@ use std::path::Path;
 
 use cadmus_protocol::{BitRate, ByteSize};
 
+use super::{ControlGroups, CpuQuota, interface};
+
 /// The cores, memory and network interfaces that a node may draw on.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Hardware {
-    /// The number of cores.
+    /// The number of cores, which under a CPU quota need not be whole.
     pub cores: f64,
+    /// Whether `cores` is a CPU quota, past which all threads are stopped.
+    pub has_cpu_quota: bool,
     /// The memory.
     pub memory: ByteSize,
     /// Each address other than loopback, with the speed of its interface if that is known.
@@ -24,13 +28,26 @@ impl Hardware {
     pub fn detect() -> Self {
         let assumed = Self::default();
         let interfaces = if_addrs::get_if_addrs().unwrap_or_default();
+        let groups = ControlGroups::own();
+        // The standard library rounds a quota down to whole cores, and up to one.
+        let whole_cores = match allowed_cores().len() {
+            0 => std::thread::available_parallelism().map_or(assumed.cores, |cores| cores.get() as f64),
+            count => count as f64,
+        };
+        let quota = groups.cpu_quota().map(CpuQuota::cores).filter(|quota| *quota < whole_cores);
         Self {
-            cores: std::thread::available_parallelism().map_or(assumed.cores, |cores| cores.get() as f64),
-            memory: installed_memory().into_iter().chain(group_limit()).min().unwrap_or(assumed.memory),
+            cores: quota.unwrap_or(whole_cores),
+            has_cpu_quota: quota.is_some(),
+            memory: installed_memory().into_iter().chain(groups.memory()).min().unwrap_or(assumed.memory),
             addresses: interfaces
                 .iter()
                 .filter(|interface| !interface.is_loopback())
-                .map(|interface| (interface.ip(), interface_speed(&interface.name)))
+                .map(|interface| {
+                    (
+                        interface.ip(),
+                        interface::speed(Path::new("/sys/class/net"), &interface.name, interface.index),
+                    )
+                })
                 .collect(),
             _may_grow: (),
         }
@@ -42,6 +59,7 @@ impl Hardware {
         let slower = |speed: BitRate| BitRate(scale(speed.0));
         Self {
             cores: self.cores * share,
+            has_cpu_quota: self.has_cpu_quota,
             memory: ByteSize(scale(self.memory.0)),
             addresses: self.addresses.iter().map(|(ip, speed)| (*ip, speed.map(slower))).collect(),
             _may_grow: (),
@@ -51,7 +69,16 @@ impl Hardware {
     /// One thread does all of a node's QUIC work, so further cores carry no more streams.
     pub fn usable_cores(&self) -> f64 {
         const MARGIN: f64 = 0.1;
-        self.cores.min(1.0) * (1.0 - MARGIN)
+        /// What a node takes for heartbeats and leases and for turning viewers away, in cores.
+        const OVERHEAD: f64 = 0.02;
+        /// Calibration times the QUIC thread at full speed. A quota also pays for every other thread and for waking
+        /// with cold caches, and leaves no spare core on which to catch up.
+        const SHARE_OF_QUOTA: f64 = 0.6;
+        let usable = self.cores.min(1.0) * (1.0 - MARGIN);
+        if !self.has_cpu_quota {
+            return usable;
+        }
+        usable.min((self.cores - OVERHEAD).max(self.cores / 2.0) * SHARE_OF_QUOTA)
     }
 
     /// Each of the two buffers of each of `disks` disks, which together get a quarter of the memory.
@@ -79,7 +106,13 @@ impl Hardware {
 /// A small machine, assumed where the real one cannot be examined.
 impl Default for Hardware {
     fn default() -> Self {
-        Self { cores: 1.0, memory: ByteSize::mib(2048), addresses: Vec::new(), _may_grow: () }
+        Self {
+            cores: 1.0,
+            has_cpu_quota: false,
+            memory: ByteSize::mib(2048),
+            addresses: Vec::new(),
+            _may_grow: (),
+        }
     }
 }
 
@@ -89,29 +122,11 @@ fn installed_memory() -> Option<ByteSize> {
     total.split_whitespace().next()?.parse().ok().map(ByteSize::kib)
 }
 
-/// The tightest memory limit of this process's control group and those above it.
-fn group_limit() -> Option<ByteSize> {
-    let root = Path::new("/sys/fs/cgroup");
-    let groups = fs::read_to_string("/proc/self/cgroup").ok()?;
-    let group = root.join(groups.lines().find_map(|line| line.strip_prefix("0::/")).unwrap_or_default());
-    let limits = group
-        .ancestors()
-        .take_while(|folder| folder.starts_with(root))
-        .map(|folder| folder.join("memory.max"));
-    limits
-        .chain([root.join("memory/memory.limit_in_bytes")])
-        .filter_map(|file| number_in(&file))
-        .min()
-        .map(ByteSize)
-}
-
-/// Wireless and many virtual interfaces report no speed, or -1.
-fn interface_speed(name: &str) -> Option<BitRate> {
-    let device = name.split(':').next()?;
-    let megabits = number_in(&Path::new("/sys/class/net").join(device).join("speed"))?;
-    (1..u64::from(u32::MAX)).contains(&megabits).then(|| BitRate::mbit(megabits))
-}
-
-fn number_in(file: &Path) -> Option<u64> {
-    fs::read_to_string(file).ok()?.trim().parse().ok()
+/// The numbers of the cores that the process may run on, within its CPU set. None are given if that is unknown.
+pub(crate) fn allowed_cores() -> Vec<usize> {
+    #[cfg(target_os = "linux")]
+    if let Ok(set) = rustix::thread::sched_getaffinity(None) {
+        return (0..rustix::thread::CpuSet::MAX_CPU).filter(|core| set.is_set(*core)).collect();
+    }
+    Vec::new()
 }

@@ -3,9 +3,11 @@
 mod address;
 mod client;
 mod cluster;
+mod control_group;
 mod document;
 mod error;
 mod hardware;
+mod interface;
 mod node;
 mod node_file;
 mod schema;
@@ -18,8 +20,10 @@ pub use address::Endpoint;
 pub use cadmus_repair::RepairConfig;
 pub use cadmus_storage::{CpuProfile, DiskModel, DiskOrder, DiskProfile, LogicalZones, Reserves, Zone};
 pub use client::ClientFile;
+pub(crate) use control_group::{ControlGroups, CpuQuota};
 pub use error::ConfigError;
 pub use hardware::Hardware;
+pub(crate) use hardware::allowed_cores;
 pub use node::{CpuOverrides, DiskOverrides, DiskSettings, GatewaySettings, NodeConfig};
 pub use secrets::SecretFiles;
 // The command shares these two with the library.

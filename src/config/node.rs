@@ -1,7 +1,7 @@
 //! Everything that a node is started with.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::num::NonZeroU8;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -44,6 +44,8 @@ pub struct NodeConfig {
     pub link_rate: Option<BitRate>,
     /// The processor time that admission may count on.
     pub cores: f64,
+    /// Whether `cores` was chosen by the operator, and so stands as long as a CPU quota can give that much.
+    pub cores_are_chosen: bool,
     /// CPU costs that stand in for the measured ones.
     pub cpu: CpuOverrides,
     /// The shares of a cycle that are kept from streams.
@@ -97,6 +99,7 @@ impl NodeConfig {
             streams: true,
             link_rate: None,
             cores: hardware.usable_cores(),
+            cores_are_chosen: false,
             cpu: CpuOverrides::default(),
             reserves: Reserves::default(),
             gateway_buffer: hardware.gateway_buffer(),
@@ -121,6 +124,13 @@ impl NodeConfig {
             5.. => 5,
         };
         (1..=count).map(NodeId).collect()
+    }
+
+    /// The address through which it serves other machines, if it does.
+    pub(crate) fn outward_address(&self) -> Option<IpAddr> {
+        let gateway = self.gateway.as_ref().map(|gateway| gateway.listen);
+        let addresses = [Some(self.advertise), gateway].into_iter().flatten();
+        addresses.map(|address| address.ip()).find(|address| !address.is_loopback())
     }
 
     /// What it runs beside its storage servers.

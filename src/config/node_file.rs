@@ -140,12 +140,10 @@ impl NodeConfig {
     }
 
     fn read_budgets(&mut self, top: &Section<'_>, hardware: &Hardware) -> Result<()> {
-        let gateway = self.gateway.as_ref().map(|gateway| gateway.listen);
-        let outward =
-            [Some(self.advertise), gateway].into_iter().flatten().find(|address| !address.ip().is_loopback());
-        self.link_rate = outward.and_then(|address| hardware.link_rate(address.ip()));
+        self.link_rate = self.outward_address().and_then(|address| hardware.link_rate(address));
         top.update("link_rate", &mut self.link_rate, |value| value.parse().map(Some))?;
         top.update("cores", &mut self.cores, |value| value.number(0.001..=1024.0))?;
+        self.cores_are_chosen = top.get("cores").is_some();
         let (second, day) = (Duration::from_secs(1), Duration::from_secs(86_400));
         top.update("pause_timeout", &mut self.pause_timeout, |value| value.time(second..=day))?;
         top.update("cache", &mut self.cache, |value| value.parse())?;

@@ -1,5 +1,9 @@
 //! Measures what a node's work costs, and keeps the result.
 
+mod neighbours;
+mod repeat;
+mod rounds;
+
 use std::hint::black_box;
 use std::time::Duration;
 
@@ -8,14 +12,19 @@ use cadmus_runtime::{TransportCost, Workers, measure_transport, thread_time};
 use cadmus_storage::{CpuProfile, DiskProfile, Effort, Volume};
 use serde::{Deserialize, Serialize};
 
+pub(super) use self::repeat::maintain;
 use super::activity::Activity;
 use super::state::{Record, StateFolder};
-use super::{NodeError, disks};
+use super::{NodeError, disks, warnings};
 use crate::config::NodeConfig;
 
 const QUICK: Duration = Duration::from_millis(700);
 const THOROUGH: Duration = Duration::from_secs(4);
 const ETHERNET_MTU: u16 = 1500;
+/// How often a starting node measures a disk that seems slow while other programs are at work.
+const TRIES_AT_START: usize = 3;
+/// A disk that writes a block within this time is not worth holding up the start for.
+const FAST_WRITE: Duration = Duration::from_millis(5);
 
 /// What [`calibrate`] measured and stored. A config's overrides are not applied to it.
 #[derive(Clone, Debug)]
@@ -51,7 +60,7 @@ impl Record for StoredCpu {
     const VERSION: u32 = 1;
 }
 
-/// Whether any of the stored figures was measured while other programs were at work.
+/// Whether any of the stored figures may have been measured while other programs were at work.
 #[derive(Default, Serialize, Deserialize)]
 struct Circumstances {
     busy: bool,
@@ -67,7 +76,7 @@ impl Circumstances {
         if self.busy {
             tracing::warn!(
                 "this node was measured while its machine was busy, and may admit fewer streams than it can carry; \
-                 stop it and run `cadmus calibrate` when the machine is idle"
+                 it measures itself again when it runs on a quiet machine, as `cadmus calibrate` does when it is stopped"
             );
         }
     }
@@ -99,11 +108,14 @@ async fn measure_all(
     state: &StateFolder,
     volumes: &[Volume],
 ) -> Result<Calibration, NodeError> {
+    // The mark stays if the measuring is cut short before it can be judged.
+    state.write(&Circumstances { busy: true })?;
     let before = Activity::now();
-    let cpu = measure_cpu(state, Conditions::of(config), THOROUGH).await?;
+    let cpu = measure_and_store_cpu(state, Conditions::of(config), THOROUGH).await?;
     let mut disks = Vec::new();
-    for volume in volumes {
+    for (settings, volume) in config.disks.iter().zip(volumes) {
         let number = volume.server().disk;
+        warnings::log_file_system(settings, volume);
         tracing::info!("measuring {number}");
         disks.push((number, volume.calibrate(Effort::Thorough).await?));
     }
@@ -119,30 +131,57 @@ pub(super) async fn profiles(
     state: &StateFolder,
     volumes: &[Volume],
 ) -> Result<(CpuProfile, Vec<DiskProfile>), NodeError> {
-    let mut before = None;
-    let cpu = match known_cpu(config, state)? {
-        Some(known) => known,
-        None => {
-            before = Some(Activity::now());
-            measure_cpu(state, Conditions::of(config), QUICK).await?
-        }
-    };
-    let mut disks = Vec::new();
+    let stored_cpu = known_cpu(config, state)?;
+    let mut stored_disks = Vec::new();
     for (settings, volume) in config.disks.iter().zip(volumes) {
-        if let Some(given) = settings.overrides.complete() {
-            disks.push(given);
-            continue;
-        }
-        if volume.known_profile().await?.is_none() {
-            before.get_or_insert_with(Activity::now);
-        }
-        disks.push(settings.overrides.apply(volume.profile().await?));
+        stored_disks.push(match settings.overrides.complete() {
+            Some(given) => Some(given),
+            None => volume.known_profile().await?,
+        });
     }
-    if before.is_some_and(|before| Activity::now().was_shared_since(before)) {
+    let mut circumstances = state.read::<Circumstances>()?.unwrap_or_default();
+    let is_measuring = stored_cpu.is_none() || stored_disks.contains(&None);
+    if is_measuring {
         state.write(&Circumstances { busy: true })?;
     }
-    state.read::<Circumstances>()?.unwrap_or_default().warn();
+    let before = Activity::now();
+    let cpu = match stored_cpu {
+        Some(stored) => stored,
+        None => measure_and_store_cpu(state, Conditions::of(config), QUICK).await?,
+    };
+    let mut disks = Vec::new();
+    for ((settings, volume), stored) in config.disks.iter().zip(volumes).zip(stored_disks) {
+        let profile = match stored {
+            Some(stored) => stored,
+            None => measure_disk(volume, &mut circumstances).await?,
+        };
+        disks.push(settings.overrides.apply(profile));
+    }
+    if is_measuring {
+        circumstances.busy |= Activity::now().was_shared_since(before);
+        state.write(&circumstances)?;
+    }
+    circumstances.warn();
     Ok((config.cpu.apply(cpu), disks))
+}
+
+/// Other work only adds time, so of measurements that it has disturbed the best is nearest the truth.
+async fn measure_disk(volume: &Volume, circumstances: &mut Circumstances) -> Result<DiskProfile, NodeError> {
+    let mut measured = Vec::new();
+    loop {
+        let before = Activity::now();
+        let latest = volume.calibrate(Effort::Quick).await?;
+        if !Activity::now().was_shared_since(before) {
+            return Ok(latest);
+        }
+        circumstances.busy = true;
+        measured.push(latest.clone());
+        let best = DiskProfile::ranked(&measured, 0).unwrap_or(latest);
+        if measured.len() == TRIES_AT_START || best.write_time(0, BlockSize::PLAIN.size()) <= FAST_WRITE {
+            volume.store_profile(best.clone()).await?;
+            return Ok(best);
+        }
+    }
 }
 
 fn known_cpu(config: &NodeConfig, state: &StateFolder) -> Result<Option<CpuProfile>, NodeError> {
@@ -153,18 +192,22 @@ fn known_cpu(config: &NodeConfig, state: &StateFolder) -> Result<Option<CpuProfi
     Ok(stored.map(|stored| stored.profile))
 }
 
-async fn measure_cpu(
+async fn measure_and_store_cpu(
     state: &StateFolder,
     conditions: Conditions,
     time: Duration,
 ) -> Result<CpuProfile, NodeError> {
     tracing::info!("measuring the CPU");
+    let profile = measure_cpu(conditions, time).await?;
+    state.write(&StoredCpu { conditions, profile })?;
+    Ok(profile)
+}
+
+async fn measure_cpu(conditions: Conditions, time: Duration) -> Result<CpuProfile, NodeError> {
     let transport =
         measure_transport(time, if conditions.loopback { u16::MAX } else { ETHERNET_MTU }).await?;
     let checksum = Workers::threads("calibration", 1).run(checksum_per_gb).await?;
-    let stored = StoredCpu { conditions, profile: estimate(&transport, checksum) };
-    state.write(&stored)?;
-    Ok(stored.profile)
+    Ok(estimate(&transport, checksum))
 }
 
 /// Derives every cost from the two that are measured, erring on the high side.

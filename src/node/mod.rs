@@ -5,11 +5,13 @@ mod calibration;
 mod disks;
 mod error;
 mod peers;
+mod quota;
 mod readiness;
 mod record;
 mod reload;
 mod salvage;
 mod state;
+mod warnings;
 
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
@@ -43,7 +45,7 @@ pub struct Node {
     core: Core,
     gateway: Option<Gateway>,
     secret_files: SecretFiles,
-    _state: StateFolder,
+    _state: Arc<StateFolder>,
 }
 
 impl Node {
@@ -74,15 +76,16 @@ impl Node {
             let core = Core::start(&runtime, &config, &mut state).await?;
             let gateway =
                 http.map(|(listener, settings)| core.start_gateway(listener, settings, &state, condition));
+            let gateway = gateway.transpose()?;
+            let state = Arc::new(state);
+            if !runtime.host().is_simulated() {
+                warnings::log(&config, runtime.host(), &core.volumes);
+                quota::follow(&runtime, &config, core.storage.clone());
+                calibration::maintain(&core.client, &config, &state, &core.volumes, &core.storage)?;
+            }
             let secret_files =
                 config.gateway.as_ref().map(|settings| settings.secret_files.clone()).unwrap_or_default();
-            Ok(Self {
-                runtime: runtime.clone(),
-                gateway: gateway.transpose()?,
-                secret_files,
-                core,
-                _state: state,
-            })
+            Ok(Self { runtime: runtime.clone(), gateway, secret_files, core, _state: state })
         };
         let started = assemble.await;
         if started.is_err() {

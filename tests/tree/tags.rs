@@ -6,11 +6,12 @@ use crate::sources;
 
 const GOLDEN: &str = include_str!("../../protocol/tests/wire/golden.txt");
 
-/// The messages that are private to the runtime and the catalog, whose own tests pin their bytes.
-const PRIVATE: [(u16, &str); 11] = [
+/// The messages that are private to the runtime, the node and the catalog, and so are not in the golden file.
+const PRIVATE: [(u16, &str); 12] = [
     (1, "ReadClock"),
     (2, "Discard"),
     (3, "GetCapabilities"),
+    (590, "GetCalibration"),
     (900, "AppendEntries"),
     (901, "RequestVote"),
     (902, "InstallSnapshot"),

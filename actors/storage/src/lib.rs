@@ -16,7 +16,9 @@ pub use admission::{CpuProfile, Reserves};
 pub use disk::{DiskModel, DiskProfile, Effort, Faults, UnknownDiskModel, Zone};
 pub use node::{DiskConfig, NodeConfig, StorageNode};
 pub use schedule::DiskOrder;
-pub use volume::{Location, LogicalZones, Piece, Salvage, Space, Volume, VolumeConfig, VolumeError, salvage};
+pub use volume::{
+    FileSystem, Location, LogicalZones, Piece, Salvage, Space, Volume, VolumeConfig, VolumeError, salvage,
+};
 
 /// The decisions of a node with no I/O, for a planner.
 pub mod planning {

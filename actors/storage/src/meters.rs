@@ -26,6 +26,8 @@ pub(crate) struct Readings {
     pub(crate) link_busy: Recent,
     /// The processor time of the whole process in a recent cycle.
     pub(crate) cpu_busy: Recent,
+    /// The share of the processor's budget that streams have reserved for the next few cycles.
+    pub(crate) cpu_reserved: f64,
     /// Set when the node is shutting down.
     pub(crate) retiring: bool,
 }

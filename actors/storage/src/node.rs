@@ -5,8 +5,9 @@ use std::num::NonZeroU8;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cadmus_protocol::{BitRate, ByteSize, CycleLength, DiskInfo, Error, Pacing, Peer, Result};
+use cadmus_protocol::{BitRate, ByteSize, CycleLength, DiskInfo, DiskNo, Error, Pacing, Peer, Result};
 use cadmus_runtime::{CycleClock, Runtime};
+use tokio::sync::watch;
 
 use crate::admission::{AdmissionController, ControllerParts, CostModel, DiskCosts, LocalDisk};
 use crate::meters::Meters;
@@ -59,7 +60,9 @@ pub struct DiskConfig {
 /// A node's admission controller, link scheduler and storage servers, running.
 #[derive(Clone)]
 pub struct StorageNode {
-    volumes: Vec<Volume>,
+    queues: BTreeMap<DiskNo, DiskQueue>,
+    model: watch::Sender<Arc<CostModel>>,
+    disk_order: DiskOrder,
     meters: Meters,
     cycle: CycleLength,
 }
@@ -70,17 +73,20 @@ impl StorageNode {
         let Peer::Node(node) = runtime.peer() else {
             return Err(Error::invalid("storage runs only under a node's certificate"));
         };
-        let (model, meters) = (Arc::new(cost_model(&config)), Meters::default());
+        let (publisher, model) = watch::channel(Arc::new(cost_model(&config)));
+        let meters = Meters::default();
+        let mut queues = BTreeMap::new();
         config.link.inspect(|link| runtime.set_link_rate(*link));
         let link = LinkScheduler::start(runtime, clock, &model, config.send_slots, &meters)?;
         let (mut schedulers, mut disks) = (BTreeMap::new(), BTreeMap::new());
         for DiskConfig { volume, .. } in &config.disks {
             let number = volume.server().disk;
-            let DiskCosts { device, profile, .. } = &model.disks[&number];
+            let device = model.borrow().disks[&number].device;
             let scheduler = schedulers.entry(device).or_insert_with(|| {
-                DiskScheduler::start(runtime, clock, profile, config.disk_order, config.reserves, &meters)
+                DiskScheduler::start(runtime, clock, &model, device, config.disk_order, &meters)
             });
-            let disk = DiskQueue::new(scheduler.clone(), volume.clone(), profile.clone());
+            let disk = DiskQueue::new(scheduler.clone(), volume.clone(), model.clone());
+            queues.insert(number, disk.clone());
             let parts =
                 ServerParts { runtime: runtime.clone(), disk, link: link.clone(), meters: meters.clone() };
             disks.insert(
@@ -88,8 +94,7 @@ impl StorageNode {
                 LocalDisk { volume: volume.clone(), server: StorageServer::start(parts, clock)? },
             );
         }
-        let NodeConfig { pause_timeout, overbook, cycle, .. } = config;
-        let volumes = disks.values().map(|disk| disk.volume.clone()).collect();
+        let NodeConfig { pause_timeout, overbook, cycle, disk_order, .. } = config;
         let parts = ControllerParts {
             runtime: runtime.clone(),
             node,
@@ -100,7 +105,37 @@ impl StorageNode {
             overbook,
         };
         AdmissionController::start(parts, clock)?;
-        Ok(Self { volumes, meters, cycle })
+        Ok(Self { queues, model: publisher, disk_order, meters, cycle })
+    }
+
+    /// Prices all work by `cpu` from the next cycle on, that of streams which are playing included.
+    pub fn set_cpu_profile(&self, cpu: CpuProfile) {
+        self.model.send_modify(|model| Arc::make_mut(model).cpu = cpu);
+    }
+
+    /// The same for a disk's profile. A disk that the node does not have is passed over.
+    pub fn set_disk_profile(&self, disk: DiskNo, profile: &DiskProfile) {
+        self.model.send_modify(|model| {
+            let costs = Arc::make_mut(model).disks.entry(disk);
+            costs.and_modify(|costs| costs.profile = self.disk_order.price(profile));
+        });
+    }
+
+    /// Counts on `cores` from the next cycle on.
+    pub fn set_cores(&self, cores: f64) {
+        self.model.send_modify(|model| Arc::make_mut(model).cores = cores);
+    }
+
+    /// The share of the processor's budget that streams have reserved for the next few cycles.
+    pub fn cpu_reserved(&self) -> f64 {
+        self.meters.lock().cpu_reserved
+    }
+
+    /// Measures a disk quickly in the time that streams leave. The result is neither stored nor used.
+    pub async fn measure_disk(&self, disk: DiskNo) -> Result<DiskProfile> {
+        let queue =
+            self.queues.get(&disk).ok_or_else(|| Error::Invalid(format!("the node has no {disk}")))?;
+        queue.volume().measure_in_turns(|time| queue.turn_to_measure(time)).await
     }
 
     /// The disks as they are now, for the node's heartbeat.
@@ -110,7 +145,7 @@ impl StorageNode {
             let state = self.meters.lock().disk(number).state;
             DiskInfo { number, volume: Some(volume.id()), state, used: space.used, free: space.free }
         };
-        self.volumes.iter().map(report).collect()
+        self.queues.values().map(DiskQueue::volume).map(report).collect()
     }
 
     /// Admits and reads no more, and returns once what has been read is sent, or after five seconds at most.

@@ -22,7 +22,7 @@ use cadmus_protocol::{
 use cadmus_runtime::{Call, CycleClock, Phase, Place, Runtime, Tick};
 use rustix::time::{ClockId, clock_gettime};
 
-use super::cost::{CostModel, DiskWorkload, Extents, Workload};
+use super::cost::{CostModel, CurrentModel, DiskWorkload, Extents, Workload};
 use super::demand::{size_amount, time_amount};
 use super::ledger::{Application, Ledger};
 use crate::meters::{DiskReading, Meters, Readings};
@@ -44,7 +44,7 @@ pub(crate) struct LocalDisk {
 pub(crate) struct ControllerParts {
     pub(crate) runtime: Runtime,
     pub(crate) node: NodeId,
-    pub(crate) model: Arc<CostModel>,
+    pub(crate) model: CurrentModel,
     pub(crate) disks: BTreeMap<DiskNo, LocalDisk>,
     pub(crate) meters: Meters,
     pub(crate) pause_timeout: Duration,
@@ -68,7 +68,7 @@ impl AdmissionController {
         let runtime = parts.runtime.clone();
         let controller = runtime.supervise(Place::Control, move |_| {
             let mut controller = Self {
-                ledger: Ledger::new(parts.node, parts.model.clone()),
+                ledger: Ledger::new(parts.node, parts.model.borrow().clone()),
                 parts: parts.clone(),
                 cpu_used: process_cpu(),
             };
@@ -105,7 +105,8 @@ impl AdmissionController {
     }
 
     fn check_fit(&self, cycle: CycleLength) -> Result<()> {
-        let ControllerParts { runtime, node, model, meters, .. } = &self.parts;
+        let ControllerParts { runtime, node, meters, .. } = &self.parts;
+        let model = self.ledger.model();
         if meters.lock().retiring || !runtime.clock().is_synchronised() {
             return Err(Error::Unavailable(format!("{node} is starting or shutting down")));
         }
@@ -155,6 +156,10 @@ impl AdmissionController {
         outcome
     }
 
+    fn publish_cpu_reserved(&self) {
+        self.parts.meters.lock().cpu_reserved = self.ledger.reserved_soon(Resource::Cpu, self.now());
+    }
+
     fn direct_all(&self, directive: &Directive) {
         self.parts.disks.values().for_each(|disk| disk.server.do_send(directive.clone()));
     }
@@ -180,13 +185,17 @@ impl AdmissionController {
         Ok(())
     }
 
-    /// Lets a device that has slowed down admit that much less.
+    /// Takes up a new calibration, and lets a device that has slowed down admit that much less.
     fn follow_measurements(&mut self) {
         let ControllerParts { model, meters, overbook, .. } = &self.parts;
+        let model = model.borrow().clone();
+        if !Arc::ptr_eq(&model, self.ledger.model()) {
+            self.ledger.reprice(model.clone());
+        }
         let readings = meters.lock().clone();
         self.ledger.scale_budgets(|resource| match resource {
             Resource::Disk(device) => {
-                overbook / on_device(model, &readings, device).map(|disk| disk.slowdown).fold(1.0, f64::max)
+                overbook / on_device(&model, &readings, device).map(|disk| disk.slowdown).fold(1.0, f64::max)
             }
             _ => *overbook,
         });
@@ -226,6 +235,7 @@ impl Handler<Tick> for AdmissionController {
         }
         self.end_feeds();
         self.follow_measurements();
+        self.publish_cpu_reserved();
         let before = std::mem::replace(&mut self.cpu_used, process_cpu());
         self.parts.meters.lock().cpu_busy.record(self.cpu_used.saturating_sub(before));
     }
@@ -280,6 +290,7 @@ impl Handler<Call<Commit>> for AdmissionController {
         }
         self.end_feeds();
         self.parts.meters.lock().counters.admitted += 1;
+        self.publish_cpu_reserved();
         Ok(())
     }
 }
@@ -356,7 +367,8 @@ impl Handler<Call<GetUsage>> for AdmissionController {
     type Result = Result<NodeUsage>;
 
     fn handle(&mut self, _: Call<GetUsage>, _: &mut Context<Self>) -> Self::Result {
-        let (model, readings) = (&self.parts.model, self.parts.meters.lock().clone());
+        let model = self.ledger.model();
+        let readings = self.parts.meters.lock().clone();
         let first = model.cycle.cycle_at(self.now()) + 1;
         let resources = self.ledger.usage(first, REPORTED_CYCLES, |resource| match resource {
             Resource::Disk(device) => {

@@ -9,6 +9,7 @@ use cadmus_protocol::{
     BitRate, BlockNo, ByteSize, CycleLength, DiskNo, FailureDomain, Pacing, Read, ReadTable, Resource,
 };
 use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
 
 use super::demand::{Amount, Demand, add_at, size_amount, time_amount};
 use crate::DiskProfile;
@@ -113,6 +114,9 @@ impl Part {
     pub(super) const WHOLE: Self = Self { primaries: true, backups: true, ..Self::SENDS };
     pub(super) const SENDS: Self = Self { primaries: false, cached: false, backups: false, sends: true };
 }
+
+/// The model that is in force. Calibration may replace it, which each actor notices at the end of a cycle.
+pub(crate) type CurrentModel = watch::Receiver<Arc<CostModel>>;
 
 /// A node's budgets, and the cost of each activity.
 #[derive(Clone, Debug)]

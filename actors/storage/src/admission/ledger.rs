@@ -1,6 +1,7 @@
 //! A node's reservations: prepared, playing or paused, and the cycle tables that they add up to.
 
 mod phases;
+mod repricing;
 mod returning;
 mod sharing;
 mod steady;
@@ -207,6 +208,14 @@ impl<T> Ledger<T> {
         self.committed.keys().chain(self.steady.keys()).copied().collect()
     }
 
+    /// The largest share of a budget that streams have reserved in this cycle or one of the next few.
+    pub(super) fn reserved_soon(&self, resource: Resource, now: ClusterTime) -> f64 {
+        let Some(Account { table, budget, .. }) = self.accounts.get(&resource) else { return 0.0 };
+        let present = self.model.cycle.cycle_at(now);
+        let peak = (0..4).map(|ahead| table.normal(present + ahead)).fold(0, Amount::max);
+        f64::from(peak) / f64::from((*budget).max(1))
+    }
+
     /// What is reserved of each resource in `count` cycles from `first`. `measured` gives the amount in use.
     pub(super) fn usage(
         &self,
@@ -233,7 +242,7 @@ impl<T> Ledger<T> {
     }
 
     fn demand_for(&self, workload: &Workload, part: Part) -> Demand {
-        // The whole was worked out once already, and neither the model nor the extents change.
+        // The whole was worked out once already, and neither the node's disks nor the extents change.
         self.model.demand_for(workload, part).unwrap_or_default()
     }
 

@@ -9,6 +9,6 @@ mod planned;
 mod recording;
 
 pub(crate) use controller::{AdmissionController, ControllerParts, LocalDisk};
-pub(crate) use cost::{CostModel, DiskCosts};
+pub(crate) use cost::{CostModel, CurrentModel, DiskCosts};
 pub use cost::{CpuProfile, Reserves};
 pub use planned::{NodeModel, Places, PlannedNode, PlannedStream};

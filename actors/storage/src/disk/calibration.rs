@@ -29,6 +29,9 @@ const TYPICAL_MOVE: Duration = Duration::from_millis(14);
 /// What stands in for the write factor of a disk with no room to write.
 const UNMEASURED_WRITE_FACTOR: f64 = 2.0;
 
+/// What stands in for the rate of a disk that a cache hides: that of a common drive's innermost zone, less the margin.
+const TYPICAL_RATE: BitRate = BitRate::mbit(800);
+
 /// How much time calibration may spend.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Effort {
@@ -126,6 +129,17 @@ pub(crate) fn measure(probe: &mut impl Probe, ground: Ground, effort: Effort) ->
     }
     let queue_depth = if seeks { 2 } else { survey.useful_depth(&outermost)? };
     Ok(DiskProfile { access, stroke, zones, write_factor, queue_depth })
+}
+
+/// What to promise if `measured` may be the speed of a cache: no more than one hard disk gives.
+pub(crate) fn behind_cache(measured: &DiskProfile) -> DiskProfile {
+    let measured_rate = measured.zones.iter().map(|zone| zone.rate).min().unwrap_or(TYPICAL_RATE);
+    let rate = measured_rate.min(TYPICAL_RATE);
+    // Writes were flushed, so their rate stands. Only the reads that they were compared with are slower.
+    let write_factor = (measured.write_factor * rate.0 as f64 / measured_rate.0 as f64).max(1.0);
+    let platter =
+        DiskProfile::uniform(measured.access.max(TYPICAL_MOVE), measured.stroke.max(TYPICAL_MOVE), rate);
+    DiskProfile { write_factor, ..platter }
 }
 
 struct Survey<'a, P> {

@@ -5,6 +5,7 @@ mod faults;
 mod mechanism;
 mod model;
 mod profile;
+mod ranking;
 mod timing;
 
 pub use calibration::Effort;

@@ -13,8 +13,9 @@ use tokio::sync::oneshot;
 
 use super::pace::Pace;
 use super::timeline::{Job, Limits, Timeline};
+use crate::admission::CurrentModel;
 use crate::meters::Meters;
-use crate::{DiskOrder, DiskProfile, Piece, Reserves, Volume};
+use crate::{DiskOrder, DiskProfile, Piece, Volume};
 
 /// A solid-state disk is given up to this many times its queue depth, so that its threads can work in batches.
 const BATCHED_DEPTH: usize = 8;
@@ -33,15 +34,19 @@ fn is_solid_state(profile: &DiskProfile) -> bool {
 pub(crate) struct DiskQueue {
     scheduler: Addr<DiskScheduler>,
     volume: Volume,
-    profile: Arc<DiskProfile>,
+    model: CurrentModel,
 }
 
 impl DiskQueue {
     /// What a change to the tables is expected to cost, in writes of this size.
     const TABLE_WRITES: (u32, ByteSize) = (4, ByteSize::kib(16));
 
-    pub(crate) fn new(scheduler: Addr<DiskScheduler>, volume: Volume, profile: DiskProfile) -> Self {
-        Self { scheduler, volume, profile: Arc::new(profile) }
+    pub(crate) fn new(scheduler: Addr<DiskScheduler>, volume: Volume, model: CurrentModel) -> Self {
+        Self { scheduler, volume, model }
+    }
+
+    fn with_profile<T>(&self, read: impl FnOnce(&DiskProfile) -> T) -> T {
+        read(&self.model.borrow().disks[&self.volume.server().disk].profile)
     }
 
     pub(crate) fn volume(&self) -> &Volume {
@@ -58,12 +63,13 @@ impl DiskQueue {
     ) -> Result<Turn> {
         let missing = Error::MissingPiece { server: self.volume.server(), object: piece.object() };
         let location = piece.locate(block).ok_or(missing)?;
-        self.turn(claim, self.profile.read_time(location.offset, location.size), location.offset, user).await
+        let cost = self.with_profile(|profile| profile.read_time(location.offset, location.size));
+        self.turn(claim, cost, location.offset, user).await
     }
 
     /// Reads `block` in `turn`. The time that it takes goes into the disk's pace.
     pub(crate) async fn read(&self, mut turn: Turn, piece: &Arc<Piece>, block: BlockNo) -> Result<Block> {
-        let outcome = match turn.may_batch && is_solid_state(&self.profile) {
+        let outcome = match turn.may_batch && self.with_profile(is_solid_state) {
             true => self.volume.read_among_many(piece, block).await,
             false => self.volume.read(piece, block).await,
         };
@@ -84,7 +90,7 @@ impl DiskQueue {
         claim: Claim,
         user: Peer,
     ) -> Result<Turn> {
-        self.turn(claim, self.profile.write_time(offset, size), offset, user).await
+        self.turn(claim, self.with_profile(|profile| profile.write_time(offset, size)), offset, user).await
     }
 
     /// Waits for slack in which to change the volume's tables.
@@ -94,13 +100,18 @@ impl DiskQueue {
 
     /// Waits for a turn to change the volume's tables.
     pub(crate) async fn claim_tables(&self, claim: Claim, user: Peer) -> Result<Turn> {
-        self.turn(claim, Self::table_time(&self.profile), 0, user).await
+        self.turn(claim, self.with_profile(Self::table_time), 0, user).await
     }
 
     /// How long a change to the tables is expected to take.
     pub(crate) fn table_time(profile: &DiskProfile) -> Duration {
         let (writes, size) = Self::TABLE_WRITES;
         profile.write_time(0, size) * writes
+    }
+
+    /// Waits for slack in which to measure the disk for `time`.
+    pub(crate) async fn turn_to_measure(&self, time: Duration) -> Result<Turn> {
+        self.turn(Claim::Slack(Urgency::Bulk), time, 0, Peer::Node(self.volume.server().node)).await
     }
 
     async fn turn(&self, claim: Claim, cost: Duration, offset: u64, user: Peer) -> Result<Turn> {
@@ -157,6 +168,9 @@ pub(crate) struct DiskScheduler {
     cycle: CycleLength,
     meters: Meters,
     timeline: Timeline<Waiter>,
+    model: CurrentModel,
+    /// The disk whose profile stands for the device.
+    device: DiskNo,
     depth: usize,
     batched_depth: usize,
     running: BTreeMap<u64, Running>,
@@ -170,30 +184,46 @@ impl DiskScheduler {
     pub(crate) fn start(
         runtime: &Runtime,
         cycles: &CycleClock,
-        profile: &DiskProfile,
+        model: &CurrentModel,
+        device: DiskNo,
         order: DiskOrder,
-        reserves: Reserves,
         meters: &Meters,
     ) -> Addr<Self> {
-        let (clock, cycle, meters, depth) =
-            (runtime.clock().clone(), cycles.length(), meters.clone(), profile.queue_depth.max(1));
-        let batched_depth = if is_solid_state(profile) { depth * BATCHED_DEPTH } else { depth };
-        let limits = Limits::new(cycle, reserves.boundary, reserves.disk, profile.stroke);
-        let scheduler = runtime.supervise(Place::Cycle, move |_| Self {
-            clock: clock.clone(),
-            cycle,
-            meters: meters.clone(),
-            timeline: Timeline::new(limits, order.rules()),
-            depth,
-            batched_depth,
-            running: BTreeMap::new(),
-            next_id: 0,
-            last_finish: ClusterTime::default(),
-            records: BTreeMap::new(),
-            slowdown: 1.0,
+        let clock = runtime.clock().clone();
+        let cycle = cycles.length();
+        let meters = meters.clone();
+        let model = model.clone();
+        let reserves = model.borrow().reserves;
+        let limits = Limits::new(cycle, reserves.boundary, reserves.disk, Duration::ZERO);
+        let scheduler = runtime.supervise(Place::Cycle, move |_| {
+            let mut scheduler = Self {
+                clock: clock.clone(),
+                cycle,
+                meters: meters.clone(),
+                timeline: Timeline::new(limits, order.rules()),
+                model: model.clone(),
+                device,
+                depth: 1,
+                batched_depth: 1,
+                running: BTreeMap::new(),
+                next_id: 0,
+                last_finish: ClusterTime::default(),
+                records: BTreeMap::new(),
+                slowdown: 1.0,
+            };
+            scheduler.follow_profile();
+            scheduler
         });
         cycles.subscribe(scheduler.clone().recipient());
         scheduler
+    }
+
+    fn follow_profile(&mut self) {
+        let model = self.model.borrow();
+        let profile = &model.disks[&self.device].profile;
+        self.depth = profile.queue_depth.max(1);
+        self.batched_depth = if is_solid_state(profile) { self.depth * BATCHED_DEPTH } else { self.depth };
+        self.timeline.set_detour(profile.stroke);
     }
 
     fn dispatch(&mut self, context: &Context<Self>) {
@@ -306,6 +336,7 @@ impl Handler<Tick> for DiskScheduler {
             Phase::Close => {
                 let overloaded = self.timeline.close(tick.cycle, |job| !job.work.grant.is_closed());
                 self.publish(overloaded);
+                self.follow_profile();
             }
             Phase::Run => self.dispatch(context),
             Phase::Plan => {}

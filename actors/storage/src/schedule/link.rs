@@ -12,7 +12,7 @@ use cadmus_runtime::{Clock, CycleClock, Phase, Place, Runtime, Tick};
 use futures_util::TryFutureExt;
 
 use super::link_turns::LinkTurns;
-use crate::admission::CostModel;
+use crate::admission::CurrentModel;
 use crate::meters::Meters;
 
 /// A storage server's way to the link.
@@ -61,6 +61,7 @@ impl LinkQueue {
 
 pub(crate) struct LinkScheduler {
     link: Arc<Link>,
+    model: CurrentModel,
     meters: Meters,
     /// Only one that has yet to fire.
     timer: Option<SpawnHandle>,
@@ -70,16 +71,19 @@ impl LinkScheduler {
     pub(crate) fn start(
         runtime: &Runtime,
         cycles: &CycleClock,
-        model: &Arc<CostModel>,
+        model: &CurrentModel,
         slots: NonZeroU8,
         meters: &Meters,
     ) -> Result<LinkQueue> {
         let (node, meters) = (runtime.peer(), meters.clone());
-        let state = Mutex::new(State { turns: LinkTurns::new(node, model.clone(), slots), alarm: None });
+        let state =
+            Mutex::new(State { turns: LinkTurns::new(node, model.borrow().clone(), slots), alarm: None });
         let link = Arc::new(Link { clock: runtime.clock().clone(), state });
         let own = link.clone();
+        let model = model.clone();
         let scheduler = runtime.supervise(Place::Cycle, move |_| Self {
             link: own.clone(),
+            model: model.clone(),
             meters: meters.clone(),
             timer: None,
         });
@@ -130,6 +134,7 @@ impl Handler<Tick> for LinkScheduler {
     fn handle(&mut self, tick: Tick, context: &mut Context<Self>) {
         match tick.phase {
             Phase::Close => {
+                self.link.lock().turns.set_model(self.model.borrow().clone());
                 let (overloaded, busy) = self.link.lock().turns.close(tick.cycle);
                 let mut readings = self.meters.lock();
                 readings.counters.overloaded_cycles += u64::from(overloaded);

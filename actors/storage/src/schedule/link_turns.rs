@@ -34,8 +34,6 @@ pub(super) struct LinkTurns {
     model: Arc<CostModel>,
     timeline: Timeline<Waiter>,
     rota: Rota,
-    /// How far ahead turns are given.
-    lead: Duration,
     /// When the turns that have been given end.
     free_at: ClusterTime,
     /// Until when streams are taken to be playing.
@@ -47,17 +45,26 @@ impl LinkTurns {
     pub(super) fn new(node: Peer, model: Arc<CostModel>, slots: NonZeroU8) -> Self {
         let limits =
             Limits::new(model.cycle, model.reserves.boundary, model.reserves.network, Duration::ZERO);
-        let link_is_scarcer = model.link_time(ByteSize::mib(1)) > model.send_cpu(ByteSize::mib(1));
         Self {
             node,
             model,
             timeline: Timeline::new(limits, Box::new(Slots(slots))),
             rota: Rota::new(slots, node),
-            lead: if link_is_scarcer { TOLERANCE } else { TOLERANCE + BURST },
             free_at: ClusterTime::default(),
             guarded_until: ClusterTime::default(),
             busy: Duration::ZERO,
         }
+    }
+
+    /// Prices the requests that come from now on by `model`.
+    pub(super) fn set_model(&mut self, model: Arc<CostModel>) {
+        self.model = model;
+    }
+
+    /// How far ahead turns are given.
+    fn lead(&self) -> Duration {
+        let link_is_scarcer = self.model.link_time(ByteSize::mib(1)) > self.model.send_cpu(ByteSize::mib(1));
+        if link_is_scarcer { TOLERANCE } else { TOLERANCE + BURST }
     }
 
     /// Queues a request. What it returns is answered at its turn, or dropped if its cycle goes by.
@@ -87,7 +94,8 @@ impl LinkTurns {
     pub(super) fn dispatch(&mut self, now: ClusterTime) -> Option<ClusterTime> {
         // The upper bound matters only when the clock has been stepped back.
         self.free_at = self.free_at.clamp(now - TOLERANCE, now + Duration::from_secs(60));
-        while self.free_at <= now + self.lead {
+        let horizon = now + self.lead();
+        while self.free_at <= horizon {
             let Some(Job { cost, work, .. }) = self.timeline.poll(now, self.free_at, 1.0) else {
                 return self.timeline.held_until(now, self.free_at);
             };

@@ -113,6 +113,10 @@ impl<T> Timeline<T> {
         }
     }
 
+    pub(super) fn set_detour(&mut self, detour: Duration) {
+        self.limits.detour = detour;
+    }
+
     pub(super) fn submit(&mut self, mut job: Job<T>) {
         // Backups beyond the reserve mean that two domains are missing. They must not cost other streams their time.
         if let Claim::Backup(cycle) = job.claim

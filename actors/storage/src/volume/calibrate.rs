@@ -16,7 +16,7 @@ use super::data::{DATA_START, DataFile};
 use super::extent::{Extent, PAGE, aligned_down, coalesce};
 use super::lease::Lease;
 use super::store::Store;
-use crate::disk::calibration::{Ground, Probe, measure};
+use crate::disk::calibration::{Ground, Probe, behind_cache, measure};
 use crate::disk::{Direction, DiskProfile, Effort};
 
 /// The version of the stored calibration.
@@ -44,7 +44,7 @@ impl Volume {
             return Ok(None);
         };
         match u32::from_le_bytes(*version) {
-            VERSION => codec::decode(profile).map(Some),
+            VERSION => codec::decode(profile).map(|profile| Some(self.trusted(profile))),
             found => Err(Error::NewerFormat { what: "disk calibration".to_owned(), found, known: VERSION }),
         }
     }
@@ -60,18 +60,27 @@ impl Volume {
         }
         self.pass(Direction::Write).await?;
         let data = &self.store().data;
-        let scratch = take_scratch(&mut data.ledger.lock().allocator, effort, data.is_fixed);
+        let scratch = take_scratch(&mut data.ledger.lock().allocator, effort, data.is_fixed, 2);
         let scratch = data.ledger.lease(scratch);
         self.reach(scratch.extents().iter().map(|extent| extent.end()).max().unwrap_or(0)).await?;
         let waiting = Arc::new(());
         let caller = Arc::downgrade(&waiting);
         self.change(move |store| {
             let profile = survey(store, scratch, effort, caller).map_err(|error| store.failure(error))?;
-            let bytes = [&VERSION.to_le_bytes()[..], &codec::encode(&profile)?].concat();
-            store.tables.set_calibration(&bytes).map_err(|error| store.failure(error))?;
-            Ok(profile)
+            keep(store, &profile).map(|()| profile)
         })
         .await
+        .map(|profile| self.trusted(profile))
+    }
+
+    /// Stores `profile` as its calibration.
+    pub async fn store_profile(&self, profile: DiskProfile) -> Result<()> {
+        self.change(move |store| keep(store, &profile)).await
+    }
+
+    /// What may be promised of a disk that was `measured` so.
+    pub(super) fn trusted(&self, measured: DiskProfile) -> DiskProfile {
+        if self.file_system().hides_disk { behind_cache(&measured) } else { measured }
     }
 
     /// Waits for the work of a calibration that was dropped, and shortens the data file again.
@@ -81,10 +90,22 @@ impl Volume {
     }
 }
 
+fn keep(store: &Store, profile: &DiskProfile) -> Result<()> {
+    let bytes = [&VERSION.to_le_bytes()[..], &codec::encode(profile)?].concat();
+    store.tables.set_calibration(&bytes).map_err(|error| store.failure(error))
+}
+
 /// On a device, a patch at the edge of each zone. In a file, or on a device that has no such room, one patch.
-fn take_scratch(allocator: &mut Allocator, effort: Effort, is_device: bool) -> Vec<Extent> {
+///
+/// At most one in `parts` of the free space is taken.
+pub(super) fn take_scratch(
+    allocator: &mut Allocator,
+    effort: Effort,
+    is_device: bool,
+    parts: u64,
+) -> Vec<Extent> {
     let whole_units = |length: u64| length - length % SCRATCH_UNIT;
-    let total = whole_units(effort.scratch().min(allocator.free() / 2));
+    let total = whole_units(effort.scratch().min(allocator.free() / parts));
     let length = whole_units(total / (effort.zones() + 1));
     if is_device && length > 0 {
         let stride = aligned_down(allocator.limit().saturating_sub(DATA_START + length) / effort.zones());
@@ -98,20 +119,24 @@ fn take_scratch(allocator: &mut Allocator, effort: Effort, is_device: bool) -> V
 }
 
 fn survey(store: &Store, scratch: Lease, effort: Effort, caller: Weak<()>) -> io::Result<DiskProfile> {
+    let ground = ground(store, scratch.extents(), &coalesce(store.tables.extents()?))?;
+    measure(&mut RealProbe::new(&store.data, caller), ground, effort)
+}
+
+pub(super) fn ground(store: &Store, scratch: &[Extent], stored: &[Extent]) -> io::Result<Ground> {
     let ranges = |extents: &[Extent]| extents.iter().map(|extent| extent.range()).collect::<Vec<_>>();
     let mut ground = Ground {
-        scratch: ranges(scratch.extents()),
-        stored: ranges(&coalesce(store.tables.extents()?)),
+        scratch: ranges(scratch),
+        stored: ranges(stored),
         spans_device: false,
         said_to_rotate: store.hardware.said_to_rotate,
     };
     let reach = ground.scratch.iter().chain(&ground.stored).map(|range| range.end).max().unwrap_or(0);
     ground.spans_device = store.data.is_fixed && reach >= store.data.medium.length()? / 10 * 9;
-    let mut probe = RealProbe { data: &store.data, began: Instant::now(), noise: None, caller };
-    measure(&mut probe, ground, effort)
+    Ok(ground)
 }
 
-struct RealProbe<'a> {
+pub(super) struct RealProbe<'a> {
     data: &'a DataFile,
     began: Instant,
     noise: Option<Buffer>,
@@ -119,7 +144,11 @@ struct RealProbe<'a> {
     caller: Weak<()>,
 }
 
-impl RealProbe<'_> {
+impl<'a> RealProbe<'a> {
+    pub(super) fn new(data: &'a DataFile, caller: Weak<()>) -> Self {
+        Self { data, began: Instant::now(), noise: None, caller }
+    }
+
     fn check_wanted(&self) -> io::Result<()> {
         self.caller.upgrade().map(drop).ok_or_else(|| io::ErrorKind::Interrupted.into())
     }

@@ -5,10 +5,12 @@
 mod allocator;
 mod buffers;
 mod calibrate;
+mod calibrate_in_turns;
 mod config;
 mod data;
 mod draft;
 mod extent;
+mod file_system;
 mod hardware;
 mod header;
 mod lease;
@@ -24,6 +26,7 @@ mod tests;
 mod zones;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 use std::{fmt, io};
 
@@ -34,6 +37,7 @@ use tokio::sync::Mutex;
 
 pub use self::config::{VolumeConfig, VolumeError};
 use self::extent::{Extent, coalesce};
+pub use self::file_system::FileSystem;
 use self::ledger::{Closed, Ledger, check_block_size};
 use self::mount::Media;
 use self::piece::Entry;
@@ -69,6 +73,8 @@ struct Shared {
     changes: Lane,
     lookups: Lane,
     resizing: Lane,
+    /// The bytes that a calibration in turns has borrowed, which still count as free.
+    borrowed: AtomicU64,
 }
 
 /// Lets one job of a kind onto the workers at a time. There are three lanes, so however slow those jobs are,
@@ -93,7 +99,16 @@ impl Volume {
     fn on(store: Store, workers: Workers, model: Option<DiskModel>) -> Self {
         let (changes, lookups, resizing) = Default::default();
         let (store, timing) = (Arc::new(store), Timing::new(model));
-        Self(Arc::new(Shared { store, workers, model, timing, changes, lookups, resizing }))
+        Self(Arc::new(Shared {
+            store,
+            workers,
+            model,
+            timing,
+            changes,
+            lookups,
+            resizing,
+            borrowed: AtomicU64::new(0),
+        }))
     }
 
     /// This formatting of the disk.
@@ -109,12 +124,21 @@ impl Volume {
     /// How full it is. This does no I/O.
     pub fn space(&self) -> Space {
         let ledger = self.store().data.ledger.lock();
-        Space { used: ByteSize(ledger.allocator.used()), free: ByteSize(ledger.allocator.free()) }
+        let borrowed = self.0.borrowed.load(Ordering::Relaxed);
+        Space {
+            used: ByteSize(ledger.allocator.used().saturating_sub(borrowed)),
+            free: ByteSize(ledger.allocator.free() + borrowed),
+        }
     }
 
     /// A number that is equal for volumes on one physical device. An emulated disk shares its device with none.
     pub fn device(&self) -> Option<u64> {
         self.0.model.is_none().then_some(self.store().hardware.number)
+    }
+
+    /// The file system that its blocks lie on, as far as that matters to calibration.
+    pub fn file_system(&self) -> &FileSystem {
+        &self.store().hardware.file_system
     }
 
     /// The service time of all the requests that an emulated disk has been given.

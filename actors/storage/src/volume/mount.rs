@@ -47,7 +47,7 @@ impl Media {
 
         let data = open_locked(&data_path, config.device.is_some())?;
         let tables = open_locked(&tables_path, false)?;
-        let hardware = Hardware::under(&data.metadata().map_err(failed)?);
+        let hardware = Hardware::under(&data).map_err(failed)?;
         if tables.metadata().map_err(failed)?.len() == 0 {
             sync_names(&config.path).map_err(failed)?;
         }
@@ -59,7 +59,7 @@ impl Media {
     }
 
     /// Opens the volume on the media, or makes one with the id `fresh`.
-    pub(super) fn mount(self, config: &VolumeConfig, fresh: VolumeId) -> Result<Store, VolumeError> {
+    pub(super) fn mount(mut self, config: &VolumeConfig, fresh: VolumeId) -> Result<Store, VolumeError> {
         let path = config.device.as_ref().unwrap_or(&config.path);
         let failed = |cause| io_error(path, cause);
         let damaged = |cause: &str| VolumeError::Damaged { path: path.clone(), cause: cause.to_owned() };
@@ -114,6 +114,8 @@ impl Media {
         if !extents.into_iter().all(|extent| allocator.claim(extent)) {
             return Err(damaged("two of its pieces overlap"));
         }
+        let mut page = BufferPool::default().take(PAGE as usize);
+        self.hardware.file_system.try_out(PAGE, || self.data.read(0, &mut page)).map_err(failed)?;
         let data = DataFile::new(self.data, allocator, config).map_err(failed)?;
         Ok(Store::new(header, self.hardware, data, tables))
     }

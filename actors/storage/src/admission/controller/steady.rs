@@ -13,17 +13,15 @@ impl Handler<Call<ReserveRate>> for AdmissionController {
 
     fn handle(&mut self, call: Call<ReserveRate>, _: &mut Context<Self>) -> Result<()> {
         let (request, client, now) = (call.message, call.from.peer, self.now());
-        let ControllerParts { runtime, node, model, disks, meters, .. } = &self.parts;
+        let ControllerParts { runtime, node, disks, meters, .. } = &self.parts;
+        let model = self.ledger.model();
         if meters.lock().retiring || !runtime.clock().is_synchronised() || request.cycle != model.cycle {
             return Err(Error::Unavailable(format!(
                 "{node} is starting, is shutting down or does not run cycles of {}",
                 request.cycle
             )));
         }
-        let demand = model
-            .steady_demand(&request, client != runtime.peer())
-            .map_err(|disk| Error::Unavailable(format!("{node} has no {disk}")))?;
-        let outcome = self.ledger.reserve_steady(request.stream, client, demand, now);
+        let outcome = self.ledger.reserve_steady(request.clone(), client, now);
         let counters = &mut meters.lock().counters;
         counters.refused += u64::from(matches!(outcome, Err(Error::Refused(_))));
         if outcome? {

@@ -188,6 +188,11 @@ impl<T> Ledger<T> {
         shares.map(|(key, share)| (self.demand_for(&share.workload, key.part()), share.at)).collect()
     }
 
+    /// What each feed, and each fault reserve that members share, has reserved.
+    pub(super) fn shared_demands(&self) -> impl Iterator<Item = (Demand, Placement)> {
+        self.shares.iter().map(|(key, share)| (self.demand_for(&share.workload, key.part()), share.at))
+    }
+
     /// What a member that has paused holds. It will have to read for itself, so it holds disk time if there is any.
     pub(super) fn part_to_hold(&self, held: &Committed, present: Cycle) -> Part {
         let whole = self.demand_for(&held.workload, Part::WHOLE).mean();

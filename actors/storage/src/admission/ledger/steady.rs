@@ -1,28 +1,37 @@
 //! Reservations that are the same in every cycle and have no end: recordings and their followers.
 
 use cadmus_protocol::messages::admission::Lease;
+use cadmus_protocol::messages::recording::ReserveRate;
 use cadmus_protocol::{ClusterTime, Cycle, Error, Peer, Result, StartSet, StreamId};
 
 use super::{CycleTable, Demand, Ledger, MAX_STREAMS, Placement};
 
 /// A constant term lies nowhere in particular.
-const ALWAYS: Placement = Placement { start: Cycle(0), opening: Cycle(0) };
+pub(super) const ALWAYS: Placement = Placement { start: Cycle(0), opening: Cycle(0) };
 
 pub(super) struct Steady {
     pub(super) client: Peer,
     pub(super) lease_ends: ClusterTime,
-    demand: Demand,
+    pub(super) request: ReserveRate,
+    /// Whether its blocks cross the link.
+    pub(super) remote: bool,
+    pub(super) demand: Demand,
 }
 
 impl<T> Ledger<T> {
-    /// Reserves `demand` from the next cycle on. Returns false if the client has that reservation already.
+    /// Reserves `request` from the next cycle on. Returns false if the client has that reservation already.
     pub(in crate::admission) fn reserve_steady(
         &mut self,
-        stream: StreamId,
+        request: ReserveRate,
         client: Peer,
-        demand: Demand,
         now: ClusterTime,
     ) -> Result<bool> {
+        let stream = request.stream;
+        let remote = client != Peer::Node(self.node);
+        let demand = self
+            .model
+            .steady_demand(&request, remote)
+            .map_err(|disk| Error::Unavailable(format!("{} has no {disk}", self.node)))?;
         if self.renew_steady(stream, client, now) {
             return Ok(false);
         }
@@ -37,7 +46,7 @@ impl<T> Ledger<T> {
         self.start_set(&demand, StartSet::consecutive(present + 1, 1), present + 1)
             .map_err(|resource| self.refusal(resource, &demand, present))?;
         self.apply(&demand, ALWAYS, CycleTable::add);
-        self.steady.insert(stream, Steady { client, lease_ends: now + Lease::TERM, demand });
+        self.steady.insert(stream, Steady { client, lease_ends: now + Lease::TERM, request, remote, demand });
         Ok(true)
     }
 

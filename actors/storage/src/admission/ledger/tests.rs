@@ -1,3 +1,5 @@
+mod repricing;
+
 use cadmus_protocol::messages::admission::{Prepare, Relay};
 use cadmus_protocol::{
     BitRate, BlockNo, ByteSize, ClientId, Copies, CycleLength, DiskNo, Error, FailureDomain, Pacing, Read,

@@ -188,3 +188,15 @@ fn neither_one_stall_nor_a_tiny_stored_piece_sets_the_rate() {
     let share = profile.zones[0].rate.0 as f64 / calm.zones[0].rate.0 as f64;
     assert!((0.95..1.05).contains(&share), "{share}");
 }
+
+#[test]
+fn what_is_promised_behind_a_cache_is_safe_for_a_hard_disk() {
+    let (cache, _) = run(small_file(), Effort::Quick, (8, Duration::ZERO), flash);
+    let promised = behind_cache(&cache);
+    for length in [16 << 10, 2 << 20] {
+        assert!(share_of_bound(DiskModel::Hdd, &cache, length) > 1.0);
+        let share = share_of_bound(DiskModel::Hdd, &promised, length);
+        assert!((0.45..=1.0).contains(&share), "{length} bytes: {share}");
+    }
+    assert_eq!(behind_cache(&promised), promised);
+}

@@ -85,3 +85,23 @@ async fn a_calibration_of_a_newer_release_is_refused_by_its_version() {
         "the disk calibration has format version 2, and this release reads up to version 1"
     );
 }
+
+#[tokio::test]
+async fn a_volume_that_waits_for_a_turn_to_be_measured_goes_on_storing_and_shows_no_less_space() {
+    let disk = MemoryDisk::new();
+    disk.data.set_largest(64 * MIB);
+    let volume = disk.mount_with(config(Path::new("memory")), Workers::threads("test", 4)).unwrap();
+    let first_turn = tokio::sync::OnceCell::new();
+    let next_turn = async |_| {
+        let store = async || {
+            put(&volume, A, BLOCK, &blocks(4, BLOCK, 1)).await.unwrap();
+            assert_eq!(volume.space().used.0, 4 * BLOCK);
+        };
+        Ok(first_turn.get_or_init(store).await)
+    };
+    assert_usable(&volume.measure_in_turns(next_turn).await.unwrap());
+    assert!(first_turn.initialized());
+    assert_eq!(volume.known_profile().await, Ok(None));
+    assert_eq!(volume.space().used.0, 4 * BLOCK);
+    assert_eq!(get(&volume, A).await.unwrap(), blocks(4, BLOCK, 1));
+}

@@ -1,0 +1,49 @@
+//! Taking up new costs while streams play.
+
+use std::sync::Arc;
+
+use super::steady::ALWAYS;
+use super::{CostModel, CycleTable, Ledger, Load, Placement};
+
+impl<T> Ledger<T> {
+    /// The model by which everything in the tables is priced.
+    pub(in crate::admission) fn model(&self) -> &Arc<CostModel> {
+        &self.model
+    }
+
+    /// Prices every reservation and budget by `model`, which has the same disks. Nobody loses a reservation.
+    pub(in crate::admission) fn reprice(&mut self, model: Arc<CostModel>) {
+        self.apply_all(CycleTable::remove);
+        for (resource, nominal) in model.budgets() {
+            if let Some(account) = self.accounts.get_mut(&resource) {
+                account.nominal = nominal;
+                account.budget = nominal;
+            }
+        }
+        for held in self.prepared.values_mut() {
+            let part = held.arrangement.part();
+            held.demand = model.demand_for(&held.application.workload, part).unwrap_or_default();
+        }
+        for held in self.steady.values_mut() {
+            held.demand = model.steady_demand(&held.request, held.remote).unwrap_or_default();
+        }
+        self.model = model;
+        self.apply_all(CycleTable::add);
+    }
+
+    fn apply_all(&mut self, change: fn(&mut CycleTable, &Load, Placement)) {
+        // The tables are set apart, so that only one demand at a time need be in memory.
+        let mut accounts = std::mem::take(&mut self.accounts);
+        let prepared = self.prepared.values().map(|held| (held.demand.clone(), held.at));
+        let committed = self.committed.values().map(|held| (self.demand_of(held), held.at));
+        let steady = self.steady.values().map(|held| (held.demand.clone(), ALWAYS));
+        for (demand, at) in prepared.chain(committed).chain(steady).chain(self.shared_demands()) {
+            for (resource, load) in &demand.0 {
+                if let Some(account) = accounts.get_mut(resource) {
+                    change(&mut account.table, load, at);
+                }
+            }
+        }
+        self.accounts = accounts;
+    }
+}
