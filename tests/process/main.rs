@@ -1,6 +1,7 @@
 //! Tests that run the `cadmus` binary as real processes on loopback.
 
 pub mod harness;
+pub mod host;
 
 mod browser;
 mod cluster;
