@@ -174,7 +174,7 @@ impl Member {
 pub(crate) struct Cluster {
     pub(crate) world: World,
     pub(crate) capacity: usize,
-    pub(crate) nodes: Vec<Credentials>,
+    nodes: Vec<Credentials>,
     pub(crate) authority: Authority,
 }
 

@@ -261,12 +261,12 @@ fn a_follower_whose_clock_leaps_ahead_goes_back_and_moves_no_other_clock() {
 #[test]
 fn a_reference_that_never_catches_up_is_followed_in_the_end() {
     sim::run(1, async |world| {
-        // Node 1 knows of no other, and so watches none, like a node of release 0.1.0.
-        let mut cluster = Cluster::new(&world, 2);
-        let second = cluster.nodes.pop().unwrap();
+        let cluster = Cluster::new(&world, 2);
         let one = cluster.node(1).await;
-        let two = cluster.start(2, second).await;
+        let two = cluster.node(2).await;
         sleep(secs(3)).await;
+        // Node 2 stops telling the time, so that node 1 is as blind to it as one of release 0.1.0.
+        crate::clock::serve(two.runtime.registry(), Clock::new(two.machine.host().platform));
         pause(&[&one], secs(2)).await;
         assert_steady(&[&two], secs(5)).await;
         assert!(apart(&one, &two) > secs(1));
