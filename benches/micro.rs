@@ -16,7 +16,7 @@ use cadmus_protocol::{
     message,
 };
 use cadmus_runtime::{Authority, Call, Host, Place, Runtime, RuntimeConfig};
-use cadmus_storage::planning::{NodeModel, Places, PlannedNode, PlannedStream, response_time};
+use cadmus_storage::planning::{BlockLocations, NodeModel, PlannedNode, PlannedStream, response_time};
 use cadmus_storage::{CpuProfile, DiskModel, DiskOrder, Reserves};
 use cadmus_stream::{PlannedItinerary, Smoothing};
 use criterion::{BatchSize, Criterion};
@@ -87,7 +87,7 @@ fn planning(criterion: &mut Criterion) {
         stream: StreamId(number),
         pacing: itinerary.pacing(),
         tables: itinerary.tables_of(NODE),
-        places: Places(Arc::new(move |block| (u64::from(block.0) * size.0, size))),
+        places: BlockLocations(Arc::new(move |block| (u64::from(block.0) * size.0, size))),
         relay: None,
         opening,
     };

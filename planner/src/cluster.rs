@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use cadmus_protocol::{ClusterTime, Cycle, NodeId, Result, StartSet, StreamId};
-use cadmus_storage::planning::{Places, PlannedNode, PlannedStream};
+use cadmus_storage::planning::{BlockLocations, PlannedNode, PlannedStream};
 use cadmus_stream::PlannedItinerary;
 
 use crate::Plan;
@@ -18,7 +18,7 @@ pub(crate) struct PlannedCluster {
 pub(crate) struct StreamRequest<'a> {
     pub(crate) stream: StreamId,
     pub(crate) itinerary: &'a PlannedItinerary,
-    pub(crate) places: &'a Places,
+    pub(crate) places: &'a BlockLocations,
     /// The nodes that take part, in order of id.
     pub(crate) nodes: Vec<NodeId>,
     pub(crate) gateway: Option<NodeId>,

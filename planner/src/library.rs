@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use cadmus_catalog::PlannedDisks;
 use cadmus_protocol::{BlockNo, ByteSize, Error, ObjectId, Result, StripedObject};
-use cadmus_storage::planning::Places;
+use cadmus_storage::planning::BlockLocations;
 use cadmus_stream::PlannedItinerary;
 use rand::RngExt;
 use rand::rngs::SmallRng;
@@ -14,7 +14,7 @@ use crate::{Plan, Viewers};
 
 pub(crate) struct PlacedTitle {
     pub(crate) object: StripedObject,
-    pub(crate) places: Places,
+    pub(crate) places: BlockLocations,
     stored: Rc<StoredContent>,
 }
 

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use cadmus_protocol::{ByteSize, StripedObject};
-use cadmus_storage::planning::Places;
+use cadmus_storage::planning::BlockLocations;
 use cadmus_storage::{DiskProfile, LogicalZones};
 
 /// How a title's blocks go round a disk's zones.
@@ -25,7 +25,7 @@ impl Zoning {
     }
 
     /// Where the blocks of `object` lie when it is `depth` of the way into each zone of `disk`.
-    pub(crate) fn places(self, object: &StripedObject, disk: &DiskProfile, depth: f64) -> Places {
+    pub(crate) fn places(self, object: &StripedObject, disk: &DiskProfile, depth: f64) -> BlockLocations {
         let (zones, end, unit) = (self.zones(), end_of(disk), object.block_size.size());
         let offset = move |zone: Range<u64>| {
             zone.start + ((zone.end - zone.start).saturating_sub(unit.0) as f64 * depth) as u64
@@ -33,7 +33,7 @@ impl Zoning {
         let (object, disk) = (object.clone(), disk.clone());
         let speed = move |offset| 1.0 / disk.transfer_time(offset, unit).as_secs_f64().max(1e-9);
         let mean_speed = zones.all(end).map(offset).map(&speed).sum::<f64>() / f64::from(zones.0.get());
-        Places(Arc::new(move |block| {
+        BlockLocations(Arc::new(move |block| {
             let (offset, size) = (offset(zones.of(object.id, block, end)), object.size_of(block));
             match self {
                 Self::Fixed(_) => (offset, size),

@@ -64,10 +64,10 @@ impl<M: Message> Call<M> {
 
 /// A call's place in its actor's capacity, which is taken until the last clone is dropped.
 #[derive(Clone, Debug)]
-pub struct Ticket(Arc<Place>);
+pub struct Ticket(Arc<TicketState>);
 
 #[derive(Debug)]
-struct Place {
+struct TicketState {
     _permit: Permit,
     abandoned: CancellationToken,
     span: Span,
@@ -75,7 +75,7 @@ struct Place {
 
 impl Ticket {
     pub(crate) fn new(permit: Permit, span: Span) -> Self {
-        Self(Arc::new(Place { _permit: permit, abandoned: CancellationToken::new(), span }))
+        Self(Arc::new(TicketState { _permit: permit, abandoned: CancellationToken::new(), span }))
     }
 
     /// Whether the sender has given up or is gone.

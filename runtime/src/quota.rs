@@ -10,10 +10,10 @@ use crate::lock;
 /// Nodes have the whole capacity. Clients together have as much again, and none of them may hold more than
 /// is still free: one gets half, two get a third each, and a newcomer finds the rest.
 #[derive(Clone, Debug)]
-pub(crate) struct Quota(Arc<Mutex<Ledger>>);
+pub(crate) struct Quota(Arc<Mutex<QuotaState>>);
 
 #[derive(Debug)]
-struct Ledger {
+struct QuotaState {
     free_for_nodes: usize,
     free_for_clients: usize,
     held: BTreeMap<ClientId, usize>,
@@ -29,21 +29,22 @@ pub(crate) struct Permit {
 
 impl Quota {
     pub(crate) fn new(capacity: usize) -> Self {
-        let ledger = Ledger { free_for_nodes: capacity, free_for_clients: capacity, held: BTreeMap::new() };
-        Self(Arc::new(Mutex::new(ledger)))
+        let state =
+            QuotaState { free_for_nodes: capacity, free_for_clients: capacity, held: BTreeMap::new() };
+        Self(Arc::new(Mutex::new(state)))
     }
 
     pub(crate) fn take(&self, holder: Peer, amount: usize) -> Option<Permit> {
-        let mut ledger = lock(&self.0);
+        let mut state = lock(&self.0);
         match holder {
-            Peer::Node(_) => ledger.free_for_nodes = ledger.free_for_nodes.checked_sub(amount)?,
+            Peer::Node(_) => state.free_for_nodes = state.free_for_nodes.checked_sub(amount)?,
             Peer::Client(client) => {
-                let held = ledger.held.get(&client).copied().unwrap_or(0) + amount;
-                if held > ledger.free_for_clients {
+                let held = state.held.get(&client).copied().unwrap_or(0) + amount;
+                if held > state.free_for_clients {
                     return None;
                 }
-                ledger.free_for_clients -= amount;
-                ledger.held.insert(client, held);
+                state.free_for_clients -= amount;
+                state.held.insert(client, held);
             }
         }
         Some(Permit { quota: self.clone(), holder, amount })
@@ -52,13 +53,13 @@ impl Quota {
 
 impl Drop for Permit {
     fn drop(&mut self) {
-        let mut ledger = lock(&self.quota.0);
+        let mut state = lock(&self.quota.0);
         match self.holder {
-            Peer::Node(_) => ledger.free_for_nodes += self.amount,
+            Peer::Node(_) => state.free_for_nodes += self.amount,
             Peer::Client(client) => {
-                ledger.free_for_clients += self.amount;
-                if let Some(held) = ledger.held.remove(&client).filter(|held| *held > self.amount) {
-                    ledger.held.insert(client, held - self.amount);
+                state.free_for_clients += self.amount;
+                if let Some(held) = state.held.remove(&client).filter(|held| *held > self.amount) {
+                    state.held.insert(client, held - self.amount);
                 }
             }
         }

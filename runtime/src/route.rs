@@ -42,12 +42,12 @@ pub(crate) struct TypedRoute<M: Message> {
 }
 
 impl<M: Message> TypedRoute<M> {
-    pub(crate) fn call(&self, message: M, from: Caller) -> Result<Answer<M>> {
+    pub(crate) fn call(&self, message: M, from: Caller) -> Result<PendingReply<M>> {
         let permit = self.quota.take(from.peer, 1).ok_or(Error::Overloaded(self.peer))?;
         let ticket = Ticket::new(permit, span(M::NAME, message.stream(), from.peer));
         let pending = (self.deliver)(Call::new(message, from, ticket.clone()))
             .ok_or_else(|| Error::NoSuchActor { peer: self.peer, message: M::NAME.into() })?;
-        Ok(Answer { pending: Some(pending), ticket, peer: self.peer, executor: self.executor.clone() })
+        Ok(PendingReply { pending: Some(pending), ticket, peer: self.peer, executor: self.executor.clone() })
     }
 }
 
@@ -77,14 +77,14 @@ impl<M: Message> Route for TypedRoute<M> {
 }
 
 /// Waits for a handler's reply. Dropping it abandons the call.
-pub(crate) struct Answer<M: Message> {
+pub(crate) struct PendingReply<M: Message> {
     pending: Option<Pending<M::Reply>>,
     ticket: Ticket,
     peer: Peer,
     executor: Executor,
 }
 
-impl<M: Message> Future for Answer<M> {
+impl<M: Message> Future for PendingReply<M> {
     type Output = Result<M::Reply>;
 
     fn poll(mut self: Pin<&mut Self>, task: &mut Context<'_>) -> Poll<Self::Output> {
@@ -98,7 +98,7 @@ impl<M: Message> Future for Answer<M> {
     }
 }
 
-impl<M: Message> Drop for Answer<M> {
+impl<M: Message> Drop for PendingReply<M> {
     fn drop(&mut self) {
         let Some(pending) = self.pending.take() else { return };
         self.ticket.abandon();

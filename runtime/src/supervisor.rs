@@ -32,14 +32,14 @@ pub(crate) async fn supervise<A: Actor<Context = Context<A>>>(
     let mailbox = Rc::new(RefCell::new(mailbox));
     let mut pause = FIRST_PAUSE;
     loop {
-        let born = Instant::now();
-        if live(&mailbox, &mut make).await.is_err() {
+        let started = Instant::now();
+        if run_instance(&mailbox, &mut make).await.is_err() {
             tracing::error!(actor = type_name::<A>(), "an actor panicked and is made anew");
         }
         if !mailbox.borrow().connected() {
             return;
         }
-        if born.elapsed() >= RECOVERED {
+        if started.elapsed() >= RECOVERED {
             pause = FIRST_PAUSE;
         }
         sleep(pause).await;
@@ -47,7 +47,7 @@ pub(crate) async fn supervise<A: Actor<Context = Context<A>>>(
     }
 }
 
-async fn live<A: Actor<Context = Context<A>>>(
+async fn run_instance<A: Actor<Context = Context<A>>>(
     mailbox: &Rc<RefCell<AddressReceiver<A>>>,
     make: &mut impl FnMut(&mut Context<A>) -> A,
 ) -> std::thread::Result<()> {
@@ -55,10 +55,10 @@ async fn live<A: Actor<Context = Context<A>>>(
     *context.parts() = ContextParts::new(mailbox.borrow().sender_producer());
     let actor = catch_unwind(AssertUnwindSafe(|| make(&mut context)))?;
     context.spawn(Pump(Rc::clone(mailbox)));
-    let mut life = context.into_future(actor);
-    let outcome = AssertUnwindSafe(&mut life).catch_unwind().await;
+    let mut instance = context.into_future(actor);
+    let outcome = AssertUnwindSafe(&mut instance).catch_unwind().await;
     // Dropping runs the actor's `stopped`, which may trip over whatever the panic left behind.
-    outcome.and(catch_unwind(AssertUnwindSafe(|| drop(life))))
+    outcome.and(catch_unwind(AssertUnwindSafe(|| drop(instance))))
 }
 
 struct Pump<A: Actor>(Rc<RefCell<AddressReceiver<A>>>);

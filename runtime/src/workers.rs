@@ -23,7 +23,7 @@ type Job = Box<dyn FnOnce() + Send>;
 type BriefJob = Box<dyn FnOnce() -> Job + Send>;
 
 #[derive(Default)]
-struct Brief {
+struct BriefQueue {
     waiting: VecDeque<BriefJob>,
     /// The threads that work through them, or have been asked to.
     threads: usize,
@@ -35,7 +35,7 @@ struct Brief {
 #[derive(Clone)]
 pub struct Workers {
     queue: Option<mpsc::Sender<Job>>,
-    brief: Arc<Mutex<Brief>>,
+    brief: Arc<Mutex<BriefQueue>>,
 }
 
 impl Workers {
@@ -100,7 +100,7 @@ impl std::fmt::Debug for Workers {
     }
 }
 
-fn work_through(brief: &Mutex<Brief>) {
+fn work_through(brief: &Mutex<BriefQueue>) {
     let next = || {
         let mut brief = lock(brief);
         let job = brief.waiting.pop_front();

@@ -22,6 +22,6 @@ pub use volume::{
 
 /// The decisions of a node with no I/O, for a planner.
 pub mod planning {
-    pub use crate::admission::{NodeModel, Places, PlannedNode, PlannedStream};
+    pub use crate::admission::{BlockLocations, NodeModel, PlannedNode, PlannedStream};
     pub use crate::schedule::response_time;
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use cadmus_protocol::{
     BlockNo, Layout, NodeId, ObjectId, ServerId, StartSet, StreamId, StripedObject, Timetable,
 };
-use cadmus_storage::planning::Places;
+use cadmus_storage::planning::BlockLocations;
 use cadmus_stream::PlannedItinerary;
 
 use super::*;
@@ -44,7 +44,7 @@ fn the_titles_of_figure_10_start_in_slots_0_1_1_and_2() {
             stream: StreamId(receiver.into()),
             itinerary: &PlannedItinerary::new(&object, &timetable, BlockNo(0), plan.node.cycle, true)
                 .unwrap(),
-            places: &Places(Arc::new(move |_| (0, block))),
+            places: &BlockLocations(Arc::new(move |_| (0, block))),
             nodes: [1, 2, 3, 4, 5 + receiver].map(NodeId).to_vec(),
             starts: (first_slot, StartSet::consecutive(first_slot, 3)),
             gateway: Some(NodeId(5 + receiver)),

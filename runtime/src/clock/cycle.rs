@@ -38,7 +38,7 @@ impl actix::Message for Tick {
 /// A handle on a node's cycle clock, which ticks once the cluster time is known.
 #[derive(Clone, Debug)]
 pub struct CycleClock {
-    announcer: Addr<Announcer>,
+    ticker: Addr<Ticker>,
     length: CycleLength,
 }
 
@@ -46,14 +46,14 @@ impl CycleClock {
     /// Starts the clock in [`Place::Cycle`].
     pub fn start(runtime: &Runtime, length: CycleLength) -> Self {
         let clock = runtime.clock().clone();
-        let announcer = runtime.start_actor(Place::Cycle, move |context| {
+        let ticker = runtime.start_actor(Place::Cycle, move |context| {
             context.add_stream(stream::unfold((clock, None), move |(clock, last)| async move {
                 let cycle = next_cycle(&clock, length, last).await;
                 Some((cycle, (clock, Some(cycle))))
             }));
-            Announcer { subscribers: Vec::new() }
+            Ticker { subscribers: Vec::new() }
         });
-        Self { announcer, length }
+        Self { ticker, length }
     }
 
     /// The length of its cycles.
@@ -63,7 +63,7 @@ impl CycleClock {
 
     /// Sends `subscriber` the ticks from the next cycle on, for as long as its mailbox is open.
     pub fn subscribe(&self, subscriber: Recipient<Tick>) {
-        self.announcer.do_send(Subscribe(subscriber));
+        self.ticker.do_send(Subscribe(subscriber));
     }
 }
 
@@ -76,20 +76,20 @@ async fn next_cycle(clock: &Clock, length: CycleLength, last: Option<Cycle>) -> 
         if cycle != last {
             return cycle;
         }
-        clock.doze_towards(length.end_of(cycle)).await;
+        clock.sleep_towards(length.end_of(cycle)).await;
     }
 }
 
 #[derive(Debug)]
-struct Announcer {
+struct Ticker {
     subscribers: Vec<Recipient<Tick>>,
 }
 
-impl Actor for Announcer {
+impl Actor for Ticker {
     type Context = Context<Self>;
 }
 
-impl StreamHandler<Cycle> for Announcer {
+impl StreamHandler<Cycle> for Ticker {
     fn handle(&mut self, begun: Cycle, _: &mut Context<Self>) {
         self.subscribers.retain(Recipient::connected);
         for (cycle, phase) in
@@ -108,7 +108,7 @@ impl actix::Message for Subscribe {
     type Result = ();
 }
 
-impl Handler<Subscribe> for Announcer {
+impl Handler<Subscribe> for Ticker {
     type Result = ();
 
     fn handle(&mut self, Subscribe(subscriber): Subscribe, _: &mut Context<Self>) {

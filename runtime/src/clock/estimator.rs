@@ -29,13 +29,13 @@ pub(super) enum Correction {
 
 /// Times and offsets are in nanoseconds.
 #[derive(Clone, Copy, Debug)]
-struct Sample {
+struct OffsetSample {
     at: i128,
     offset: i128,
     round_trip: i128,
 }
 
-impl Sample {
+impl OffsetSample {
     fn of(probe: Probe) -> Self {
         let round_trip = nanos(probe.received.saturating_sub(probe.sent));
         let at = nanos(probe.sent) + round_trip / 2;
@@ -44,7 +44,7 @@ impl Sample {
 
     /// How far the true offset can be from this one. The reading was made at some point of the round trip, and
     /// the clocks have drifted since.
-    fn doubt(&self, now: i128) -> i128 {
+    fn uncertainty(&self, now: i128) -> i128 {
         self.round_trip / 2 + (now - self.at) / DRIFT
     }
 }
@@ -55,7 +55,7 @@ pub(super) struct Estimator {
     since: i128,
     from: i128,
     target: i128,
-    samples: VecDeque<Sample>,
+    samples: VecDeque<OffsetSample>,
     synchronised: bool,
 }
 
@@ -93,23 +93,22 @@ impl Estimator {
 
     /// How far the probed clock is ahead of this one, in nanoseconds. A difference that would be slewed counts as none.
     pub(super) fn lead_of(&self, probe: Probe, now: Duration) -> i128 {
-        let sample = Sample::of(probe);
+        let sample = OffsetSample::of(probe);
         let lead = sample.offset - self.offset_at(nanos(now));
-        if lead.abs() > STEP_BEYOND + sample.doubt(nanos(now)) { lead } else { 0 }
+        if lead.abs() > STEP_BEYOND + sample.uncertainty(nanos(now)) { lead } else { 0 }
     }
 
     pub(super) fn observe(&mut self, probe: Probe, now: Duration) -> Correction {
         let now = nanos(now);
-        let new = Sample::of(probe);
+        let new = OffsetSample::of(probe);
 
         // What contradicts the new sample is from before the reference was corrected or replaced.
-        self.samples.retain(|old| (old.offset - new.offset).abs() <= old.doubt(now) + new.doubt(now));
-        let best = self.samples.iter().fold(
-            new,
-            |best, old| {
-                if old.doubt(now) < best.doubt(now) { *old } else { best }
-            },
-        );
+        self.samples
+            .retain(|old| (old.offset - new.offset).abs() <= old.uncertainty(now) + new.uncertainty(now));
+        let best = self
+            .samples
+            .iter()
+            .fold(new, |best, old| if old.uncertainty(now) < best.uncertainty(now) { *old } else { best });
         if self.samples.len() == SAMPLES {
             self.samples.pop_front();
         }
@@ -117,7 +116,7 @@ impl Estimator {
 
         let present = self.offset_at(now);
         let error = best.offset - present;
-        let step = !self.synchronised || error.abs() > STEP_BEYOND + best.doubt(now);
+        let step = !self.synchronised || error.abs() > STEP_BEYOND + best.uncertainty(now);
         self.since = now;
         self.from = if step { best.offset } else { present };
         self.target = best.offset;

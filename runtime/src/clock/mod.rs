@@ -55,7 +55,7 @@ impl Clock {
     /// Returns once `time` has come, however the clock is corrected meanwhile.
     pub async fn sleep_until(&self, time: ClusterTime) {
         while self.now() < time {
-            self.doze_towards(time).await;
+            self.sleep_towards(time).await;
         }
     }
 
@@ -76,7 +76,7 @@ impl Clock {
     }
 
     /// Sleeps until `time` at the latest, and wakes at a step.
-    async fn doze_towards(&self, time: ClusterTime) {
+    async fn sleep_towards(&self, time: ClusterTime) {
         const SHORT: Duration = Duration::from_millis(50);
         const LONGEST: Duration = Duration::from_secs(3600);
         let stepped = self.0.stepped.notified();

@@ -27,7 +27,7 @@ const FIRST_WALL_TIME: Duration = Duration::from_secs(1_893_456_000);
 /// A machine whose tasks can be killed or frozen together.
 #[derive(Clone)]
 pub struct Machine {
-    hardware: Arc<Hardware>,
+    platform: Arc<SimulatedPlatform>,
     process: Rc<Process>,
 }
 
@@ -45,17 +45,17 @@ impl Machine {
     pub(super) fn new(ip: IpAddr, network: Network) -> Self {
         let process = Rc::default();
         actix_rt::spawn(drive(Rc::downgrade(&process)));
-        Self { hardware: Arc::new(Hardware { ip, network, clocks: Mutex::default() }), process }
+        Self { platform: Arc::new(SimulatedPlatform { ip, network, clocks: Mutex::default() }), process }
     }
 
     /// Its address.
     pub fn ip(&self) -> IpAddr {
-        self.hardware.ip
+        self.platform.ip
     }
 
     /// What a [`Runtime`](crate::Runtime) needs to start on this machine, inside [`run`](Self::run).
     pub fn host(&self) -> Host {
-        Host::new(self.hardware.clone(), Threading::Shared)
+        Host::new(self.platform.clone(), Threading::Shared)
     }
 
     /// Runs the future that `task` makes on this machine. Whatever it spawns stays here after it returns.
@@ -92,7 +92,7 @@ impl Machine {
     /// # Panics
     /// If called from one of its own tasks.
     pub fn kill(&self) {
-        self.hardware.network.state().unbind_all(self.ip());
+        self.platform.network.state().unbind_all(self.ip());
         drop((self.process.driver.take(), self.process.tasks.take()));
         self.process.running.set(false);
         self.process.frozen.set(false);
@@ -113,25 +113,25 @@ impl Machine {
     ///
     /// Tokio's timers, which all machines share, do not drift.
     pub fn set_clock(&self, offset_seconds: i64, drift_ppm: f64) {
-        let now = self.hardware.network.elapsed();
-        let mut clocks = lock(&self.hardware.clocks);
+        let now = self.platform.network.elapsed();
+        let mut clocks = lock(&self.platform.clocks);
         *clocks = Clocks { since: now, shown: clocks.monotonic(now), drift_ppm, offset_seconds };
     }
 
     /// Moves its wall clock, and not its monotonic one.
     pub fn step_wall_clock(&self, seconds: i64) {
-        lock(&self.hardware.clocks).offset_seconds += seconds;
+        lock(&self.platform.clocks).offset_seconds += seconds;
     }
 
     /// Limits its link to `rate` in each direction, Ethernet framing included, with a queue of 50 ms or 256 KiB,
     /// whichever is more. `None` lifts the limit.
     pub fn set_link(&self, rate: impl Into<Option<BitRate>>) {
-        self.hardware.network.state().link(self.ip()).rate = rate.into();
+        self.platform.network.state().link(self.ip()).rate = rate.into();
     }
 
     /// All that it has sent to other machines, framing included.
     pub fn sent(&self) -> ByteSize {
-        self.hardware.network.state().link(self.ip()).sent
+        self.platform.network.state().link(self.ip()).sent
     }
 }
 
@@ -148,7 +148,7 @@ async fn drive(process: Weak<Process>) {
 }
 
 #[derive(Debug)]
-struct Hardware {
+struct SimulatedPlatform {
     ip: IpAddr,
     network: Network,
     clocks: Mutex<Clocks>,
@@ -169,7 +169,7 @@ impl Clocks {
     }
 }
 
-impl Platform for Hardware {
+impl Platform for SimulatedPlatform {
     fn bind(&self, address: SocketAddr) -> io::Result<Arc<dyn AsyncUdpSocket>> {
         if address.ip() != self.ip && !address.ip().is_unspecified() {
             return Err(io::ErrorKind::AddrNotAvailable.into());

@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::link::{self, Farewell, Link, explain};
 use super::pace::Pace;
-use super::peers::{DIAL_DEADLINE, Way};
+use super::peers::{DIAL_DEADLINE, NextStep};
 use super::{SHUT_DOWN, Transport, tuning};
 use crate::identity::server_name;
 use crate::lock;
@@ -32,15 +32,15 @@ impl Transport {
             if lock(&self.endpoint).is_none() || self.network.has_stopped() {
                 return Err(unreachable(SHUT_DOWN.into()));
             }
-            let way = lock(&self.peers).way_to(peer, Instant::now());
-            match way {
-                Way::Use(link) => match link.connection.close_reason() {
+            let step = lock(&self.peers).next_step(peer, Instant::now());
+            match step {
+                NextStep::Use(link) => match link.connection.close_reason() {
                     None => return Ok(link),
                     Some(error) => lock(&self.peers).lost(&link, &error, Instant::now()),
                 },
-                Way::Dial(node, address) => self.network.spawn(Arc::clone(self).dial(node, address)),
-                Way::Wait(until) => drop(timeout_at(until, changed).await),
-                Way::Fail(cause) => return Err(unreachable(cause)),
+                NextStep::Dial(node, address) => self.network.spawn(Arc::clone(self).dial(node, address)),
+                NextStep::Wait(until) => drop(timeout_at(until, changed).await),
+                NextStep::Fail(cause) => return Err(unreachable(cause)),
             }
         }
     }

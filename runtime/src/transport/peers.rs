@@ -24,28 +24,28 @@ const REVOKED: &str = "the certificate has been revoked";
 
 pub(super) struct Peers {
     own: Peer,
-    nodes: BTreeMap<NodeId, Contact>,
+    nodes: BTreeMap<NodeId, KnownNode>,
     /// The link on which each peer is sent to.
     current: BTreeMap<Peer, Arc<Link>>,
     /// The open connections of each certificate, replaced ones included.
-    certificates: BTreeMap<u64, Holder>,
+    certificates: BTreeMap<u64, CertificateUse>,
     revoked: BTreeSet<u64>,
 }
 
-struct Contact {
+struct KnownNode {
     address: SocketAddr,
     dialling_since: Option<Instant>,
     /// Why the node is out of reach, and when it may be dialled again.
     failure: Option<(String, Instant)>,
 }
 
-struct Holder {
+struct CertificateUse {
     connections: Vec<quinn::Connection>,
     pace: Pace,
 }
 
 /// What a sender must do to reach a peer.
-pub(super) enum Way {
+pub(super) enum NextStep {
     Use(Arc<Link>),
     /// Start a dial, and ask again.
     Dial(NodeId, SocketAddr),
@@ -70,7 +70,7 @@ impl Peers {
 
     pub(super) fn learn(&mut self, node: NodeId, address: SocketAddr) {
         if self.nodes.get(&node).is_none_or(|contact| contact.address != address) {
-            self.nodes.insert(node, Contact { address, dialling_since: None, failure: None });
+            self.nodes.insert(node, KnownNode { address, dialling_since: None, failure: None });
         }
     }
 
@@ -83,23 +83,23 @@ impl Peers {
         self.nodes.values().any(|contact| plain(contact.address) == plain(address))
     }
 
-    pub(super) fn way_to(&mut self, peer: Peer, now: Instant) -> Way {
+    pub(super) fn next_step(&mut self, peer: Peer, now: Instant) -> NextStep {
         if let Some(link) = self.current.get(&peer) {
-            return Way::Use(Arc::clone(link));
+            return NextStep::Use(Arc::clone(link));
         }
-        let Peer::Node(node) = peer else { return Way::Fail("it is not connected".into()) };
+        let Peer::Node(node) = peer else { return NextStep::Fail("it is not connected".into()) };
         let Some(contact) = self.nodes.get_mut(&node) else {
-            return Way::Fail("its address is not known".into());
+            return NextStep::Fail("its address is not known".into());
         };
         match (contact.dialling_since, &contact.failure) {
-            (None, Some((cause, retry))) if now < *retry => Way::Fail(cause.clone()),
+            (None, Some((cause, retry))) if now < *retry => NextStep::Fail(cause.clone()),
             (None, _) => {
                 contact.dialling_since = Some(now);
-                Way::Dial(node, contact.address)
+                NextStep::Dial(node, contact.address)
             }
-            (Some(since), Some(_)) if now < since + REDIAL_WAIT => Way::Wait(since + REDIAL_WAIT),
-            (Some(_), Some((cause, _))) => Way::Fail(cause.clone()),
-            (Some(_), None) => Way::Wait(now + DIAL_DEADLINE),
+            (Some(since), Some(_)) if now < since + REDIAL_WAIT => NextStep::Wait(since + REDIAL_WAIT),
+            (Some(_), Some((cause, _))) => NextStep::Fail(cause.clone()),
+            (Some(_), None) => NextStep::Wait(now + DIAL_DEADLINE),
         }
     }
 
@@ -118,13 +118,13 @@ impl Peers {
 
     /// Takes in a new link, or says why it is refused.
     pub(super) fn adopt(&mut self, link: &Arc<Link>) -> Result<Adopted, String> {
-        self.vet(link)?;
+        self.check_allowed(link)?;
         let peer = link.remote.peer;
         if let Peer::Node(node) = peer {
             let address = link.connection.remote_address();
             self.nodes
                 .entry(node)
-                .or_insert(Contact { address, dialling_since: None, failure: None })
+                .or_insert(KnownNode { address, dialling_since: None, failure: None })
                 .failure = None;
         }
         let spare = match self.current.get(&peer) {
@@ -135,14 +135,14 @@ impl Peers {
             old.close(Farewell::Replaced, "another process has connected as the same node");
         }
         let holder = (self.certificates.entry(link.serial))
-            .or_insert_with(|| Holder { connections: Vec::new(), pace: Pace::new(CERTIFICATE_RATE) });
+            .or_insert_with(|| CertificateUse { connections: Vec::new(), pace: Pace::new(CERTIFICATE_RATE) });
         holder.connections.push(link.connection.clone());
         Ok(Adopted { pace: holder.pace.clone(), spare })
     }
 
-    fn vet(&self, link: &Link) -> Result<(), String> {
+    fn check_allowed(&self, link: &Link) -> Result<(), String> {
         let peer = link.remote.peer;
-        let count = |holder: &Holder| holder.connections.len();
+        let count = |holder: &CertificateUse| holder.connections.len();
         let refusal = match peer {
             _ if self.revoked.contains(&link.serial) => REVOKED,
             _ if peer == self.own => "both ends are the same node",

@@ -28,14 +28,14 @@ const INITIAL_WINDOW: u64 = 128 << 10;
 const STREAM_WINDOW: u32 = 4 << 20;
 
 /// What one peer may have open and unread.
-struct Allowance {
+struct PeerLimits {
     streams: u32,
     window: u32,
 }
 
-const STRANGER: Allowance = Allowance { streams: 1, window: 64 << 10 };
-const CLIENT: Allowance = Allowance { streams: 1024, window: 32 << 20 };
-const NODE: Allowance = Allowance { streams: 8192, window: 256 << 20 };
+const UNIDENTIFIED: PeerLimits = PeerLimits { streams: 1, window: 64 << 10 };
+const CLIENT: PeerLimits = PeerLimits { streams: 1024, window: 32 << 20 };
+const NODE: PeerLimits = PeerLimits { streams: 8192, window: 256 << 20 };
 
 /// Priorities order only what quinn has accepted, so it accepts a lot. The bytes are shared and not copied.
 const SEND_WINDOW: u64 = 256 << 20;
@@ -98,10 +98,10 @@ fn transport() -> Arc<TransportConfig> {
     congestion.initial_window(INITIAL_WINDOW);
     let mut config = TransportConfig::default();
     config
-        .max_concurrent_bidi_streams(STRANGER.streams.into())
+        .max_concurrent_bidi_streams(UNIDENTIFIED.streams.into())
         .max_concurrent_uni_streams(0u32.into())
         .datagram_receive_buffer_size(None)
-        .receive_window(STRANGER.window.into())
+        .receive_window(UNIDENTIFIED.window.into())
         .stream_receive_window(STREAM_WINDOW.into())
         .send_window(SEND_WINDOW)
         .keep_alive_interval(Some(KEEP_ALIVE))
@@ -114,10 +114,10 @@ fn transport() -> Arc<TransportConfig> {
 
 /// Widens a connection's limits once it is known who is at the other end.
 pub(super) fn allow(connection: &Connection, peer: Peer) {
-    let allowance = match peer {
+    let limits = match peer {
         Peer::Node(_) => NODE,
         Peer::Client(_) => CLIENT,
     };
-    connection.set_max_concurrent_bi_streams(allowance.streams.into());
-    connection.set_receive_window(allowance.window.into());
+    connection.set_max_concurrent_bi_streams(limits.streams.into());
+    connection.set_receive_window(limits.window.into());
 }

@@ -24,7 +24,7 @@ use rustix::time::{ClockId, clock_gettime};
 
 use super::cost::{CostModel, CurrentModel, DiskWorkload, Extents, Workload};
 use super::demand::{size_amount, time_amount};
-use super::ledger::{Application, Ledger};
+use super::ledger::{AdmissionLedger, ReservationRequest};
 use crate::meters::{DiskReading, Meters, Readings};
 use crate::server::{Assignment, Directive, StorageServer};
 use crate::{Piece, Volume};
@@ -53,7 +53,7 @@ pub(crate) struct ControllerParts {
 
 pub(crate) struct AdmissionController {
     parts: ControllerParts,
-    ledger: Ledger<BTreeMap<DiskNo, Assignment>>,
+    ledger: AdmissionLedger<BTreeMap<DiskNo, Assignment>>,
     cpu_used: Duration,
 }
 
@@ -68,7 +68,7 @@ impl AdmissionController {
         let runtime = parts.runtime.clone();
         let controller = runtime.supervise(Place::Control, move |_| {
             let mut controller = Self {
-                ledger: Ledger::new(parts.node, parts.model.borrow().clone()),
+                ledger: AdmissionLedger::new(parts.node, parts.model.borrow().clone()),
                 parts: parts.clone(),
                 cpu_used: process_cpu(),
             };
@@ -137,7 +137,7 @@ impl AdmissionController {
             assignments.insert(disk, Assignment { stream, attempt, sink, pacing, piece, table });
         }
         let workload = Workload { pacing, disks, remote: sink.peer != self.parts.runtime.peer(), relay };
-        let application = Application {
+        let request = ReservationRequest {
             stream,
             attempt,
             client: sink.peer,
@@ -148,7 +148,7 @@ impl AdmissionController {
             on_commit: assignments,
         };
         let outcome =
-            self.ledger.prepare(application, self.now(), |server| Error::MissingPiece { server, object });
+            self.ledger.prepare(request, self.now(), |server| Error::MissingPiece { server, object });
         if let Err(Error::Refused(refusal)) = &outcome {
             tracing::debug!(%stream, "{refusal}");
             self.parts.meters.lock().counters.refused += 1;

@@ -101,7 +101,7 @@ pub(super) struct Workload {
 
 /// Which of a workload's activities a reservation is for. Streams that share reads divide them up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Part {
+pub(super) struct Activities {
     pub(super) primaries: bool,
     /// Keeping the primaries in memory for other streams.
     pub(super) cached: bool,
@@ -110,7 +110,7 @@ pub(super) struct Part {
     pub(super) sends: bool,
 }
 
-impl Part {
+impl Activities {
     pub(super) const WHOLE: Self = Self { primaries: true, backups: true, ..Self::SENDS };
     pub(super) const SENDS: Self = Self { primaries: false, cached: false, backups: false, sends: true };
 }
@@ -184,14 +184,14 @@ impl CostModel {
 
     /// What `workload` takes in each cycle. The error is a disk that is unknown or lacks a block.
     pub(super) fn demand(&self, workload: &Workload) -> Result<Demand, DiskNo> {
-        self.demand_for(workload, Part::WHOLE)
+        self.demand_for(workload, Activities::WHOLE)
     }
 
     /// What a `part` of `workload` takes in each cycle.
-    pub(super) fn demand_for(&self, workload: &Workload, part: Part) -> Result<Demand, DiskNo> {
+    pub(super) fn demand_for(&self, workload: &Workload, part: Activities) -> Result<Demand, DiskNo> {
         let mut demand = Demand::default();
         for disk in &workload.disks {
-            let part = if disk.is_added { Part::WHOLE } else { part };
+            let part = if disk.is_added { Activities::WHOLE } else { part };
             let backups = disk.table.backups.iter().map(|(domain, reads)| (Some(*domain), reads));
             for (lost, reads) in backups.chain([(None, &disk.table.primary)]) {
                 self.add_reads(&mut demand, workload, part, disk, lost, reads).ok_or(disk.disk)?;
@@ -223,7 +223,7 @@ impl CostModel {
         &self,
         demand: &mut Demand,
         workload: &Workload,
-        part: Part,
+        part: Activities,
         disk: &DiskWorkload,
         lost: Option<FailureDomain>,
         reads: &[Read],

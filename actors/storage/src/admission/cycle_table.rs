@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use cadmus_protocol::{Cycle, FailureDomain, StartSet};
 
-use super::demand::{Amount, Load, Placement};
+use super::demand::{Amount, CyclePlacement, ResourceLoad};
 
 /// What is reserved of one resource in each cycle, normally and if each failure domain is lost.
 #[derive(Debug, Default)]
@@ -12,7 +12,7 @@ pub(super) struct CycleTable {
     /// The cycle of index 0 in every column.
     base: Cycle,
     /// The sum of all loads. Columns end at their last amount above zero.
-    reserved: Load,
+    reserved: ResourceLoad,
 }
 
 impl CycleTable {
@@ -26,15 +26,20 @@ impl CycleTable {
         }
     }
 
-    pub(super) fn add(&mut self, load: &Load, at: Placement) {
+    pub(super) fn add(&mut self, load: &ResourceLoad, at: CyclePlacement) {
         self.combine(load, at, Amount::saturating_add);
     }
 
-    pub(super) fn remove(&mut self, load: &Load, at: Placement) {
+    pub(super) fn remove(&mut self, load: &ResourceLoad, at: CyclePlacement) {
         self.combine(load, at, Amount::saturating_sub);
     }
 
-    fn combine(&mut self, load: &Load, at: Placement, operation: impl Fn(Amount, Amount) -> Amount) {
+    fn combine(
+        &mut self,
+        load: &ResourceLoad,
+        at: CyclePlacement,
+        operation: impl Fn(Amount, Amount) -> Amount,
+    ) {
         self.reserved.constant = operation(self.reserved.constant, load.constant);
         let takeovers = load.takeover.iter().map(|(domain, column)| (Some(*domain), column));
         for (lost, column) in takeovers.chain([(None, &load.normal)]).filter(|(_, column)| !column.is_empty())
@@ -79,7 +84,7 @@ impl CycleTable {
     /// Those of `candidates` from which `load` stays within `budget` in every cycle that it adds to.
     pub(super) fn start_set(
         &self,
-        load: &Load,
+        load: &ResourceLoad,
         candidates: StartSet,
         opening: Cycle,
         budget: Amount,
@@ -89,7 +94,7 @@ impl CycleTable {
         let opening = opening.max(self.base);
         let cycles = last.since(opening) as usize + load.len() + 1;
         // A load with no end adds to every cycle of the table.
-        let taken = Taken::new(
+        let taken = ReservedTotals::new(
             self,
             load,
             opening,
@@ -98,7 +103,7 @@ impl CycleTable {
         let everywhere =
             if load.constant > 0 { taken.with_reserve.iter().copied().fold(0, Amount::max) } else { 0 };
         candidates.narrow(|start| {
-            let (in_opening, later) = taken.peaks(load, Placement { start, opening });
+            let (in_opening, later) = taken.peaks(load, CyclePlacement { start, opening });
             // An opening passes, so it says nothing of how well the streams are spread.
             let fill =
                 if later == 0 { 0.0 } else { f64::from(later.saturating_add(constant)) / f64::from(budget) };
@@ -108,15 +113,15 @@ impl CycleTable {
 }
 
 /// What is taken in each cycle from the opening on, worked out once for all candidates.
-struct Taken {
+struct ReservedTotals {
     /// By normal load and the present fault reserve.
     with_reserve: Vec<Amount>,
     /// By normal load and the takeover of each domain that the new load covers.
     with_takeover: BTreeMap<FailureDomain, Vec<Amount>>,
 }
 
-impl Taken {
-    fn new(table: &CycleTable, load: &Load, opening: Cycle, cycles: usize) -> Self {
+impl ReservedTotals {
+    fn new(table: &CycleTable, load: &ResourceLoad, opening: Cycle, cycles: usize) -> Self {
         let from = opening.since(table.base) as usize;
         let plus = |taken: &[Amount], column: &[Amount]| {
             let mut taken = taken.to_vec();
@@ -138,7 +143,7 @@ impl Taken {
     }
 
     /// The most that would be taken in a cycle that `load` adds to: in the opening cycle, and in any later one.
-    fn peaks(&self, load: &Load, at: Placement) -> (Amount, Amount) {
+    fn peaks(&self, load: &ResourceLoad, at: CyclePlacement) -> (Amount, Amount) {
         let (first, normal_head, normal_tail) = at.lay(&load.normal);
         let index = first.since(at.opening) as usize;
         let raised = |taken: Amount, more: Amount| if more == 0 { 0 } else { taken.saturating_add(more) };
@@ -183,14 +188,14 @@ mod tests {
         table
     }
 
-    fn at(start: u64) -> Placement {
-        Placement { start: Cycle(start), opening: NOW }
+    fn at(start: u64) -> CyclePlacement {
+        CyclePlacement { start: Cycle(start), opening: NOW }
     }
 
-    fn load(normal: &[Amount], takeovers: &[(u32, &[Amount])]) -> Load {
+    fn load(normal: &[Amount], takeovers: &[(u32, &[Amount])]) -> ResourceLoad {
         let takeover =
             takeovers.iter().map(|(node, column)| (FailureDomain::Node(NodeId(*node)), column.to_vec()));
-        Load { normal: normal.to_vec(), takeover: takeover.collect(), constant: 0 }
+        ResourceLoad { normal: normal.to_vec(), takeover: takeover.collect(), constant: 0 }
     }
 
     #[test]
@@ -208,11 +213,11 @@ mod tests {
         assert_eq!([100, 101, 102].map(|cycle| table.normal(Cycle(cycle))), [7, 8, 0]);
     }
 
-    fn any_load() -> impl Strategy<Value = (Load, u64)> {
+    fn any_load() -> impl Strategy<Value = (ResourceLoad, u64)> {
         let column = || proptest::collection::vec(0..4u32, 0..12);
         (column(), column(), column(), 1..3u32, 0..2u32, 96..106u64).prop_map(
             |(normal, first, second, node, constant, start)| {
-                (Load { constant, ..load(&normal, &[(node, &first), (node + 1, &second)]) }, start)
+                (ResourceLoad { constant, ..load(&normal, &[(node, &first), (node + 1, &second)]) }, start)
             },
         )
     }
@@ -246,7 +251,7 @@ mod tests {
                 table.advance(NOW + step);
                 table.remove(load, at(*start));
             }
-            prop_assert_eq!(table.reserved, Load::default());
+            prop_assert_eq!(table.reserved, ResourceLoad::default());
         }
     }
 }

@@ -20,14 +20,14 @@ pub(super) fn size_amount(size: ByteSize) -> Amount {
 
 /// Where a demand lies in time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Placement {
+pub(super) struct CyclePlacement {
     /// The cycle of offset 0.
     pub(super) start: Cycle,
     /// The cycle that takes whatever would fall before it.
     pub(super) opening: Cycle,
 }
 
-impl Placement {
+impl CyclePlacement {
     /// The first cycle that `column` touches, the amount in that cycle, and the amounts in those after it.
     pub(super) fn lay(self, column: &[Amount]) -> (Cycle, Amount, &[Amount]) {
         let folded = usize::try_from(self.opening.since(self.start) + 1).unwrap_or(usize::MAX);
@@ -38,7 +38,7 @@ impl Placement {
 
 /// What a stream asks of one resource. Each column is indexed by the offset from the start cycle.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(super) struct Load {
+pub(super) struct ResourceLoad {
     /// While nothing has failed.
     pub(super) normal: Vec<Amount>,
     /// In addition, while a failure domain is lost.
@@ -47,7 +47,7 @@ pub(super) struct Load {
     pub(super) constant: Amount,
 }
 
-impl Load {
+impl ResourceLoad {
     /// The column for normal running, or for the loss of a domain.
     pub(super) fn column(&mut self, lost: Option<FailureDomain>) -> &mut Vec<Amount> {
         match lost {
@@ -72,16 +72,16 @@ pub(super) fn add_at(column: &mut Vec<Amount>, offset: usize, amount: Amount) {
 
 /// What a stream asks of each of a node's resources.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(super) struct Demand(pub(super) BTreeMap<Resource, Load>);
+pub(super) struct Demand(pub(super) BTreeMap<Resource, ResourceLoad>);
 
 impl Demand {
-    pub(super) fn of(&mut self, resource: Resource) -> &mut Load {
+    pub(super) fn of(&mut self, resource: Resource) -> &mut ResourceLoad {
         self.0.entry(resource).or_default()
     }
 
     /// The number of cycles that it spans.
     pub(super) fn len(&self) -> usize {
-        self.0.values().map(Load::len).max().unwrap_or(0)
+        self.0.values().map(ResourceLoad::len).max().unwrap_or(0)
     }
 
     /// What a paused stream holds: the mean of each column, with the largest takeover, in every cycle.
@@ -109,7 +109,7 @@ impl Demand {
     /// This, raised to the constant terms of `floor` in every cycle in which it is less.
     pub(super) fn at_least(mut self, floor: &Self) -> Self {
         for (resource, least) in &floor.0 {
-            let Load { normal, takeover, constant } = self.of(*resource);
+            let ResourceLoad { normal, takeover, constant } = self.of(*resource);
             let raised = least.constant.saturating_sub(*constant);
             for (offset, amount) in takeover.values_mut().flat_map(|column| column.iter_mut().enumerate()) {
                 *amount =
@@ -126,8 +126,8 @@ impl Demand {
         self.constants(|load| load.constant)
     }
 
-    fn constants(&self, amount: impl Fn(&Load) -> Amount) -> Self {
-        let constant = |load| Load { constant: amount(load), ..Load::default() };
+    fn constants(&self, amount: impl Fn(&ResourceLoad) -> Amount) -> Self {
+        let constant = |load| ResourceLoad { constant: amount(load), ..ResourceLoad::default() };
         Self(self.0.iter().map(|(resource, load)| (*resource, constant(load))).collect())
     }
 }
@@ -140,7 +140,7 @@ mod tests {
 
     fn demand(normal: &[Amount], takeover: &[Amount], constant: Amount) -> Demand {
         let takeover = [(FailureDomain::Node(NodeId(2)), takeover.to_vec())].into();
-        Demand([(Resource::Cpu, Load { normal: normal.to_vec(), takeover, constant })].into())
+        Demand([(Resource::Cpu, ResourceLoad { normal: normal.to_vec(), takeover, constant })].into())
     }
 
     #[test]

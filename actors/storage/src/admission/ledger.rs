@@ -13,29 +13,29 @@ use std::time::Duration;
 use cadmus_protocol::messages::admission::{Attempt, Lease, ResourceUsage};
 use cadmus_protocol::{ClusterTime, Cycle, NodeId, Peer, Resource, Speed, StartSet, StreamId};
 
-use self::sharing::{Arrangement, Share, ShareKey};
-use super::cost::{CostModel, Part, Workload};
+use self::sharing::{ReadSharing, ShareKey, SharedReservation};
+use super::cost::{Activities, CostModel, Workload};
 use super::cycle_table::CycleTable;
-use super::demand::{Amount, Demand, Load, Placement};
+use super::demand::{Amount, CyclePlacement, Demand, ResourceLoad};
 use crate::server::FeedId;
 
 /// The most streams that a node keeps, counting those that reserve nothing.
 const MAX_STREAMS: usize = 32_768;
 
 /// The cycle tables of a node, and the streams that fill them. `T` is what a commit hands back.
-pub(super) struct Ledger<T> {
+pub(super) struct AdmissionLedger<T> {
     node: NodeId,
     model: Arc<CostModel>,
-    accounts: BTreeMap<Resource, Account>,
-    steady: BTreeMap<StreamId, steady::Steady>,
+    accounts: BTreeMap<Resource, ResourceAccount>,
+    steady: BTreeMap<StreamId, steady::SteadyReservation>,
     prepared: BTreeMap<StreamId, Prepared<T>>,
     committed: BTreeMap<StreamId, Committed>,
-    shares: BTreeMap<ShareKey, Share>,
+    shares: BTreeMap<ShareKey, SharedReservation>,
     last_feed: FeedId,
     ended_feeds: Vec<FeedId>,
 }
 
-struct Account {
+struct ResourceAccount {
     nominal: Amount,
     /// What may be reserved now. Costs stay nominal, so a slow disk has a smaller budget.
     budget: Amount,
@@ -43,7 +43,7 @@ struct Account {
 }
 
 /// A request for a reservation.
-pub(super) struct Application<T> {
+pub(super) struct ReservationRequest<T> {
     pub(super) stream: StreamId,
     pub(super) attempt: Attempt,
     pub(super) client: Peer,
@@ -55,10 +55,10 @@ pub(super) struct Application<T> {
 }
 
 struct Prepared<T> {
-    application: Application<T>,
-    arrangement: Arrangement,
+    request: ReservationRequest<T>,
+    sharing: ReadSharing,
     demand: Demand,
-    at: Placement,
+    at: CyclePlacement,
     expires: ClusterTime,
 }
 
@@ -67,30 +67,30 @@ struct Committed {
     client: Peer,
     workload: Workload,
     /// What of the workload is its own. The rest is its feed's.
-    part: Part,
+    part: Activities,
     feed: Option<FeedId>,
     /// The least that it keeps in every cycle, having slowed down.
     floor: Demand,
-    at: Placement,
+    at: CyclePlacement,
     last_cycle: Cycle,
-    state: State,
+    state: StreamState,
     lease_ends: ClusterTime,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum State {
+enum StreamState {
     Playing,
     Holding {
         until: ClusterTime,
     },
     /// Paused for longer than its hold lasts. The lease still keeps its title from being erased.
-    Resting,
+    HoldExpired,
 }
 
-impl<T> Ledger<T> {
+impl<T> AdmissionLedger<T> {
     pub(super) fn new(node: NodeId, model: Arc<CostModel>) -> Self {
         let account = |(resource, nominal)| {
-            (resource, Account { nominal, budget: nominal, table: CycleTable::default() })
+            (resource, ResourceAccount { nominal, budget: nominal, table: CycleTable::default() })
         };
         let accounts = model.budgets().into_iter().map(account).collect();
         Self {
@@ -124,25 +124,25 @@ impl<T> Ledger<T> {
         let playing = self
             .committed
             .get(&stream)
-            .is_some_and(|held| held.attempt <= attempt && held.state == State::Playing);
+            .is_some_and(|held| held.attempt <= attempt && held.state == StreamState::Playing);
         if playing {
             self.change_state(
                 stream,
-                State::Holding { until: now + time_out },
+                StreamState::Holding { until: now + time_out },
                 self.model.cycle.cycle_at(now),
             );
         }
         playing
     }
 
-    fn change_state(&mut self, stream: StreamId, state: State, present: Cycle) {
+    fn change_state(&mut self, stream: StreamId, state: StreamState, present: Cycle) {
         if let Some(mut held) = self.committed.remove(&stream) {
             self.apply(&self.demand_of(&held), held.at, CycleTable::remove);
             if held.feed.is_some() {
                 self.leave_feed(&mut held);
                 held.part = self.part_to_hold(&held, present);
             }
-            if state == State::Resting {
+            if state == StreamState::HoldExpired {
                 held.workload.disks.iter_mut().for_each(|disk| disk.table = Arc::default());
                 held.workload.relay.iter_mut().for_each(|relay| relay.read = Vec::new());
             }
@@ -164,7 +164,7 @@ impl<T> Ledger<T> {
 
     /// The client that a stream is reserved for.
     pub(super) fn client_of(&self, stream: StreamId) -> Option<Peer> {
-        let prepared = self.prepared.get(&stream).map(|held| held.application.client);
+        let prepared = self.prepared.get(&stream).map(|held| held.request.client);
         self.committed
             .get(&stream)
             .map(|held| held.client)
@@ -193,10 +193,11 @@ impl<T> Ledger<T> {
         for stream in select(&self.prepared, |held| held.expires <= now) {
             self.withdraw(stream);
         }
-        for stream in
-            select(&self.committed, |held| matches!(held.state, State::Holding { until } if until <= now))
-        {
-            self.change_state(stream, State::Resting, present);
+        for stream in select(
+            &self.committed,
+            |held| matches!(held.state, StreamState::Holding { until } if until <= now),
+        ) {
+            self.change_state(stream, StreamState::HoldExpired, present);
         }
         let mut lapsed = select(&self.committed, |held| held.lease_ends <= now);
         lapsed.extend(select(&self.steady, |held| held.lease_ends <= now));
@@ -210,7 +211,7 @@ impl<T> Ledger<T> {
 
     /// The largest share of a budget that streams have reserved in this cycle or one of the next few.
     pub(super) fn reserved_soon(&self, resource: Resource, now: ClusterTime) -> f64 {
-        let Some(Account { table, budget, .. }) = self.accounts.get(&resource) else { return 0.0 };
+        let Some(ResourceAccount { table, budget, .. }) = self.accounts.get(&resource) else { return 0.0 };
         let present = self.model.cycle.cycle_at(now);
         let peak = (0..4).map(|ahead| table.normal(present + ahead)).fold(0, Amount::max);
         f64::from(peak) / f64::from((*budget).max(1))
@@ -223,7 +224,7 @@ impl<T> Ledger<T> {
         count: u64,
         measured: impl Fn(Resource) -> Option<Amount>,
     ) -> Vec<ResourceUsage> {
-        let usage = |(resource, account): (&Resource, &Account)| {
+        let usage = |(resource, account): (&Resource, &ResourceAccount)| {
             let shares = |amount: fn(&CycleTable, Cycle) -> Amount| {
                 (0..count)
                     .map(|offset| {
@@ -241,7 +242,7 @@ impl<T> Ledger<T> {
         self.accounts.iter().filter(|(_, account)| account.nominal > 0).map(usage).collect()
     }
 
-    fn demand_for(&self, workload: &Workload, part: Part) -> Demand {
+    fn demand_for(&self, workload: &Workload, part: Activities) -> Demand {
         // The whole was worked out once already, and neither the node's disks nor the extents change.
         self.model.demand_for(workload, part).unwrap_or_default()
     }
@@ -249,13 +250,18 @@ impl<T> Ledger<T> {
     fn demand_of(&self, held: &Committed) -> Demand {
         let demand = self.demand_for(&held.workload, held.part);
         match held.state {
-            State::Playing => demand.at_least(&held.floor),
-            State::Holding { .. } => demand.mean().at_least(&held.floor),
-            State::Resting => demand.at_rest(),
+            StreamState::Playing => demand.at_least(&held.floor),
+            StreamState::Holding { .. } => demand.mean().at_least(&held.floor),
+            StreamState::HoldExpired => demand.at_rest(),
         }
     }
 
-    fn apply(&mut self, demand: &Demand, at: Placement, change: fn(&mut CycleTable, &Load, Placement)) {
+    fn apply(
+        &mut self,
+        demand: &Demand,
+        at: CyclePlacement,
+        change: fn(&mut CycleTable, &ResourceLoad, CyclePlacement),
+    ) {
         for (resource, load) in &demand.0 {
             if let Some(account) = self.accounts.get_mut(resource) {
                 change(&mut account.table, load, at);

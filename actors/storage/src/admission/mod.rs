@@ -11,4 +11,4 @@ mod recording;
 pub(crate) use controller::{AdmissionController, ControllerParts, LocalDisk};
 pub(crate) use cost::{CostModel, CurrentModel, DiskCosts};
 pub use cost::{CpuProfile, Reserves};
-pub use planned::{NodeModel, Places, PlannedNode, PlannedStream};
+pub use planned::{BlockLocations, NodeModel, PlannedNode, PlannedStream};

@@ -10,7 +10,7 @@ use cadmus_protocol::{
 };
 
 use super::cost::{CostModel, DiskCosts, DiskWorkload, Extents, Workload};
-use super::ledger::{Application, Ledger};
+use super::ledger::{AdmissionLedger, ReservationRequest};
 use crate::{CpuProfile, DiskOrder, DiskProfile, Reserves};
 
 /// What admission needs to know of a node whose disks are all alike.
@@ -47,9 +47,9 @@ impl NodeModel {
 
 /// The offset and the length that a title's block has on whichever disk holds it.
 #[derive(Clone)]
-pub struct Places(pub Arc<dyn Fn(BlockNo) -> (u64, ByteSize) + Send + Sync>);
+pub struct BlockLocations(pub Arc<dyn Fn(BlockNo) -> (u64, ByteSize) + Send + Sync>);
 
-impl Extents for Places {
+impl Extents for BlockLocations {
     fn extent(&self, block: BlockNo) -> Option<(u64, ByteSize)> {
         Some(self.0(block))
     }
@@ -64,7 +64,7 @@ pub struct PlannedStream {
     /// The read table of each of the node's disks in the striping group.
     pub tables: Vec<(DiskNo, ReadTable)>,
     /// Where its blocks lie.
-    pub places: Places,
+    pub places: BlockLocations,
     /// Present if the node's gateway receives the stream and passes it on.
     pub relay: Option<Relay>,
     /// The cycle in which reads that would fall before it are reserved.
@@ -72,7 +72,7 @@ pub struct PlannedStream {
 }
 
 /// The ledger that a running node keeps, with no volume, actor or clock.
-pub struct PlannedNode(Ledger<()>);
+pub struct PlannedNode(AdmissionLedger<()>);
 
 impl PlannedNode {
     const ATTEMPT: Attempt = Attempt(0);
@@ -83,7 +83,7 @@ impl PlannedNode {
         let (profile, k_buffer) = (order.price(&node.disk), order.cycle_buffer(node.k_buffer));
         let costs = |device| (device, DiskCosts { device, profile: profile.clone(), k_buffer, share: 1.0 });
         let disks = (1..=node.disks).map(DiskNo).map(costs).collect();
-        Self(Ledger::new(
+        Self(AdmissionLedger::new(
             id,
             Arc::new(CostModel {
                 cycle,
@@ -114,7 +114,7 @@ impl PlannedNode {
             is_added: false,
         };
         let disks = tables.into_iter().map(disk).collect();
-        let application = Application {
+        let request = ReservationRequest {
             stream,
             attempt: Self::ATTEMPT,
             client: Peer::Client(ClientId(stream.0)),
@@ -124,7 +124,7 @@ impl PlannedNode {
             speed: Speed::NORMAL,
             on_commit: (),
         };
-        self.0.prepare(application, now, |server| Error::Invalid(format!("there is no {server}")))
+        self.0.prepare(request, now, |server| Error::Invalid(format!("there is no {server}")))
     }
 
     /// Moves a prepared reservation to the start that all nodes have in common.

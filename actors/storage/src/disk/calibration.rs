@@ -61,7 +61,7 @@ impl Effort {
 }
 
 /// A disk under measurement. Each transfer blocks until it is done.
-pub(crate) trait Probe {
+pub(crate) trait DiskProbe {
     /// The time since any fixed moment.
     fn now(&self) -> Duration;
     fn read(&mut self, range: Range<u64>) -> io::Result<()>;
@@ -74,7 +74,7 @@ pub(crate) trait Probe {
 
 /// Where a disk may be measured. All ranges are aligned and none is empty.
 #[derive(Debug)]
-pub(crate) struct Ground {
+pub(crate) struct MeasurementArea {
     /// What may be overwritten.
     pub(crate) scratch: Vec<Range<u64>>,
     /// What has been written and may only be read.
@@ -86,31 +86,36 @@ pub(crate) struct Ground {
 }
 
 /// Measures the disk. It reads only what has been written, since a hole is read without touching the disk.
-pub(crate) fn measure(probe: &mut impl Probe, ground: Ground, effort: Effort) -> io::Result<DiskProfile> {
+pub(crate) fn measure(
+    probe: &mut impl DiskProbe,
+    area: MeasurementArea,
+    effort: Effort,
+) -> io::Result<DiskProfile> {
     let budget = effort.pick(Duration::from_secs(1), Duration::from_secs(15));
-    let mut survey =
-        Survey { probe, effort, budget, random: SmallRng::seed_from_u64(0), written: ground.stored };
-    let write_rate = survey.write_rate(&ground.scratch)?;
-    survey.written.sort_by_key(|range| range.start);
-    let (Some(first), Some(last)) = (survey.written.first(), survey.written.last()) else {
+    let mut calibrator =
+        Calibrator { probe, effort, budget, random: SmallRng::seed_from_u64(0), written: area.stored };
+    let write_rate = calibrator.write_rate(&area.scratch)?;
+    calibrator.written.sort_by_key(|range| range.start);
+    let (Some(first), Some(last)) = (calibrator.written.first(), calibrator.written.last()) else {
         return Err(io::ErrorKind::StorageFull.into());
     };
     let span = first.start..last.end;
     // Reads that keep returning to a short range would be answered from the drive's cache.
     let edge = (span.end - span.start) / 32;
-    let outermost = longest(first, survey.written.iter().filter(|range| range.start <= span.start + edge));
-    let innermost = longest(last, survey.written.iter().filter(|range| range.end >= span.end - edge));
+    let outermost =
+        longest(first, calibrator.written.iter().filter(|range| range.start <= span.start + edge));
+    let innermost = longest(last, calibrator.written.iter().filter(|range| range.end >= span.end - edge));
 
-    let near = survey.access_times(&[&outermost])?;
-    let far = survey.access_times(&[&innermost, &outermost])?;
+    let near = calibrator.access_times(&[&outermost])?;
+    let far = calibrator.access_times(&[&innermost, &outermost])?;
     let mut access = near.pessimistic().mul_f64(TIME_MARGIN);
     let mut stroke = far.typical().saturating_sub(near.typical()).mul_f64(TIME_MARGIN);
-    let mut zones = survey.zones(span, near.typical())?;
+    let mut zones = calibrator.zones(span, near.typical())?;
 
     // A drive answers reads of what was just written from its cache, but cannot do so for a flush.
     // A busy machine only adds time, so the quicker samples tell a platter from solid state.
     let seeks = far.percentile(25) > MECHANICAL
-        || (ground.said_to_rotate && survey.flush_time(&ground.scratch)? > MECHANICAL);
+        || (area.said_to_rotate && calibrator.flush_time(&area.scratch)? > MECHANICAL);
     if !seeks {
         // Solid state has no zones, so what differences there are come from noise.
         zones.sort_by_key(|zone| zone.rate);
@@ -120,14 +125,14 @@ pub(crate) fn measure(probe: &mut impl Probe, ground: Ground, effort: Effort) ->
     let write_factor =
         write_rate.map_or(UNMEASURED_WRITE_FACTOR, |rate| (read_rate / rate.0 as f64).max(1.0));
 
-    if seeks && (!ground.spans_device || near.typical() <= MECHANICAL) {
+    if seeks && (!area.spans_device || near.typical() <= MECHANICAL) {
         // The file may lie anywhere on the platters, and may grow to anywhere else.
         (access, stroke) = (access.max(TYPICAL_MOVE), stroke.max(TYPICAL_MOVE));
         let fastest = zones.iter().map(|zone| zone.rate).max().unwrap_or_default();
         let slowest = scaled(fastest, INNERMOST_SHARE);
         zones.iter_mut().for_each(|zone| zone.rate = zone.rate.min(slowest));
     }
-    let queue_depth = if seeks { 2 } else { survey.useful_depth(&outermost)? };
+    let queue_depth = if seeks { 2 } else { calibrator.useful_depth(&outermost)? };
     Ok(DiskProfile { access, stroke, zones, write_factor, queue_depth })
 }
 
@@ -142,7 +147,7 @@ pub(crate) fn behind_cache(measured: &DiskProfile) -> DiskProfile {
     DiskProfile { write_factor, ..platter }
 }
 
-struct Survey<'a, P> {
+struct Calibrator<'a, P> {
     probe: &'a mut P,
     effort: Effort,
     budget: Duration,
@@ -150,7 +155,7 @@ struct Survey<'a, P> {
     written: Vec<Range<u64>>,
 }
 
-impl<P: Probe> Survey<'_, P> {
+impl<P: DiskProbe> Calibrator<'_, P> {
     /// Times `step` on each item until `share` of the budget is gone. The first item is always done.
     fn sample<T>(
         &mut self,

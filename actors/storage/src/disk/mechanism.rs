@@ -5,7 +5,7 @@
 use std::time::Duration;
 
 use super::DiskModel;
-use super::model::DataSheet;
+use super::model::DriveSpec;
 
 /// How long, in rotations, the drive's buffer bridges a pause between sequential requests.
 const STREAMING_GRACE: f64 = 0.5;
@@ -19,7 +19,7 @@ pub(crate) enum Direction {
 
 /// One contiguous transfer.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Request {
+pub(crate) struct DiskRequest {
     pub(crate) direction: Direction,
     pub(crate) offset: u64,
     pub(crate) length: u64,
@@ -28,10 +28,10 @@ pub(crate) struct Request {
 /// An arm and a spindle that serve one request at a time. Times inside are in rotations since spin-up.
 #[derive(Debug)]
 pub(super) struct Mechanism {
-    sheet: &'static DataSheet,
+    sheet: &'static DriveSpec,
     cylinder: u64,
     /// The request that would carry on from the last one.
-    sequel: Option<(Direction, u64)>,
+    next_sequential: Option<(Direction, u64)>,
     busy_until: f64,
     busy_total: f64,
 }
@@ -46,11 +46,11 @@ struct Position {
 
 impl Mechanism {
     pub(super) fn new(model: DiskModel) -> Self {
-        Self { sheet: model.sheet(), cylinder: 0, sequel: None, busy_until: 0.0, busy_total: 0.0 }
+        Self { sheet: model.sheet(), cylinder: 0, next_sequential: None, busy_until: 0.0, busy_total: 0.0 }
     }
 
     /// Queues a request that arrives at `now` and says when it ends. `slowness` stretches its service time.
-    pub(super) fn serve(&mut self, now: Duration, request: Request, slowness: f64) -> Duration {
+    pub(super) fn serve(&mut self, now: Duration, request: DiskRequest, slowness: f64) -> Duration {
         let now = now.as_secs_f64() * self.sheet.rotations_per_second as f64;
         let end = request.offset + request.length;
         let first = self.position(request.offset / self.sheet.sector_size);
@@ -58,7 +58,7 @@ impl Mechanism {
         let after = self.position(end.div_ceil(self.sheet.sector_size));
         let transfer = after.spiral - first.spiral;
 
-        let streams = self.sequel == Some((request.direction, request.offset))
+        let streams = self.next_sequential == Some((request.direction, request.offset))
             && now <= self.busy_until + STREAMING_GRACE;
         let (start, service) = if streams {
             (self.busy_until, transfer)
@@ -69,7 +69,7 @@ impl Mechanism {
             (start, seek + latency + transfer)
         };
         self.cylinder = last.cylinder;
-        self.sequel = Some((request.direction, end));
+        self.next_sequential = Some((request.direction, end));
         self.busy_total += service * slowness;
         self.busy_until = now.max(start + service * slowness);
         self.duration(self.busy_until)
@@ -100,7 +100,7 @@ impl Mechanism {
 
     /// Past the drive's capacity the innermost zone goes on.
     fn position(&self, mut sector: u64) -> Position {
-        let DataSheet { heads, spare_sectors, zones, .. } = *self.sheet;
+        let DriveSpec { heads, spare_sectors, zones, .. } = *self.sheet;
         let mut position = Position { cylinder: 0, spiral: 0.0 };
         for (index, zone) in zones.iter().enumerate() {
             let cylinder_sectors = heads * zone.track_sectors - spare_sectors;

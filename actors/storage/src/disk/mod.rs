@@ -10,7 +10,7 @@ mod timing;
 
 pub use calibration::Effort;
 pub use faults::Faults;
-pub(crate) use mechanism::{Direction, Request};
+pub(crate) use mechanism::{Direction, DiskRequest};
 pub use model::{DiskModel, UnknownDiskModel};
 pub use profile::{DiskProfile, Zone};
-pub(crate) use timing::Timing;
+pub(crate) use timing::EmulatedTiming;

@@ -31,13 +31,13 @@ pub struct UnknownDiskModel(String);
 
 /// The facts about a drive. The estimate and the emulator share these and no arithmetic.
 #[derive(Debug)]
-pub(super) struct DataSheet {
+pub(super) struct DriveSpec {
     pub(super) rotations_per_second: u64,
     pub(super) sector_size: u64,
     pub(super) heads: u64,
     /// Sectors at the end of each cylinder that hold no data.
     pub(super) spare_sectors: u64,
-    pub(super) zones: &'static [ZoneSheet],
+    pub(super) zones: &'static [ZoneSpec],
     pub(super) read_seek: SeekRange,
     pub(super) write_seek: SeekRange,
     /// The straight line fitted to write seeks: its value at no distance, and its rise over the whole disk.
@@ -53,15 +53,15 @@ pub(super) struct SeekRange {
 
 /// One row of a zone table. Skews are in sectors.
 #[derive(Debug)]
-pub(super) struct ZoneSheet {
+pub(super) struct ZoneSpec {
     pub(super) last_cylinder: u64,
     pub(super) track_sectors: u64,
     pub(super) track_skew: u64,
     pub(super) cylinder_skew: u64,
 }
 
-const fn zone(last_cylinder: u64, track_sectors: u64, track_skew: u64, cylinder_skew: u64) -> ZoneSheet {
-    ZoneSheet { last_cylinder, track_sectors, track_skew, cylinder_skew }
+const fn zone(last_cylinder: u64, track_sectors: u64, track_skew: u64, cylinder_skew: u64) -> ZoneSpec {
+    ZoneSpec { last_cylinder, track_sectors, track_skew, cylinder_skew }
 }
 
 const fn seek(settle_micros: u64, full_stroke_micros: u64) -> SeekRange {
@@ -72,7 +72,7 @@ const fn seek(settle_micros: u64, full_stroke_micros: u64) -> SeekRange {
 }
 
 /// Tables 2.2, 2.3 and 8.2. The paper gives no settling times: these reproduce its fitted line.
-const ST12550N: DataSheet = DataSheet {
+const ST12550N: DriveSpec = DriveSpec {
     rotations_per_second: 120,
     sector_size: 512,
     heads: 19,
@@ -108,7 +108,7 @@ const ST12550N: DataSheet = DataSheet {
     fitted_seek: (Duration::from_micros(6_588), Duration::from_micros(13_911)),
 };
 
-const HDD: DataSheet = DataSheet {
+const HDD: DriveSpec = DriveSpec {
     rotations_per_second: 120,
     sector_size: 4096,
     heads: 6,
@@ -166,7 +166,7 @@ impl DiskModel {
         ByteSize(self.profile().zones.last().map_or(0, |zone| zone.end))
     }
 
-    pub(super) fn sheet(self) -> &'static DataSheet {
+    pub(super) fn sheet(self) -> &'static DriveSpec {
         match self {
             Self::St12550n => &ST12550N,
             Self::Hdd => &HDD,

@@ -6,20 +6,20 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::mechanism::Mechanism;
-use super::{DiskModel, Faults, Request};
+use super::{DiskModel, DiskRequest, Faults};
 
 /// The least that a slowed real transfer counts as having taken. On virtual time it takes none.
 const SHORTEST_TRANSFER: Duration = Duration::from_millis(1);
 
 /// The emulated drive of a volume, if it has one, and its faults.
 #[derive(Debug)]
-pub(crate) struct Timing {
+pub(crate) struct EmulatedTiming {
     spun_up: Instant,
     mechanism: Option<Mutex<Mechanism>>,
     faults: Faults,
 }
 
-impl Timing {
+impl EmulatedTiming {
     pub(crate) fn new(model: Option<DiskModel>) -> Self {
         let mechanism = model.map(|model| Mutex::new(Mechanism::new(model)));
         Self { spun_up: Instant::now(), mechanism, faults: Faults::none() }
@@ -36,7 +36,7 @@ impl Timing {
     /// Runs `transfer`, which does `request`, and returns no sooner than the disk would.
     ///
     /// The request takes its place in the drive's queue first, so the real transfer overlaps the emulated one.
-    pub(crate) async fn pace<T>(&self, request: Request, transfer: impl Future<Output = T>) -> T {
+    pub(crate) async fn pace<T>(&self, request: DiskRequest, transfer: impl Future<Output = T>) -> T {
         let (began, slowness) = (Instant::now(), self.faults.slowness());
         let due = self.mechanism.as_ref().map(|mechanism| {
             let mut mechanism = mechanism.lock().unwrap_or_else(PoisonError::into_inner);

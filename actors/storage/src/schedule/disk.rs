@@ -11,8 +11,8 @@ use cadmus_protocol::{Block, BlockNo, ByteSize, ClusterTime, CycleLength, DiskNo
 use cadmus_runtime::{Clock, CycleClock, Phase, Place, Runtime, Tick};
 use tokio::sync::oneshot;
 
-use super::pace::Pace;
-use super::timeline::{Job, Limits, Timeline};
+use super::slowdown::SlowdownTracker;
+use super::timeline::{DeviceJob, Limits, Timeline};
 use crate::admission::CurrentModel;
 use crate::meters::Meters;
 use crate::{DiskOrder, DiskProfile, Piece, Volume};
@@ -60,7 +60,7 @@ impl DiskQueue {
         block: BlockNo,
         claim: Claim,
         user: Peer,
-    ) -> Result<Turn> {
+    ) -> Result<DiskTurn> {
         let missing = Error::MissingPiece { server: self.volume.server(), object: piece.object() };
         let location = piece.locate(block).ok_or(missing)?;
         let cost = self.with_profile(|profile| profile.read_time(location.offset, location.size));
@@ -68,7 +68,7 @@ impl DiskQueue {
     }
 
     /// Reads `block` in `turn`. The time that it takes goes into the disk's pace.
-    pub(crate) async fn read(&self, mut turn: Turn, piece: &Arc<Piece>, block: BlockNo) -> Result<Block> {
+    pub(crate) async fn read(&self, mut turn: DiskTurn, piece: &Arc<Piece>, block: BlockNo) -> Result<Block> {
         let outcome = match turn.may_batch && self.with_profile(is_solid_state) {
             true => self.volume.read_among_many(piece, block).await,
             false => self.volume.read(piece, block).await,
@@ -78,7 +78,7 @@ impl DiskQueue {
     }
 
     /// Waits for slack in which to write `size` at about `offset`.
-    pub(crate) async fn turn_to_write(&self, offset: u64, size: ByteSize, user: Peer) -> Result<Turn> {
+    pub(crate) async fn turn_to_write(&self, offset: u64, size: ByteSize, user: Peer) -> Result<DiskTurn> {
         self.claim_write(offset, size, Claim::Slack(Urgency::Bulk), user).await
     }
 
@@ -89,17 +89,17 @@ impl DiskQueue {
         size: ByteSize,
         claim: Claim,
         user: Peer,
-    ) -> Result<Turn> {
+    ) -> Result<DiskTurn> {
         self.turn(claim, self.with_profile(|profile| profile.write_time(offset, size)), offset, user).await
     }
 
     /// Waits for slack in which to change the volume's tables.
-    pub(crate) async fn turn_for_tables(&self, user: Peer) -> Result<Turn> {
+    pub(crate) async fn turn_for_tables(&self, user: Peer) -> Result<DiskTurn> {
         self.claim_tables(Claim::Slack(Urgency::Bulk), user).await
     }
 
     /// Waits for a turn to change the volume's tables.
-    pub(crate) async fn claim_tables(&self, claim: Claim, user: Peer) -> Result<Turn> {
+    pub(crate) async fn claim_tables(&self, claim: Claim, user: Peer) -> Result<DiskTurn> {
         self.turn(claim, self.with_profile(Self::table_time), 0, user).await
     }
 
@@ -110,27 +110,27 @@ impl DiskQueue {
     }
 
     /// Waits for slack in which to measure the disk for `time`.
-    pub(crate) async fn turn_to_measure(&self, time: Duration) -> Result<Turn> {
+    pub(crate) async fn turn_to_measure(&self, time: Duration) -> Result<DiskTurn> {
         self.turn(Claim::Slack(Urgency::Bulk), time, 0, Peer::Node(self.volume.server().node)).await
     }
 
-    async fn turn(&self, claim: Claim, cost: Duration, offset: u64, user: Peer) -> Result<Turn> {
+    async fn turn(&self, claim: Claim, cost: Duration, offset: u64, user: Peer) -> Result<DiskTurn> {
         let (server, (grant, granted)) = (self.volume.server(), oneshot::channel());
         // Volumes that share a device are swept one after the other.
         let position = u64::from(server.disk.0) << 48 | offset;
-        self.scheduler.do_send(Submit(Job {
+        self.scheduler.do_send(SubmitJob(DeviceJob {
             claim,
             cost,
             position,
             user,
-            work: Waiter { disk: server.disk, grant },
+            work: DiskWaiter { disk: server.disk, grant },
         }));
         granted.await.map_err(|_| Error::Unavailable(format!("{server} had no time for it in its cycle")))
     }
 }
 
 /// The use of a device, until it is dropped.
-pub(crate) struct Turn {
+pub(crate) struct DiskTurn {
     scheduler: Addr<DiskScheduler>,
     id: u64,
     /// Whether it is brief, and nobody waits for it.
@@ -139,15 +139,15 @@ pub(crate) struct Turn {
     read_failed: Option<bool>,
 }
 
-impl Drop for Turn {
+impl Drop for DiskTurn {
     fn drop(&mut self) {
         self.scheduler.do_send(Finished { id: self.id, read_failed: self.read_failed });
     }
 }
 
-struct Waiter {
+struct DiskWaiter {
     disk: DiskNo,
-    grant: oneshot::Sender<Turn>,
+    grant: oneshot::Sender<DiskTurn>,
 }
 
 struct Running {
@@ -157,8 +157,8 @@ struct Running {
 }
 
 #[derive(Default)]
-struct Record {
-    pace: Pace,
+struct DiskStats {
+    tracker: SlowdownTracker,
     busy: Duration,
 }
 
@@ -167,7 +167,7 @@ pub(crate) struct DiskScheduler {
     clock: Clock,
     cycle: CycleLength,
     meters: Meters,
-    timeline: Timeline<Waiter>,
+    timeline: Timeline<DiskWaiter>,
     model: CurrentModel,
     /// The disk whose profile stands for the device.
     device: DiskNo,
@@ -176,7 +176,7 @@ pub(crate) struct DiskScheduler {
     running: BTreeMap<u64, Running>,
     next_id: u64,
     last_finish: ClusterTime,
-    records: BTreeMap<DiskNo, Record>,
+    stats: BTreeMap<DiskNo, DiskStats>,
     slowdown: f64,
 }
 
@@ -208,7 +208,7 @@ impl DiskScheduler {
                 running: BTreeMap::new(),
                 next_id: 0,
                 last_finish: ClusterTime::default(),
-                records: BTreeMap::new(),
+                stats: BTreeMap::new(),
                 slowdown: 1.0,
             };
             scheduler.follow_profile();
@@ -235,7 +235,7 @@ impl DiskScheduler {
                 return;
             }
             let free_at = self.busy_since().unwrap_or(now) + backlog;
-            let Some(Job { claim, cost, work: Waiter { disk, grant }, .. }) =
+            let Some(DeviceJob { claim, cost, work: DiskWaiter { disk, grant }, .. }) =
                 self.timeline.poll(now, free_at, self.slowdown)
             else {
                 return;
@@ -246,7 +246,7 @@ impl DiskScheduler {
                 let is_awaited = matches!(claim, Claim::Opening { .. } | Claim::Slack(Urgency::Prompt));
                 let may_batch = cost.mul_f64(self.slowdown) <= BRIEF && !is_awaited;
                 // A turn that is not taken is dropped, which ends it.
-                let _ = grant.send(Turn {
+                let _ = grant.send(DiskTurn {
                     scheduler: context.address(),
                     id: self.next_id,
                     may_batch,
@@ -264,20 +264,20 @@ impl DiskScheduler {
     fn publish(&mut self, overloaded: bool) {
         let (now, mut readings) = (self.clock.now(), self.meters.lock());
         readings.counters.overloaded_cycles += u64::from(overloaded);
-        for (disk, record) in &mut self.records {
+        for (disk, record) in &mut self.stats {
             let oldest = self.running.values().find(|running| running.disk == *disk);
             let reading = readings.disk(*disk);
-            let state = record.pace.state(
+            let state = record.tracker.state(
                 oldest.map_or(Duration::ZERO, |running| now.since(running.since.max(self.last_finish))),
             );
             if state != std::mem::replace(&mut reading.state, state) {
                 tracing::warn!("{disk} is now {state}");
             }
-            reading.slowdown = record.pace.slowdown();
+            reading.slowdown = record.tracker.slowdown();
             reading.busy.record(std::mem::take(&mut record.busy));
-            record.pace.age(self.cycle.get());
+            record.tracker.age(self.cycle.get());
         }
-        self.slowdown = self.records.values().map(|record| record.pace.slowdown()).fold(1.0, f64::max);
+        self.slowdown = self.stats.values().map(|record| record.tracker.slowdown()).fold(1.0, f64::max);
     }
 }
 
@@ -285,17 +285,17 @@ impl Actor for DiskScheduler {
     type Context = Context<Self>;
 }
 
-struct Submit(Job<Waiter>);
+struct SubmitJob(DeviceJob<DiskWaiter>);
 
-impl actix::Message for Submit {
+impl actix::Message for SubmitJob {
     type Result = ();
 }
 
-impl Handler<Submit> for DiskScheduler {
+impl Handler<SubmitJob> for DiskScheduler {
     type Result = ();
 
-    fn handle(&mut self, Submit(job): Submit, context: &mut Context<Self>) {
-        self.records.entry(job.work.disk).or_default();
+    fn handle(&mut self, SubmitJob(job): SubmitJob, context: &mut Context<Self>) {
+        self.stats.entry(job.work.disk).or_default();
         self.timeline.submit(job);
         self.dispatch(context);
     }
@@ -318,10 +318,10 @@ impl Handler<Finished> for DiskScheduler {
         // The time since the last request ended is this one's, so overlapping requests are not counted twice.
         let took = self.busy_since().map_or(Duration::ZERO, |since| now.since(since));
         let Some(running) = self.running.remove(&finished.id) else { return };
-        let record = self.records.entry(running.disk).or_default();
+        let record = self.stats.entry(running.disk).or_default();
         record.busy += took;
         if let Some(failed) = finished.read_failed {
-            record.pace.record(running.cost, took, failed);
+            record.tracker.record(running.cost, took, failed);
         }
         self.last_finish = now;
         self.dispatch(context);

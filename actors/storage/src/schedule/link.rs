@@ -19,23 +19,23 @@ use crate::meters::Meters;
 #[derive(Clone)]
 pub(crate) struct LinkQueue {
     scheduler: Addr<LinkScheduler>,
-    link: Arc<Link>,
+    link: Arc<SharedLink>,
     node: Peer,
 }
 
-struct Link {
+struct SharedLink {
     clock: Clock,
-    state: Mutex<State>,
+    state: Mutex<LinkState>,
 }
 
-struct State {
+struct LinkState {
     turns: LinkTurns,
     /// When the scheduler will next give turns of its own accord.
     alarm: Option<ClusterTime>,
 }
 
-impl Link {
-    fn lock(&self) -> MutexGuard<'_, State> {
+impl SharedLink {
+    fn lock(&self) -> MutexGuard<'_, LinkState> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -60,7 +60,7 @@ impl LinkQueue {
 }
 
 pub(crate) struct LinkScheduler {
-    link: Arc<Link>,
+    link: Arc<SharedLink>,
     model: CurrentModel,
     meters: Meters,
     /// Only one that has yet to fire.
@@ -77,8 +77,8 @@ impl LinkScheduler {
     ) -> Result<LinkQueue> {
         let (node, meters) = (runtime.peer(), meters.clone());
         let state =
-            Mutex::new(State { turns: LinkTurns::new(node, model.borrow().clone(), slots), alarm: None });
-        let link = Arc::new(Link { clock: runtime.clock().clone(), state });
+            Mutex::new(LinkState { turns: LinkTurns::new(node, model.borrow().clone(), slots), alarm: None });
+        let link = Arc::new(SharedLink { clock: runtime.clock().clone(), state });
         let own = link.clone();
         let model = model.clone();
         let scheduler = runtime.supervise(Place::Cycle, move |_| Self {

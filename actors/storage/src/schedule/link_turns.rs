@@ -11,8 +11,8 @@ use cadmus_protocol::messages::link::{AwaitLink, Claim};
 use cadmus_protocol::{ByteSize, ClusterTime, Cycle, Peer};
 use tokio::sync::oneshot;
 
-use super::slots::{Rota, Slots};
-use super::timeline::{Job, Limits, Timeline};
+use super::slots::{SlotAssigner, SlotOrder};
+use super::timeline::{DeviceJob, Limits, Timeline};
 use crate::admission::CostModel;
 
 /// How far ahead of the link turns are given, and how much lateness of a timer is made up. Timers count milliseconds.
@@ -23,7 +23,7 @@ const BURST: Duration = Duration::from_millis(8);
 /// Turns in the slack are spaced this much wider than the link needs, so that a queue that has built up drains.
 const SLACK_SPACING: f64 = 1.1;
 
-struct Waiter {
+struct LinkWaiter {
     grant: oneshot::Sender<()>,
     /// The part of the cost that is the link's and not the CPU's.
     on_the_wire: Duration,
@@ -32,8 +32,8 @@ struct Waiter {
 pub(super) struct LinkTurns {
     node: Peer,
     model: Arc<CostModel>,
-    timeline: Timeline<Waiter>,
-    rota: Rota,
+    timeline: Timeline<LinkWaiter>,
+    assigner: SlotAssigner,
     /// When the turns that have been given end.
     free_at: ClusterTime,
     /// Until when streams are taken to be playing.
@@ -48,8 +48,8 @@ impl LinkTurns {
         Self {
             node,
             model,
-            timeline: Timeline::new(limits, Box::new(Slots(slots))),
-            rota: Rota::new(slots, node),
+            timeline: Timeline::new(limits, Box::new(SlotOrder(slots))),
+            assigner: SlotAssigner::new(slots, node),
             free_at: ClusterTime::default(),
             guarded_until: ClusterTime::default(),
             busy: Duration::ZERO,
@@ -80,12 +80,12 @@ impl LinkTurns {
             if now < self.guarded_until { cpu.div_f64(self.model.cores.max(0.01)) } else { Duration::ZERO };
         let on_the_wire = self.model.link_time(size);
         let paced = if is_slack { on_the_wire.mul_f64(SLACK_SPACING) } else { on_the_wire };
-        self.timeline.submit(Job {
+        self.timeline.submit(DeviceJob {
             claim,
             cost: paced.max(cpu),
-            position: if let Claim::Reserved(cycle) = claim { self.rota.assign(cycle, user) } else { 0 },
+            position: if let Claim::Reserved(cycle) = claim { self.assigner.assign(cycle, user) } else { 0 },
             user,
-            work: Waiter { grant, on_the_wire },
+            work: LinkWaiter { grant, on_the_wire },
         });
         granted
     }
@@ -96,7 +96,7 @@ impl LinkTurns {
         self.free_at = self.free_at.clamp(now - TOLERANCE, now + Duration::from_secs(60));
         let horizon = now + self.lead();
         while self.free_at <= horizon {
-            let Some(Job { cost, work, .. }) = self.timeline.poll(now, self.free_at, 1.0) else {
+            let Some(DeviceJob { cost, work, .. }) = self.timeline.poll(now, self.free_at, 1.0) else {
                 return self.timeline.held_until(now, self.free_at);
             };
             if work.grant.send(()).is_ok() {
@@ -109,7 +109,7 @@ impl LinkTurns {
 
     /// Closes `cycle`. Returns whether it was overloaded, and for how long the link was busy.
     pub(super) fn close(&mut self, cycle: Cycle) -> (bool, Duration) {
-        self.rota.close(cycle);
+        self.assigner.close(cycle);
         (self.timeline.close(cycle, |job| !job.work.grant.is_closed()), std::mem::take(&mut self.busy))
     }
 }

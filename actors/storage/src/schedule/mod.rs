@@ -5,12 +5,12 @@ mod fair_queue;
 mod link;
 mod link_turns;
 mod order;
-mod pace;
-mod rehearsal;
+mod response;
 mod slots;
+mod slowdown;
 mod timeline;
 
 pub(crate) use disk::{DiskQueue, DiskScheduler};
 pub(crate) use link::{LinkQueue, LinkScheduler};
 pub use order::DiskOrder;
-pub use rehearsal::response_time;
+pub use response::response_time;

@@ -9,19 +9,19 @@ use cadmus_protocol::{ByteSize, Cycle, Error};
 use crate::DiskProfile;
 
 /// What a timeline asks of an order. The defaults are those of SCAN.
-pub(super) trait Order: fmt::Debug + Send {
+pub(super) trait OrderPolicy: fmt::Debug + Send {
     /// Where a job at `position` comes in `cycle`. Low ranks go first, and equal ones in order of arrival.
     fn rank(&self, cycle: Cycle, position: u64) -> u64 {
         if cycle.0.is_multiple_of(2) { position } else { u64::MAX - position }
     }
 
     /// Whether a sweep whose ends are at `first` and `last` is done backwards, by an arm that is at `head`.
-    fn turns_round(&self, _head: u64, _first: u64, _last: u64) -> bool {
+    fn reverses(&self, _head: u64, _first: u64, _last: u64) -> bool {
         false
     }
 
     /// Whether a prompt request at `request` may come between the jobs at `last` and `next`, if there is time.
-    fn gives_way(&self, _last: u64, _request: u64, _next: u64) -> bool {
+    fn lets_prompt_in(&self, _last: u64, _request: u64, _next: u64) -> bool {
         true
     }
 
@@ -44,17 +44,17 @@ pub(super) trait Order: fmt::Debug + Send {
 #[derive(Debug)]
 struct Scan;
 
-impl Order for Scan {}
+impl OrderPolicy for Scan {}
 
 #[derive(Debug)]
 struct CircularScan;
 
-impl Order for CircularScan {
+impl OrderPolicy for CircularScan {
     fn rank(&self, _: Cycle, position: u64) -> u64 {
         position
     }
 
-    fn gives_way(&self, last: u64, request: u64, next: u64) -> bool {
+    fn lets_prompt_in(&self, last: u64, request: u64, next: u64) -> bool {
         (last..=next).contains(&request)
     }
 
@@ -67,7 +67,7 @@ impl Order for CircularScan {
 #[derive(Debug)]
 struct EarliestDeadline;
 
-impl Order for EarliestDeadline {
+impl OrderPolicy for EarliestDeadline {
     fn rank(&self, _: Cycle, _: u64) -> u64 {
         0
     }
@@ -81,7 +81,7 @@ impl Order for EarliestDeadline {
 #[derive(Debug)]
 struct DeferredScan;
 
-impl Order for DeferredScan {
+impl OrderPolicy for DeferredScan {
     fn works_ahead(&self) -> usize {
         usize::MAX
     }
@@ -93,8 +93,8 @@ impl Order for DeferredScan {
 #[derive(Debug)]
 struct PreSeekingScan;
 
-impl Order for PreSeekingScan {
-    fn turns_round(&self, head: u64, first: u64, last: u64) -> bool {
+impl OrderPolicy for PreSeekingScan {
+    fn reverses(&self, head: u64, first: u64, last: u64) -> bool {
         head.abs_diff(last) < head.abs_diff(first)
     }
 
@@ -124,7 +124,7 @@ impl DiskOrder {
     /// Every order.
     pub const ALL: [Self; 5] = [Self::Scan, Self::Cscan, Self::Edf, Self::ScanEdf, Self::SortingSets];
 
-    pub(super) fn rules(self) -> Box<dyn Order> {
+    pub(super) fn rules(self) -> Box<dyn OrderPolicy> {
         match self {
             Self::Scan => Box::new(Scan),
             Self::Cscan => Box::new(CircularScan),
@@ -187,7 +187,7 @@ mod tests {
     use rand::{RngExt, SeedableRng};
 
     use super::*;
-    use crate::schedule::timeline::{Job, Limits, Timeline};
+    use crate::schedule::timeline::{DeviceJob, Limits, Timeline};
 
     const TRACKS: u64 = 1000;
     const ACCESS: Duration = Duration::from_millis(100);
@@ -200,7 +200,7 @@ mod tests {
         for (due, set) in (0..).map(Cycle).zip(sets) {
             for position in set.iter().copied() {
                 let (claim, user) = (Claim::Reserved(due), Peer::Client(ClientId(0)));
-                timeline.submit(Job { claim, cost: ACCESS, position, user, work: due });
+                timeline.submit(DeviceJob { claim, cost: ACCESS, position, user, work: due });
             }
         }
         let (mut now, mut tracks, mut overrun) = (ClusterTime(0), Vec::new(), Duration::ZERO);

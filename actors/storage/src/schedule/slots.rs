@@ -5,13 +5,13 @@ use std::num::NonZeroU8;
 
 use cadmus_protocol::{Cycle, Peer};
 
-use super::order::Order;
+use super::order::OrderPolicy;
 
 /// The order of a link whose cycle has this many slots. A job's position is its slot.
 #[derive(Debug)]
-pub(super) struct Slots(pub(super) NonZeroU8);
+pub(super) struct SlotOrder(pub(super) NonZeroU8);
 
-impl Order for Slots {
+impl OrderPolicy for SlotOrder {
     fn rank(&self, _: Cycle, slot: u64) -> u64 {
         slot
     }
@@ -25,13 +25,13 @@ impl Order for Slots {
 ///
 /// The first block for a receiver takes the sum of the two peers' numbers, and each further one the next slot. That
 /// is a Latin square: neighbouring senders differ for one receiver, and neighbouring receivers for one sender.
-pub(super) struct Rota {
+pub(super) struct SlotAssigner {
     slots: NonZeroU8,
     sender: Peer,
     given: BTreeMap<(Cycle, Peer), u64>,
 }
 
-impl Rota {
+impl SlotAssigner {
     pub(super) fn new(slots: NonZeroU8, sender: Peer) -> Self {
         Self { slots, sender, given: BTreeMap::new() }
     }
@@ -67,9 +67,9 @@ mod tests {
     fn with_a_slot_for_each_node_no_two_blocks_share_a_sender_or_a_receiver() {
         let (mut sending, mut receiving) = (BTreeSet::new(), BTreeSet::new());
         for sender in 1..=4 {
-            let mut rota = Rota::new(NonZeroU8::new(4).unwrap(), Peer::Node(NodeId(sender)));
+            let mut assigner = SlotAssigner::new(NonZeroU8::new(4).unwrap(), Peer::Node(NodeId(sender)));
             for receiver in 5..=8 {
-                let slot = rota.assign(Cycle(7), Peer::Node(NodeId(receiver)));
+                let slot = assigner.assign(Cycle(7), Peer::Node(NodeId(receiver)));
                 assert!(sending.insert((sender, slot)) && receiving.insert((receiver, slot)));
             }
         }

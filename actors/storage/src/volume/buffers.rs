@@ -16,11 +16,11 @@ const IDLE_AGE: u8 = 10;
 
 /// Keeps buffers that have been given back for as long as they are in demand. Whoever holds buffers bounds those in use.
 #[derive(Clone, Debug, Default)]
-pub(super) struct BufferPool(Arc<Mutex<BTreeMap<usize, Stock>>>);
+pub(super) struct BufferPool(Arc<Mutex<BTreeMap<usize, SizeClass>>>);
 
 /// The buffers of one size.
 #[derive(Debug, Default)]
-struct Stock {
+struct SizeClass {
     /// The oldest slab is used first, so that the newer ones fall idle when demand drops.
     idle: BTreeMap<Slab, Idle>,
     /// In use and idle.
@@ -53,46 +53,46 @@ impl BufferPool {
     pub(super) fn take(&self, length: usize) -> Buffer {
         // Eight sizes to each doubling let titles share buffers and waste at most an eighth.
         let size = length.max(1).next_multiple_of((length.next_power_of_two() / 16).max(ALIGNMENT));
-        let reused = self.stocks().get_mut(&size).and_then(Stock::pop);
+        let reused = self.classes().get_mut(&size).and_then(SizeClass::pop);
         let (slab, memory) = reused.unwrap_or_else(|| self.grow(size));
         Buffer { memory, length, slab, pool: self.clone() }
     }
 
     /// Adds a slab and takes one of its buffers. The memory is got outside the lock, for which a cycle may wait.
     fn grow(&self, size: usize) -> (Slab, BytesMut) {
-        let slab = self.stocks().entry(size).or_default().add_slab(size);
+        let slab = self.classes().entry(size).or_default().add_slab(size);
         let mut memory = BytesMut::zeroed(slab.buffers * size + ALIGNMENT);
         memory.advance(memory.as_ptr().addr().wrapping_neg() % ALIGNMENT);
         if slab.buffers > 1 {
             ask_for_huge_pages(&mut memory[..slab.buffers * size]);
         }
         let buffers = (1..slab.buffers).map(|_| memory.split_to(size)).collect();
-        self.stocks().entry(size).or_default().idle.insert(slab, Idle { buffers, age: 0 });
+        self.classes().entry(size).or_default().idle.insert(slab, Idle { buffers, age: 0 });
         (slab, memory.split_to(size))
     }
 
     /// Frees what has lain idle for a while. It is to be called once in each cycle.
     pub(super) fn age(&self) {
         let mut freed = Vec::new();
-        self.stocks().retain(|_, stock| {
+        self.classes().retain(|_, class| {
             let is_spare = |slab: &Slab, idle: &mut Idle| {
                 idle.age = idle.age.saturating_add(1);
                 idle.buffers.len() == slab.buffers && idle.age >= IDLE_AGE
             };
-            for (slab, idle) in stock.idle.extract_if(.., is_spare) {
-                stock.buffers -= slab.buffers;
+            for (slab, idle) in class.idle.extract_if(.., is_spare) {
+                class.buffers -= slab.buffers;
                 freed.push(idle);
             }
-            stock.buffers > 0
+            class.buffers > 0
         });
     }
 
-    fn stocks(&self) -> MutexGuard<'_, BTreeMap<usize, Stock>> {
+    fn classes(&self) -> MutexGuard<'_, BTreeMap<usize, SizeClass>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-impl Stock {
+impl SizeClass {
     fn pop(&mut self) -> Option<(Slab, BytesMut)> {
         loop {
             let mut oldest = self.idle.first_entry()?;
@@ -148,8 +148,8 @@ impl AsRef<[u8]> for Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        let mut stocks = self.pool.stocks();
-        let idle = stocks.entry(self.memory.len()).or_default().idle.entry(self.slab).or_default();
+        let mut classes = self.pool.classes();
+        let idle = classes.entry(self.memory.len()).or_default().idle.entry(self.slab).or_default();
         idle.buffers.push(std::mem::take(&mut self.memory));
         idle.age = 0;
     }
@@ -162,7 +162,7 @@ mod tests {
     const MIB: usize = 1 << 20;
 
     fn mebibytes(pool: &BufferPool) -> usize {
-        pool.stocks().iter().map(|(size, stock)| size * stock.buffers).sum::<usize>() / MIB
+        pool.classes().iter().map(|(size, class)| size * class.buffers).sum::<usize>() / MIB
     }
 
     #[test]

@@ -14,9 +14,9 @@ use super::allocator::Allocator;
 use super::buffers::Buffer;
 use super::data::{DATA_START, DataFile};
 use super::extent::{Extent, PAGE, aligned_down, coalesce};
-use super::lease::Lease;
+use super::guards::ExtentGuard;
 use super::store::Store;
-use crate::disk::calibration::{Ground, Probe, behind_cache, measure};
+use crate::disk::calibration::{DiskProbe, MeasurementArea, behind_cache, measure};
 use crate::disk::{Direction, DiskProfile, Effort};
 
 /// The version of the stored calibration.
@@ -60,8 +60,8 @@ impl Volume {
         }
         self.pass(Direction::Write).await?;
         let data = &self.store().data;
-        let scratch = take_scratch(&mut data.ledger.lock().allocator, effort, data.is_fixed, 2);
-        let scratch = data.ledger.lease(scratch);
+        let scratch = take_scratch(&mut data.space_map.lock().allocator, effort, data.is_fixed, 2);
+        let scratch = data.space_map.guard(scratch);
         self.reach(scratch.extents().iter().map(|extent| extent.end()).max().unwrap_or(0)).await?;
         let waiting = Arc::new(());
         let caller = Arc::downgrade(&waiting);
@@ -118,22 +118,26 @@ pub(super) fn take_scratch(
     allocator.take(total, SCRATCH_UNIT).unwrap_or_default()
 }
 
-fn survey(store: &Store, scratch: Lease, effort: Effort, caller: Weak<()>) -> io::Result<DiskProfile> {
-    let ground = ground(store, scratch.extents(), &coalesce(store.tables.extents()?))?;
-    measure(&mut RealProbe::new(&store.data, caller), ground, effort)
+fn survey(store: &Store, scratch: ExtentGuard, effort: Effort, caller: Weak<()>) -> io::Result<DiskProfile> {
+    let area = measurement_area(store, scratch.extents(), &coalesce(store.tables.extents()?))?;
+    measure(&mut RealProbe::new(&store.data, caller), area, effort)
 }
 
-pub(super) fn ground(store: &Store, scratch: &[Extent], stored: &[Extent]) -> io::Result<Ground> {
+pub(super) fn measurement_area(
+    store: &Store,
+    scratch: &[Extent],
+    stored: &[Extent],
+) -> io::Result<MeasurementArea> {
     let ranges = |extents: &[Extent]| extents.iter().map(|extent| extent.range()).collect::<Vec<_>>();
-    let mut ground = Ground {
+    let mut area = MeasurementArea {
         scratch: ranges(scratch),
         stored: ranges(stored),
         spans_device: false,
         said_to_rotate: store.hardware.said_to_rotate,
     };
-    let reach = ground.scratch.iter().chain(&ground.stored).map(|range| range.end).max().unwrap_or(0);
-    ground.spans_device = store.data.is_fixed && reach >= store.data.medium.length()? / 10 * 9;
-    Ok(ground)
+    let reach = area.scratch.iter().chain(&area.stored).map(|range| range.end).max().unwrap_or(0);
+    area.spans_device = store.data.is_fixed && reach >= store.data.medium.length()? / 10 * 9;
+    Ok(area)
 }
 
 pub(super) struct RealProbe<'a> {
@@ -158,7 +162,7 @@ impl<'a> RealProbe<'a> {
     }
 }
 
-impl Probe for RealProbe<'_> {
+impl DiskProbe for RealProbe<'_> {
     fn now(&self) -> Duration {
         self.began.elapsed()
     }

@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 use cadmus_protocol::Result;
 use tokio::sync::{mpsc, oneshot};
 
-use super::calibrate::{RealProbe, ground, take_scratch};
+use super::calibrate::{RealProbe, measurement_area, take_scratch};
 use super::extent::Extent;
-use super::{Lane, Volume};
-use crate::disk::calibration::{Probe, measure};
+use super::{JobLock, Volume};
+use crate::disk::calibration::{DiskProbe, measure};
 use crate::disk::{Direction, DiskProfile, Effort};
 
 /// How long one turn is asked for. No transfer is begun in its second half.
@@ -40,9 +40,8 @@ impl Volume {
             let disk = RealProbe::new(&store.data, caller);
             let mut probe = TurnTaker { disk, requests, changes, turn_began: None, waited: Duration::ZERO };
             // Stored pieces may be erased meanwhile, so only the scratch space is read.
-            let ground = ground(store, scratch.extents(), &[]);
-            ground
-                .and_then(|ground| measure(&mut probe, ground, Effort::Quick))
+            let area = measurement_area(store, scratch.extents(), &[]);
+            area.and_then(|area| measure(&mut probe, area, Effort::Quick))
                 .map_err(|error| store.failure(error))
         });
         let turns = async move {
@@ -55,7 +54,7 @@ impl Volume {
             Ok(())
         };
         let outcome = tokio::try_join!(survey, turns);
-        self.give_back().await;
+        self.shrink_file().await;
         outcome.map(|(profile, ())| self.trusted(profile))
     }
 }
@@ -70,8 +69,9 @@ struct Scratch {
 impl Scratch {
     fn borrow(volume: &Volume) -> Self {
         let data = &volume.store().data;
-        let mut ledger = data.ledger.lock();
-        let extents = take_scratch(&mut ledger.allocator, Effort::Quick, data.is_fixed, PARTS_OF_FREE_SPACE);
+        let mut space_map = data.space_map.lock();
+        let extents =
+            take_scratch(&mut space_map.allocator, Effort::Quick, data.is_fixed, PARTS_OF_FREE_SPACE);
         let length = extents.iter().map(|extent| extent.length).sum();
         volume.0.borrowed.fetch_add(length, Ordering::Relaxed);
         Self { volume: volume.clone(), extents, length }
@@ -88,8 +88,8 @@ impl Scratch {
 
 impl Drop for Scratch {
     fn drop(&mut self) {
-        let mut ledger = self.volume.store().data.ledger.lock();
-        ledger.release(self.extents.drain(..));
+        let mut space_map = self.volume.store().data.space_map.lock();
+        space_map.release(self.extents.drain(..));
         self.volume.0.borrowed.fetch_sub(self.length, Ordering::Relaxed);
     }
 }
@@ -98,7 +98,7 @@ impl Drop for Scratch {
 struct TurnTaker<'a> {
     disk: RealProbe<'a>,
     requests: mpsc::Sender<oneshot::Sender<()>>,
-    changes: Lane,
+    changes: JobLock,
     turn_began: Option<Instant>,
     waited: Duration,
 }
@@ -118,7 +118,7 @@ impl TurnTaker<'_> {
     }
 }
 
-impl Probe for TurnTaker<'_> {
+impl DiskProbe for TurnTaker<'_> {
     fn now(&self) -> Duration {
         self.disk.now().saturating_sub(self.waited)
     }

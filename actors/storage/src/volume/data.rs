@@ -9,10 +9,10 @@ use super::allocator::Allocator;
 use super::buffers::BufferPool;
 use super::config::VolumeConfig;
 use super::extent::{Extent, PAGE, aligned, aligned_down};
-use super::lease::SharedLedger;
-use super::ledger::Ledger;
+use super::guards::SharedSpaceMap;
 use super::medium::Medium;
 use super::piece::Location;
+use super::space_map::SpaceMap;
 
 /// Where blocks begin, after the header.
 pub(super) const DATA_START: u64 = PAGE;
@@ -24,7 +24,7 @@ const LARGEST_REGION: u64 = 256 << 20;
 #[derive(Debug)]
 pub(super) struct DataFile {
     pub(super) medium: Arc<dyn Medium>,
-    pub(super) ledger: SharedLedger,
+    pub(super) space_map: SharedSpaceMap,
     pub(super) buffers: BufferPool,
     /// Whether it is a device, whose length never changes.
     pub(super) is_fixed: bool,
@@ -48,7 +48,7 @@ impl DataFile {
         let file = Self {
             is_fixed: medium.room()?.is_none(),
             medium,
-            ledger: SharedLedger::new(Ledger::new(config.server, allocator, config.zones, length)),
+            space_map: SharedSpaceMap::new(SpaceMap::new(config.server, allocator, config.zones, length)),
             buffers: BufferPool::default(),
             ceiling: configured.min(config.emulate.map_or(u64::MAX, |model| model.capacity().0)),
             is_sparse: config.emulate.is_some() && config.zones.are_several(),
@@ -78,18 +78,18 @@ impl DataFile {
 
     /// Makes all finished writes durable. Calls must not overlap, or one could miss the other's error.
     pub(super) fn flush(&self) -> io::Result<()> {
-        self.medium.sync().inspect_err(|_| self.ledger.lock().note_failed_flush())
+        self.medium.sync().inspect_err(|_| self.space_map.lock().note_failed_flush())
     }
 
     /// Asks the file system how far the file could grow, which changes as others use it.
     pub(super) fn update_limit(&self) -> io::Result<()> {
         let reach = self.medium.length()?.saturating_add(self.medium.room()?.unwrap_or(0));
-        self.ledger.lock().allocator.set_limit(reach.min(self.ceiling));
+        self.space_map.lock().allocator.set_limit(reach.min(self.ceiling));
         Ok(())
     }
 
     pub(super) fn reaches(&self, end: u64) -> bool {
-        end <= self.ledger.lock().file_end
+        end <= self.space_map.lock().file_end
     }
 
     /// Grows the file to `end`, and by a region more if there is room. Must not overlap another resizing.
@@ -99,8 +99,8 @@ impl DataFile {
         }
         self.update_limit()?;
         let (length, limit) = {
-            let ledger = self.ledger.lock();
-            (ledger.file_end, ledger.allocator.limit())
+            let space_map = self.space_map.lock();
+            (space_map.file_end, space_map.allocator.limit())
         };
         if end > limit {
             return Err(io::ErrorKind::StorageFull.into());
@@ -115,27 +115,27 @@ impl DataFile {
             Err(error) => self.medium.set_length(length).and(Err(error)),
         };
         let new_length = extend((length + region(length)).clamp(end, limit)).or_else(|_| extend(end))?;
-        self.ledger.lock().file_end = new_length;
+        self.space_map.lock().file_end = new_length;
         Ok(())
     }
 
     /// The length to cut the file to, if more than two regions at its end are free.
-    fn shorter_length(&self, ledger: &Ledger) -> Option<u64> {
-        let top = ledger.allocator.top();
-        (!self.is_fixed && ledger.file_end > top + 2 * region(top)).then(|| top + region(top))
+    fn shorter_length(&self, space_map: &SpaceMap) -> Option<u64> {
+        let top = space_map.allocator.top();
+        (!self.is_fixed && space_map.file_end > top + 2 * region(top)).then(|| top + region(top))
     }
 
     pub(super) fn can_shrink(&self) -> bool {
-        self.shorter_length(&self.ledger.lock()).is_some()
+        self.shorter_length(&self.space_map.lock()).is_some()
     }
 
     /// Gives a free end back to the file system. Must not overlap another resizing.
     pub(super) fn shrink(&self) -> io::Result<()> {
-        let mut ledger = self.ledger.lock();
-        let Some(length) = self.shorter_length(&ledger) else { return Ok(()) };
+        let mut space_map = self.space_map.lock();
+        let Some(length) = self.shorter_length(&space_map) else { return Ok(()) };
         // A write that is placed beyond from now on waits to grow the file again.
-        ledger.file_end = length;
-        drop(ledger);
+        space_map.file_end = length;
+        drop(space_map);
         self.medium.set_length(length)
     }
 }

@@ -14,14 +14,14 @@ const DEEPEST_STACK: usize = 8;
 
 /// The physical device under a file.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(super) struct Hardware {
+pub(super) struct PhysicalDevice {
     /// Equal for all partitions and logical volumes of one disk.
     pub(super) number: u64,
     pub(super) said_to_rotate: bool,
     pub(super) file_system: FileSystem,
 }
 
-impl Hardware {
+impl PhysicalDevice {
     pub(super) fn under(file: &File) -> io::Result<Self> {
         let metadata = file.metadata()?;
         let is_device = metadata.file_type().is_block_device();
@@ -95,9 +95,10 @@ mod tests {
         for (link, target) in [("8:1", "sda/sda1"), ("253:0", "dm-0"), ("dm-0/slaves/sda2", "sda/sda2")] {
             symlink(at(target), at(link)).unwrap();
         }
-        let disk = Some(Hardware { number: makedev(8, 0), said_to_rotate: true, ..Hardware::default() });
-        assert_eq!(Hardware::described_in(root.path(), makedev(8, 1)), disk);
-        assert_eq!(Hardware::described_in(root.path(), makedev(253, 0)), disk);
-        assert_eq!(Hardware::described_in(root.path(), makedev(0, 40)), None);
+        let disk =
+            Some(PhysicalDevice { number: makedev(8, 0), said_to_rotate: true, ..PhysicalDevice::default() });
+        assert_eq!(PhysicalDevice::described_in(root.path(), makedev(8, 1)), disk);
+        assert_eq!(PhysicalDevice::described_in(root.path(), makedev(253, 0)), disk);
+        assert_eq!(PhysicalDevice::described_in(root.path(), makedev(0, 40)), None);
     }
 }

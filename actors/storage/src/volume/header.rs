@@ -13,7 +13,7 @@ const BODY: usize = 44;
 
 /// A volume's identity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Header {
+pub(super) struct VolumeHeader {
     pub(super) version: u32,
     pub(super) cluster: u64,
     pub(super) server: ServerId,
@@ -24,15 +24,15 @@ pub(super) struct Header {
 
 /// What the start of a medium holds.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Start {
+pub(super) enum FirstPage {
     Blank,
     Foreign,
     Newer(u32),
     Corrupt,
-    Volume(Header),
+    Volume(VolumeHeader),
 }
 
-impl Header {
+impl VolumeHeader {
     pub(super) fn encode(self, page: &mut [u8]) {
         let mut bytes = MAGIC.to_vec();
         bytes.put_u32_le(self.version);
@@ -46,13 +46,13 @@ impl Header {
         page[..bytes.len()].copy_from_slice(&bytes);
     }
 
-    pub(super) fn decode(start: &[u8]) -> Start {
+    pub(super) fn decode(start: &[u8]) -> FirstPage {
         let Some(mut fields) = start.strip_prefix(MAGIC).filter(|_| start.len() >= BODY + 4) else {
-            return if start.iter().all(|&byte| byte == 0) { Start::Blank } else { Start::Foreign };
+            return if start.iter().all(|&byte| byte == 0) { FirstPage::Blank } else { FirstPage::Foreign };
         };
         let version = fields.get_u32_le();
         if version > FORMAT_VERSION {
-            return Start::Newer(version);
+            return FirstPage::Newer(version);
         }
         let header = Self {
             version,
@@ -62,9 +62,9 @@ impl Header {
             is_complete: fields.get_u16_le() != 0,
         };
         if fields.get_u32_le() == Checksum::of(&start[..BODY]).0 {
-            Start::Volume(header)
+            FirstPage::Volume(header)
         } else {
-            Start::Corrupt
+            FirstPage::Corrupt
         }
     }
 }

@@ -8,21 +8,21 @@ mod calibrate;
 mod calibrate_in_turns;
 mod config;
 mod data;
-mod draft;
 mod extent;
 mod file_system;
+mod guards;
 mod hardware;
 mod header;
-mod lease;
-mod ledger;
 mod medium;
 mod mount;
 mod piece;
 mod salvage;
+mod space_map;
 mod store;
 mod tables;
 #[cfg(test)]
 mod tests;
+mod unsynced;
 mod zones;
 
 use std::sync::Arc;
@@ -38,14 +38,14 @@ use tokio::sync::Mutex;
 pub use self::config::{VolumeConfig, VolumeError};
 use self::extent::{Extent, coalesce};
 pub use self::file_system::FileSystem;
-use self::ledger::{Closed, Ledger, check_block_size};
-use self::mount::Media;
-use self::piece::Entry;
+use self::mount::VolumeFiles;
+use self::piece::BlockEntry;
 pub use self::piece::{Location, Piece};
 pub use self::salvage::{Salvage, salvage};
+use self::space_map::{Closed, SpaceMap, check_block_size};
 use self::store::Store;
 pub use self::zones::LogicalZones;
-use crate::disk::{Direction, DiskModel, Faults, Request, Timing};
+use crate::disk::{Direction, DiskModel, DiskRequest, EmulatedTiming, Faults};
 
 /// The longest label of a piece.
 const LONGEST_LABEL: usize = 64 << 10;
@@ -63,23 +63,23 @@ pub struct Space {
 ///
 /// Any of its futures may be dropped: the request then happens whole or not at all, and no space is lost.
 #[derive(Clone)]
-pub struct Volume(Arc<Shared>);
+pub struct Volume(Arc<VolumeInner>);
 
-struct Shared {
+struct VolumeInner {
     store: Arc<Store>,
     workers: Workers,
     model: Option<DiskModel>,
-    timing: Timing,
-    changes: Lane,
-    lookups: Lane,
-    resizing: Lane,
+    timing: EmulatedTiming,
+    changes: JobLock,
+    lookups: JobLock,
+    resizing: JobLock,
     /// The bytes that a calibration in turns has borrowed, which still count as free.
     borrowed: AtomicU64,
 }
 
 /// Lets one job of a kind onto the workers at a time. There are three lanes, so however slow those jobs are,
 /// a fourth thread is left for blocks.
-type Lane = Arc<Mutex<()>>;
+type JobLock = Arc<Mutex<()>>;
 
 impl Volume {
     /// Opens the volume that `config` names, or makes one with the id `fresh_id` where there should be none yet.
@@ -91,15 +91,15 @@ impl Volume {
         fresh_id: VolumeId,
     ) -> Result<Self, VolumeError> {
         let (path, model) = (config.path.clone(), config.emulate);
-        let mounted = workers.run(move || Media::open(&config)?.mount(&config, fresh_id)).await;
+        let mounted = workers.run(move || VolumeFiles::open(&config)?.mount(&config, fresh_id)).await;
         let store = mounted.map_err(|error| VolumeError::Io { path, cause: io::Error::other(error) })??;
         Ok(Self::on(store, workers, model))
     }
 
     fn on(store: Store, workers: Workers, model: Option<DiskModel>) -> Self {
         let (changes, lookups, resizing) = Default::default();
-        let (store, timing) = (Arc::new(store), Timing::new(model));
-        Self(Arc::new(Shared {
+        let (store, timing) = (Arc::new(store), EmulatedTiming::new(model));
+        Self(Arc::new(VolumeInner {
             store,
             workers,
             model,
@@ -123,11 +123,11 @@ impl Volume {
 
     /// How full it is. This does no I/O.
     pub fn space(&self) -> Space {
-        let ledger = self.store().data.ledger.lock();
+        let space_map = self.store().data.space_map.lock();
         let borrowed = self.0.borrowed.load(Ordering::Relaxed);
         Space {
-            used: ByteSize(ledger.allocator.used().saturating_sub(borrowed)),
-            free: ByteSize(ledger.allocator.free() + borrowed),
+            used: ByteSize(space_map.allocator.used().saturating_sub(borrowed)),
+            free: ByteSize(space_map.allocator.free() + borrowed),
         }
     }
 
@@ -180,8 +180,8 @@ impl Volume {
             .await
     }
 
-    fn reading(&self, piece: &Arc<Piece>, block: BlockNo) -> Result<(Extent, impl Job<Block> + use<>)> {
-        let location = piece.locate(block).filter(|_| piece.hold.is_on(&self.store().data.ledger));
+    fn reading(&self, piece: &Arc<Piece>, block: BlockNo) -> Result<(Extent, impl StoreJob<Block> + use<>)> {
+        let location = piece.locate(block).filter(|_| piece.hold.is_on(&self.store().data.space_map));
         let location = location.ok_or_else(|| self.store().missing(piece.object()))?;
         let held = Arc::clone(piece);
         Ok((location.extent(), move |store: &Store| {
@@ -203,18 +203,18 @@ impl Volume {
         block_size: BlockSize,
         expected: ByteSize,
     ) -> Result<()> {
-        let was_closed = self.store().data.ledger.lock().open(object, block_size)?;
+        let was_closed = self.store().data.space_map.lock().open(object, block_size)?;
         let outcome = self.prepare(object, block_size, expected).await;
         if outcome.is_err() && was_closed {
-            self.store().data.ledger.lock().discard(object);
+            self.store().data.space_map.lock().discard(object);
         }
         outcome
     }
 
     async fn prepare(&self, object: ObjectId, block_size: BlockSize, expected: ByteSize) -> Result<()> {
         self.pass(Direction::Write).await?;
-        if self.store().is_in_doubt() {
-            self.change(Store::settle).await?;
+        if self.store().has_failed_commit() {
+            self.change(Store::resolve_failed_commit).await?;
         }
         self.look_up(move |store| {
             store.data.update_limit().map_err(|error| store.failure(error))?;
@@ -222,7 +222,7 @@ impl Volume {
             check_block_size(object, stored.unwrap_or(block_size), block_size)
         })
         .await?;
-        let end = self.store().data.ledger.lock().set_aside(object, expected)?;
+        let end = self.store().data.space_map.lock().set_aside(object, expected)?;
         self.reach(end).await
     }
 
@@ -230,14 +230,14 @@ impl Volume {
     ///
     /// Several writes may be in flight. They are placed in the order in which they are first polled.
     pub async fn write(&self, object: ObjectId, block: Block) -> Result<()> {
-        let ledger = &self.store().data.ledger;
-        let placement = ledger.lock().place(object, &block)?;
-        let space = ledger.lease(vec![placement.extent]);
+        let space_map = &self.store().data.space_map;
+        let placement = space_map.lock().place(object, &block)?;
+        let space = space_map.guard(vec![placement.extent]);
         self.reach(placement.extent.end()).await?;
         let write = self.run(move |store| {
             store.data.write(placement.extent, &block.data).map_err(|error| store.failure(error))?;
-            store.data.ledger.lock().record(object, placement, &block)?;
-            space.hand_on();
+            store.data.space_map.lock().record(object, placement, &block)?;
+            space.into_extents();
             Ok(())
         });
         self.transfer(Direction::Write, placement.extent, write).await
@@ -245,7 +245,7 @@ impl Volume {
 
     /// Where the next block of `object` is likely to go. This does no I/O.
     pub fn next_write_offset(&self, object: ObjectId) -> u64 {
-        self.store().data.ledger.lock().next_offset(object)
+        self.store().data.space_map.lock().next_offset(object)
     }
 
     /// Closes an open piece, makes its finished writes durable and visible, and returns its number of blocks.
@@ -253,40 +253,40 @@ impl Volume {
     /// Without a `label` it keeps the one it has. After a failure the piece is closed too, and has either all
     /// of those writes or none.
     pub async fn sync_piece(&self, object: ObjectId, label: Option<Vec<u8>>) -> Result<u32> {
-        self.commit(object, label, Ledger::close).await
+        self.commit(object, label, SpaceMap::close).await
     }
 
     /// As [`sync_piece`](Self::sync_piece), but the piece stays open and keeps what is set aside for it.
     ///
     /// Writes that are still in flight fail, so an old version of a block never replaces a synced one.
     pub async fn sync_open_piece(&self, object: ObjectId, label: Vec<u8>) -> Result<u32> {
-        self.commit(object, Some(label), Ledger::renew).await
+        self.commit(object, Some(label), SpaceMap::renew).await
     }
 
     async fn commit(
         &self,
         object: ObjectId,
         label: Option<Vec<u8>>,
-        take_written: fn(&mut Ledger, ObjectId) -> Result<Closed>,
+        take_written: fn(&mut SpaceMap, ObjectId) -> Result<Closed>,
     ) -> Result<u32> {
         if label.as_ref().is_some_and(|label| label.len() > LONGEST_LABEL) {
             return Err(Error::Invalid(format!("a label has at most {LONGEST_LABEL} bytes")));
         }
-        let ledger = &self.store().data.ledger;
-        let closed = take_written(&mut ledger.lock(), object)?;
-        let space = ledger.lease(coalesce(closed.entries.iter().map(Entry::extent)));
+        let space_map = &self.store().data.space_map;
+        let closed = take_written(&mut space_map.lock(), object)?;
+        let space = space_map.guard(coalesce(closed.entries.iter().map(BlockEntry::extent)));
         self.change(move |store| store.commit(object, closed, space, label)).await
     }
 
     /// Closes a piece whose writer has gone, and frees what was written since it was opened.
     pub async fn discard_unsynced(&self, object: ObjectId) {
-        self.store().data.ledger.lock().discard(object);
-        self.give_back().await;
+        self.store().data.space_map.lock().discard(object);
+        self.shrink_file().await;
     }
 
     /// Erases a piece, with any writes that are not synced. None is no error.
     pub async fn erase(&self, object: ObjectId) -> Result<()> {
-        self.store().data.ledger.lock().discard(object);
+        self.store().data.space_map.lock().discard(object);
         self.change(move |store| store.erase(object)).await
     }
 
@@ -315,14 +315,14 @@ impl Volume {
         self.faults().pass(direction).await.map_err(|error| self.store().failure(error))
     }
 
-    async fn run<T: Send + 'static>(&self, job: impl Job<T>) -> Result<T> {
+    async fn run<T: Send + 'static>(&self, job: impl StoreJob<T>) -> Result<T> {
         let store = Arc::clone(&self.0.store);
         self.0.workers.run(move || job(&store)).await?
     }
 
     /// The turn goes with the job, so that it is kept to the job's end even if the caller stops waiting.
-    async fn run_in<T: Send + 'static>(&self, lane: &Lane, job: impl Job<T>) -> Result<T> {
-        let turn = Arc::clone(lane).lock_owned().await;
+    async fn run_in<T: Send + 'static>(&self, lock: &JobLock, job: impl StoreJob<T>) -> Result<T> {
+        let turn = Arc::clone(lock).lock_owned().await;
         self.run(move |store| {
             let _turn = turn;
             job(store)
@@ -337,18 +337,18 @@ impl Volume {
         work: impl Future<Output = Result<T>>,
     ) -> Result<T> {
         self.pass(direction).await?;
-        self.0.timing.pace(Request { direction, offset: at.offset, length: at.length }, work).await
+        self.0.timing.pace(DiskRequest { direction, offset: at.offset, length: at.length }, work).await
     }
 
-    async fn look_up<T: Send + 'static>(&self, job: impl Job<T>) -> Result<T> {
+    async fn look_up<T: Send + 'static>(&self, job: impl StoreJob<T>) -> Result<T> {
         self.pass(Direction::Read).await?;
         self.run_in(&self.0.lookups, job).await
     }
 
-    async fn change<T: Send + 'static>(&self, job: impl Job<T>) -> Result<T> {
+    async fn change<T: Send + 'static>(&self, job: impl StoreJob<T>) -> Result<T> {
         self.pass(Direction::Write).await?;
         let outcome = self.run_in(&self.0.changes, job).await;
-        self.give_back().await;
+        self.shrink_file().await;
         outcome
     }
 
@@ -362,7 +362,7 @@ impl Volume {
     }
 
     /// Shortens a data file whose end is free. If that fails, the space is still there to be reused.
-    async fn give_back(&self) {
+    async fn shrink_file(&self) {
         if self.store().data.can_shrink() {
             let shrink = |store: &Store| store.data.shrink().map_err(|error| store.failure(error));
             if let Err(error) = self.run_in(&self.0.resizing, shrink).await {
@@ -379,6 +379,6 @@ impl fmt::Debug for Volume {
 }
 
 /// Blocking work on a store.
-trait Job<T>: FnOnce(&Store) -> Result<T> + Send + 'static {}
+trait StoreJob<T>: FnOnce(&Store) -> Result<T> + Send + 'static {}
 
-impl<T, F: FnOnce(&Store) -> Result<T> + Send + 'static> Job<T> for F {}
+impl<T, F: FnOnce(&Store) -> Result<T> + Send + 'static> StoreJob<T> for F {}

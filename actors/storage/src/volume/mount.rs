@@ -14,11 +14,11 @@ use super::buffers::BufferPool;
 use super::config::{VolumeConfig, VolumeError};
 use super::data::{DATA_START, DataFile};
 use super::extent::{PAGE, aligned_down};
-use super::hardware::Hardware;
-use super::header::{FORMAT_VERSION, Header, Start};
+use super::hardware::PhysicalDevice;
+use super::header::{FORMAT_VERSION, FirstPage, VolumeHeader};
 use super::medium::{FileMedium, Medium};
 use super::store::Store;
-use super::tables::Tables;
+use super::tables::VolumeTables;
 
 pub(super) const DATA_FILE: &str = "volume.data";
 pub(super) const TABLES_FILE: &str = "volume.tables";
@@ -27,13 +27,13 @@ pub(super) const TABLES_FILE: &str = "volume.tables";
 const BLANK_LENGTH: u64 = 1 << 20;
 
 /// The two media of a volume, which nobody else has open.
-pub(super) struct Media {
+pub(super) struct VolumeFiles {
     pub(super) data: Arc<dyn Medium>,
     pub(super) tables: Arc<dyn Medium>,
-    pub(super) hardware: Hardware,
+    pub(super) hardware: PhysicalDevice,
 }
 
-impl Media {
+impl VolumeFiles {
     /// Opens and locks the files. A folder that should hold a volume and does not is left untouched.
     pub(super) fn open(config: &VolumeConfig) -> Result<Self, VolumeError> {
         let failed = |cause| io_error(&config.path, cause);
@@ -47,7 +47,7 @@ impl Media {
 
         let data = open_locked(&data_path, config.device.is_some())?;
         let tables = open_locked(&tables_path, false)?;
-        let hardware = Hardware::under(&data).map_err(failed)?;
+        let hardware = PhysicalDevice::under(&data).map_err(failed)?;
         if tables.metadata().map_err(failed)?.len() == 0 {
             sync_names(&config.path).map_err(failed)?;
         }
@@ -66,12 +66,12 @@ impl Media {
         let has_tables = self.tables.length().map_err(failed)? > 0;
 
         let header = match self.read_start().map_err(failed)? {
-            Start::Foreign => return Err(VolumeError::Foreign(path.clone())),
-            Start::Corrupt => return Err(damaged("its header does not match its checksum")),
-            Start::Newer(found) => {
+            FirstPage::Foreign => return Err(VolumeError::Foreign(path.clone())),
+            FirstPage::Corrupt => return Err(damaged("its header does not match its checksum")),
+            FirstPage::Newer(found) => {
                 return Err(VolumeError::NewerFormat { path: path.clone(), found, known: FORMAT_VERSION });
             }
-            Start::Volume(header) if header.is_complete => {
+            FirstPage::Volume(header) if header.is_complete => {
                 check_owner(config, path, header)?;
                 if !has_tables {
                     return Err(damaged("its tables are missing"));
@@ -80,7 +80,7 @@ impl Media {
             }
             start => {
                 may_be_empty(config, path)?;
-                if start == Start::Blank && has_tables && !config.adopt_empty {
+                if start == FirstPage::Blank && has_tables && !config.adopt_empty {
                     return Err(damaged("it has tables and no data"));
                 }
                 self.format(config, fresh).map_err(failed)?
@@ -89,7 +89,7 @@ impl Media {
 
         // A killed process can leave its last commit in the page cache. What that freed is about to be reused.
         self.tables.sync().map_err(failed)?;
-        let tables = Tables::on(self.tables.clone());
+        let tables = VolumeTables::on(self.tables.clone());
         let owner = tables.volume().map_err(|cause| {
             if is_damage(&cause) {
                 damaged(&format!("its tables do not verify ({cause}); run `cadmus salvage` to make new ones"))
@@ -102,7 +102,7 @@ impl Media {
         }
         if header.version < FORMAT_VERSION {
             tables.upgrade().map_err(failed)?;
-            self.write_header(Header { version: FORMAT_VERSION, ..header }).map_err(failed)?;
+            self.write_header(VolumeHeader { version: FORMAT_VERSION, ..header }).map_err(failed)?;
         }
         let extents = tables.extents().map_err(failed)?;
         // A node that stopped just after adopting a disk has not yet noted the new id.
@@ -120,19 +120,19 @@ impl Media {
         Ok(Store::new(header, self.hardware, data, tables))
     }
 
-    pub(super) fn read_start(&self) -> io::Result<Start> {
+    pub(super) fn read_start(&self) -> io::Result<FirstPage> {
         let length = self.data.length()?;
         if (1..PAGE).contains(&length) {
-            return Ok(Start::Foreign);
+            return Ok(FirstPage::Foreign);
         }
         let mut start = BufferPool::default().take(aligned_down(length.min(BLANK_LENGTH)) as usize);
         self.data.read(0, &mut start)?;
-        Ok(Header::decode(&start))
+        Ok(VolumeHeader::decode(&start))
     }
 
     /// The header is written before and after the tables, so that a crash in between is told from a loss.
-    fn format(&self, config: &VolumeConfig, id: VolumeId) -> io::Result<Header> {
-        let header = Header {
+    fn format(&self, config: &VolumeConfig, id: VolumeId) -> io::Result<VolumeHeader> {
+        let header = VolumeHeader {
             version: FORMAT_VERSION,
             cluster: config.cluster,
             server: config.server,
@@ -142,14 +142,14 @@ impl Media {
         if self.data.length()? < DATA_START {
             self.data.set_length(DATA_START)?;
         }
-        self.write_header(Header { is_complete: false, ..header })?;
+        self.write_header(VolumeHeader { is_complete: false, ..header })?;
         self.tables.set_length(0)?;
-        Tables::on(self.tables.clone()).establish(id)?;
+        VolumeTables::on(self.tables.clone()).establish(id)?;
         self.write_header(header)?;
         Ok(header)
     }
 
-    fn write_header(&self, header: Header) -> io::Result<()> {
+    fn write_header(&self, header: VolumeHeader) -> io::Result<()> {
         let mut page = BufferPool::default().take(PAGE as usize);
         header.encode(&mut page);
         self.data.write(0, &page)?;
@@ -166,7 +166,11 @@ fn may_be_empty(config: &VolumeConfig, path: &Path) -> Result<(), VolumeError> {
     }
 }
 
-pub(super) fn check_owner(config: &VolumeConfig, path: &Path, header: Header) -> Result<(), VolumeError> {
+pub(super) fn check_owner(
+    config: &VolumeConfig,
+    path: &Path,
+    header: VolumeHeader,
+) -> Result<(), VolumeError> {
     if header.cluster != config.cluster {
         return Err(VolumeError::OtherCluster(path.into()));
     }

@@ -5,7 +5,7 @@ use std::fmt;
 use cadmus_protocol::{Block, BlockNo, BlockSize, ByteSize, Checksum, ObjectId};
 
 use super::extent::{Extent, PAGE, aligned};
-use super::lease::Hold;
+use super::guards::ReadHold;
 
 /// The bits that hold a block's size, which is at most [`BlockSize::MAX`].
 const SIZE_BITS: u32 = 22;
@@ -31,10 +31,10 @@ impl Location {
 ///
 /// While it is held its blocks stay readable, even after they have been replaced or erased.
 pub struct Piece {
-    pub(super) hold: Hold,
+    pub(super) hold: ReadHold,
     pub(super) block_size: BlockSize,
     /// In order of number.
-    pub(super) entries: Box<[Entry]>,
+    pub(super) entries: Box<[BlockEntry]>,
 }
 
 impl Piece {
@@ -50,7 +50,7 @@ impl Piece {
 
     /// Where `block` lies, if the piece has it.
     pub fn locate(&self, block: BlockNo) -> Option<Location> {
-        let index = self.entries.binary_search_by_key(&block, Entry::number).ok()?;
+        let index = self.entries.binary_search_by_key(&block, BlockEntry::number).ok()?;
         Some(self.entries[index].location())
     }
 
@@ -77,9 +77,9 @@ impl fmt::Debug for Piece {
 
 /// A block and its location, packed as in the tables: from the lowest bit, number, checksum, size and page.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Entry(pub(super) u128);
+pub(super) struct BlockEntry(pub(super) u128);
 
-impl Entry {
+impl BlockEntry {
     pub(super) fn new(block: &Block, offset: u64) -> Self {
         let place = (offset / PAGE) << SIZE_BITS | block.size().0;
         Self(u128::from(place) << 64 | u128::from(block.checksum.0) << 32 | u128::from(block.number.0))

@@ -19,13 +19,13 @@ use super::allocator::Allocator;
 use super::config::{VolumeConfig, VolumeError};
 use super::data::DATA_START;
 use super::extent::{Extent, aligned};
-use super::header::Start;
+use super::header::FirstPage;
 use super::medium::{FileMedium, Medium};
-use super::mount::{Media, TABLES_FILE, check_owner, io_error, sync_names};
-use super::piece::Entry;
+use super::mount::{TABLES_FILE, VolumeFiles, check_owner, io_error, sync_names};
+use super::piece::BlockEntry;
 use super::tables::{
-    BLOCKS, Backend, EXTENTS, Omitted, PIECES, Record, Stretch, Summary, Tables, size_of_all, unpack,
-    unpack_extents,
+    BLOCKS, Backend, EXTENTS, Omitted, PIECES, PieceRecord, Stretch, Summary, VolumeTables, size_of_all,
+    unpack, unpack_extents,
 };
 
 const DAMAGED_FILE: &str = "volume.tables.damaged";
@@ -51,17 +51,18 @@ pub fn salvage(config: &VolumeConfig) -> Result<Option<Salvage>, VolumeError> {
     if !path.try_exists().map_err(failed)? {
         return Ok(None);
     }
-    let media = Media::open(config)?;
+    let media = VolumeFiles::open(config)?;
     let header = match media.read_start().map_err(failed)? {
-        Start::Volume(header) if header.is_complete => header,
+        FirstPage::Volume(header) if header.is_complete => header,
         _ => return Ok(None),
     };
     check_owner(config, &config.path, header)?;
-    match Tables::on(media.tables.clone()).volume() {
+    match VolumeTables::on(media.tables.clone()).volume() {
         Err(error) if is_damage(&error) => {}
         sound => return sound.map(|_| None).map_err(failed),
     }
-    let records = read_remains(media.tables.clone(), media.data.length().map_err(failed)?).map_err(failed)?;
+    let records =
+        read_surviving(media.tables.clone(), media.data.length().map_err(failed)?).map_err(failed)?;
     replace_tables(&config.path, header.id, &records).map_err(failed)?;
     Ok(Some(Salvage {
         pieces: records.len() as u64,
@@ -71,11 +72,15 @@ pub fn salvage(config: &VolumeConfig) -> Result<Option<Salvage>, VolumeError> {
 }
 
 /// The damaged tables stay in their place until the new ones are durable.
-fn replace_tables(folder: &Path, volume: VolumeId, records: &BTreeMap<ObjectId, Record>) -> io::Result<()> {
+fn replace_tables(
+    folder: &Path,
+    volume: VolumeId,
+    records: &BTreeMap<ObjectId, PieceRecord>,
+) -> io::Result<()> {
     let path = folder.join(TABLES_FILE);
     let draft = path.with_added_extension("new");
     let file = File::options().read(true).write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-    let tables = Tables::on(Arc::new(FileMedium::buffered(file)?));
+    let tables = VolumeTables::on(Arc::new(FileMedium::buffered(file)?));
     tables.establish(volume)?;
     tables.store(records.iter().map(|(object, record)| (*object, Some(record))))?;
     drop(tables);
@@ -96,7 +101,7 @@ struct Totals {
 }
 
 /// The pieces that damaged tables still describe, with no two blocks in one place.
-fn read_remains(tables: Arc<dyn Medium>, data_length: u64) -> io::Result<BTreeMap<ObjectId, Record>> {
+fn read_surviving(tables: Arc<dyn Medium>, data_length: u64) -> io::Result<BTreeMap<ObjectId, PieceRecord>> {
     let beyond_salvage = || {
         let cause = "nothing can be read of its tables; empty its folder and start the node with \
                      --adopt-empty-disks, to have it refilled from the other copies";
@@ -111,12 +116,13 @@ fn read_remains(tables: Arc<dyn Medium>, data_length: u64) -> io::Result<BTreeMa
     let extents = BTreeMap::from_iter(rows(&transaction, EXTENTS, |key, words| {
         (key, Vec::from_iter(unpack_extents(words)))
     }));
-    let blocks = rows(&transaction, BLOCKS, |key, words| (key, Vec::from_iter(unpack(words).map(Entry))));
+    let blocks =
+        rows(&transaction, BLOCKS, |key, words| (key, Vec::from_iter(unpack(words).map(BlockEntry))));
     let is_empty = || attempt(|| Ok(transaction.open_table(BLOCKS)?.first()?.is_none())) == Some(true);
     if blocks.is_empty() && !(totals.is_empty() && extents.is_empty() && is_empty()) {
         return Err(beyond_salvage());
     }
-    let mut stretches = BTreeMap::<u64, Vec<(Stretch, Vec<Entry>)>>::new();
+    let mut stretches = BTreeMap::<u64, Vec<(Stretch, Vec<BlockEntry>)>>::new();
     for (key, entries) in blocks {
         stretches.entry(key.0).or_default().push((key, entries));
     }
@@ -136,8 +142,10 @@ fn read_remains(tables: Arc<dyn Medium>, data_length: u64) -> io::Result<BTreeMa
             .find_map(|size| BlockSize::try_from(ByteSize(size)).ok());
         if let Some(block_size) = block_size.filter(|_| !entries.is_empty()) {
             let label = totals.map(|totals| totals.label.clone()).unwrap_or_default();
-            records
-                .insert(ObjectId(object), Record { block_size, label, omitted: Omitted::default(), entries });
+            records.insert(
+                ObjectId(object),
+                PieceRecord { block_size, label, omitted: Omitted::default(), entries },
+            );
         }
     }
     Ok(records)
@@ -145,15 +153,15 @@ fn read_remains(tables: Arc<dyn Medium>, data_length: u64) -> io::Result<BTreeMa
 
 /// The entries of one object's stretches that another table confirms to be that object's, in order of number.
 fn confirmed(
-    mut stretches: Vec<(Stretch, Vec<Entry>)>,
+    mut stretches: Vec<(Stretch, Vec<BlockEntry>)>,
     totals: Option<&Totals>,
     extents: &BTreeMap<Stretch, Vec<Extent>>,
-) -> Vec<Entry> {
+) -> Vec<BlockEntry> {
     let count: usize = stretches.iter().map(|(_, entries)| entries.len()).sum();
     let size: u64 = stretches.iter().map(|(_, entries)| size_of_all(entries)).sum();
     if totals.is_none_or(|totals| (totals.blocks as usize, totals.size) != (count, size)) {
         stretches.retain(|(key, entries)| {
-            let starts_a_run = |entry: &Entry| {
+            let starts_a_run = |entry: &BlockEntry| {
                 extents
                     .get(key)
                     .is_some_and(|runs| runs.iter().any(|run| run.offset == entry.extent().offset))
@@ -161,8 +169,8 @@ fn confirmed(
             entries.iter().any(starts_a_run)
         });
     }
-    let mut entries: Vec<Entry> = stretches.into_iter().flat_map(|(_, entries)| entries).collect();
-    entries.sort_by_key(Entry::number);
+    let mut entries: Vec<BlockEntry> = stretches.into_iter().flat_map(|(_, entries)| entries).collect();
+    entries.sort_by_key(BlockEntry::number);
     // Of two blocks with one number, nothing tells which is the right one.
     let unique = entries.chunk_by(|a, b| a.number() == b.number()).filter(|same| same.len() == 1);
     unique.map(|same| same[0]).collect()

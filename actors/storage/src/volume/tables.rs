@@ -13,7 +13,7 @@ use redb::{BackendError, ReadableTable, StorageBackend, TableDefinition, WriteTr
 
 use super::extent::{Extent, coalesce};
 use super::medium::Medium;
-use super::piece::Entry;
+use super::piece::BlockEntry;
 
 /// Block size, number of blocks, their total size, and the label.
 pub(super) type Summary<'a> = (u32, u32, u64, &'a [u8]);
@@ -38,15 +38,15 @@ const CALIBRATION_KEY: &str = "calibration";
 
 /// What is stored about one piece, from one of its stretches to its end.
 #[derive(Debug)]
-pub(super) struct Record {
+pub(super) struct PieceRecord {
     pub(super) block_size: BlockSize,
     pub(super) label: Vec<u8>,
     pub(super) omitted: Omitted,
     /// In order of number.
-    pub(super) entries: Vec<Entry>,
+    pub(super) entries: Vec<BlockEntry>,
 }
 
-/// The stretches at the start of a piece that a [`Record`] leaves out.
+/// The stretches at the start of a piece that a [`PieceRecord`] leaves out.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Omitted {
     /// Where the next stretch starts.
@@ -55,22 +55,22 @@ pub(super) struct Omitted {
     size: u64,
 }
 
-impl Record {
+impl PieceRecord {
     /// The number of blocks in the whole piece.
     pub(super) fn block_count(&self) -> u32 {
         self.omitted.blocks + self.entries.len() as u32
     }
 
     pub(super) fn extents(&self) -> Vec<Extent> {
-        coalesce(self.entries.iter().map(Entry::extent))
+        coalesce(self.entries.iter().map(BlockEntry::extent))
     }
 }
 
 /// Every call blocks, and is one transaction.
 #[derive(Debug)]
-pub(super) struct Tables(Database);
+pub(super) struct VolumeTables(Database);
 
-impl Tables {
+impl VolumeTables {
     pub(super) fn on(medium: Arc<dyn Medium>) -> Self {
         Self(Database::on(Backend(medium), CACHE_SIZE))
     }
@@ -135,37 +135,37 @@ impl Tables {
     }
 
     /// The record of `object`, from the stretch in which block `from` belongs.
-    pub(super) fn load(&self, object: ObjectId, from: BlockNo) -> io::Result<Option<Record>> {
+    pub(super) fn load(&self, object: ObjectId, from: BlockNo) -> io::Result<Option<PieceRecord>> {
         self.0.read(|transaction| {
             let Some(summary) = transaction.open_table(PIECES)?.get_owned(object.0)? else { return Ok(None) };
             let ((_, count, size, label), blocks) = (summary.value(), transaction.open_table(BLOCKS)?);
             let first = blocks.range(stretches(object, 0..=from.0))?.next_back().transpose()?;
             let (end, mut entries) = (first.map_or(0, |(key, _)| key.value().1), Vec::new());
             for row in blocks.range(stretches(object, end..=u32::MAX))? {
-                entries.extend(unpack(row?.1.value()).map(Entry));
+                entries.extend(unpack(row?.1.value()).map(BlockEntry));
             }
             let rest = count.checked_sub(entries.len() as u32).zip(size.checked_sub(size_of_all(&entries)));
             let Some((blocks, size)) = rest.filter(|(blocks, _)| (*blocks == 0) == (end == 0)) else {
                 return Err(redb::Error::Corrupted(format!("the table of {object} is cut short")));
             };
             let (block_size, omitted) = (decode_block_size(summary.value())?, Omitted { end, blocks, size });
-            Ok(Some(Record { block_size, label: label.to_vec(), omitted, entries }))
+            Ok(Some(PieceRecord { block_size, label: label.to_vec(), omitted, entries }))
         })
     }
 
     /// The entries of the stretch in which `block` belongs.
-    pub(super) fn stretch(&self, object: ObjectId, block: BlockNo) -> io::Result<Vec<Entry>> {
+    pub(super) fn stretch(&self, object: ObjectId, block: BlockNo) -> io::Result<Vec<BlockEntry>> {
         self.0.read(|transaction| {
             let blocks = transaction.open_table(BLOCKS)?;
             let row = blocks.range(stretches(object, 0..=block.0))?.next_back().transpose()?;
-            Ok(row.map_or_else(Vec::new, |(_, words)| unpack(words.value()).map(Entry).collect()))
+            Ok(row.map_or_else(Vec::new, |(_, words)| unpack(words.value()).map(BlockEntry).collect()))
         })
     }
 
     /// Stores each record in place of the stretches that it covers, or removes the piece if there is none.
     pub(super) fn store<'a>(
         &self,
-        changes: impl IntoIterator<Item = (ObjectId, Option<&'a Record>)>,
+        changes: impl IntoIterator<Item = (ObjectId, Option<&'a PieceRecord>)>,
     ) -> io::Result<()> {
         self.0.write(|transaction| {
             changes.into_iter().try_for_each(|(object, record)| match record {
@@ -202,7 +202,7 @@ impl Tables {
     }
 }
 
-fn insert(transaction: &WriteTransaction, object: ObjectId, record: &Record) -> Result<(), redb::Error> {
+fn insert(transaction: &WriteTransaction, object: ObjectId, record: &PieceRecord) -> Result<(), redb::Error> {
     let size = record.omitted.size + size_of_all(&record.entries);
     let summary = (record.block_size.get(), record.block_count(), size, &record.label[..]);
     transaction.open_table(PIECES)?.insert(object.0, summary)?;
@@ -210,7 +210,7 @@ fn insert(transaction: &WriteTransaction, object: ObjectId, record: &Record) -> 
     let (mut blocks, mut extents) = (transaction.open_table(BLOCKS)?, transaction.open_table(EXTENTS)?);
     for (place, entries) in record.entries.chunks(STRETCH).enumerate() {
         let key = (object.0, if place == 0 { record.omitted.end } else { entries[0].number().0 });
-        let runs = coalesce(entries.iter().map(Entry::extent));
+        let runs = coalesce(entries.iter().map(BlockEntry::extent));
         let runs = runs.iter().map(|run| u128::from(run.length) << 64 | u128::from(run.offset));
         blocks.insert(key, &pack(entries.iter().map(|entry| entry.0))[..])?;
         extents.insert(key, &pack(runs)[..])?;
@@ -234,7 +234,7 @@ fn stretches(object: ObjectId, starts: RangeInclusive<u32>) -> RangeInclusive<St
     (object.0, *starts.start())..=(object.0, *starts.end())
 }
 
-pub(super) fn size_of_all(entries: &[Entry]) -> u64 {
+pub(super) fn size_of_all(entries: &[BlockEntry]) -> u64 {
     entries.iter().map(|entry| entry.location().size.0).sum()
 }
 

@@ -11,7 +11,7 @@ use cadmus_runtime::Call;
 use super::AdmissionController;
 use crate::Piece;
 use crate::admission::cost::DiskWorkload;
-use crate::admission::demand::Placement;
+use crate::admission::demand::CyclePlacement;
 use crate::server::{Assignment, Directive};
 
 /// How long a disk has to load the extents of a piece.
@@ -21,7 +21,7 @@ impl AdmissionController {
     fn add_disk(&mut self, request: AddDisk, piece: Arc<Piece>) -> Result<()> {
         let AddDisk { stream, attempt, sink, object, pacing, disk, table, start, opening } = request;
         self.check_owner(stream, sink.peer)?;
-        let (table, at) = (Arc::new(table), Placement { start, opening });
+        let (table, at) = (Arc::new(table), CyclePlacement { start, opening });
         let work = DiskWorkload { disk, table: table.clone(), extents: piece.clone(), is_added: true };
         let missing = |server| Error::MissingPiece { server, object };
         if self.ledger.add_disk(stream, attempt, work, at, self.now(), missing)?

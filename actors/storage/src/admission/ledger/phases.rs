@@ -7,33 +7,30 @@ use cadmus_protocol::{
     ClusterTime, Cycle, Error, Peer, Refusal, Resource, Result, ServerId, Speed, StartSet, StreamId,
 };
 
-use super::super::cost::Part;
+use super::super::cost::Activities;
 use super::super::cycle_table::CycleTable;
-use super::super::demand::{Demand, Placement};
-use super::sharing::Arrangement;
-use super::{Account, Application, Committed, Ledger, MAX_STREAMS, Prepared, State};
+use super::super::demand::{CyclePlacement, Demand};
+use super::sharing::ReadSharing;
+use super::{
+    AdmissionLedger, Committed, MAX_STREAMS, Prepared, ReservationRequest, ResourceAccount, StreamState,
+};
 
 /// How far into its opening cycle a stream may be committed on a busy node. The schedules can make up that much.
 const LATEST_COMMIT: Duration = Duration::from_millis(250);
 
-impl<T> Ledger<T> {
+impl<T> AdmissionLedger<T> {
     /// Finds the start set and holds the cycle chosen from it. The error for a missing block is `missing(server)`.
     pub(in crate::admission) fn prepare(
         &mut self,
-        application: Application<T>,
+        request: ReservationRequest<T>,
         now: ClusterTime,
         missing: impl FnOnce(ServerId) -> Error,
     ) -> Result<StartSet> {
-        let stream = application.stream;
+        let stream = request.stream;
         let holder = self.committed.get(&stream).map(|held| (held.client, held.attempt));
-        let holder = self
-            .prepared
-            .get(&stream)
-            .map(|held| (held.application.client, held.application.attempt))
-            .or(holder);
-        if holder
-            .is_some_and(|(client, attempt)| client != application.client || attempt > application.attempt)
-        {
+        let holder =
+            self.prepared.get(&stream).map(|held| (held.request.client, held.request.attempt)).or(holder);
+        if holder.is_some_and(|(client, attempt)| client != request.client || attempt > request.attempt) {
             return Err(Error::Invalid(format!(
                 "{stream} belongs to another client or has been admitted again"
             )));
@@ -43,24 +40,18 @@ impl<T> Ledger<T> {
         }
         let whole = self
             .model
-            .demand(&application.workload)
+            .demand(&request.workload)
             .map_err(|disk| missing(ServerId { node: self.node, disk }))?;
         self.withdraw(stream);
         let (present, mut scarce) = (self.model.cycle.cycle_at(now), None);
-        for (arrangement, candidates) in self.arrangements(&application) {
-            let shared = (arrangement != Arrangement::Alone)
-                .then(|| self.demand_for(&application.workload, arrangement.part()));
-            self.pin(arrangement);
-            match self.judge(&application, shared.as_ref().unwrap_or(&whole), candidates, present) {
+        for (sharing, candidates) in self.sharing_options(&request) {
+            let shared =
+                (sharing != ReadSharing::Alone).then(|| self.demand_for(&request.workload, sharing.part()));
+            self.pin(sharing);
+            match self.find_start(&request, shared.as_ref().unwrap_or(&whole), candidates, present) {
                 Ok((starts, at)) => {
                     let demand = shared.unwrap_or(whole);
-                    self.keep(Prepared {
-                        application,
-                        arrangement,
-                        demand,
-                        at,
-                        expires: now + Prepare::EXPIRY,
-                    });
+                    self.keep(Prepared { request, sharing, demand, at, expires: now + Prepare::EXPIRY });
                     return Ok(starts);
                 }
                 // What stopped the cheapest arrangement is what is scarce. A full cache stops no stream.
@@ -68,7 +59,7 @@ impl<T> Ledger<T> {
                     scarce = scarce.or(Some(resource).filter(|resource| *resource != Resource::Cache))
                 }
             }
-            self.unpin(arrangement);
+            self.unpin(sharing);
         }
         Err(self.refusal(scarce.unwrap_or(Resource::Cpu), &whole, present))
     }
@@ -82,11 +73,11 @@ impl<T> Ledger<T> {
         now: ClusterTime,
     ) -> Result<()> {
         let (held, present) = (self.take_prepared(stream, attempt)?, self.model.cycle.cycle_at(now));
-        let candidates = self.allowed(held.arrangement, StartSet::consecutive(start, 1));
-        match self.judge(&held.application, &held.demand, candidates, present) {
+        let candidates = self.allowed(held.sharing, StartSet::consecutive(start, 1));
+        match self.find_start(&held.request, &held.demand, candidates, present) {
             Ok((_, at)) => self.keep(Prepared { at, ..held }),
             Err(resource) => {
-                self.unpin(held.arrangement);
+                self.unpin(held.sharing);
                 return Err(self.refusal(resource, &held.demand, present));
             }
         }
@@ -94,28 +85,28 @@ impl<T> Ledger<T> {
     }
 
     /// The start set of `demand` and the placement chosen from it, or the resource that is scarce.
-    fn judge(
+    fn find_start(
         &mut self,
-        application: &Application<T>,
+        request: &ReservationRequest<T>,
         demand: &Demand,
         candidates: StartSet,
         present: Cycle,
-    ) -> Result<(StartSet, Placement), Resource> {
+    ) -> Result<(StartSet, CyclePlacement), Resource> {
         self.accounts.values_mut().for_each(|account| account.table.advance(present));
         // What the stream has now is given up at the commit, so it does not count against its successor.
-        let held = self.committed.get(&application.stream).into_iter();
+        let held = self.committed.get(&request.stream).into_iter();
         let replaced: Vec<_> = held
             .flat_map(|held| self.held_alone(held).into_iter().chain([(self.demand_of(held), held.at)]))
             .collect();
         replaced.iter().for_each(|(demand, at)| self.apply(demand, *at, CycleTable::remove));
-        let starts = self.start_set(demand, candidates, application.opening);
+        let starts = self.start_set(demand, candidates, request.opening);
         replaced.iter().for_each(|(demand, at)| self.apply(demand, *at, CycleTable::add));
-        starts.map(|(starts, start)| (starts, Placement { start, opening: application.opening }))
+        starts.map(|(starts, start)| (starts, CyclePlacement { start, opening: request.opening }))
     }
 
     fn keep(&mut self, prepared: Prepared<T>) {
         self.apply(&prepared.demand, prepared.at, CycleTable::add);
-        self.prepared.insert(prepared.application.stream, prepared);
+        self.prepared.insert(prepared.request.stream, prepared);
     }
 
     /// The start set with the choice from it, or the resource that ruled out the last candidate.
@@ -140,7 +131,7 @@ impl<T> Ledger<T> {
 
     pub(super) fn refusal(&self, resource: Resource, demand: &Demand, present: Cycle) -> Error {
         let too_large = demand.0.iter().find(|(resource, load)| {
-            let alone = |account: &Account| {
+            let alone = |account: &ResourceAccount| {
                 CycleTable::default().start_set(
                     load,
                     StartSet::consecutive(Cycle(0), 1),
@@ -172,13 +163,13 @@ impl<T> Ledger<T> {
         stream: StreamId,
         attempt: Attempt,
         now: ClusterTime,
-    ) -> Result<(T, Placement)> {
-        let Prepared { application, arrangement, demand, at, .. } = self.take_prepared(stream, attempt)?;
+    ) -> Result<(T, CyclePlacement)> {
+        let Prepared { request, sharing, demand, at, .. } = self.take_prepared(stream, attempt)?;
         if self.is_too_late(at, now) {
-            self.unpin(arrangement);
+            self.unpin(sharing);
             return Err(Error::UnknownStream(stream));
         }
-        let Application { client, workload, speed, on_commit, .. } = application;
+        let ReservationRequest { client, workload, speed, on_commit, .. } = request;
         let slowed = self.committed.get(&stream).filter(|_| speed < Speed::NORMAL);
         let floor = slowed.map(|before| demand.floor(speed, &self.demand_of(before))).unwrap_or_default();
         self.release(stream);
@@ -187,16 +178,16 @@ impl<T> Ledger<T> {
             attempt,
             client,
             workload,
-            part: Part::WHOLE,
+            part: Activities::WHOLE,
             feed: None,
             floor,
             at,
             last_cycle,
-            state: State::Playing,
+            state: StreamState::Playing,
             lease_ends,
         };
-        self.enter(&mut held, arrangement, now);
-        self.unpin(arrangement);
+        self.enter(&mut held, sharing, now);
+        self.unpin(sharing);
         let own = if held.feed.is_some() { self.demand_of(&held) } else { demand.at_least(&held.floor) };
         self.apply(&own, at, CycleTable::add);
         self.committed.insert(stream, held);
@@ -204,7 +195,7 @@ impl<T> Ledger<T> {
     }
 
     /// Whether work placed `at` is overdue, while more than half of some resource is reserved in the present cycle.
-    pub(super) fn is_too_late(&self, at: Placement, now: ClusterTime) -> bool {
+    pub(super) fn is_too_late(&self, at: CyclePlacement, now: ClusterTime) -> bool {
         let present = self.model.cycle.cycle_at(now);
         now > self.model.cycle.start_of(at.start.max(at.opening)) + LATEST_COMMIT
             && self.accounts.values().any(|account| account.table.normal(present) > account.budget / 2)
@@ -213,13 +204,13 @@ impl<T> Ledger<T> {
     pub(in crate::admission) fn abort(&mut self, stream: StreamId, attempt: Attempt) {
         // An abort may come after the expiry, which has done its work.
         if let Ok(held) = self.take_prepared(stream, attempt) {
-            self.unpin(held.arrangement);
+            self.unpin(held.sharing);
         }
     }
 
     /// Takes a prepared reservation out of the tables. The feed that it joins stays pinned.
     fn take_prepared(&mut self, stream: StreamId, attempt: Attempt) -> Result<Prepared<T>> {
-        let matches = self.prepared.get(&stream).is_some_and(|held| held.application.attempt == attempt);
+        let matches = self.prepared.get(&stream).is_some_and(|held| held.request.attempt == attempt);
         let held =
             matches.then(|| self.prepared.remove(&stream)).flatten().ok_or(Error::UnknownStream(stream))?;
         self.apply(&held.demand, held.at, CycleTable::remove);
@@ -227,7 +218,7 @@ impl<T> Ledger<T> {
     }
 
     pub(super) fn withdraw(&mut self, stream: StreamId) {
-        if let Some(attempt) = self.prepared.get(&stream).map(|held| held.application.attempt) {
+        if let Some(attempt) = self.prepared.get(&stream).map(|held| held.request.attempt) {
             self.abort(stream, attempt);
         }
     }

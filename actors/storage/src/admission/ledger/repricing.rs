@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use super::steady::ALWAYS;
-use super::{CostModel, CycleTable, Ledger, Load, Placement};
+use super::{AdmissionLedger, CostModel, CyclePlacement, CycleTable, ResourceLoad};
 
-impl<T> Ledger<T> {
+impl<T> AdmissionLedger<T> {
     /// The model by which everything in the tables is priced.
     pub(in crate::admission) fn model(&self) -> &Arc<CostModel> {
         &self.model
@@ -21,8 +21,8 @@ impl<T> Ledger<T> {
             }
         }
         for held in self.prepared.values_mut() {
-            let part = held.arrangement.part();
-            held.demand = model.demand_for(&held.application.workload, part).unwrap_or_default();
+            let part = held.sharing.part();
+            held.demand = model.demand_for(&held.request.workload, part).unwrap_or_default();
         }
         for held in self.steady.values_mut() {
             held.demand = model.steady_demand(&held.request, held.remote).unwrap_or_default();
@@ -31,7 +31,7 @@ impl<T> Ledger<T> {
         self.apply_all(CycleTable::add);
     }
 
-    fn apply_all(&mut self, change: fn(&mut CycleTable, &Load, Placement)) {
+    fn apply_all(&mut self, change: fn(&mut CycleTable, &ResourceLoad, CyclePlacement)) {
         // The tables are set apart, so that only one demand at a time need be in memory.
         let mut accounts = std::mem::take(&mut self.accounts);
         let prepared = self.prepared.values().map(|held| (held.demand.clone(), held.at));

@@ -7,23 +7,23 @@ use cadmus_protocol::{ClusterTime, Error, Result, ServerId, StartSet, StreamId};
 
 use super::super::cost::{DiskWorkload, Workload};
 use super::super::cycle_table::CycleTable;
-use super::super::demand::Placement;
-use super::{Committed, Ledger, State};
+use super::super::demand::CyclePlacement;
+use super::{AdmissionLedger, Committed, StreamState};
 
-impl<T> Ledger<T> {
+impl<T> AdmissionLedger<T> {
     /// Reserves `work`, which has nothing before the opening of `at`. Returns whether the stream lacked its disk.
     pub(in crate::admission) fn add_disk(
         &mut self,
         stream: StreamId,
         attempt: Attempt,
         work: DiskWorkload,
-        at: Placement,
+        at: CyclePlacement,
         now: ClusterTime,
         missing: impl FnOnce(ServerId) -> Error,
     ) -> Result<bool> {
         // The whole is laid out from the stream's own opening, which must not move any of the addition.
         let is_meant = |held: &&Committed| {
-            (held.attempt, held.state, held.at.start) == (attempt, State::Playing, at.start)
+            (held.attempt, held.state, held.at.start) == (attempt, StreamState::Playing, at.start)
                 && held.at.opening <= at.opening
         };
         let held = self.committed.get(&stream).filter(is_meant).ok_or(Error::UnknownStream(stream))?;

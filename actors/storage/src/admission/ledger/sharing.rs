@@ -12,27 +12,27 @@ use std::sync::Arc;
 
 use cadmus_protocol::{ClusterTime, Cycle, StartSet, StreamId};
 
-use super::super::cost::{Part, Workload};
+use super::super::cost::{Activities, Workload};
 use super::super::cycle_table::CycleTable;
-use super::super::demand::{Demand, Placement};
-use super::{Application, Committed, Ledger, State};
+use super::super::demand::{CyclePlacement, Demand};
+use super::{AdmissionLedger, Committed, ReservationRequest, StreamState};
 use crate::server::{FeedId, FeedPlan};
 
 /// How a stream gets its blocks off the disks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Arrangement {
+pub(super) enum ReadSharing {
     Alone,
-    Founds,
-    Joins(FeedId),
+    StartsFeed,
+    JoinsFeed(FeedId),
 }
 
-impl Arrangement {
+impl ReadSharing {
     /// What must fit for a stream to be admitted so.
-    pub(super) fn part(self) -> Part {
+    pub(super) fn part(self) -> Activities {
         match self {
-            Self::Alone => Part::WHOLE,
-            Self::Founds => Part { cached: true, ..Part::WHOLE },
-            Self::Joins(_) => Part { primaries: false, ..Part::WHOLE },
+            Self::Alone => Activities::WHOLE,
+            Self::StartsFeed => Activities { cached: true, ..Activities::WHOLE },
+            Self::JoinsFeed(_) => Activities { primaries: false, ..Activities::WHOLE },
         }
     }
 }
@@ -41,21 +41,21 @@ impl Arrangement {
 pub(super) enum ShareKey {
     Feed(FeedId),
     /// The fault reserve of a feed's members with one placement.
-    Backups(FeedId, Placement),
+    Backups(FeedId, CyclePlacement),
 }
 
-pub(super) struct Share {
+pub(super) struct SharedReservation {
     workload: Workload,
-    at: Placement,
+    at: CyclePlacement,
     holders: usize,
 }
 
 impl ShareKey {
-    fn part(self) -> Part {
-        let nothing = Part { sends: false, ..Part::SENDS };
+    fn part(self) -> Activities {
+        let nothing = Activities { sends: false, ..Activities::SENDS };
         match self {
-            Self::Feed(_) => Part { primaries: true, cached: true, ..nothing },
-            Self::Backups(..) => Part { backups: true, ..nothing },
+            Self::Feed(_) => Activities { primaries: true, cached: true, ..nothing },
+            Self::Backups(..) => Activities { backups: true, ..nothing },
         }
     }
 }
@@ -67,15 +67,15 @@ impl Committed {
     }
 }
 
-impl<T> Ledger<T> {
+impl<T> AdmissionLedger<T> {
     /// The ways to try for an application, best first, each with the start cycles that it allows.
-    pub(super) fn arrangements(&self, application: &Application<T>) -> Vec<(Arrangement, StartSet)> {
-        let Application { stream, workload, candidates, opening, .. } = application;
-        let alone = (Arrangement::Alone, *candidates);
+    pub(super) fn sharing_options(&self, request: &ReservationRequest<T>) -> Vec<(ReadSharing, StartSet)> {
+        let ReservationRequest { stream, workload, candidates, opening, .. } = request;
+        let alone = (ReadSharing::Alone, *candidates);
         if self.model.cache.0 == 0 || workload.disks.is_empty() {
             return vec![alone];
         }
-        let is_akin = |other: &Workload, at: Placement| {
+        let can_share = |other: &Workload, at: CyclePlacement| {
             *opening <= at.start + self.model.retention() && reads_alike(workload, other)
         };
         // The feed of a lone member that is seeking has been counted as freed already.
@@ -83,8 +83,8 @@ impl<T> Ledger<T> {
             self.prepared.keys().filter_map(|stream| self.committed.get(stream)?.feed).collect();
         let joins = self.shares.iter().rev().filter_map(|(key, share)| match key {
             ShareKey::Feed(feed) if share.holders == 1 && leaving.contains(feed) => None,
-            ShareKey::Feed(feed) if is_akin(&share.workload, share.at) => {
-                Some((Arrangement::Joins(*feed), self.within_reach(*candidates, share.at)))
+            ShareKey::Feed(feed) if can_share(&share.workload, share.at) => {
+                Some((ReadSharing::JoinsFeed(*feed), self.within_reach(*candidates, share.at)))
             }
             _ => None,
         });
@@ -94,64 +94,68 @@ impl<T> Ledger<T> {
         let playing = self
             .committed
             .iter()
-            .filter(|(_, held)| held.state == State::Playing)
+            .filter(|(_, held)| held.state == StreamState::Playing)
             .map(|(id, held)| (id, &held.workload, held.at));
-        let prepared = self.prepared.iter().map(|(id, held)| (id, &held.application.workload, held.at));
-        let in_demand = playing.chain(prepared).any(|(id, other, at)| id != stream && is_akin(other, at));
-        let founds = (in_demand && delayed.len() < 2).then_some((Arrangement::Founds, *candidates));
-        let ways = prompt.into_iter().chain(founds).chain(delayed).chain([alone]);
-        ways.filter(|(_, starts)| starts.iter().next().is_some()).collect()
+        let prepared = self.prepared.iter().map(|(id, held)| (id, &held.request.workload, held.at));
+        let in_demand = playing.chain(prepared).any(|(id, other, at)| id != stream && can_share(other, at));
+        let starts_feed = (in_demand && delayed.len() < 2).then_some((ReadSharing::StartsFeed, *candidates));
+        let options = prompt.into_iter().chain(starts_feed).chain(delayed).chain([alone]);
+        options.filter(|(_, starts)| starts.iter().next().is_some()).collect()
     }
 
     /// Those of `starts` that a stream so arranged may take.
-    pub(super) fn allowed(&self, arrangement: Arrangement, starts: StartSet) -> StartSet {
-        match arrangement {
-            Arrangement::Joins(feed) => self
+    pub(super) fn allowed(&self, sharing: ReadSharing, starts: StartSet) -> StartSet {
+        match sharing {
+            ReadSharing::JoinsFeed(feed) => self
                 .shares
                 .get(&ShareKey::Feed(feed))
                 .map_or(starts.narrow(|_| None), |feed| self.within_reach(starts, feed.at)),
-            Arrangement::Alone | Arrangement::Founds => starts,
+            ReadSharing::Alone | ReadSharing::StartsFeed => starts,
         }
     }
 
-    fn within_reach(&self, starts: StartSet, feed: Placement) -> StartSet {
+    fn within_reach(&self, starts: StartSet, feed: CyclePlacement) -> StartSet {
         starts.narrow(|start| {
             (feed.start..=feed.start + self.model.retention()).contains(&start).then_some(0.0)
         })
     }
 
     /// Keeps the feed that a stream is about to join from ending, until [`unpin`](Self::unpin).
-    pub(super) fn pin(&mut self, arrangement: Arrangement) {
-        if let Arrangement::Joins(feed) = arrangement {
+    pub(super) fn pin(&mut self, sharing: ReadSharing) {
+        if let ReadSharing::JoinsFeed(feed) = sharing {
             self.shares.entry(ShareKey::Feed(feed)).and_modify(|share| share.holders += 1);
         }
     }
 
-    pub(super) fn unpin(&mut self, arrangement: Arrangement) {
-        if let Arrangement::Joins(feed) = arrangement {
+    pub(super) fn unpin(&mut self, sharing: ReadSharing) {
+        if let ReadSharing::JoinsFeed(feed) = sharing {
             self.leave(ShareKey::Feed(feed));
         }
     }
 
     /// Makes a stream that is being committed a holder of what it shares.
-    pub(super) fn enter(&mut self, held: &mut Committed, arrangement: Arrangement, now: ClusterTime) {
-        held.feed = match arrangement {
-            Arrangement::Alone => return,
-            Arrangement::Joins(feed) => Some(feed),
-            Arrangement::Founds => {
+    pub(super) fn enter(&mut self, held: &mut Committed, sharing: ReadSharing, now: ClusterTime) {
+        held.feed = match sharing {
+            ReadSharing::Alone => return,
+            ReadSharing::JoinsFeed(feed) => Some(feed),
+            ReadSharing::StartsFeed => {
                 // Counting from the time keeps ids apart across a restart of the controller.
                 self.last_feed = FeedId(now.0.max(self.last_feed.0 + 1));
                 Some(self.last_feed)
             }
         };
-        held.part = Part::SENDS;
+        held.part = Activities::SENDS;
         for key in held.shares() {
             if !self.shares.contains_key(&key) {
                 self.apply(&self.demand_for(&held.workload, key.part()), held.at, CycleTable::add);
             }
             self.shares
                 .entry(key)
-                .or_insert_with(|| Share { workload: held.workload.clone(), at: held.at, holders: 0 })
+                .or_insert_with(|| SharedReservation {
+                    workload: held.workload.clone(),
+                    at: held.at,
+                    holders: 0,
+                })
                 .holders += 1;
         }
     }
@@ -181,7 +185,7 @@ impl<T> Ledger<T> {
     }
 
     /// What would be freed beside a stream's own reservation if it left.
-    pub(super) fn held_alone(&self, held: &Committed) -> Vec<(Demand, Placement)> {
+    pub(super) fn held_alone(&self, held: &Committed) -> Vec<(Demand, CyclePlacement)> {
         let shares = held
             .shares()
             .filter_map(|key| Some((key, self.shares.get(&key).filter(|share| share.holders == 1)?)));
@@ -189,24 +193,24 @@ impl<T> Ledger<T> {
     }
 
     /// What each feed, and each fault reserve that members share, has reserved.
-    pub(super) fn shared_demands(&self) -> impl Iterator<Item = (Demand, Placement)> {
+    pub(super) fn shared_demands(&self) -> impl Iterator<Item = (Demand, CyclePlacement)> {
         self.shares.iter().map(|(key, share)| (self.demand_for(&share.workload, key.part()), share.at))
     }
 
     /// What a member that has paused holds. It will have to read for itself, so it holds disk time if there is any.
-    pub(super) fn part_to_hold(&self, held: &Committed, present: Cycle) -> Part {
-        let whole = self.demand_for(&held.workload, Part::WHOLE).mean();
+    pub(super) fn part_to_hold(&self, held: &Committed, present: Cycle) -> Activities {
+        let whole = self.demand_for(&held.workload, Activities::WHOLE).mean();
         if self.start_set(&whole, StartSet::consecutive(present, 1), present).is_ok() {
-            Part::WHOLE
+            Activities::WHOLE
         } else {
-            Part::SENDS
+            Activities::SENDS
         }
     }
 
     /// The feed that a committed stream takes its blocks from.
     pub(in crate::admission) fn feed_of(&self, stream: StreamId) -> Option<FeedPlan> {
         let id = self.committed.get(&stream)?.feed?;
-        let Placement { start, opening } = self.shares.get(&ShareKey::Feed(id))?.at;
+        let CyclePlacement { start, opening } = self.shares.get(&ShareKey::Feed(id))?.at;
         Some(FeedPlan { id, start, opening, retention: self.model.retention() })
     }
 }

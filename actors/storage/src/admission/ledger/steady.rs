@@ -4,12 +4,12 @@ use cadmus_protocol::messages::admission::Lease;
 use cadmus_protocol::messages::recording::ReserveRate;
 use cadmus_protocol::{ClusterTime, Cycle, Error, Peer, Result, StartSet, StreamId};
 
-use super::{CycleTable, Demand, Ledger, MAX_STREAMS, Placement};
+use super::{AdmissionLedger, CyclePlacement, CycleTable, Demand, MAX_STREAMS};
 
 /// A constant term lies nowhere in particular.
-pub(super) const ALWAYS: Placement = Placement { start: Cycle(0), opening: Cycle(0) };
+pub(super) const ALWAYS: CyclePlacement = CyclePlacement { start: Cycle(0), opening: Cycle(0) };
 
-pub(super) struct Steady {
+pub(super) struct SteadyReservation {
     pub(super) client: Peer,
     pub(super) lease_ends: ClusterTime,
     pub(super) request: ReserveRate,
@@ -18,7 +18,7 @@ pub(super) struct Steady {
     pub(super) demand: Demand,
 }
 
-impl<T> Ledger<T> {
+impl<T> AdmissionLedger<T> {
     /// Reserves `request` from the next cycle on. Returns false if the client has that reservation already.
     pub(in crate::admission) fn reserve_steady(
         &mut self,
@@ -46,7 +46,10 @@ impl<T> Ledger<T> {
         self.start_set(&demand, StartSet::consecutive(present + 1, 1), present + 1)
             .map_err(|resource| self.refusal(resource, &demand, present))?;
         self.apply(&demand, ALWAYS, CycleTable::add);
-        self.steady.insert(stream, Steady { client, lease_ends: now + Lease::TERM, request, remote, demand });
+        self.steady.insert(
+            stream,
+            SteadyReservation { client, lease_ends: now + Lease::TERM, request, remote, demand },
+        );
         Ok(true)
     }
 

@@ -73,13 +73,18 @@ fn workload(disk: DiskNo) -> Workload {
     }
 }
 
-fn ledger(model: CostModel) -> Ledger<()> {
-    Ledger::new(NodeId(1), Arc::new(model))
+fn ledger(model: CostModel) -> AdmissionLedger<()> {
+    AdmissionLedger::new(NodeId(1), Arc::new(model))
 }
 
-fn prepare(ledger: &mut Ledger<()>, stream: u64, attempt: u32, workload: Workload) -> Result<StartSet> {
+fn prepare(
+    ledger: &mut AdmissionLedger<()>,
+    stream: u64,
+    attempt: u32,
+    workload: Workload,
+) -> Result<StartSet> {
     let candidates = StartSet::consecutive(OPENING, 4);
-    let application = Application {
+    let request = ReservationRequest {
         stream: StreamId(stream),
         attempt: Attempt(attempt),
         client: CLIENT,
@@ -89,16 +94,16 @@ fn prepare(ledger: &mut Ledger<()>, stream: u64, attempt: u32, workload: Workloa
         speed: Speed::NORMAL,
         on_commit: (),
     };
-    ledger.prepare(application, NOW, Error::DiskFull)
+    ledger.prepare(request, NOW, Error::DiskFull)
 }
 
-fn admit(ledger: &mut Ledger<()>, stream: u64, workload: Workload) -> Result<()> {
+fn admit(ledger: &mut AdmissionLedger<()>, stream: u64, workload: Workload) -> Result<()> {
     prepare(ledger, stream, 0, workload)?;
     ledger.commit(StreamId(stream), Attempt(0), NOW).map(drop)
 }
 
 /// Admits streams numbered from 0 until one is refused.
-fn fill(ledger: &mut Ledger<()>, workload: impl Fn(u64) -> Workload) -> (u64, Refusal) {
+fn fill(ledger: &mut AdmissionLedger<()>, workload: impl Fn(u64) -> Workload) -> (u64, Refusal) {
     let refused = |stream| match admit(ledger, stream, workload(stream)) {
         Err(Error::Refused(refusal)) => Some((stream, refusal)),
         other => other.map(|()| None).unwrap(),
@@ -106,7 +111,7 @@ fn fill(ledger: &mut Ledger<()>, workload: impl Fn(u64) -> Workload) -> (u64, Re
     (0..1000).find_map(refused).expect("the node never filled")
 }
 
-fn full_node() -> Ledger<()> {
+fn full_node() -> AdmissionLedger<()> {
     let mut ledger = ledger(paper_node(ByteSize::kib(1056)));
     fill(&mut ledger, |_| workload(DISK));
     ledger
@@ -225,14 +230,14 @@ fn a_paused_stream_holds_its_slot_until_the_time_out() {
 }
 
 /// A node with a cache, and a title that all its streams play.
-fn sharing_node(cache: ByteSize) -> (Ledger<()>, Workload) {
+fn sharing_node(cache: ByteSize) -> (AdmissionLedger<()>, Workload) {
     (
         ledger(CostModel { cache, cores: 1000.0, link: Some(BitRate::mbit(200)), ..paper_node(AMPLE) }),
         workload(DISK),
     )
 }
 
-fn reserved(ledger: &Ledger<()>, resource: Resource) -> Amount {
+fn reserved(ledger: &AdmissionLedger<()>, resource: Resource) -> Amount {
     ledger.accounts[&resource].table.normal(OPENING + 30)
 }
 
@@ -312,11 +317,11 @@ fn a_returning_disk_is_added_once_if_it_fits_and_a_refusal_changes_nothing() {
     let mut ledger = ledger(model);
     admit(&mut ledger, 1000, workload(other)).unwrap();
     let at = ledger.committed[&StreamId(1000)].at;
-    let add = |ledger: &mut Ledger<()>, attempt| {
+    let add = |ledger: &mut AdmissionLedger<()>, attempt| {
         let work = DiskWorkload { is_added: true, ..workload(DISK).disks.remove(0) };
         ledger.add_disk(StreamId(1000), Attempt(attempt), work, at, NOW, Error::DiskFull)
     };
-    let reserved = |ledger: &Ledger<()>| ledger.usage(OPENING, 70, |_| None);
+    let reserved = |ledger: &AdmissionLedger<()>| ledger.usage(OPENING, 70, |_| None);
 
     let (count, _) = fill(&mut ledger, |_| workload(DISK));
     let full = reserved(&ledger);

@@ -1,7 +1,7 @@
 use super::*;
 use crate::DiskModel;
 use crate::disk::mechanism::Mechanism;
-use crate::disk::{Direction, Request};
+use crate::disk::{Direction, DiskRequest};
 
 const MIB: u64 = 1 << 20;
 
@@ -17,16 +17,16 @@ struct Simulated<F> {
     written: Vec<Range<u64>>,
 }
 
-impl<F: FnMut(Duration, Request) -> Duration> Simulated<F> {
+impl<F: FnMut(Duration, DiskRequest) -> Duration> Simulated<F> {
     fn transfer(&mut self, direction: Direction, range: Range<u64>) {
         self.now = (self.serve)(
             self.now,
-            Request { direction, offset: range.start, length: range.end - range.start },
+            DiskRequest { direction, offset: range.start, length: range.end - range.start },
         );
     }
 }
 
-impl<F: FnMut(Duration, Request) -> Duration> Probe for Simulated<F> {
+impl<F: FnMut(Duration, DiskRequest) -> Duration> DiskProbe for Simulated<F> {
     fn now(&self) -> Duration {
         self.now
     }
@@ -56,30 +56,30 @@ impl<F: FnMut(Duration, Request) -> Duration> Probe for Simulated<F> {
     }
 }
 
-fn small_file() -> Ground {
+fn small_file() -> MeasurementArea {
     let scratch = std::iter::once(MIB..33 * MIB).collect();
-    Ground { scratch, stored: Vec::new(), spans_device: false, said_to_rotate: false }
+    MeasurementArea { scratch, stored: Vec::new(), spans_device: false, said_to_rotate: false }
 }
 
 /// The profile, and how long measuring took.
 fn run(
-    ground: Ground,
+    area: MeasurementArea,
     effort: Effort,
     (channels, flush): (usize, Duration),
-    serve: impl FnMut(Duration, Request) -> Duration,
+    serve: impl FnMut(Duration, DiskRequest) -> Duration,
 ) -> (DiskProfile, Duration) {
-    let (scratch, written) = (ground.scratch.clone(), ground.stored.clone());
+    let (scratch, written) = (area.scratch.clone(), area.stored.clone());
     let mut disk = Simulated { now: Duration::ZERO, serve, channels, flush, scratch, written };
-    (measure(&mut disk, ground, effort).unwrap(), disk.now)
+    (measure(&mut disk, area, effort).unwrap(), disk.now)
 }
 
-fn on_drive(model: DiskModel, ground: Ground, effort: Effort) -> (DiskProfile, Duration) {
+fn on_drive(model: DiskModel, area: MeasurementArea, effort: Effort) -> (DiskProfile, Duration) {
     let mut drive = Mechanism::new(model);
-    run(ground, effort, (1, Duration::ZERO), |now, request| drive.serve(now, request, 1.0))
+    run(area, effort, (1, Duration::ZERO), |now, request| drive.serve(now, request, 1.0))
 }
 
 /// 100 µs for each request, then 1 GB/s for reads and half of that for writes.
-fn flash(now: Duration, request: Request) -> Duration {
+fn flash(now: Duration, request: DiskRequest) -> Duration {
     let per_byte = if request.direction == Direction::Read { 1 } else { 2 };
     now + Duration::from_nanos(100_000 + request.length * per_byte)
 }
@@ -88,7 +88,7 @@ fn flash(now: Duration, request: Request) -> Duration {
 fn share_of_bound(model: DiskModel, profile: &DiskProfile, length: u64) -> f64 {
     let (mut drive, mut taken, mut bound) = (Mechanism::new(model), Duration::ZERO, profile.stroke);
     for offset in (1..20).map(|step| model.capacity().0 / 20 * step) {
-        taken = drive.serve(Duration::ZERO, Request { direction: Direction::Read, offset, length }, 1.0);
+        taken = drive.serve(Duration::ZERO, DiskRequest { direction: Direction::Read, offset, length }, 1.0);
         bound += profile.read_time(offset, ByteSize(length));
     }
     taken.div_duration_f64(bound)
@@ -112,8 +112,11 @@ fn a_thorough_look_at_a_device_finds_its_zones_and_its_stroke() {
     for model in [DiskModel::Hdd, DiskModel::St12550n] {
         let stride = (model.capacity().0 - 30 * MIB) / 16 / MIB * MIB;
         let scratch = (0..=16).map(|edge| edge * stride..edge * stride + 30 * MIB).collect();
-        let (profile, taken) =
-            on_drive(model, Ground { scratch, spans_device: true, ..small_file() }, Effort::Thorough);
+        let (profile, taken) = on_drive(
+            model,
+            MeasurementArea { scratch, spans_device: true, ..small_file() },
+            Effort::Thorough,
+        );
         assert!(taken < Duration::from_secs(17), "{model}: {taken:?}");
         let [outer, inner] = [0, u64::MAX].map(|offset| profile.transfer_time(offset, ByteSize::mib(1)));
         assert!((1.5..2.2).contains(&inner.div_duration_f64(outer)), "{model}: {outer:?} and {inner:?}");
@@ -151,8 +154,8 @@ fn rare_hiccups_lower_the_promise_without_making_flash_a_platter() {
 #[test]
 fn a_drive_that_answers_from_its_cache_is_given_away_by_its_flushes() {
     let access = |said_to_rotate, flush_millis| {
-        let ground = Ground { said_to_rotate, ..small_file() };
-        run(ground, Effort::Quick, (1, Duration::from_millis(flush_millis)), flash).0.access
+        let area = MeasurementArea { said_to_rotate, ..small_file() };
+        run(area, Effort::Quick, (1, Duration::from_millis(flush_millis)), flash).0.access
     };
     assert!(access(true, 9) > DiskModel::Hdd.profile().access);
     assert!(access(true, 0).max(access(false, 9)) < Duration::from_millis(1));
@@ -167,8 +170,8 @@ fn a_disk_that_takes_a_second_for_anything_is_asked_only_a_few_times() {
 
 #[test]
 fn a_slow_stretch_of_solid_state_sets_the_rate_of_all_of_it() {
-    let ground = Ground { scratch: std::iter::once(0..512 * MIB).collect(), ..small_file() };
-    let (profile, _) = run(ground, Effort::Thorough, (8, Duration::ZERO), |now, request| {
+    let area = MeasurementArea { scratch: std::iter::once(0..512 * MIB).collect(), ..small_file() };
+    let (profile, _) = run(area, Effort::Thorough, (8, Duration::ZERO), |now, request| {
         let is_slow = (256 * MIB..384 * MIB).contains(&request.offset);
         flash(now, request) + Duration::from_nanos(if is_slow { request.length } else { 0 })
     });
@@ -179,12 +182,16 @@ fn a_slow_stretch_of_solid_state_sets_the_rate_of_all_of_it() {
 fn neither_one_stall_nor_a_tiny_stored_piece_sets_the_rate() {
     let (calm, _) = run(small_file(), Effort::Thorough, (8, Duration::ZERO), flash);
     let stored = std::iter::once(1 << 30..(1 << 30) + 4096).collect();
-    let (profile, _) =
-        run(Ground { stored, ..small_file() }, Effort::Thorough, (8, Duration::ZERO), |now, request| {
+    let (profile, _) = run(
+        MeasurementArea { stored, ..small_file() },
+        Effort::Thorough,
+        (8, Duration::ZERO),
+        |now, request| {
             let stalls =
                 request.direction == Direction::Read && (request.offset, request.length) == (9 * MIB, MIB);
             flash(now, request) + Duration::from_secs(stalls.into())
-        });
+        },
+    );
     let share = profile.zones[0].rate.0 as f64 / calm.zones[0].rate.0 as f64;
     assert!((0.95..1.05).contains(&share), "{share}");
 }

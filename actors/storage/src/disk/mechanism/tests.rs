@@ -7,8 +7,8 @@ use crate::DiskProfile;
 
 const ROTATION: Duration = Duration::from_nanos(8_333_333);
 
-fn read(offset: u64, length: u64) -> Request {
-    Request { direction: Direction::Read, offset, length }
+fn read(offset: u64, length: u64) -> DiskRequest {
+    DiskRequest { direction: Direction::Read, offset, length }
 }
 
 fn assert_close(found: Duration, expected: Duration) {
@@ -21,7 +21,7 @@ fn sweeps(model: DiskModel, profile: &DiskProfile, largest: u64) -> Vec<f64> {
     let (mut random, pages) = (SmallRng::seed_from_u64(6), (model.capacity().0 - largest) / 4096);
     let sweep = |index| {
         let count = random.random_range(2..40);
-        let request = |_| Request {
+        let request = |_| DiskRequest {
             direction: if random.random() { Direction::Read } else { Direction::Write },
             offset: random.random_range(0..pages) * 4096,
             length: random.random_range(1..=largest / 4096) * 4096,

@@ -2,7 +2,7 @@ use cadmus_protocol::ClientId;
 
 use super::*;
 use crate::DiskOrder;
-use crate::schedule::slots::Slots;
+use crate::schedule::slots::SlotOrder;
 
 const BULK: Claim = Claim::Slack(Urgency::Bulk);
 const PROMPT: Claim = Claim::Slack(Urgency::Prompt);
@@ -26,7 +26,7 @@ impl Device {
         Self::with(DiskOrder::Scan.rules())
     }
 
-    fn with(order: Box<dyn Order>) -> Self {
+    fn with(order: Box<dyn OrderPolicy>) -> Self {
         let millis = Duration::from_millis;
         let limits = Limits {
             cycle: CycleLength::default(),
@@ -45,7 +45,7 @@ impl Device {
 
     fn submit(&mut self, name: &'static str, claim: Claim, millis: u64, position: u64, user: u64) {
         let (cost, user) = (Duration::from_millis(millis), Peer::Client(ClientId(user)));
-        self.timeline.submit(Job { claim, cost, position, user, work: name });
+        self.timeline.submit(DeviceJob { claim, cost, position, user, work: name });
     }
 
     fn submit_many(&mut self, name: &'static str, claim: Claim, count: usize, millis: u64) {
@@ -244,7 +244,7 @@ fn under_cscan_a_prompt_request_waits_until_the_sweep_reaches_it() {
 #[test]
 fn sends_wait_for_their_slots_but_never_so_long_that_the_cycle_overruns() {
     let ends = |slots: [u64; 4], millis, bulk| {
-        let mut device = Device::with(Box::new(Slots(4.try_into().unwrap())));
+        let mut device = Device::with(Box::new(SlotOrder(4.try_into().unwrap())));
         slots.iter().for_each(|slot| device.submit("send", reserved(0), millis, *slot, 0));
         device.submit_many("bulk", BULK, bulk, 70);
         device.run_until(2000);

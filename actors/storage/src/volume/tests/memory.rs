@@ -7,7 +7,7 @@ pub(super) use cadmus_database::sim::{Loss, Trouble};
 use redb::StorageBackend;
 
 use super::*;
-use crate::volume::hardware::Hardware;
+use crate::volume::hardware::PhysicalDevice;
 use crate::volume::medium::Medium;
 
 /// The two media of one volume.
@@ -49,8 +49,11 @@ impl MemoryDisk {
     }
 
     pub(super) fn mount_with(&self, config: VolumeConfig, workers: Workers) -> Result<Volume, VolumeError> {
-        let media =
-            Media { data: self.data.clone(), tables: self.tables.clone(), hardware: Hardware::default() };
+        let media = VolumeFiles {
+            data: self.data.clone(),
+            tables: self.tables.clone(),
+            hardware: PhysicalDevice::default(),
+        };
         Ok(Volume::on(media.mount(&config, ID)?, workers, config.emulate))
     }
 

@@ -5,7 +5,7 @@ use futures_util::{FutureExt, poll};
 use tokio::time::timeout;
 
 use super::*;
-use crate::volume::tables::{Omitted, Record};
+use crate::volume::tables::{Omitted, PieceRecord};
 
 const BLOCK: u64 = 16 * KIB;
 
@@ -209,10 +209,10 @@ async fn a_hundred_thousand_pieces_and_a_long_one_cost_few_bytes_each() {
     let record = |first_page: u64, count: u32| {
         let entry = |number| {
             let block = Block { number: BlockNo(number), ..sample.clone() };
-            Entry::new(&block, (first_page + u64::from(number)) * 4 * KIB)
+            BlockEntry::new(&block, (first_page + u64::from(number)) * 4 * KIB)
         };
         let (omitted, entries) = (Omitted::default(), (0..count).map(entry).collect());
-        Record { block_size: unit(4 * KIB), label: vec![7; 100], omitted, entries }
+        PieceRecord { block_size: unit(4 * KIB), label: vec![7; 100], omitted, entries }
     };
     let mut records = vec![record(1, 7_200)];
     records.extend((0..99_999).map(|index| record(7_201 + index * 4, 4)));
@@ -264,13 +264,13 @@ async fn a_sync_and_a_read_at_the_end_of_a_day_touch_about_as_much_of_the_tables
         let (volume, count) = (disk.mount().unwrap(), 2 * seconds);
         // The blocks are never read, so they can lie beyond the end of the data.
         let entry = |number| {
-            Entry::new(
+            BlockEntry::new(
                 &Block { number: BlockNo(number), ..sample.clone() },
                 (1 << 40) + u64::from(number) * 8 * KIB,
             )
         };
         let (omitted, entries) = (Omitted::default(), (0..count).map(entry).collect());
-        let record = Record { block_size: unit(4 * KIB), label: Vec::new(), omitted, entries };
+        let record = PieceRecord { block_size: unit(4 * KIB), label: Vec::new(), omitted, entries };
         volume.store().tables.store([(A, Some(&record))]).unwrap();
 
         let touched = || disk.tables.bytes_read() + disk.tables.bytes_written();

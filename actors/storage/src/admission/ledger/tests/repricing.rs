@@ -4,7 +4,7 @@ use cadmus_protocol::messages::recording::{Flow, ReserveRate};
 use super::*;
 
 /// A node with a reservation of each kind: alone, in a feed, paused, steady and prepared.
-fn busy_node(model: CostModel) -> Ledger<()> {
+fn busy_node(model: CostModel) -> AdmissionLedger<()> {
     let mut ledger = ledger(model);
     let title = workload(DISK);
     (0..4).for_each(|stream| admit(&mut ledger, stream, title.clone()).unwrap());
@@ -32,7 +32,7 @@ fn a_node_that_is_repriced_is_as_one_that_had_those_prices_all_along() {
         model.cpu.per_block = Duration::from_millis(access_millis);
         model
     };
-    let usage = |ledger: &Ledger<()>| ledger.usage(OPENING, 70, |_| None);
+    let usage = |ledger: &AdmissionLedger<()>| ledger.usage(OPENING, 70, |_| None);
     let mut ledger = busy_node(model(8, 4.0));
     assert_ne!(usage(&ledger), usage(&busy_node(model(1, 8.0))));
     ledger.reprice(Arc::new(model(1, 8.0)));

@@ -8,30 +8,30 @@ use cadmus_protocol::{BlockNo, BlockSize};
 use super::LogicalZones;
 use super::allocator::Allocator;
 use super::extent::Extent;
-use super::piece::Entry;
+use super::piece::BlockEntry;
 
 /// The most that is set aside at once for a piece that outgrows what was expected.
 const LARGEST_EXTENSION: u64 = 64 << 20;
 
 /// Orders the events of one volume.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Ticket(pub(super) u64);
+pub(super) struct SequenceNo(pub(super) u64);
 
 /// The blocks written since a piece was opened, and the space set aside for more. No table names either.
 #[derive(Debug)]
-pub(super) struct Draft {
-    pub(super) opened: Ticket,
+pub(super) struct UnsyncedPiece {
+    pub(super) opened: SequenceNo,
     pub(super) block_size: BlockSize,
     set_aside: VecDeque<Extent>,
-    written: BTreeMap<BlockNo, (Ticket, Entry)>,
+    written: BTreeMap<BlockNo, (SequenceNo, BlockEntry)>,
     placed: u64,
     last_end: Option<u64>,
     /// Whether it is synced as it grows, so that a short block will soon be replaced.
     growing: bool,
 }
 
-impl Draft {
-    pub(super) fn new(opened: Ticket, block_size: BlockSize) -> Self {
+impl UnsyncedPiece {
+    pub(super) fn new(opened: SequenceNo, block_size: BlockSize) -> Self {
         let (set_aside, written) = Default::default();
         Self { opened, block_size, set_aside, written, placed: 0, last_end: None, growing: false }
     }
@@ -119,7 +119,7 @@ impl Draft {
     }
 
     /// Notes a finished write. Of two writes of one block, the one that was placed later stays.
-    pub(super) fn record(&mut self, allocator: &mut Allocator, placed: Ticket, entry: Entry) {
+    pub(super) fn record(&mut self, allocator: &mut Allocator, placed: SequenceNo, entry: BlockEntry) {
         if self.written.get(&entry.number()).is_some_and(|(other, _)| *other > placed) {
             allocator.release(entry.extent());
         } else if let Some((_, replaced)) = self.written.insert(entry.number(), (placed, entry)) {
@@ -128,13 +128,13 @@ impl Draft {
     }
 
     /// Gives back what was set aside and not used, and returns what was written, in order of number.
-    pub(super) fn close(mut self, allocator: &mut Allocator) -> Vec<Entry> {
+    pub(super) fn close(mut self, allocator: &mut Allocator) -> Vec<BlockEntry> {
         self.trim(allocator);
         self.written.into_values().map(|(_, entry)| entry).collect()
     }
 
     /// Returns what was written, in order of number, and goes on.
-    pub(super) fn take_written(&mut self) -> Vec<Entry> {
+    pub(super) fn take_written(&mut self) -> Vec<BlockEntry> {
         self.growing = true;
         std::mem::take(&mut self.written).into_values().map(|(_, entry)| entry).collect()
     }

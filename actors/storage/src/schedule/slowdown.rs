@@ -6,13 +6,13 @@ use cadmus_protocol::DiskState;
 
 /// Compares the time that recent reads took with the time that they were expected to take.
 #[derive(Debug, Default)]
-pub(super) struct Pace {
+pub(super) struct SlowdownTracker {
     expected: Duration,
     actual: Duration,
     failures_in_a_row: u32,
 }
 
-impl Pace {
+impl SlowdownTracker {
     /// Counted as read at the expected speed, so that a few short reads that were held up prove nothing.
     const PRIOR: Duration = Duration::from_millis(50);
     /// One read counts as at most this many times as slow, since it may only have waited for a processor.
@@ -64,7 +64,7 @@ mod tests {
 
     #[test]
     fn a_busy_disk_that_slows_down_is_noticed_and_later_forgiven() {
-        let mut pace = Pace::default();
+        let mut pace = SlowdownTracker::default();
         for _ in 0..10 {
             pace.record(SECOND / 4, SECOND, false);
             pace.age(SECOND);
@@ -77,14 +77,14 @@ mod tests {
 
     #[test]
     fn one_short_read_that_was_held_up_proves_little() {
-        let mut pace = Pace::default();
+        let mut pace = SlowdownTracker::default();
         pace.record(Duration::from_micros(300), Duration::from_millis(30), false);
         assert!(pace.slowdown() < 1.1);
     }
 
     #[test]
     fn a_disk_that_hangs_or_keeps_failing_has_failed() {
-        let mut pace = Pace::default();
+        let mut pace = SlowdownTracker::default();
         assert_eq!(pace.state(5 * SECOND), DiskState::Failed);
         (0..8).for_each(|_| pace.record(SECOND, SECOND, true));
         assert_eq!(pace.state(Duration::ZERO), DiskState::Failed);

@@ -7,77 +7,77 @@ use cadmus_protocol::{Block, BlockNo, BlockSize, ByteSize, Error, ObjectId, Resu
 
 use super::LogicalZones;
 use super::allocator::Allocator;
-use super::draft::{Draft, Ticket};
 use super::extent::{Extent, aligned};
-use super::piece::{Entry, Piece};
+use super::piece::{BlockEntry, Piece};
+use super::unsynced::{SequenceNo, UnsyncedPiece};
 
 /// The state of a volume that is kept in memory only.
 #[derive(Debug)]
-pub(super) struct Ledger {
+pub(super) struct SpaceMap {
     server: ServerId,
     pub(super) allocator: Allocator,
     zones: LogicalZones,
     /// How far the data file is known to reach. Nothing is written beyond.
     pub(super) file_end: u64,
-    last_ticket: Ticket,
-    drafts: BTreeMap<ObjectId, Draft>,
+    last_sequence: SequenceNo,
+    drafts: BTreeMap<ObjectId, UnsyncedPiece>,
     readers: BTreeMap<ObjectId, Readers>,
-    last_failed_flush: Ticket,
+    last_failed_flush: SequenceNo,
 }
 
 /// The holders of one object's pieces, old and current.
 #[derive(Debug, Default)]
 struct Readers {
-    holds: BTreeSet<Ticket>,
+    holds: BTreeSet<SequenceNo>,
     current: Weak<Piece>,
-    last_change: Ticket,
+    last_change: SequenceNo,
     /// Extents that no table names, each free once every earlier hold has gone. Oldest first.
-    retired: VecDeque<(Ticket, Vec<Extent>)>,
+    retired: VecDeque<(SequenceNo, Vec<Extent>)>,
 }
 
 /// Where a block is to be written.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Placement {
+pub(super) struct BlockPlacement {
     pub(super) extent: Extent,
-    ticket: Ticket,
+    sequence: SequenceNo,
 }
 
 /// What a piece held when it was closed for its sync.
 #[derive(Debug)]
 pub(super) struct Closed {
-    pub(super) opened: Ticket,
+    pub(super) opened: SequenceNo,
     pub(super) block_size: BlockSize,
-    pub(super) entries: Vec<Entry>,
+    pub(super) entries: Vec<BlockEntry>,
 }
 
-impl Ledger {
+impl SpaceMap {
     pub(super) fn new(server: ServerId, allocator: Allocator, zones: LogicalZones, file_end: u64) -> Self {
         Self {
             server,
             allocator,
             zones,
             file_end,
-            last_ticket: Ticket::default(),
+            last_sequence: SequenceNo::default(),
             drafts: BTreeMap::new(),
             readers: BTreeMap::new(),
-            last_failed_flush: Ticket::default(),
+            last_failed_flush: SequenceNo::default(),
         }
     }
 
-    fn ticket(&mut self) -> Ticket {
-        self.last_ticket.0 += 1;
-        self.last_ticket
+    fn next_sequence(&mut self) -> SequenceNo {
+        self.last_sequence.0 += 1;
+        self.last_sequence
     }
 
     /// Opens a piece for writing, and says whether it was closed until now.
     pub(super) fn open(&mut self, object: ObjectId, block_size: BlockSize) -> Result<bool> {
-        let ticket = self.ticket();
+        let sequence = self.next_sequence();
         match self.drafts.entry(object) {
             btree_map::Entry::Occupied(draft) => {
                 check_block_size(object, draft.get().block_size, block_size).map(|()| false)
             }
             btree_map::Entry::Vacant(vacancy) => {
-                vacancy.insert(Draft::new(ticket, block_size));
+                vacancy.insert(UnsyncedPiece::new(sequence, block_size));
                 Ok(true)
             }
         }
@@ -92,12 +92,12 @@ impl Ledger {
     }
 
     pub(super) fn next_offset(&self, object: ObjectId) -> u64 {
-        self.drafts.get(&object).and_then(Draft::next_offset).unwrap_or(self.allocator.top())
+        self.drafts.get(&object).and_then(UnsyncedPiece::next_offset).unwrap_or(self.allocator.top())
     }
 
     /// Takes a place for `block`. The caller owns it until [`record`](Self::record) succeeds.
-    pub(super) fn place(&mut self, object: ObjectId, block: &Block) -> Result<Placement> {
-        let ticket = self.ticket();
+    pub(super) fn place(&mut self, object: ObjectId, block: &Block) -> Result<BlockPlacement> {
+        let sequence = self.next_sequence();
         let draft = self.drafts.get_mut(&object).ok_or_else(|| not_open(self.server, object))?;
         let (number, size, most) = (block.number, block.size().0, draft.block_size.size().0);
         if !(1..=most).contains(&size) {
@@ -114,14 +114,23 @@ impl Ledger {
         } else {
             draft.place(&mut self.allocator, aligned(size))
         };
-        Ok(Placement { extent: extent.ok_or(Error::DiskFull(self.server))?, ticket })
+        Ok(BlockPlacement { extent: extent.ok_or(Error::DiskFull(self.server))?, sequence })
     }
 
     /// Adds a written block to its piece, unless that has been closed since the block was placed.
-    pub(super) fn record(&mut self, object: ObjectId, placement: Placement, block: &Block) -> Result<()> {
-        let draft = self.drafts.get_mut(&object).filter(|draft| draft.opened < placement.ticket);
+    pub(super) fn record(
+        &mut self,
+        object: ObjectId,
+        placement: BlockPlacement,
+        block: &Block,
+    ) -> Result<()> {
+        let draft = self.drafts.get_mut(&object).filter(|draft| draft.opened < placement.sequence);
         let draft = draft.ok_or_else(|| not_open(self.server, object))?;
-        draft.record(&mut self.allocator, placement.ticket, Entry::new(block, placement.extent.offset));
+        draft.record(
+            &mut self.allocator,
+            placement.sequence,
+            BlockEntry::new(block, placement.extent.offset),
+        );
         Ok(())
     }
 
@@ -134,16 +143,16 @@ impl Ledger {
 
     /// Takes the blocks that were written to a piece, which counts as opened now. The caller owns their extents.
     pub(super) fn renew(&mut self, object: ObjectId) -> Result<Closed> {
-        let ticket = self.ticket();
+        let sequence = self.next_sequence();
         let draft = self.drafts.get_mut(&object).ok_or_else(|| not_open(self.server, object))?;
-        let opened = std::mem::replace(&mut draft.opened, ticket);
+        let opened = std::mem::replace(&mut draft.opened, sequence);
         Ok(Closed { opened, block_size: draft.block_size, entries: draft.take_written() })
     }
 
     /// Closes a piece, if it is open, and frees what was written to it.
     pub(super) fn discard(&mut self, object: ObjectId) {
         if let Ok(closed) = self.close(object) {
-            self.release(closed.entries.iter().map(Entry::extent));
+            self.release(closed.entries.iter().map(BlockEntry::extent));
         }
     }
 
@@ -153,10 +162,10 @@ impl Ledger {
 
     /// The system reports lost writes once, to whoever flushes next, so they may belong to any open piece.
     pub(super) fn note_failed_flush(&mut self) {
-        self.last_failed_flush = self.ticket();
+        self.last_failed_flush = self.next_sequence();
     }
 
-    pub(super) fn flush_has_failed_since(&self, opened: Ticket) -> bool {
+    pub(super) fn flush_has_failed_since(&self, opened: SequenceNo) -> bool {
         self.last_failed_flush > opened
     }
 
@@ -165,21 +174,21 @@ impl Ledger {
         self.readers.get(&object).map_or_else(Weak::new, |readers| readers.current.clone())
     }
 
-    /// Keeps whatever the tables name for `object`, now or later, from reuse until [`let_go`](Self::let_go).
-    pub(super) fn hold(&mut self, object: ObjectId) -> Ticket {
-        let ticket = self.ticket();
-        self.readers.entry(object).or_default().holds.insert(ticket);
-        ticket
+    /// Keeps whatever the tables name for `object`, now or later, from reuse until [`release_hold`](Self::release_hold).
+    pub(super) fn hold(&mut self, object: ObjectId) -> SequenceNo {
+        let sequence = self.next_sequence();
+        self.readers.entry(object).or_default().holds.insert(sequence);
+        sequence
     }
 
     /// Offers a piece that was loaded under `hold` to later readers, unless it may be out of date.
-    pub(super) fn share(&mut self, object: ObjectId, hold: Ticket, piece: &Arc<Piece>) {
+    pub(super) fn share(&mut self, object: ObjectId, hold: SequenceNo, piece: &Arc<Piece>) {
         if let Some(readers) = self.readers.get_mut(&object).filter(|readers| readers.last_change < hold) {
             readers.current = Arc::downgrade(piece);
         }
     }
 
-    pub(super) fn let_go(&mut self, object: ObjectId, hold: Ticket) {
+    pub(super) fn release_hold(&mut self, object: ObjectId, hold: SequenceNo) {
         let Some(readers) = self.readers.get_mut(&object) else { return };
         readers.holds.remove(&hold);
         let oldest = readers.holds.first().copied();
@@ -195,12 +204,12 @@ impl Ledger {
 
     /// Notes that the tables of `object` have changed and no longer name `unnamed`.
     pub(super) fn retire(&mut self, object: ObjectId, unnamed: Vec<Extent>) {
-        let ticket = self.ticket();
+        let sequence = self.next_sequence();
         let Some(readers) = self.readers.get_mut(&object) else { return self.release(unnamed) };
         readers.current = Weak::new();
-        readers.last_change = ticket;
+        readers.last_change = sequence;
         if !unnamed.is_empty() {
-            readers.retired.push_back((ticket, unnamed));
+            readers.retired.push_back((sequence, unnamed));
         }
     }
 }

@@ -8,7 +8,7 @@ use cadmus_protocol::{BlockSize, ByteSize, ClientId, ClusterTime, Cycle, Peer};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-use super::timeline::{Job, Limits, Timeline};
+use super::timeline::{DeviceJob, Limits, Timeline};
 use crate::planning::NodeModel;
 
 const CYCLES: u64 = 200;
@@ -24,7 +24,7 @@ pub fn response_time(node: &NodeModel, reads: f64, size: ByteSize) -> Duration {
     let (disk, priced, cycle) = (&node.disk, node.order.price(&node.disk), node.cycle);
     let limits = Limits::new(cycle, node.reserves.boundary, node.reserves.disk, disk.stroke);
     let (mut timeline, mut random) = (Timeline::new(limits, node.order.rules()), SmallRng::seed_from_u64(1));
-    let job = |claim, size, position, asked: Option<ClusterTime>| Job {
+    let job = |claim, size, position, asked: Option<ClusterTime>| DeviceJob {
         claim,
         cost: priced.read_time(0, size),
         position,
@@ -44,7 +44,7 @@ pub fn response_time(node: &NodeModel, reads: f64, size: ByteSize) -> Duration {
                 timeline.submit(job(claim, BlockSize::INDEX.size(), position, Some(arrival)));
                 arrival = arrival + MEAN_INTERVAL.mul_f64(-(1.0 - random.random::<f64>()).ln());
             }
-            let Some(Job { position, work: (time, asked), .. }) = timeline.poll(now, now, 1.0) else {
+            let Some(DeviceJob { position, work: (time, asked), .. }) = timeline.poll(now, now, 1.0) else {
                 now = arrival.min(cycle.end_of(present));
                 continue;
             };
