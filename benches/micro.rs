@@ -17,7 +17,7 @@ use cadmus_protocol::{
 };
 use cadmus_runtime::{Authority, Call, Host, Place, Runtime, RuntimeConfig};
 use cadmus_storage::planning::{BlockLocations, NodeModel, PlannedNode, PlannedStream, response_time};
-use cadmus_storage::{CpuProfile, DiskModel, DiskOrder, Reserves};
+use cadmus_storage::{CpuProfile, DiskModel, DiskOrder, NodeResources, Reserves};
 use cadmus_stream::{PlannedItinerary, Smoothing};
 use criterion::{BatchSize, Criterion};
 use serde::{Deserialize, Serialize};
@@ -54,34 +54,38 @@ fn title() -> (StripedObject, Timetable) {
 
 fn node() -> NodeModel {
     NodeModel {
-        cycle: CycleLength::default(),
-        link: Some(BitRate::mbit(1000)),
-        cpu: CpuProfile::default(),
-        cores: 0.9,
-        reserves: Reserves::default(),
-        gateway_buffer: ByteSize::mib(1024),
+        resources: NodeResources {
+            cycle: CycleLength::default(),
+            link: Some(BitRate::mbit(1000)),
+            cpu: CpuProfile::default(),
+            cores: 0.9,
+            reserves: Reserves::default(),
+            gateway_buffer: ByteSize::mib(1024),
+            order: DiskOrder::default(),
+        },
         disks: 1,
         disk: DiskModel::Hdd.profile(),
         k_buffer: ByteSize::mib(1024),
-        order: DiskOrder::default(),
     }
 }
 
 fn planning(criterion: &mut Criterion) {
     let ((object, timetable), node) = (title(), node());
-    let displayed = timetable.displayed_set(BlockNo(0), Speed::NORMAL, node.cycle).unwrap();
+    let displayed = timetable.displayed_set(BlockNo(0), Speed::NORMAL, node.resources.cycle).unwrap();
     criterion.bench_function("smoothing/two hours", |bencher| {
         bencher.iter(|| Smoothing::for_displayed(black_box(&displayed)).read_set(&displayed).unwrap());
     });
-    let plan =
-        || PlannedItinerary::new(&object, black_box(&timetable), BlockNo(0), node.cycle, false).unwrap();
+    let plan = || {
+        PlannedItinerary::new(&object, black_box(&timetable), BlockNo(0), node.resources.cycle, false)
+            .unwrap()
+    };
     criterion.bench_function("schedule/read tables of two hours", |bencher| bencher.iter(plan));
     criterion.bench_function("schedule/200 disk cycles of 50 reads", |bencher| {
         bencher.iter(|| response_time(black_box(&node), 50.0, object.block_size.size()));
     });
 
     let (itinerary, mut ledger) = (plan(), PlannedNode::new(NODE, &node));
-    let (now, size) = (node.cycle.start_of(Cycle(100)), object.block_size.size());
+    let (now, size) = (node.resources.cycle.start_of(Cycle(100)), object.block_size.size());
     let (opening, starts) = itinerary.starts(now);
     let request = |number| PlannedStream {
         stream: StreamId(number),

@@ -92,13 +92,15 @@ impl Plan {
         let mut tally = self.fill(&mut cluster, &titles, &mut random, scale)?;
         tally.waits.sort();
 
-        let present = self.node.cycle.cycle_at(cluster.now);
+        let present = self.node.resources.cycle.cycle_at(cluster.now);
         let steady = present + STEADY.start..present + STEADY.end;
         let usage: Vec<_> = cluster.nodes.values().map(|node| node.usage(steady.clone())).collect();
         let memory = |node: &Vec<ResourceUsage>| {
             let held = |usage: &ResourceUsage| match usage.resource {
                 Resource::Buffer(_) => self.node.memory_at(peak(usage)),
-                Resource::GatewayBuffer => ByteSize((self.node.gateway_buffer.0 as f64 * peak(usage)) as u64),
+                Resource::GatewayBuffer => {
+                    ByteSize((self.node.resources.gateway_buffer.0 as f64 * peak(usage)) as u64)
+                }
                 _ => ByteSize(0),
             };
             node.iter().map(held).sum::<ByteSize>()

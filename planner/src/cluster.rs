@@ -30,7 +30,7 @@ impl PlannedCluster {
     pub(crate) fn new(plan: &Plan) -> Self {
         // Late enough that a stream's first reads, which precede its start cycle, do not fall before cycle 0 even with
         // the shortest cycle.
-        let now = plan.node.cycle.start_of(Cycle(32)) + plan.node.cycle.get() / 2;
+        let now = plan.node.resources.cycle.start_of(Cycle(32)) + plan.node.resources.cycle.get() / 2;
         Self {
             nodes: (1..=plan.nodes).map(NodeId).map(|id| (id, PlannedNode::new(id, &plan.node))).collect(),
             now,

@@ -57,7 +57,7 @@ impl Plan {
         };
         match choice {
             Choice::Order => {
-                DiskOrder::ALL.iter().for_each(|order| add(order, &|plan| plan.node.order = *order))
+                DiskOrder::ALL.iter().for_each(|order| add(order, &|plan| plan.node.resources.order = *order))
             }
             Choice::Layout => {
                 let widths = [2, 4, 8].into_iter().filter(|width| u32::from(*width) <= self.disks());
@@ -80,7 +80,9 @@ impl Plan {
                     let counts = [1, 2, 4, Arrangement::MAX_SETS].into_iter();
                     for sets in counts.filter(|sets| cycle.times((*sets).into()).as_secs() <= 4) {
                         let name = format!("cycle {cycle}, sets {sets}");
-                        add(&name, &|plan| (plan.node.cycle, plan.arrangement.sets) = (cycle, sets));
+                        add(&name, &|plan| {
+                            (plan.node.resources.cycle, plan.arrangement.sets) = (cycle, sets)
+                        });
                     }
                 }
             }

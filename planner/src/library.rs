@@ -29,7 +29,7 @@ impl PlacedTitle {
             &self.object,
             &self.stored.timetable,
             BlockNo(from),
-            plan.node.cycle,
+            plan.node.resources.cycle,
             plan.relayed,
         )
         .map_err(|error| match error {
@@ -41,8 +41,10 @@ impl PlacedTitle {
 
 /// Imports the titles of `plan`, of which there is at least one, onto disks that they fill to a half.
 pub(crate) fn import(plan: &Plan) -> Result<Vec<PlacedTitle>> {
-    let contents =
-        plan.contents.iter().map(|content| content.stored(plan.arrangement, plan.node.cycle).map(Rc::new));
+    let contents = plan
+        .contents
+        .iter()
+        .map(|content| content.stored(plan.arrangement, plan.node.resources.cycle).map(Rc::new));
     let contents = contents.collect::<Result<Vec<_>>>()?;
     let count = plan.title_count();
     let largest = contents

@@ -170,17 +170,19 @@ impl Core {
             });
         }
         disks::remember(&volumes, state)?;
-        let budgets = cadmus_storage::NodeConfig {
-            cycle: config.cycle,
-            link: config.link_rate,
-            cpu,
-            cores: config.cores,
-            reserves: config.reserves,
-            gateway_buffer: config.gateway_buffer,
+        let budgets = cadmus_storage::StorageConfig {
+            resources: cadmus_storage::NodeResources {
+                cycle: config.cycle,
+                link: config.link_rate,
+                cpu,
+                cores: config.cores,
+                reserves: config.reserves,
+                gateway_buffer: config.gateway_buffer,
+                order: config.disk_order,
+            },
             cache: config.cache,
             pause_timeout: config.pause_timeout,
             overbook: config.overbook,
-            disk_order: config.disk_order,
             send_slots: config.send_slots,
             disks,
         };

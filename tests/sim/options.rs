@@ -9,7 +9,7 @@ use cadmus::config::NodeConfig;
 use cadmus::protocol::messages::repair::Restripe;
 use cadmus::protocol::{Arrangement, BitRate, ByteSize, Copies, Striping};
 use cadmus_planner::{Content, NodeModel, Plan, Zoning};
-use cadmus_storage::{CpuProfile, DiskModel, DiskOrder, LogicalZones, Reserves};
+use cadmus_storage::{CpuProfile, DiskModel, DiskOrder, LogicalZones, NodeResources, Reserves};
 use tokio::time::sleep;
 
 use crate::crowd::{Crowd, Title, scarce, seconds};
@@ -25,16 +25,18 @@ const TITLES: u32 = 6;
 /// Three nodes of one slow disk each.
 fn plan() -> Plan {
     let node = NodeModel {
-        cycle: CYCLE.parse().unwrap(),
-        link: None,
-        cpu: CpuProfile::default(),
-        cores: 0.9,
-        reserves: Reserves::default(),
-        gateway_buffer: ByteSize::mib(512),
+        resources: NodeResources {
+            cycle: CYCLE.parse().unwrap(),
+            link: None,
+            cpu: CpuProfile::default(),
+            cores: 0.9,
+            reserves: Reserves::default(),
+            gateway_buffer: ByteSize::mib(512),
+            order: DiskOrder::Scan,
+        },
         disks: 1,
         disk: MODEL.profile(),
         k_buffer: ByteSize::mib(256),
-        order: DiskOrder::Scan,
     };
     Plan { titles: Some(TITLES), ..Plan::new(3, node, Content::constant(RATE, LENGTH)) }
 }
@@ -43,7 +45,7 @@ fn plan() -> Plan {
 fn build(plan: &Plan) -> Builder {
     let (node, zones) = (plan.node.clone(), plan.zoning.zones());
     Cluster::of(plan.nodes).disks(node.disks).emulate(MODEL).configure(move |config: &mut NodeConfig| {
-        (config.cycle, config.disk_order) = (node.cycle, node.order);
+        (config.cycle, config.disk_order) = (node.resources.cycle, node.resources.order);
         for disk in &mut config.disks {
             (disk.zones, disk.buffer, disk.capacity) = (zones, node.k_buffer, None);
         }
@@ -107,17 +109,17 @@ fn scan_with_a_cyclic_layout_holds_at_its_limit() {
 
 #[test]
 fn cscan_holds_at_its_limit() {
-    holds_with(|plan| plan.node.order = DiskOrder::Cscan);
+    holds_with(|plan| plan.node.resources.order = DiskOrder::Cscan);
 }
 
 #[test]
 fn edf_holds_at_its_limit() {
-    holds_with(|plan| plan.node.order = DiskOrder::Edf);
+    holds_with(|plan| plan.node.resources.order = DiskOrder::Edf);
 }
 
 #[test]
 fn scan_edf_holds_at_its_limit() {
-    holds_with(|plan| plan.node.order = DiskOrder::ScanEdf);
+    holds_with(|plan| plan.node.resources.order = DiskOrder::ScanEdf);
 }
 
 #[test]
@@ -125,14 +127,14 @@ fn scan_edf_holds_at_the_limit_of_memory_which_it_divides_in_three() {
     holds_with(|plan| {
         plan.node.k_buffer = ByteSize::kib(9 * 16);
         let with_scan = plan.capacity().unwrap().streams;
-        plan.node.order = DiskOrder::ScanEdf;
+        plan.node.resources.order = DiskOrder::ScanEdf;
         assert_eq!(plan.capacity().unwrap().streams * 3, with_scan * 2);
     });
 }
 
 #[test]
 fn sorting_sets_hold_at_their_limit() {
-    holds_with(|plan| (plan.node.order, plan.arrangement.sets) = (DiskOrder::SortingSets, 2));
+    holds_with(|plan| (plan.node.resources.order, plan.arrangement.sets) = (DiskOrder::SortingSets, 2));
 }
 
 #[test]
@@ -159,7 +161,7 @@ fn long_more_disks_than_one_striping_group_hold_at_their_limit() {
     // Four titles for each disk, as the planner assumes, and long enough that it need not repeat them.
     let length = seconds(24);
     let mut plan = Plan { titles: Some(48), contents: vec![Content::constant(RATE, length)], ..plan() };
-    (plan.node.disks, plan.node.order) = (4, DiskOrder::Edf);
+    (plan.node.disks, plan.node.resources.order) = (4, DiskOrder::Edf);
     holds_at_its_limit(&plan, length, build(&plan));
 }
 
@@ -170,7 +172,7 @@ fn in_slots(cluster: Builder, slots: u8) -> Builder {
 #[test]
 fn sending_in_slots_holds_at_the_limit_of_the_links() {
     let mut plan = plan();
-    plan.node.link = Some(BitRate::mbit(4));
+    plan.node.resources.link = Some(BitRate::mbit(4));
     holds_at_its_limit(&plan, LENGTH, in_slots(build(&plan), 3).link(BitRate::mbit(4)));
 }
 

@@ -12,16 +12,15 @@ mod schedule;
 mod server;
 mod volume;
 
-pub use admission::{CpuProfile, Reserves};
 pub use disk::{DiskModel, DiskProfile, Effort, Faults, UnknownDiskModel, Zone};
-pub use node::{DiskConfig, NodeConfig, StorageNode};
-pub use schedule::DiskOrder;
+pub use node::{DiskConfig, StorageConfig, StorageNode};
+pub use schedule::{CpuProfile, DiskOrder, NodeResources, Reserves};
 pub use volume::{
     FileSystem, Location, LogicalZones, Piece, Salvage, Space, Volume, VolumeConfig, VolumeError, salvage,
 };
 
 /// The decisions of a node with no I/O, for a planner.
 pub mod planning {
-    pub use crate::admission::{BlockLocations, NodeModel, PlannedNode, PlannedStream};
-    pub use crate::schedule::response_time;
+    pub use crate::admission::{BlockLocations, PlannedNode, PlannedStream};
+    pub use crate::schedule::{NodeModel, response_time};
 }

@@ -5,39 +5,27 @@ use std::num::NonZeroU8;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cadmus_protocol::{BitRate, ByteSize, CycleLength, DiskInfo, DiskNo, Error, Pacing, Peer, Result};
+use cadmus_protocol::{ByteSize, CycleLength, DiskInfo, DiskNo, Error, Pacing, Peer, Result};
 use cadmus_runtime::{CycleClock, Runtime};
 use tokio::sync::watch;
 
-use crate::admission::{AdmissionController, ControllerParts, CostModel, DiskCosts, LocalDisk};
+use crate::admission::{AdmissionController, ControllerParts, LocalDisk};
 use crate::meters::Meters;
-use crate::schedule::{DiskQueue, DiskScheduler, LinkScheduler};
+use crate::schedule::{CostModel, DiskCosts, DiskQueue, DiskScheduler, LinkScheduler};
 use crate::server::{ServerParts, StorageServer};
-use crate::{CpuProfile, DiskOrder, DiskProfile, Reserves, Volume};
+use crate::{CpuProfile, DiskOrder, DiskProfile, NodeResources, Volume};
 
 /// What a node has to give to streams.
 #[derive(Clone)]
-pub struct NodeConfig {
-    /// The cluster's cycle length.
-    pub cycle: CycleLength,
-    /// The raw speed of the node's link. Without one, only the CPU limits what it sends.
-    pub link: Option<BitRate>,
-    /// What moving data costs the CPU.
-    pub cpu: CpuProfile,
-    /// How many cores the node may count on.
-    pub cores: f64,
-    /// What is kept from streams.
-    pub reserves: Reserves,
-    /// The memory for the viewers of the node's gateway.
-    pub gateway_buffer: ByteSize,
+pub struct StorageConfig {
+    /// All that it has beside its disks and its cache.
+    pub resources: NodeResources,
     /// The memory in which blocks are kept so that one read serves several viewers. Zero turns sharing off.
     pub cache: ByteSize,
     /// How long a paused stream holds its mean rate.
     pub pause_timeout: Duration,
     /// Multiplies every budget. Above 1 the node admits more than it can carry, which tests use to make blocks late.
     pub overbook: f64,
-    /// The order of each disk's reads.
-    pub disk_order: DiskOrder,
     /// The number of slots over which a cycle's sends are spread.
     pub send_slots: NonZeroU8,
     /// The disks.
@@ -69,21 +57,21 @@ pub struct StorageNode {
 
 impl StorageNode {
     /// Starts the actors. A node without disks needs them too, for its gateway's link and memory.
-    pub fn start(runtime: &Runtime, clock: &CycleClock, config: NodeConfig) -> Result<Self> {
+    pub fn start(runtime: &Runtime, clock: &CycleClock, config: StorageConfig) -> Result<Self> {
         let Peer::Node(node) = runtime.peer() else {
             return Err(Error::invalid("storage runs only under a node's certificate"));
         };
         let (publisher, model) = watch::channel(Arc::new(cost_model(&config)));
         let meters = Meters::default();
         let mut queues = BTreeMap::new();
-        config.link.inspect(|link| runtime.set_link_rate(*link));
+        config.resources.link.inspect(|link| runtime.set_link_rate(*link));
         let link = LinkScheduler::start(runtime, clock, &model, config.send_slots, &meters)?;
         let (mut schedulers, mut disks) = (BTreeMap::new(), BTreeMap::new());
         for DiskConfig { volume, .. } in &config.disks {
             let number = volume.server().disk;
             let device = model.borrow().disks[&number].device;
             let scheduler = schedulers.entry(device).or_insert_with(|| {
-                DiskScheduler::start(runtime, clock, &model, device, config.disk_order, &meters)
+                DiskScheduler::start(runtime, clock, &model, device, config.resources.order, &meters)
             });
             let disk = DiskQueue::new(scheduler.clone(), volume.clone(), model.clone());
             queues.insert(number, disk.clone());
@@ -94,7 +82,7 @@ impl StorageNode {
                 LocalDisk { volume: volume.clone(), server: StorageServer::start(parts, clock)? },
             );
         }
-        let NodeConfig { pause_timeout, overbook, cycle, disk_order, .. } = config;
+        let StorageConfig { pause_timeout, overbook, resources, .. } = config;
         let parts = ControllerParts {
             runtime: runtime.clone(),
             node,
@@ -105,7 +93,7 @@ impl StorageNode {
             overbook,
         };
         AdmissionController::start(parts, clock)?;
-        Ok(Self { queues, model: publisher, disk_order, meters, cycle })
+        Ok(Self { queues, model: publisher, disk_order: resources.order, meters, cycle: resources.cycle })
     }
 
     /// Prices all work by `cpu` from the next cycle on, that of streams which are playing included.
@@ -163,25 +151,14 @@ impl StorageNode {
     }
 }
 
-fn cost_model(config: &NodeConfig) -> CostModel {
+fn cost_model(config: &StorageConfig) -> CostModel {
     let costs = |disk: &DiskConfig| {
         let shares_device = |other: &&DiskConfig| {
             disk.volume.device().is_some() && other.volume.device() == disk.volume.device()
         };
         let device = config.disks.iter().find(shares_device).unwrap_or(disk).volume.server().disk;
-        let (profile, k_buffer) =
-            (config.disk_order.price(&disk.profile), config.disk_order.cycle_buffer(disk.k_buffer));
-        (disk.volume.server().disk, DiskCosts { device, profile, k_buffer, share: disk.share })
+        let costs = DiskCosts::new(device, &disk.profile, disk.k_buffer, disk.share, config.resources.order);
+        (disk.volume.server().disk, costs)
     };
-    let NodeConfig { cycle, link, cpu, cores, reserves, gateway_buffer, cache, .. } = *config;
-    CostModel {
-        cycle,
-        link,
-        cpu,
-        cores,
-        reserves,
-        gateway_buffer,
-        cache,
-        disks: config.disks.iter().map(costs).collect(),
-    }
+    CostModel::new(config.resources, config.cache, config.disks.iter().map(costs).collect())
 }

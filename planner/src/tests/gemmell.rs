@@ -131,13 +131,11 @@ fn admission_takes_sixteen_streams_in_four_sets_at_the_rate_of_table_6_and_no_mo
     // Reads of 52 KB, the nearest block, take a period of 930 ms by the thesis's formula.
     for (cycle, streams) in [(233.0, 16), (232.0, 12)] {
         let rate = BitRate::of(ByteSize::kib(52), millis(4.0 * cycle));
-        let node = NodeModel {
-            cycle: millis(cycle).try_into().unwrap(),
-            reserves: NO_RESERVES,
-            ..node(wren_6(1).profile())
-        };
+        let mut node = node(wren_6(1).profile());
+        node.resources.cycle = millis(cycle).try_into().unwrap();
+        node.resources.reserves = NO_RESERVES;
         let mut plan = Plan::new(1, node, Content::constant(BitRate(rate.0 - 1), SHORT));
-        (plan.arrangement.sets, plan.node.order) = (4, DiskOrder::SortingSets);
+        (plan.arrangement.sets, plan.node.resources.order) = (4, DiskOrder::SortingSets);
         assert_eq!(plan.capacity().unwrap().streams, streams);
     }
 }

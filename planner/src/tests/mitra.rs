@@ -14,8 +14,9 @@ fn a_full_seek_for_each_read_gives_the_streams_of_equation_3() {
     let admitted = |kib| {
         // A timetable counts whole milliseconds.
         let cycle = millis(rate.time_for(ByteSize::kib(kib)).as_millis() as f64).try_into().unwrap();
-        let node =
-            NodeModel { cycle, reserves: NO_RESERVES, order: DiskOrder::Edf, ..node(sheet().profile()) };
+        let mut node = node(sheet().profile());
+        node.resources =
+            NodeResources { cycle, reserves: NO_RESERVES, order: DiskOrder::Edf, ..node.resources };
         let capacity = Plan::new(1, node, Content::constant(rate, millis(1000.0))).capacity().unwrap();
         assert_eq!(capacity.block_size.size(), ByteSize::kib(kib));
         capacity.streams
@@ -38,7 +39,7 @@ fn memory_and_the_worst_start_are_those_of_equations_6_and_7() {
 #[test]
 fn sorting_sets_take_less_memory_and_start_sooner_with_the_same_blocks() {
     let (one, mut four) = (on_st12550n(1, 128), on_st12550n(1, 128));
-    (four.node.cycle, four.arrangement.sets) = ("250ms".parse().unwrap(), 4);
+    (four.node.resources.cycle, four.arrangement.sets) = ("250ms".parse().unwrap(), 4);
     let [one, four] = [one, four].map(|plan| plan.capacity().unwrap());
     assert_eq!(one.block_size, four.block_size);
     assert!(four.node_memory.0 * 3 < one.node_memory.0 && four.wait(1.0) < one.wait(1.0));

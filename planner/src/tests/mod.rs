@@ -7,7 +7,7 @@ mod reddy;
 use std::time::Duration;
 
 use cadmus_protocol::{BitRate, ByteSize, Copies, CycleLength, TimedBytes};
-use cadmus_storage::{CpuProfile, DiskModel, DiskOrder, DiskProfile, Reserves};
+use cadmus_storage::{CpuProfile, DiskModel, DiskOrder, DiskProfile, NodeResources, Reserves};
 
 use crate::*;
 
@@ -26,16 +26,18 @@ fn paper_rate(mbps: f64) -> BitRate {
 /// A node that only its one disk limits.
 fn node(disk: DiskProfile) -> NodeModel {
     NodeModel {
-        cycle: CycleLength::default(),
-        link: None,
-        cpu: CpuProfile::default(),
-        cores: 1.0,
-        reserves: Reserves::default(),
-        gateway_buffer: ByteSize::mib(1024),
+        resources: NodeResources {
+            cycle: CycleLength::default(),
+            link: None,
+            cpu: CpuProfile::default(),
+            cores: 1.0,
+            reserves: Reserves::default(),
+            gateway_buffer: ByteSize::mib(1024),
+            order: DiskOrder::Scan,
+        },
         disks: 1,
         disk,
         k_buffer: ByteSize::mib(1024),
-        order: DiskOrder::Scan,
     }
 }
 
@@ -52,8 +54,9 @@ fn two_nodes_of_the_prototype_carry_16_for_buffer_or_26_for_cpu() {
     for (k_buffer, expected) in [(ByteSize::kib(1056), (16, "buffer")), (ByteSize::mib(64), (26, "cpu"))] {
         let per_gb = |mbps| paper_rate(mbps).time_for(ByteSize(1_000_000_000));
         let mut plan = Plan { copies: Some(Copies::One), depth: 1.0, ..on_st12550n(2, 132) };
-        (plan.node.cpu.read_per_gb, plan.node.cpu.send_per_gb) = (per_gb(27.84), per_gb(36.42));
-        (plan.node.cpu.per_block, plan.node.k_buffer) = (Duration::ZERO, k_buffer);
+        (plan.node.resources.cpu.read_per_gb, plan.node.resources.cpu.send_per_gb) =
+            (per_gb(27.84), per_gb(36.42));
+        (plan.node.resources.cpu.per_block, plan.node.k_buffer) = (Duration::ZERO, k_buffer);
         let capacity = plan.capacity().unwrap();
         assert_eq!((capacity.streams, capacity.bottleneck), expected);
         let double_buffered = 2.0 * 132.0 * 1024.0 * f64::from(expected.0 / 2);
@@ -64,7 +67,7 @@ fn two_nodes_of_the_prototype_carry_16_for_buffer_or_26_for_cpu() {
 #[test]
 fn a_title_too_fast_for_the_link_gets_no_stream_and_names_it() {
     let mut plan = on_st12550n(1, 512);
-    plan.node.link = Some(BitRate::mbit(2));
+    plan.node.resources.link = Some(BitRate::mbit(2));
     let capacity = plan.capacity().unwrap();
     assert_eq!((capacity.streams, capacity.bottleneck), (0, "network"));
 }
@@ -72,11 +75,12 @@ fn a_title_too_fast_for_the_link_gets_no_stream_and_names_it() {
 #[test]
 fn a_gateway_that_passes_streams_on_can_run_out_of_memory() {
     let mut plan = Plan { relayed: true, ..on_st12550n(1, 128) };
-    plan.node.gateway_buffer = ByteSize(3 * plan.capacity().unwrap().client_buffer.0);
+    plan.node.resources.gateway_buffer = ByteSize(3 * plan.capacity().unwrap().client_buffer.0);
     let capacity = plan.capacity().unwrap();
     assert_eq!((capacity.streams, capacity.bottleneck), (3, "buffer"));
     assert!(
-        capacity.uses["gateway_buffer"].reserved > 0.99 && capacity.node_memory > plan.node.gateway_buffer
+        capacity.uses["gateway_buffer"].reserved > 0.99
+            && capacity.node_memory > plan.node.resources.gateway_buffer
     );
 }
 
@@ -89,7 +93,7 @@ fn a_short_clip_counts_only_the_streams_that_play_together() {
     });
     let contents = vec![Content::recorded(frames.collect(), ByteSize(250_000), millis(2000.0))];
     let mut plan = Plan { contents, ..on_st12550n(1, 1) };
-    plan.node.link = Some(BitRate::mbit(10));
+    plan.node.resources.link = Some(BitRate::mbit(10));
     let streams = plan.capacity().unwrap().streams;
     assert!((7..10).contains(&streams), "{streams} streams of 1 Mbit/s on a link of 10");
 }
@@ -99,7 +103,10 @@ fn the_recommended_cycle_is_longer_the_longer_viewers_will_wait() {
     let outcomes = on_st12550n(1, 128).compare(Choice::Cycle).unwrap();
     let [soon, late] = [3, 15].map(|seconds| recommend(&outcomes, Duration::from_secs(seconds)).unwrap());
     assert!(soon.capacity.wait(1.0).as_secs_f64() <= 3.0 && soon.plan.arrangement.sets > 1);
-    assert!(soon.plan.node.cycle < late.plan.node.cycle && soon.capacity.streams < late.capacity.streams);
+    assert!(
+        soon.plan.node.resources.cycle < late.plan.node.resources.cycle
+            && soon.capacity.streams < late.capacity.streams
+    );
     assert!(recommend(&outcomes, Duration::ZERO).is_none());
 }
 

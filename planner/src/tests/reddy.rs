@@ -16,10 +16,12 @@ fn cscan_and_scan_edf_carry_more_than_edf_and_scan_edf_answers_others_sooner() {
     // Table 1, with split access and so no wait for the rotation. A third of the stroke is the mean seek.
     let disk =
         DiskProfile::uniform(millis(1.0), millis(3.0 * 8.4), BitRate::of(ByteSize(84 * 512), millis(11.1)));
-    let node = NodeModel { cycle: "560ms".parse().unwrap(), ..node(disk) };
+    let mut node = node(disk);
+    node.resources.cycle = "560ms".parse().unwrap();
     let plan = Plan::new(1, node, Content::constant(BitRate(150 * 8192), SHORT));
     let outcomes = plan.compare(Choice::Order).unwrap();
-    let of = |order| &outcomes.iter().find(|outcome| outcome.plan.node.order == order).unwrap().capacity;
+    let of =
+        |order| &outcomes.iter().find(|outcome| outcome.plan.node.resources.order == order).unwrap().capacity;
     let [cscan, edf, scan_edf] = [DiskOrder::Cscan, DiskOrder::Edf, DiskOrder::ScanEdf].map(of);
     assert!(cscan.streams.abs_diff(scan_edf.streams) <= 1 && edf.streams + 5 < cscan.streams);
     assert!(scan_edf.response * 3 < cscan.response, "{:?} against {:?}", scan_edf.response, cscan.response);
@@ -30,9 +32,9 @@ fn cscan_and_scan_edf_carry_more_than_edf_and_scan_edf_answers_others_sooner() {
 fn the_titles_of_figure_10_start_in_slots_0_1_1_and_2() {
     let (block, rate) = (ByteSize::kib(300), BitRate(100 * 8192));
     let mut plan = on_st12550n(8, 100);
-    plan.node.link = Some(BitRate(rate.0 * 4));
+    plan.node.resources.link = Some(BitRate(rate.0 * 4));
     let mut cluster = PlannedCluster::new(&plan);
-    let first_slot = plan.node.cycle.cycle_at(cluster.now) + 1;
+    let first_slot = plan.node.resources.cycle.cycle_at(cluster.now) + 1;
     let (e, c, b) = ([2, 1, 0, 3], [2, 0, 3, 1], [1, 3, 0, 2]);
     let mut starts = Vec::new();
     for (receiver, order) in (0..).zip([e, c, b, e]) {
@@ -42,8 +44,14 @@ fn the_titles_of_figure_10_start_in_slots_0_1_1_and_2() {
         let timetable = Timetable::constant(rate, size, block_size).unwrap();
         let request = StreamRequest {
             stream: StreamId(receiver.into()),
-            itinerary: &PlannedItinerary::new(&object, &timetable, BlockNo(0), plan.node.cycle, true)
-                .unwrap(),
+            itinerary: &PlannedItinerary::new(
+                &object,
+                &timetable,
+                BlockNo(0),
+                plan.node.resources.cycle,
+                true,
+            )
+            .unwrap(),
             places: &BlockLocations(Arc::new(move |_| (0, block))),
             nodes: [1, 2, 3, 4, 5 + receiver].map(NodeId).to_vec(),
             starts: (first_slot, StartSet::consecutive(first_slot, 3)),

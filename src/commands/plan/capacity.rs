@@ -7,7 +7,7 @@ use anyhow::{Context, ensure};
 use cadmus::config::Hardware;
 use cadmus_planner::{Choice, Content, DataSheet, NodeModel, Plan, Viewers, Zoning};
 use cadmus_protocol::{BitRate, ByteSize, CycleLength, TimeSpan, Timetable};
-use cadmus_storage::{CpuProfile, DiskModel, DiskOrder, DiskProfile, LogicalZones, Reserves};
+use cadmus_storage::{CpuProfile, DiskModel, DiskOrder, DiskProfile, LogicalZones, NodeResources, Reserves};
 use clap::builder::TypedValueParser;
 use clap::value_parser;
 
@@ -171,18 +171,20 @@ impl Machines {
         let least = ByteSize(2 * k_buffer.0 * u64::from(disks)) + hardware.gateway_buffer();
         ensure!(least <= self.memory, "--memory is too small: this node's buffers take at least {least}");
         Ok(NodeModel {
-            cycle,
-            link: self.link_rate,
-            cpu: calibration.as_ref().map_or_else(CpuProfile::default, |measured| measured.cpu),
-            cores: hardware.usable_cores(),
-            reserves: Reserves::default(),
-            gateway_buffer: hardware.gateway_buffer(),
+            resources: NodeResources {
+                cycle,
+                link: self.link_rate,
+                cpu: calibration.as_ref().map_or_else(CpuProfile::default, |measured| measured.cpu),
+                cores: hardware.usable_cores(),
+                reserves: Reserves::default(),
+                gateway_buffer: hardware.gateway_buffer(),
+                order,
+            },
             disks,
             disk: (self.disk.clone())
                 .or(calibration.map(|measured| measured.disk))
                 .context("give --disk or --calibration")?,
             k_buffer,
-            order,
         })
     }
 }

@@ -51,7 +51,7 @@ pub(super) fn print(
         let advice = recommended.map(|Variant { plan, .. }| {
             format!(
                 "\nrecommended: cycle = \"{}\", and `put --sets {}`",
-                plan.node.cycle, plan.arrangement.sets
+                plan.node.resources.cycle, plan.arrangement.sets
             )
         });
         format!("{}\nshared reads: {SHARED_READS}{}", table(&outcomes), advice.unwrap_or_default())

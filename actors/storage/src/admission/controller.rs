@@ -22,10 +22,11 @@ use cadmus_protocol::{
 use cadmus_runtime::{Call, CycleClock, Phase, Place, Runtime, Tick};
 use rustix::time::{ClockId, clock_gettime};
 
-use super::cost::{CostModel, CurrentModel, DiskWorkload, Extents, Workload};
+use super::cost::{DiskWorkload, Extents, Workload};
 use super::demand::{size_amount, time_amount};
 use super::ledger::{AdmissionLedger, ReservationRequest};
 use crate::meters::{DiskReading, Meters, Readings};
+use crate::schedule::{CostModel, CurrentModel};
 use crate::server::{Assignment, Directive, StorageServer};
 use crate::{Piece, Volume};
 

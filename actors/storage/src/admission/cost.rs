@@ -5,73 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cadmus_protocol::messages::admission::Relay;
-use cadmus_protocol::{
-    BitRate, BlockNo, ByteSize, CycleLength, DiskNo, FailureDomain, Pacing, Read, ReadTable, Resource,
-};
-use serde::{Deserialize, Serialize};
-use tokio::sync::watch;
+use cadmus_protocol::{BlockNo, ByteSize, DiskNo, FailureDomain, Pacing, Read, ReadTable, Resource};
 
 use super::demand::{Amount, Demand, add_at, size_amount, time_amount};
-use crate::DiskProfile;
-
-/// The processor time that moving data takes on a node.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct CpuProfile {
-    /// To read a gigabyte from disk.
-    pub read_per_gb: Duration,
-    /// To send a gigabyte over QUIC.
-    pub send_per_gb: Duration,
-    /// To receive a gigabyte over QUIC.
-    pub receive_per_gb: Duration,
-    /// To check a gigabyte and send it over HTTP.
-    pub http_per_gb: Duration,
-    /// For each block, whatever its size.
-    pub per_block: Duration,
-}
-
-impl Default for CpuProfile {
-    fn default() -> Self {
-        Self {
-            read_per_gb: Duration::from_millis(150),
-            send_per_gb: Duration::from_millis(1500),
-            receive_per_gb: Duration::from_millis(1500),
-            http_per_gb: Duration::from_millis(800),
-            per_block: Duration::from_micros(100),
-        }
-    }
-}
-
-/// The shares of each cycle that streams may not reserve.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Reserves {
-    /// Of every resource, for the change from one cycle to the next.
-    pub boundary: f64,
-    /// Of a disk, as the floor for work with no deadline.
-    pub disk: f64,
-    /// Of the CPU, for control messages, admission and the catalog.
-    pub cpu: f64,
-    /// Of the link, as the floor for work with no deadline.
-    pub network: f64,
-    #[doc(hidden)]
-    pub _may_grow: (),
-}
-
-impl Default for Reserves {
-    fn default() -> Self {
-        Self { boundary: 0.02, disk: 0.05, cpu: 0.13, network: 0.03, _may_grow: () }
-    }
-}
-
-/// What admission knows of one disk.
-#[derive(Clone, Debug)]
-pub(crate) struct DiskCosts {
-    /// The first of the node's disks on the same physical device, whose time they share.
-    pub(crate) device: DiskNo,
-    pub(crate) profile: DiskProfile,
-    pub(crate) k_buffer: ByteSize,
-    /// The share of the device that is this node's.
-    pub(crate) share: f64,
-}
+use crate::schedule::{CostModel, for_size};
 
 /// Where the blocks of a piece lie.
 pub(super) trait Extents: Send + Sync {
@@ -115,45 +52,7 @@ impl Activities {
     pub(super) const SENDS: Self = Self { primaries: false, cached: false, backups: false, sends: true };
 }
 
-/// The model that is in force. Calibration may replace it, which each actor notices at the end of a cycle.
-pub(crate) type CurrentModel = watch::Receiver<Arc<CostModel>>;
-
-/// A node's budgets, and the cost of each activity.
-#[derive(Clone, Debug)]
-pub(crate) struct CostModel {
-    pub(crate) cycle: CycleLength,
-    /// The raw speed of the link, unless only the CPU limits it.
-    pub(crate) link: Option<BitRate>,
-    pub(crate) cpu: CpuProfile,
-    pub(crate) cores: f64,
-    pub(crate) reserves: Reserves,
-    pub(crate) gateway_buffer: ByteSize,
-    /// The memory for shared reads. With none, every stream reads for itself.
-    pub(crate) cache: ByteSize,
-    pub(crate) disks: BTreeMap<DiskNo, DiskCosts>,
-}
-
 impl CostModel {
-    /// The share of a link's raw speed that is left for blocks by Ethernet, IP, QUIC and acknowledgements.
-    const LINK_EFFICIENCY: f64 = 0.91;
-
-    /// How long the link takes to carry `size`.
-    pub(crate) fn link_time(&self, size: ByteSize) -> Duration {
-        self.link.map_or(Duration::ZERO, |raw| {
-            BitRate((raw.0 as f64 * Self::LINK_EFFICIENCY) as u64).time_for(size)
-        })
-    }
-
-    /// The processor time to send a block over QUIC.
-    pub(crate) fn send_cpu(&self, size: ByteSize) -> Duration {
-        self.cpu.per_block + for_size(self.cpu.send_per_gb, size)
-    }
-
-    /// The processor time to pass a block on over HTTP.
-    pub(crate) fn relay_cpu(&self, size: ByteSize) -> Duration {
-        self.cpu.per_block + for_size(self.cpu.http_per_gb, size)
-    }
-
     /// Every resource, with what streams may reserve of it in one cycle.
     pub(super) fn budgets(&self) -> BTreeMap<Resource, Amount> {
         let cycle_less = |reserve: f64, scale: f64| {
@@ -283,8 +182,4 @@ impl CostModel {
         add(Resource::NetworkIn, 1, self.link_time(size), &incoming);
         demand.of(Resource::GatewayBuffer).constant = size_amount(relay.buffer);
     }
-}
-
-pub(super) fn for_size(per_gb: Duration, size: ByteSize) -> Duration {
-    per_gb.mul_f64(size.0 as f64 / 1e9)
 }

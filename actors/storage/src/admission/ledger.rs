@@ -14,9 +14,10 @@ use cadmus_protocol::messages::admission::{Attempt, Lease, ResourceUsage};
 use cadmus_protocol::{ClusterTime, Cycle, NodeId, Peer, Resource, Speed, StartSet, StreamId};
 
 use self::sharing::{ReadSharing, ShareKey, SharedReservation};
-use super::cost::{Activities, CostModel, Workload};
+use super::cost::{Activities, Workload};
 use super::cycle_table::CycleTable;
 use super::demand::{Amount, CyclePlacement, Demand, ResourceLoad};
+use crate::schedule::CostModel;
 use crate::server::FeedId;
 
 /// The most streams that a node keeps, counting those that reserve nothing.

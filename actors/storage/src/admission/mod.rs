@@ -9,6 +9,4 @@ mod planned;
 mod recording;
 
 pub(crate) use controller::{AdmissionController, ControllerParts, LocalDisk};
-pub(crate) use cost::{CostModel, CurrentModel, DiskCosts};
-pub use cost::{CpuProfile, Reserves};
-pub use planned::{BlockLocations, NodeModel, PlannedNode, PlannedStream};
+pub use planned::{BlockLocations, PlannedNode, PlannedStream};

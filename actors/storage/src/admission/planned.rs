@@ -5,45 +5,13 @@ use std::sync::Arc;
 
 use cadmus_protocol::messages::admission::{Attempt, Relay, ResourceUsage};
 use cadmus_protocol::{
-    BitRate, BlockNo, ByteSize, ClientId, ClusterTime, Cycle, CycleLength, DiskNo, Error, NodeId, Pacing,
-    Peer, ReadTable, Result, Speed, StartSet, StreamId,
+    BlockNo, ByteSize, ClientId, ClusterTime, Cycle, DiskNo, Error, NodeId, Pacing, Peer, ReadTable, Result,
+    Speed, StartSet, StreamId,
 };
 
-use super::cost::{CostModel, DiskCosts, DiskWorkload, Extents, Workload};
+use super::cost::{DiskWorkload, Extents, Workload};
 use super::ledger::{AdmissionLedger, ReservationRequest};
-use crate::{CpuProfile, DiskOrder, DiskProfile, Reserves};
-
-/// What admission needs to know of a node whose disks are all alike.
-#[derive(Clone, Debug)]
-pub struct NodeModel {
-    /// The cluster's cycle length.
-    pub cycle: CycleLength,
-    /// The raw speed of its link, unless only the CPU limits it.
-    pub link: Option<BitRate>,
-    /// What moving data costs its CPU.
-    pub cpu: CpuProfile,
-    /// How many cores it may count on.
-    pub cores: f64,
-    /// What is kept from streams.
-    pub reserves: Reserves,
-    /// The memory for the viewers of its gateway.
-    pub gateway_buffer: ByteSize,
-    /// The number of its disks.
-    pub disks: u16,
-    /// How fast each disk is.
-    pub disk: DiskProfile,
-    /// The size of each of a disk's two K-buffers.
-    pub k_buffer: ByteSize,
-    /// The order of each disk's reads.
-    pub order: DiskOrder,
-}
-
-impl NodeModel {
-    /// The memory that a disk's blocks take when its buffer is reserved to this `share`.
-    pub fn memory_at(&self, share: f64) -> ByteSize {
-        ByteSize((self.order.cycle_buffer(self.k_buffer).0 as f64 * share) as u64 * self.order.cycles_held())
-    }
-}
+use crate::schedule::{CostModel, DiskCosts, NodeModel};
 
 /// The offset and the length that a title's block has on whichever disk holds it.
 #[derive(Clone)]
@@ -79,23 +47,9 @@ impl PlannedNode {
 
     /// An idle node. It shares no reads, so what it admits does not depend on which titles are popular.
     pub fn new(id: NodeId, node: &NodeModel) -> Self {
-        let NodeModel { cycle, link, cpu, cores, reserves, gateway_buffer, order, .. } = *node;
-        let (profile, k_buffer) = (order.price(&node.disk), order.cycle_buffer(node.k_buffer));
-        let costs = |device| (device, DiskCosts { device, profile: profile.clone(), k_buffer, share: 1.0 });
+        let costs = |disk| (disk, DiskCosts::new(disk, &node.disk, node.k_buffer, 1.0, node.resources.order));
         let disks = (1..=node.disks).map(DiskNo).map(costs).collect();
-        Self(AdmissionLedger::new(
-            id,
-            Arc::new(CostModel {
-                cycle,
-                link,
-                cpu,
-                cores,
-                reserves,
-                gateway_buffer,
-                cache: ByteSize(0),
-                disks,
-            }),
-        ))
+        Self(AdmissionLedger::new(id, Arc::new(CostModel::new(node.resources, ByteSize(0), disks))))
     }
 
     /// Phase one: narrows `candidates` to the starts that suit this node, and holds the choice among them.

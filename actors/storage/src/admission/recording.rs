@@ -5,9 +5,8 @@ use std::time::Duration;
 use cadmus_protocol::messages::recording::{Flow, ReserveRate, SteadyRelay};
 use cadmus_protocol::{ByteSize, DiskNo, Resource};
 
-use super::cost::{CostModel, for_size};
 use super::demand::{Amount, Demand, size_amount, time_amount};
-use crate::schedule::DiskQueue;
+use crate::schedule::{CostModel, DiskQueue, for_size};
 
 /// Nobody knows where the blocks will lie, so they are priced in the slowest zone.
 const INNERMOST: u64 = u64::MAX;

@@ -11,9 +11,9 @@ use cadmus_protocol::{Block, BlockNo, ByteSize, ClusterTime, CycleLength, DiskNo
 use cadmus_runtime::{Clock, CycleClock, Phase, Place, Runtime, Tick};
 use tokio::sync::oneshot;
 
+use super::cost_model::CurrentModel;
 use super::slowdown::SlowdownTracker;
 use super::timeline::{DeviceJob, Limits, Timeline};
-use crate::admission::CurrentModel;
 use crate::meters::Meters;
 use crate::{DiskOrder, DiskProfile, Piece, Volume};
 

@@ -11,8 +11,8 @@ use cadmus_protocol::{ActorId, ClusterTime, Error, Peer, Result};
 use cadmus_runtime::{Clock, CycleClock, Phase, Place, Runtime, Tick};
 use futures_util::TryFutureExt;
 
+use super::cost_model::CurrentModel;
 use super::link_turns::LinkTurns;
-use crate::admission::CurrentModel;
 use crate::meters::Meters;
 
 /// A storage server's way to the link.

@@ -11,9 +11,9 @@ use cadmus_protocol::messages::link::{AwaitLink, Claim};
 use cadmus_protocol::{ByteSize, ClusterTime, Cycle, Peer};
 use tokio::sync::oneshot;
 
+use super::cost_model::CostModel;
 use super::slots::{SlotAssigner, SlotOrder};
 use super::timeline::{DeviceJob, Limits, Timeline};
-use crate::admission::CostModel;
 
 /// How far ahead of the link turns are given, and how much lateness of a timer is made up. Timers count milliseconds.
 const TOLERANCE: Duration = Duration::from_millis(3);

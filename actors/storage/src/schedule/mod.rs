@@ -1,5 +1,6 @@
 //! Schedules: the order in which a disk or a link does its work.
 
+mod cost_model;
 mod disk;
 mod fair_queue;
 mod link;
@@ -10,6 +11,8 @@ mod slots;
 mod slowdown;
 mod timeline;
 
+pub(crate) use cost_model::{CostModel, CurrentModel, DiskCosts, for_size};
+pub use cost_model::{CpuProfile, NodeModel, NodeResources, Reserves};
 pub(crate) use disk::{DiskQueue, DiskScheduler};
 pub(crate) use link::{LinkQueue, LinkScheduler};
 pub use order::DiskOrder;

@@ -8,8 +8,8 @@ use cadmus_protocol::{BlockSize, ByteSize, ClientId, ClusterTime, Cycle, Peer};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
+use super::cost_model::NodeModel;
 use super::timeline::{DeviceJob, Limits, Timeline};
-use crate::planning::NodeModel;
 
 const CYCLES: u64 = 200;
 const MEAN_INTERVAL: Duration = Duration::from_secs(1);
@@ -21,9 +21,11 @@ const TRACKS: u64 = 1 << 20;
 ///
 /// Blocks lie anywhere on the disk. Each takes the worst access time and its share of a stroke.
 pub fn response_time(node: &NodeModel, reads: f64, size: ByteSize) -> Duration {
-    let (disk, priced, cycle) = (&node.disk, node.order.price(&node.disk), node.cycle);
-    let limits = Limits::new(cycle, node.reserves.boundary, node.reserves.disk, disk.stroke);
-    let (mut timeline, mut random) = (Timeline::new(limits, node.order.rules()), SmallRng::seed_from_u64(1));
+    let resources = &node.resources;
+    let (disk, priced, cycle) = (&node.disk, resources.order.price(&node.disk), resources.cycle);
+    let limits = Limits::new(cycle, resources.reserves.boundary, resources.reserves.disk, disk.stroke);
+    let (mut timeline, mut random) =
+        (Timeline::new(limits, resources.order.rules()), SmallRng::seed_from_u64(1));
     let job = |claim, size, position, asked: Option<ClusterTime>| DeviceJob {
         claim,
         cost: priced.read_time(0, size),

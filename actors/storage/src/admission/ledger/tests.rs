@@ -8,7 +8,7 @@ use cadmus_protocol::{
 
 use super::super::cost::{DiskWorkload, Extents};
 use super::*;
-use crate::admission::DiskCosts;
+use crate::schedule::DiskCosts;
 use crate::{CpuProfile, DiskProfile, Reserves};
 
 const NOW: ClusterTime = ClusterTime(1_000_000_000_000);
