@@ -62,7 +62,7 @@ impl<M: Message> Call<M> {
     }
 }
 
-/// A call's place in its actor's capacity, which is taken until the last clone is dropped.
+/// A call's share of its actor's capacity, which is held until the last clone is dropped.
 #[derive(Clone, Debug)]
 pub struct Ticket(Arc<TicketState>);
 

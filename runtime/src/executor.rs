@@ -74,7 +74,7 @@ impl Executor {
         let _ = self.tasks.send(Box::new(|| Box::pin(task)));
     }
 
-    /// Has every task dropped.
+    /// Tells the executor to drop every task.
     pub(crate) fn stop(&self) {
         self.stop.cancel();
     }
@@ -105,7 +105,7 @@ async fn run(tasks: &mut mpsc::UnboundedReceiver<Task>, stop: CancellationToken)
     running.shutdown().await;
 }
 
-/// Only Linux gives each thread a niceness of its own. A refusal costs nothing but the advantage.
+/// Only Linux has niceness for each thread. Failure is harmless: the thread keeps its priority.
 fn lower_priority(niceness: i32) {
     #[cfg(target_os = "linux")]
     if niceness > 0

@@ -86,17 +86,17 @@ impl<C: Component, A: Actor> Exposure<C, A> {
         A::Context: ToEnvelope<A, Call<M>>,
     {
         let actor = self.actor.clone();
-        // A fresh clone of an address is never parked, so the permit is the only bound and order is kept.
+        // A fresh clone of an address never waits for mailbox space, so only the permit bounds the queue, and order is
+        // kept.
         let deliver: Deliver<M> =
             Box::new(move |call| actor.connected().then(|| actor.clone().send(call).map(Result::ok).boxed()));
         self.routes.push((M::TAG, Box::new(|registry, quota| registry.new_route(deliver, quota))));
         self
     }
 
-    /// Has `answer` take `M` in the actor's stead, on the thread on which it arrives.
+    /// Handles `M` with `answer` on the thread on which it arrives, bypassing the actor's mailbox.
     ///
-    /// It is for a message so frequent and so slight that waking the actor's thread would cost more than the work.
-    /// The future is dropped if the sender gives up.
+    /// It is for frequent, cheap messages, for which waking the actor's thread would cost more than the work.
     pub fn takes_in_passing<M: Message<To = C>, F>(
         mut self,
         answer: impl Fn(M) -> F + Send + Sync + 'static,

@@ -1,4 +1,4 @@
-//! The way from one message type to one actor, which local and remote senders share.
+//! The route from one message type to one actor, which local and remote senders share.
 
 use std::any::Any;
 use std::pin::Pin;
@@ -102,8 +102,8 @@ impl<M: Message> Drop for PendingReply<M> {
     fn drop(&mut self) {
         let Some(pending) = self.pending.take() else { return };
         self.ticket.abandon();
-        // A handler that has let go of its ticket may still be at work. That work goes on counting, or a
-        // sender could pile up any amount by giving up and sending again.
+        // A handler that has dropped its ticket may still be running. Keep counting it against the quota, or a sender
+        // could queue unlimited work by giving up and sending again.
         if self.ticket.is_last() {
             let ticket = self.ticket.clone();
             self.executor.spawn(pending.map(|_| drop(ticket)));

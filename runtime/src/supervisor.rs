@@ -1,7 +1,7 @@
 //! Makes an actor anew, behind the same mailbox, whenever it stops or panics.
 //!
-//! An actix context owns its mailbox and closes it when dropped. So the mailbox stays here, and each life of
-//! the actor gets a context with an unused one, and a [`Pump`] that feeds it from the real one.
+//! An actix context owns its mailbox and closes it when dropped. So the mailbox stays here, and each instance of the
+//! actor gets a context with an unused one, and a [`Pump`] that feeds it from the real one.
 
 use std::any::type_name;
 use std::cell::RefCell;

@@ -19,7 +19,7 @@ const BATCH: usize = 8;
 const BATCH_TIME: Duration = Duration::from_millis(2);
 
 type Job = Box<dyn FnOnce() + Send>;
-/// A job that returns the sending of its answer.
+/// A job that returns a closure which sends its result.
 type BriefJob = Box<dyn FnOnce() -> Job + Send>;
 
 #[derive(Default)]

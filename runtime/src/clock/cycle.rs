@@ -67,7 +67,7 @@ impl CycleClock {
     }
 }
 
-/// Waits until the cycle is another than `last`.
+/// Waits until the cycle differs from `last`.
 async fn next_cycle(clock: &Clock, length: CycleLength, last: Option<Cycle>) -> Cycle {
     clock.synchronised().await;
     let last = last.unwrap_or_else(|| length.cycle_at(clock.now()));

@@ -9,7 +9,7 @@ use cadmus_protocol::ClusterTime;
 const SLEW: i128 = 100;
 /// Two clocks are taken to drift apart by at most one part in this many: 500 ppm.
 const DRIFT: i128 = 2_000;
-/// A certain error beyond this would take too long to slew, in nanoseconds.
+/// An error that is known to exceed this many nanoseconds is stepped, because slewing it would take too long.
 const STEP_BEYOND: i128 = 100_000_000;
 const SAMPLES: usize = 32;
 
@@ -102,7 +102,7 @@ impl Estimator {
         let now = nanos(now);
         let new = OffsetSample::of(probe);
 
-        // What contradicts the new sample is from before the reference was corrected or replaced.
+        // Drop samples that contradict the new one. They date from before the reference was corrected or replaced.
         self.samples
             .retain(|old| (old.offset - new.offset).abs() <= old.uncertainty(now) + new.uncertainty(now));
         let best = self

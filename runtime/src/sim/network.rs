@@ -29,7 +29,7 @@ pub(super) struct Network(Arc<Shared>);
 struct Shared {
     began: Instant,
     state: Mutex<State>,
-    /// Tells the carrier that a packet is due before the one that it waits for.
+    /// Wakes the delivery task when a packet is due before the one that it waits for.
     sooner: Notify,
 }
 
@@ -64,7 +64,7 @@ enum Step {
 
 #[derive(Debug, Default)]
 pub(super) struct Inbox {
-    /// Tells its socket from one that had the address before a kill.
+    /// Distinguishes its socket from one that had the address before a kill.
     pub(super) owner: u64,
     pub(super) reader: Option<Waker>,
     packets: VecDeque<Packet>,

@@ -19,7 +19,8 @@ use crate::lock;
 /// Handshakes a second, and at once, with addresses that are not those of nodes.
 const HANDSHAKE_RATE: u32 = 500;
 const HANDSHAKES: usize = 512;
-/// With this many under way a stranger must first prove its address, so that forged ones cannot fill the rest.
+/// With this many under way, an unknown peer must first pass a QUIC retry, so that spoofed addresses cannot fill the
+/// rest.
 const UNPROVEN_HANDSHAKES: usize = 64;
 const DRAIN_CHECK: Duration = Duration::from_secs(1);
 
@@ -125,8 +126,8 @@ impl Transport {
 
 /// Closes a link that has been replaced, once the requests on it are done.
 async fn retire(link: Arc<Link>) {
-    // Each request holds the link, beside this task and the one that serves it. A second quiet look gives the
-    // last reply time to arrive.
+    // Each request holds the link, as do this task and the one that serves it. Two idle checks in a row give the last
+    // reply time to arrive.
     let mut quiet_looks = 0;
     while quiet_looks < 2 && link.is_open() {
         sleep(DRAIN_CHECK).await;

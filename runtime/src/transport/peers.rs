@@ -56,7 +56,7 @@ pub(super) enum NextStep {
 
 /// The outcome of taking in a link.
 pub(super) struct Adopted {
-    /// The pace that it shares with others of its certificate.
+    /// The rate limit that it shares with other connections of its certificate.
     pub(super) pace: Pace,
     /// A link that nothing more is sent on. It may be the new one.
     pub(super) spare: Option<Arc<Link>>,

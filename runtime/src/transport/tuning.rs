@@ -20,7 +20,7 @@ const LARGEST_DATAGRAM: u16 = 6500;
 const SMALLEST_DATAGRAM: u16 = 1200;
 const KEEP_ALIVE: Duration = Duration::from_secs(1);
 const IDLE_TIMEOUT_MS: u32 = 4000;
-/// Sets the first retransmissions. Most clusters are on one network, where the standard 333 ms is an age.
+/// Sets the first retransmission timeouts. Most clusters are on one LAN, where the standard 333 ms is far too long.
 const INITIAL_ROUND_TRIP: Duration = Duration::from_millis(20);
 /// Lets a typical first block go in one round trip.
 const INITIAL_WINDOW: u64 = 128 << 10;

@@ -40,7 +40,7 @@ pub(crate) struct LocalDisk {
     pub(crate) server: Addr<StorageServer>,
 }
 
-/// What a controller is made of.
+/// What a controller is started with, and restarted with after a panic.
 #[derive(Clone)]
 pub(crate) struct ControllerParts {
     pub(crate) runtime: Runtime,
@@ -99,7 +99,7 @@ impl AdmissionController {
         self.parts.runtime.clock().now()
     }
 
-    /// The disks that a request names, if the node is fit to take it.
+    /// The disks that a request names, if the node and those disks can take it.
     fn disks_for(&self, request: &Prepare) -> Result<Vec<Volume>> {
         self.check_fit(request.pacing.cycle)?;
         request.tables.iter().map(|(number, _)| self.working_disk(*number)).collect()

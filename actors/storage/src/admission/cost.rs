@@ -1,4 +1,4 @@
-//! The cost model: what a node has in each cycle, and what a stream's blocks take of it.
+//! A node's budget for each resource in a cycle, and how much of it a stream's blocks take.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -22,7 +22,7 @@ pub(super) struct DiskWorkload {
     pub(super) disk: DiskNo,
     pub(super) table: Arc<ReadTable>,
     pub(super) extents: Arc<dyn Extents>,
-    /// It was added while the stream played, so it reads for this stream alone, even if the others have a feed.
+    /// The disk was added during play, so it reads for this stream alone even if the other disks use a feed.
     pub(super) is_added: bool,
 }
 
@@ -107,7 +107,7 @@ impl CostModel {
         Ok(demand)
     }
 
-    /// The most that a feed holds at once: what it keeps, and what its last members have yet to send.
+    /// The most that a feed holds at once: its retained blocks, and those that its latest members have yet to send.
     fn most_kept(&self, disk: &DiskWorkload) -> ByteSize {
         let (reads, cycles) = (&disk.table.primary, self.retention() as u32 + 3);
         let within = |(first, read): (usize, &Read)| {

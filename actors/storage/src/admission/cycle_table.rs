@@ -19,7 +19,7 @@ impl CycleTable {
     /// Forgets the cycles before `present`.
     pub(super) fn advance(&mut self, present: Cycle) {
         let gone = usize::try_from(present.since(self.base)).unwrap_or(usize::MAX);
-        // Shifting costs the length of the table, so it waits until a good part of that is gone.
+        // Shifting takes time in proportion to the table's length, so it is done only when an eighth has expired.
         if gone > self.reserved.len() / 8 {
             self.base = present;
             self.for_each_column(|column| drop(column.drain(..gone.min(column.len()))));
@@ -104,7 +104,7 @@ impl CycleTable {
             if load.constant > 0 { taken.with_reserve.iter().copied().fold(0, Amount::max) } else { 0 };
         candidates.narrow(|start| {
             let (in_opening, later) = taken.peaks(load, CyclePlacement { start, opening });
-            // An opening passes, so it says nothing of how well the streams are spread.
+            // The opening cycle's load is a one-off, so it is left out of the fill that ranks the candidates.
             let fill =
                 if later == 0 { 0.0 } else { f64::from(later.saturating_add(constant)) / f64::from(budget) };
             (in_opening.max(later).max(everywhere).saturating_add(constant) <= budget).then_some(fill)
@@ -112,7 +112,7 @@ impl CycleTable {
     }
 }
 
-/// What is taken in each cycle from the opening on, worked out once for all candidates.
+/// The total reserved in each cycle from the opening on, computed once for all candidates.
 struct ReservedTotals {
     /// By normal load and the present fault reserve.
     with_reserve: Vec<Amount>,

@@ -18,12 +18,12 @@ pub(super) fn size_amount(size: ByteSize) -> Amount {
     Amount::try_from(size.0.div_ceil(1024)).unwrap_or(Amount::MAX)
 }
 
-/// Where a demand lies in time.
+/// The cycles onto which a demand's offsets are mapped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct CyclePlacement {
     /// The cycle of offset 0.
     pub(super) start: Cycle,
-    /// The cycle that takes whatever would fall before it.
+    /// The first cycle that can be used. Amounts that would fall earlier are added to this one.
     pub(super) opening: Cycle,
 }
 
@@ -96,7 +96,8 @@ impl Demand {
         })
     }
 
-    /// The least that a stream at a slow `speed` keeps: its mean at normal speed, as far as it had that `before`.
+    /// The least that a stream keeps reserved in slow motion: its mean at normal speed, capped by what it held
+    /// `before`.
     pub(super) fn floor(&self, speed: Speed, before: &Self) -> Self {
         let (mut floor, before) = (self.mean(), before.mean());
         for (resource, load) in &mut floor.0 {

@@ -67,10 +67,10 @@ struct Committed {
     attempt: Attempt,
     client: Peer,
     workload: Workload,
-    /// What of the workload is its own. The rest is its feed's.
+    /// The activities that it reserves itself. Its feed reserves the rest.
     part: Activities,
     feed: Option<FeedId>,
-    /// The least that it keeps in every cycle, having slowed down.
+    /// The least that it keeps reserved in every cycle during slow motion, so that it can return to normal speed.
     floor: Demand,
     at: CyclePlacement,
     last_cycle: Cycle,
@@ -187,7 +187,7 @@ impl<T> AdmissionLedger<T> {
         self.committed.get(&stream).map(|held| held.attempt)
     }
 
-    /// Ends what has run out of time. Returns the streams whose leases ended.
+    /// Expires prepared reservations, holds and leases. Returns the streams whose leases ended.
     pub(super) fn expire(&mut self, now: ClusterTime) -> Vec<StreamId> {
         let present = self.model.cycle.cycle_at(now);
         self.accounts.values_mut().for_each(|account| account.table.advance(present));
@@ -244,7 +244,7 @@ impl<T> AdmissionLedger<T> {
     }
 
     fn demand_for(&self, workload: &Workload, part: Activities) -> Demand {
-        // The whole was worked out once already, and neither the node's disks nor the extents change.
+        // This cannot fail: it succeeded at admission, and neither the node's disks nor the extents change.
         self.model.demand_for(workload, part).unwrap_or_default()
     }
 

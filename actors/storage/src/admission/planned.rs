@@ -1,4 +1,4 @@
-//! A node that exists only as its ledger.
+//! A node for the planner, which has only admission state.
 
 use std::ops::Range;
 use std::sync::Arc;

@@ -8,7 +8,7 @@ use cadmus_protocol::{ByteSize, DiskNo, Resource};
 use super::demand::{Amount, Demand, size_amount, time_amount};
 use crate::schedule::{CostModel, DiskQueue, for_size};
 
-/// Nobody knows where the blocks will lie, so they are priced in the slowest zone.
+/// The blocks' offsets are not known yet, so they are priced in the slowest zone.
 const INNERMOST: u64 = u64::MAX;
 
 impl CostModel {

@@ -24,12 +24,12 @@ const TIME_MARGIN: f64 = 1.2;
 const MECHANICAL: Duration = Duration::from_millis(2);
 /// What the innermost zone of a platter gives, as a share of the outermost.
 const INNERMOST_SHARE: f64 = 0.5;
-/// What stands in for the access and the stroke of a platter where caches or a small file hide them.
+/// The access and stroke time assumed for a hard disk when caches or a small file hide the real ones.
 const TYPICAL_MOVE: Duration = Duration::from_millis(14);
-/// What stands in for the write factor of a disk with no room to write.
+/// The write factor assumed for a disk with no room for a test write.
 const UNMEASURED_WRITE_FACTOR: f64 = 2.0;
 
-/// What stands in for the rate of a disk that a cache hides: that of a common drive's innermost zone, less the margin.
+/// The rate assumed for a disk behind a cache: that of a common drive's innermost zone, less the margin.
 const TYPICAL_RATE: BitRate = BitRate::mbit(800);
 
 /// How much time calibration may spend.
@@ -174,7 +174,8 @@ impl<P: DiskProbe> Calibrator<'_, P> {
             }
         }
         times.sort();
-        // One stall is more likely the machine's than the disk's, and would outweigh all else. Two do count.
+        // Discard the longest sample. A single stall is more likely the machine's than the disk's, and would dominate
+        // the rest. A second stall does count.
         if let [_, _, .., second, longest] = &mut times[..] {
             *longest = *second;
         }
@@ -214,7 +215,7 @@ impl<P: DiskProbe> Calibrator<'_, P> {
     fn flush_time(&mut self, scratch: &[Range<u64>]) -> io::Result<Duration> {
         let spots = self.spots(&scratch.iter().collect::<Vec<_>>(), 9);
         let times = self.sample(0.1, spots, |probe, spot| probe.write(spot).and_then(|()| probe.flush()))?;
-        // A full disk cannot be tried, so the system is believed.
+        // A full disk cannot be tested, so the kernel's rotational flag is trusted.
         Ok(if times.0.is_empty() { Duration::MAX } else { times.typical() })
     }
 
@@ -285,7 +286,7 @@ impl Times {
         self.percentile(50)
     }
 
-    /// A time that few samples pass, or the mean if those few are long enough to outweigh the rest.
+    /// The 90th percentile, or the mean if the slowest samples push that higher.
     fn pessimistic(&self) -> Duration {
         self.percentile(90).max(self.total() / self.0.len().max(1) as u32)
     }

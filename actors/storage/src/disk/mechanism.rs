@@ -30,7 +30,7 @@ pub(crate) struct DiskRequest {
 pub(super) struct Mechanism {
     sheet: &'static DriveSpec,
     cylinder: u64,
-    /// The request that would carry on from the last one.
+    /// The direction and offset of a request that would be sequential to the last one.
     next_sequential: Option<(Direction, u64)>,
     busy_until: f64,
     busy_total: f64,

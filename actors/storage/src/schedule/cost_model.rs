@@ -22,7 +22,7 @@ pub struct NodeResources {
     pub cpu: CpuProfile,
     /// How many cores it may count on.
     pub cores: f64,
-    /// What is kept from streams.
+    /// The shares of each cycle that streams may not reserve.
     pub reserves: Reserves,
     /// The memory for the viewers of its gateway.
     pub gateway_buffer: ByteSize,

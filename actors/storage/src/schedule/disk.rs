@@ -17,11 +17,11 @@ use super::timeline::{DeviceJob, Limits, Timeline};
 use crate::meters::Meters;
 use crate::{DiskOrder, DiskProfile, Piece, Volume};
 
-/// A solid-state disk is given up to this many times its queue depth, so that its threads can work in batches.
+/// A solid-state disk gets up to this many times its queue depth in requests, so that its threads can work in batches.
 const BATCHED_DEPTH: usize = 8;
-/// The most work that it is given so, which is how long an urgent read may have to wait for that.
+/// The most work that is queued in batches, which bounds how long an urgent read waits behind them.
 const BATCHED_TIME: Duration = Duration::from_millis(8);
-/// A read that takes longer has a thread to itself, or too few would be in flight.
+/// The longest read that is batched. A longer one gets its own thread, or too few would be in flight.
 const BRIEF: Duration = Duration::from_micros(750);
 
 /// A disk that seeks has a queue of two.
@@ -29,7 +29,7 @@ fn is_solid_state(profile: &DiskProfile) -> bool {
     profile.queue_depth > 2
 }
 
-/// One volume's way to its device. All reads and writes of a running node go through it.
+/// One volume's queue for its device. All reads and writes of a running node go through it.
 #[derive(Clone)]
 pub(crate) struct DiskQueue {
     scheduler: Addr<DiskScheduler>,
@@ -67,7 +67,7 @@ impl DiskQueue {
         self.turn(claim, cost, location.offset, user).await
     }
 
-    /// Reads `block` in `turn`. The time that it takes goes into the disk's pace.
+    /// Reads `block` in `turn`. The time that it takes counts towards the disk's slowdown.
     pub(crate) async fn read(&self, mut turn: DiskTurn, piece: &Arc<Piece>, block: BlockNo) -> Result<Block> {
         let outcome = match turn.may_batch && self.with_profile(is_solid_state) {
             true => self.volume.read_among_many(piece, block).await,
@@ -133,7 +133,7 @@ impl DiskQueue {
 pub(crate) struct DiskTurn {
     scheduler: Addr<DiskScheduler>,
     id: u64,
-    /// Whether it is brief, and nobody waits for it.
+    /// Whether its read may be batched: it is short, and no viewer is waiting for it.
     may_batch: bool,
     /// How the read in this turn ended, if there was one.
     read_failed: Option<bool>,
@@ -256,7 +256,7 @@ impl DiskScheduler {
         }
     }
 
-    /// Since when the device has worked without finishing anything.
+    /// When the device last finished a request, or started its oldest running one if that is later.
     fn busy_since(&self) -> Option<ClusterTime> {
         self.running.values().next().map(|oldest| oldest.since.max(self.last_finish))
     }
@@ -315,7 +315,7 @@ impl Handler<Finished> for DiskScheduler {
 
     fn handle(&mut self, finished: Finished, context: &mut Context<Self>) {
         let now = self.clock.now();
-        // The time since the last request ended is this one's, so overlapping requests are not counted twice.
+        // Charge only the time since the last request ended, so that overlapping requests are not counted twice.
         let took = self.busy_since().map_or(Duration::ZERO, |since| now.since(since));
         let Some(running) = self.running.remove(&finished.id) else { return };
         let record = self.stats.entry(running.disk).or_default();

@@ -1,6 +1,6 @@
 //! The actor that keeps time for a node's link, and the queue through which turns on it are asked for.
 //!
-//! Whoever asks works out the turns, under a lock. So a block that finds the link free wakes no other thread.
+//! The caller computes the turns itself, under a lock. So a block that finds the link free wakes no other thread.
 
 use std::num::NonZeroU8;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -15,7 +15,7 @@ use super::cost_model::CurrentModel;
 use super::link_turns::LinkTurns;
 use crate::meters::Meters;
 
-/// A storage server's way to the link.
+/// A storage server's queue for the link.
 #[derive(Clone)]
 pub(crate) struct LinkQueue {
     scheduler: Addr<LinkScheduler>,
@@ -30,7 +30,7 @@ struct SharedLink {
 
 struct LinkState {
     turns: LinkTurns,
-    /// When the scheduler will next give turns of its own accord.
+    /// When the scheduler's timer next fires to give turns.
     alarm: Option<ClusterTime>,
 }
 
@@ -63,7 +63,7 @@ pub(crate) struct LinkScheduler {
     link: Arc<SharedLink>,
     model: CurrentModel,
     meters: Meters,
-    /// Only one that has yet to fire.
+    /// The timer, if it has yet to fire.
     timer: Option<SpawnHandle>,
 }
 

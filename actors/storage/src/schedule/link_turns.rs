@@ -36,7 +36,7 @@ pub(super) struct LinkTurns {
     assigner: SlotAssigner,
     /// When the turns that have been given end.
     free_at: ClusterTime,
-    /// Until when streams are taken to be playing.
+    /// Until this time streams are assumed to be playing, and sends are also paced by their CPU cost.
     guarded_until: ClusterTime,
     busy: Duration,
 }
@@ -67,7 +67,7 @@ impl LinkTurns {
         if link_is_scarcer { TOLERANCE } else { TOLERANCE + BURST }
     }
 
-    /// Queues a request. What it returns is answered at its turn, or dropped if its cycle goes by.
+    /// Queues a request. The receiver completes at its turn, or fails if its cycle passes first.
     pub(super) fn submit(&mut self, request: AwaitLink, now: ClusterTime) -> oneshot::Receiver<()> {
         let (AwaitLink { size, claim, user }, (grant, granted)) = (request, oneshot::channel());
         let is_slack = matches!(claim, Claim::Slack(_));
@@ -90,7 +90,8 @@ impl LinkTurns {
         granted
     }
 
-    /// Gives the turns that have come. Returns when to do so again, unless that can wait for a request or a cycle.
+    /// Grants the turns that are due. Returns when to call again, or `None` if only a new request or cycle can change
+    /// anything.
     pub(super) fn dispatch(&mut self, now: ClusterTime) -> Option<ClusterTime> {
         // The upper bound matters only when the clock has been stepped back.
         self.free_at = self.free_at.clamp(now - TOLERANCE, now + Duration::from_secs(60));

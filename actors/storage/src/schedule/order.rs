@@ -8,7 +8,7 @@ use cadmus_protocol::{ByteSize, Cycle, Error};
 
 use crate::DiskProfile;
 
-/// What a timeline asks of an order. The defaults are those of SCAN.
+/// The rules of one scheduling order. The defaults are those of SCAN.
 pub(super) trait OrderPolicy: fmt::Debug + Send {
     /// Where a job at `position` comes in `cycle`. Low ranks go first, and equal ones in order of arrival.
     fn rank(&self, cycle: Cycle, position: u64) -> u64 {
@@ -89,7 +89,8 @@ impl OrderPolicy for DeferredScan {
 
 /// Each sweep starts at its nearer end, and the arm goes there as soon as the sweep before has ended.
 ///
-/// Files offer no seek without a read, so it goes there by doing the first read, which takes one more block of memory.
+/// A file offers no seek without a read, so the arm is moved by doing the first read early, which takes one more block
+/// of memory.
 #[derive(Debug)]
 struct PreSeekingScan;
 

@@ -1,4 +1,4 @@
-//! Runs a disk's timeline on virtual time, to see how soon it answers requests that are no stream's.
+//! Runs a disk's timeline on virtual time, to estimate its response time for requests that belong to no stream.
 
 use std::time::Duration;
 

@@ -21,7 +21,7 @@ impl OrderPolicy for SlotOrder {
     }
 }
 
-/// Gives one node's sends their slots, with no word to other nodes.
+/// Assigns slots to one node's sends, with no coordination between nodes.
 ///
 /// The first block for a receiver takes the sum of the two peers' numbers, and each further one the next slot. That
 /// is a Latin square: neighbouring senders differ for one receiver, and neighbouring receivers for one sender.

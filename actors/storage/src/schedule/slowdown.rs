@@ -13,11 +13,12 @@ pub(super) struct SlowdownTracker {
 }
 
 impl SlowdownTracker {
-    /// Counted as read at the expected speed, so that a few short reads that were held up prove nothing.
+    /// A prior: this much reading is assumed at the expected speed, so that a few delayed short reads have little
+    /// effect.
     const PRIOR: Duration = Duration::from_millis(50);
     /// One read counts as at most this many times as slow, since it may only have waited for a processor.
     const OUTLIER: u32 = 12;
-    /// What is left of a measurement after a second.
+    /// The weight that a measurement keeps after one second.
     const MEMORY: f64 = 0.75;
     /// From this multiple of the expected time a disk is reported as slow.
     const SLOW: f64 = 2.0;
@@ -31,7 +32,7 @@ impl SlowdownTracker {
         self.failures_in_a_row = if failed { self.failures_in_a_row.saturating_add(1) } else { 0 };
     }
 
-    /// Lets the past count for less, so that a disk that is no longer used gets another chance.
+    /// Decays past measurements, so that a disk that is no longer used gets another chance.
     pub(super) fn age(&mut self, elapsed: Duration) {
         let kept = Self::MEMORY.powf(elapsed.as_secs_f64());
         self.expected = self.expected.mul_f64(kept);
@@ -39,7 +40,7 @@ impl SlowdownTracker {
         self.failures_in_a_row = self.failures_in_a_row.saturating_sub(1);
     }
 
-    /// How many times as long as expected reads take. A disk that beats its worst case is not trusted to.
+    /// How many times as long as expected reads take. Never below 1, so that a fast spell does not raise the budget.
     pub(super) fn slowdown(&self) -> f64 {
         (self.actual + Self::PRIOR).div_duration_f64(self.expected + Self::PRIOR).max(1.0)
     }

@@ -85,7 +85,7 @@ pub(super) struct Timeline<T> {
     plans: BTreeMap<Cycle, CyclePlan>,
     prompt: FairQueue<JobId>,
     bulk: FairQueue<JobId>,
-    /// The floor that waiting work has been owed.
+    /// The floor time that waiting work with no deadline has accrued and not yet used.
     credit: Duration,
     /// The last cycle with reserved work that has been closed, and how much that was.
     last_worked: Option<(Cycle, Duration)>,
@@ -158,7 +158,7 @@ impl<T> Timeline<T> {
     }
 
     /// The job to start at `now`, on a device that is done with its running jobs at `free_at` and takes `slowdown`
-    /// times as long as expected. Nothing means that the device should idle until a job or a cycle arrives.
+    /// times as long as expected. `None` means that the device should idle until a job or a cycle arrives.
     pub(super) fn poll(
         &mut self,
         now: ClusterTime,
@@ -172,7 +172,7 @@ impl<T> Timeline<T> {
         let due = self.plans.get(&present).and_then(first);
         let openings = self.plans.range(present + 1..=present + 3).filter_map(|(_, plan)| first(plan));
         let opening = openings.filter(|(rank, _)| matches!(rank, JobRank::Opening { .. })).min();
-        // An opening that is due needs no room, so it is not overtaken by one that could as well wait.
+        // An opening that is due in this cycle always runs, so a later one, which can wait, must not overtake it.
         let opening = opening.filter(|(rank, _)| due.is_none_or(|(due, _)| *rank < due)).map(|(_, id)| id);
 
         let waiting =
@@ -227,7 +227,7 @@ impl<T> Timeline<T> {
         self.take(id).inspect(|job| self.head = job.position)
     }
 
-    /// The job of `plan` that goes next: its first, or the last of the same kind if the order turns round.
+    /// The job of `plan` that goes next: its first, or the last of the same kind if the order reverses the sweep.
     fn next_in(&self, plan: &CyclePlan) -> Option<(JobRank, JobId)> {
         let first = plan.order.first()?;
         let last = match first.0 {
@@ -246,8 +246,8 @@ impl<T> Timeline<T> {
         if is_backup { Pacing::GRACE } else { Self::OVERRUN }
     }
 
-    /// The reserved work that this cycle is likely still to be given, judging by the last. A gateway's viewers ask for
-    /// one turn at a time.
+    /// The reserved work that is likely still to arrive in this cycle, judging by the last one. It arrives gradually
+    /// because a gateway's viewers ask for one turn at a time.
     fn yet_to_come(&self, present: Cycle) -> Duration {
         let before = self
             .last_worked

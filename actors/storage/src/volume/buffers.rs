@@ -14,7 +14,7 @@ const SLAB: usize = 8 << 20;
 /// A slab is freed once none of its buffers has been used through this many calls of [`BufferPool::age`].
 const IDLE_AGE: u8 = 10;
 
-/// Keeps buffers that have been given back for as long as they are in demand. Whoever holds buffers bounds those in use.
+/// Keeps returned buffers for as long as they are in demand. The callers limit how many are in use.
 #[derive(Clone, Debug, Default)]
 pub(super) struct BufferPool(Arc<Mutex<BTreeMap<usize, SizeClass>>>);
 
@@ -51,14 +51,15 @@ pub(super) struct Buffer {
 
 impl BufferPool {
     pub(super) fn take(&self, length: usize) -> Buffer {
-        // Eight sizes to each doubling let titles share buffers and waste at most an eighth.
+        // Eight size classes for each power of two let titles share buffers and waste at most an eighth.
         let size = length.max(1).next_multiple_of((length.next_power_of_two() / 16).max(ALIGNMENT));
         let reused = self.classes().get_mut(&size).and_then(SizeClass::pop);
         let (slab, memory) = reused.unwrap_or_else(|| self.grow(size));
         Buffer { memory, length, slab, pool: self.clone() }
     }
 
-    /// Adds a slab and takes one of its buffers. The memory is got outside the lock, for which a cycle may wait.
+    /// Adds a slab and takes one of its buffers. It allocates outside the lock, because a cycle's reads may be waiting
+    /// for that.
     fn grow(&self, size: usize) -> (Slab, BytesMut) {
         let slab = self.classes().entry(size).or_default().add_slab(size);
         let mut memory = BytesMut::zeroed(slab.buffers * size + ALIGNMENT);
@@ -110,7 +111,7 @@ impl SizeClass {
     }
 }
 
-/// Direct I/O pins each page that it fills, so huge pages halve what a read costs. A refusal costs only that.
+/// Direct I/O pins each page that it fills, so huge pages halve the CPU cost of a read. Failure is harmless.
 #[cfg(target_os = "linux")]
 fn ask_for_huge_pages(memory: &mut [u8]) {
     // SAFETY: the range is borrowed, and this advice changes neither its contents nor the right to use it.

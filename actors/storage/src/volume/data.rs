@@ -20,7 +20,7 @@ pub(super) const DATA_START: u64 = PAGE;
 const SMALLEST_REGION: u64 = 256 << 10;
 const LARGEST_REGION: u64 = 256 << 20;
 
-/// The medium that holds the blocks, and the ledger of its space.
+/// The medium that holds the blocks, and the map of its space.
 #[derive(Debug)]
 pub(super) struct DataFile {
     pub(super) medium: Arc<dyn Medium>,
@@ -133,7 +133,7 @@ impl DataFile {
     pub(super) fn shrink(&self) -> io::Result<()> {
         let mut space_map = self.space_map.lock();
         let Some(length) = self.shorter_length(&space_map) else { return Ok(()) };
-        // A write that is placed beyond from now on waits to grow the file again.
+        // Lower the end first, so that a write placed beyond it from now on waits to grow the file again.
         space_map.file_end = length;
         drop(space_map);
         self.medium.set_length(length)

@@ -1,4 +1,4 @@
-//! Aligned stretches of a volume.
+//! Aligned byte ranges of a volume.
 
 use std::ops::Range;
 
@@ -7,7 +7,7 @@ use cadmus_protocol::BlockSize;
 /// Every extent starts and ends on a multiple of this.
 pub(super) const PAGE: u64 = BlockSize::ALIGNMENT as u64;
 
-/// A contiguous stretch of the data file.
+/// A contiguous range of the data file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Extent {
     pub(super) offset: u64,

@@ -1,4 +1,4 @@
-//! Claims on a ledger that end when they are dropped, so that no failed or abandoned request leaks space.
+//! Guards that release their claim on the space map when dropped, so that no failed or abandoned request leaks space.
 
 use std::mem;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -9,7 +9,7 @@ use super::extent::Extent;
 use super::space_map::SpaceMap;
 use super::unsynced::SequenceNo;
 
-/// A ledger that several threads use. Its lock is never held across I/O, nor while a claim is dropped.
+/// A space map that several threads use. Its lock is never held across I/O, nor while a guard is dropped.
 #[derive(Clone, Debug)]
 pub(super) struct SharedSpaceMap(Arc<Mutex<SpaceMap>>);
 
@@ -22,7 +22,7 @@ impl SharedSpaceMap {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Answers for `extents`, which the caller has taken.
+    /// Guards `extents`, which the caller has allocated.
     pub(super) fn guard(&self, extents: Vec<Extent>) -> ExtentGuard {
         ExtentGuard { space_map: self.clone(), extents }
     }
@@ -32,7 +32,7 @@ impl SharedSpaceMap {
     }
 }
 
-/// Extents that no table names. They are freed unless they are handed on.
+/// Allocated extents that are in no table. They are freed on drop, unless they are taken out first.
 pub(super) struct ExtentGuard {
     space_map: SharedSpaceMap,
     extents: Vec<Extent>,

@@ -77,8 +77,8 @@ struct VolumeInner {
     borrowed: AtomicU64,
 }
 
-/// Lets one job of a kind onto the workers at a time. There are three lanes, so however slow those jobs are,
-/// a fourth thread is left for blocks.
+/// Lets one job of a kind onto the workers at a time. There are three such locks, so however slow those jobs are, a
+/// fourth thread is left for blocks.
 type JobLock = Arc<Mutex<()>>;
 
 impl Volume {
@@ -111,7 +111,7 @@ impl Volume {
         }))
     }
 
-    /// This formatting of the disk.
+    /// The id that the volume got when it was formatted.
     pub fn id(&self) -> VolumeId {
         self.store().header.id
     }
@@ -173,7 +173,8 @@ impl Volume {
         self.transfer(Direction::Read, extent, self.run(job)).await
     }
 
-    /// As [`read`](Self::read), on a disk so fast that waking a thread for each block would count.
+    /// As [`read`](Self::read), but batched, for a disk so fast that waking a thread for each block would be a large
+    /// part of the cost.
     pub(crate) async fn read_among_many(&self, piece: &Arc<Piece>, block: BlockNo) -> Result<Block> {
         let ((extent, job), store) = (self.reading(piece, block)?, Arc::clone(&self.0.store));
         self.transfer(Direction::Read, extent, async { self.0.workers.run_brief(move || job(&store)).await? })
@@ -284,7 +285,7 @@ impl Volume {
         self.shrink_file().await;
     }
 
-    /// Erases a piece, with any writes that are not synced. None is no error.
+    /// Erases a piece, with any writes that are not synced. It is no error if there is no such piece.
     pub async fn erase(&self, object: ObjectId) -> Result<()> {
         self.store().data.space_map.lock().discard(object);
         self.change(move |store| store.erase(object)).await
@@ -320,7 +321,8 @@ impl Volume {
         self.0.workers.run(move || job(&store)).await?
     }
 
-    /// The turn goes with the job, so that it is kept to the job's end even if the caller stops waiting.
+    /// Runs `job` under `lock`. The guard moves into the job, so it is held to the job's end even if the caller stops
+    /// waiting.
     async fn run_in<T: Send + 'static>(&self, lock: &JobLock, job: impl StoreJob<T>) -> Result<T> {
         let turn = Arc::clone(lock).lock_owned().await;
         self.run(move |store| {

@@ -130,7 +130,7 @@ impl VolumeFiles {
         Ok(VolumeHeader::decode(&start))
     }
 
-    /// The header is written before and after the tables, so that a crash in between is told from a loss.
+    /// The header is written before and after the tables, so that an interrupted format can be told from lost tables.
     fn format(&self, config: &VolumeConfig, id: VolumeId) -> io::Result<VolumeHeader> {
         let header = VolumeHeader {
             version: FORMAT_VERSION,
@@ -203,7 +203,7 @@ fn open_locked(path: &Path, is_device: bool) -> Result<File, VolumeError> {
 pub(super) fn sync_names(folder: &Path) -> io::Result<()> {
     File::open(folder)?.sync_all()?;
     match File::open(folder.join("..")) {
-        // A parent that this process may not read is not one that it has just added to.
+        // If this process cannot read the parent, it did not just create the folder there.
         Err(error) if error.kind() == io::ErrorKind::PermissionDenied => Ok(()),
         parent => parent?.sync_all(),
     }

@@ -1,4 +1,4 @@
-//! Who has which part of a volume: open pieces, readers of stored ones, and nobody. No I/O happens here.
+//! The use of each part of a volume: by open pieces, by readers of stored ones, or free. No I/O happens here.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque, btree_map};
 use std::sync::{Arc, Weak};
@@ -31,7 +31,7 @@ struct Readers {
     holds: BTreeSet<SequenceNo>,
     current: Weak<Piece>,
     last_change: SequenceNo,
-    /// Extents that no table names, each free once every earlier hold has gone. Oldest first.
+    /// Extents that the tables no longer refer to, oldest first. Each is freed once every earlier hold has gone.
     retired: VecDeque<(SequenceNo, Vec<Extent>)>,
 }
 
@@ -160,7 +160,7 @@ impl SpaceMap {
         extents.into_iter().for_each(|extent| self.allocator.release(extent));
     }
 
-    /// The system reports lost writes once, to whoever flushes next, so they may belong to any open piece.
+    /// The kernel reports a write-back error once, to the next flush, so the lost writes may belong to any open piece.
     pub(super) fn note_failed_flush(&mut self) {
         self.last_failed_flush = self.next_sequence();
     }
@@ -174,7 +174,8 @@ impl SpaceMap {
         self.readers.get(&object).map_or_else(Weak::new, |readers| readers.current.clone())
     }
 
-    /// Keeps whatever the tables name for `object`, now or later, from reuse until [`release_hold`](Self::release_hold).
+    /// Prevents reuse of any extent that the tables give `object`, now or later, until
+    /// [`release_hold`](Self::release_hold).
     pub(super) fn hold(&mut self, object: ObjectId) -> SequenceNo {
         let sequence = self.next_sequence();
         self.readers.entry(object).or_default().holds.insert(sequence);

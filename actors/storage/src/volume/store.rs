@@ -28,7 +28,7 @@ pub(super) struct Store {
 #[derive(Clone, Debug)]
 struct FailedCommit {
     object: ObjectId,
-    /// What the stretches that it covers have in either case. None of it is reused until the tables say which.
+    /// The extents of both the old and the new version. None is reused until the tables show which version is stored.
     extents: Vec<Extent>,
 }
 
@@ -42,7 +42,7 @@ impl Store {
         Self { header, hardware, data, tables, failed_commit: Mutex::new(None) }
     }
 
-    /// What a failure of the medium is to the volume's user.
+    /// Converts an I/O error into the error that the volume's user sees.
     pub(super) fn failure(&self, error: io::Error) -> Error {
         match error.kind() {
             ErrorKind::StorageFull | ErrorKind::QuotaExceeded | ErrorKind::FileTooLarge => {
@@ -81,7 +81,7 @@ impl Store {
         Ok(Arc::new(Piece { hold, block_size, entries }))
     }
 
-    /// Makes the blocks of a closed piece durable and then names them. Returns the piece's number of blocks.
+    /// Flushes the blocks of a closed piece and then enters them in the tables. Returns the piece's number of blocks.
     pub(super) fn commit(
         &self,
         object: ObjectId,
@@ -134,7 +134,7 @@ impl Store {
         self.failed_commit().is_some()
     }
 
-    /// Finds out what became of a failed commit, and commits that again so that no crash can change it.
+    /// Reads which version a failed commit left in the tables, and commits that again so that no crash can change it.
     pub(super) fn resolve_failed_commit(&self) -> Result<()> {
         let Some(FailedCommit { object, extents }) = self.failed_commit().clone() else { return Ok(()) };
         self.replace(object, self.record(object, BlockNo(0))?.as_ref(), extents)?;

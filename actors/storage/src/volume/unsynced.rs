@@ -13,7 +13,7 @@ use super::piece::BlockEntry;
 /// The most that is set aside at once for a piece that outgrows what was expected.
 const LARGEST_EXTENSION: u64 = 64 << 20;
 
-/// Orders the events of one volume.
+/// A sequence number, which orders the events of one volume.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct SequenceNo(pub(super) u64);
 
@@ -36,7 +36,7 @@ impl UnsyncedPiece {
         Self { opened, block_size, set_aside, written, placed: 0, last_end: None, growing: false }
     }
 
-    /// Sees to it that `length` bytes are set aside, and returns the highest end among them.
+    /// Makes sure that `length` bytes are set aside, and returns the highest end offset among them.
     pub(super) fn set_aside(
         &mut self,
         allocator: &mut Allocator,
@@ -61,7 +61,8 @@ impl UnsyncedPiece {
 
     /// Finds a place for a block, after the one before if it can.
     pub(super) fn place(&mut self, allocator: &mut Allocator, length: u64) -> Option<Extent> {
-        // Among the whole blocks it would leave a hole that none of them fits.
+        // A short block will soon be replaced, so it goes elsewhere. Between full blocks it would leave a hole too
+        // small for one.
         if self.growing
             && length < self.block_size.size().0
             && let Some(apart) = allocator.take(length, length)
@@ -103,7 +104,8 @@ impl UnsyncedPiece {
         extent
     }
 
-    /// Takes half as much again as has been placed, so that pieces that grow side by side stay in long runs.
+    /// Allocates half as much as has been placed so far, so that pieces that grow at the same time still get long
+    /// extents.
     fn extension(&self, allocator: &mut Allocator, block: u64) -> Option<Vec<Extent>> {
         // Space that one piece may never use must not make the disk full for another.
         let wanted = (self.placed / 2).min(LARGEST_EXTENSION).min(allocator.free() / 8);
@@ -133,7 +135,7 @@ impl UnsyncedPiece {
         self.written.into_values().map(|(_, entry)| entry).collect()
     }
 
-    /// Returns what was written, in order of number, and goes on.
+    /// Returns what was written, in order of number, and leaves the piece open.
     pub(super) fn take_written(&mut self) -> Vec<BlockEntry> {
         self.growing = true;
         std::mem::take(&mut self.written).into_values().map(|(_, entry)| entry).collect()

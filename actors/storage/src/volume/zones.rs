@@ -1,4 +1,5 @@
-//! Logical zones: equal stretches of a volume, over which a title's blocks go round so that none is always slow.
+//! Logical zones: equal parts of a volume. A title's blocks rotate through them, so that no title lies wholly in a slow
+//! one.
 
 use std::num::NonZeroU8;
 use std::ops::Range;

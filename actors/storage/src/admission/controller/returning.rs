@@ -1,4 +1,4 @@
-//! Takes a disk that has returned into the streams that started without it.
+//! Adds a disk that has come back to the streams that started without it.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -40,7 +40,7 @@ impl Handler<Call<AddDisk>> for AdmissionController {
     fn handle(&mut self, call: Call<AddDisk>, _: &mut Context<Self>) -> Self::Result {
         let AddDisk { pacing, disk, object, .. } = call.message;
         let volume = self.check_fit(pacing.cycle).and_then(|()| self.working_disk(disk));
-        // A disk that hangs must not collect the requests that have been given up, since they are made again and again.
+        // Time out, because clients retry and abandoned requests would otherwise pile up on a hung disk.
         let piece = async move {
             tokio::time::timeout(LOAD_TIME, volume?.piece(object))
                 .await

@@ -15,7 +15,7 @@ use super::{
     AdmissionLedger, Committed, MAX_STREAMS, Prepared, ReservationRequest, ResourceAccount, StreamState,
 };
 
-/// How far into its opening cycle a stream may be committed on a busy node. The schedules can make up that much.
+/// How far into its opening cycle a stream may be committed on a busy node. The schedulers can catch up that much.
 const LATEST_COMMIT: Duration = Duration::from_millis(250);
 
 impl<T> AdmissionLedger<T> {
@@ -54,7 +54,8 @@ impl<T> AdmissionLedger<T> {
                     self.keep(Prepared { request, sharing, demand, at, expires: now + Prepare::EXPIRY });
                     return Ok(starts);
                 }
-                // What stopped the cheapest arrangement is what is scarce. A full cache stops no stream.
+                // Report the resource that the first, cheapest option lacked. A full cache is never the reason, since a
+                // stream can read alone.
                 Err(resource) => {
                     scarce = scarce.or(Some(resource).filter(|resource| *resource != Resource::Cache))
                 }
@@ -93,7 +94,7 @@ impl<T> AdmissionLedger<T> {
         present: Cycle,
     ) -> Result<(StartSet, CyclePlacement), Resource> {
         self.accounts.values_mut().for_each(|account| account.table.advance(present));
-        // What the stream has now is given up at the commit, so it does not count against its successor.
+        // The stream's present reservation is released at commit, so it does not count against the new one.
         let held = self.committed.get(&request.stream).into_iter();
         let replaced: Vec<_> = held
             .flat_map(|held| self.held_alone(held).into_iter().chain([(self.demand_of(held), held.at)]))
@@ -120,7 +121,8 @@ impl<T> AdmissionLedger<T> {
         for (resource, load) in &demand.0 {
             let Some(account) = self.accounts.get(resource) else { continue };
             let narrowed = account.table.start_set(load, starts, opening, account.budget);
-            // Early candidates have a large opening, which any resource may lack. The last ones show what is scarce.
+            // Early candidates pile reads into the opening cycle, where any resource may run out. So the scarce
+            // resource is the one that rules out the latest candidate.
             if narrowed.iter().last() != starts.iter().last() {
                 scarce = *resource;
             }
@@ -157,7 +159,7 @@ impl<T> AdmissionLedger<T> {
         })
     }
 
-    /// Makes a prepared reservation the stream's only one. Returns what came with the application, and where it lies.
+    /// Makes a prepared reservation the stream's only one. Returns the request's `on_commit` value and the placement.
     pub(in crate::admission) fn commit(
         &mut self,
         stream: StreamId,
@@ -202,7 +204,7 @@ impl<T> AdmissionLedger<T> {
     }
 
     pub(in crate::admission) fn abort(&mut self, stream: StreamId, attempt: Attempt) {
-        // An abort may come after the expiry, which has done its work.
+        // The reservation may have expired already, which leaves nothing to undo.
         if let Ok(held) = self.take_prepared(stream, attempt) {
             self.unpin(held.sharing);
         }

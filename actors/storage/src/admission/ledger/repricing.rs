@@ -1,4 +1,4 @@
-//! Taking up new costs while streams play.
+//! Applying a new cost model while streams play.
 
 use std::sync::Arc;
 
@@ -32,7 +32,7 @@ impl<T> AdmissionLedger<T> {
     }
 
     fn apply_all(&mut self, change: fn(&mut CycleTable, &ResourceLoad, CyclePlacement)) {
-        // The tables are set apart, so that only one demand at a time need be in memory.
+        // The tables are taken out of `self`, so that each demand can be computed and dropped in turn.
         let mut accounts = std::mem::take(&mut self.accounts);
         let prepared = self.prepared.values().map(|held| (held.demand.clone(), held.at));
         let committed = self.committed.values().map(|held| (self.demand_of(held), held.at));

@@ -21,7 +21,7 @@ impl<T> AdmissionLedger<T> {
         now: ClusterTime,
         missing: impl FnOnce(ServerId) -> Error,
     ) -> Result<bool> {
-        // The whole is laid out from the stream's own opening, which must not move any of the addition.
+        // The merged workload is placed at the stream's original opening, which must not shift any of the added reads.
         let is_meant = |held: &&Committed| {
             (held.attempt, held.state, held.at.start) == (attempt, StreamState::Playing, at.start)
                 && held.at.opening <= at.opening

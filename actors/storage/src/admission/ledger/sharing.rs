@@ -5,8 +5,8 @@
 //! own right, which lasts while any member is left, so nobody depends on another viewer. Members that start in the
 //! same cycle also share their fault reserve.
 //!
-//! A title's first viewer reads alone. The second, if it comes soon after, founds the feed: a title that is not in
-//! demand takes no cache.
+//! A title's first viewer reads alone. The second, if it comes soon after, starts the feed. So a title with one viewer
+//! takes no cache.
 
 use std::sync::Arc;
 
@@ -27,7 +27,7 @@ pub(super) enum ReadSharing {
 }
 
 impl ReadSharing {
-    /// What must fit for a stream to be admitted so.
+    /// The activities that must fit for a stream to be admitted this way.
     pub(super) fn part(self) -> Activities {
         match self {
             Self::Alone => Activities::WHOLE,
@@ -68,7 +68,7 @@ impl Committed {
 }
 
 impl<T> AdmissionLedger<T> {
-    /// The ways to try for an application, best first, each with the start cycles that it allows.
+    /// The sharing options to try for a request, best first, each with the start cycles that it allows.
     pub(super) fn sharing_options(&self, request: &ReservationRequest<T>) -> Vec<(ReadSharing, StartSet)> {
         let ReservationRequest { stream, workload, candidates, opening, .. } = request;
         let alone = (ReadSharing::Alone, *candidates);
@@ -103,7 +103,7 @@ impl<T> AdmissionLedger<T> {
         options.filter(|(_, starts)| starts.iter().next().is_some()).collect()
     }
 
-    /// Those of `starts` that a stream so arranged may take.
+    /// Those of `starts` that `sharing` allows.
     pub(super) fn allowed(&self, sharing: ReadSharing, starts: StartSet) -> StartSet {
         match sharing {
             ReadSharing::JoinsFeed(feed) => self
@@ -139,7 +139,7 @@ impl<T> AdmissionLedger<T> {
             ReadSharing::Alone => return,
             ReadSharing::JoinsFeed(feed) => Some(feed),
             ReadSharing::StartsFeed => {
-                // Counting from the time keeps ids apart across a restart of the controller.
+                // Ids are based on the time, so that they stay unique across a restart of the controller.
                 self.last_feed = FeedId(now.0.max(self.last_feed.0 + 1));
                 Some(self.last_feed)
             }
@@ -197,7 +197,8 @@ impl<T> AdmissionLedger<T> {
         self.shares.iter().map(|(key, share)| (self.demand_for(&share.workload, key.part()), share.at))
     }
 
-    /// What a member that has paused holds. It will have to read for itself, so it holds disk time if there is any.
+    /// The activities that a paused member holds. It will resume without its feed, so it holds disk time too if that is
+    /// free.
     pub(super) fn part_to_hold(&self, held: &Committed, present: Cycle) -> Activities {
         let whole = self.demand_for(&held.workload, Activities::WHOLE).mean();
         if self.start_set(&whole, StartSet::consecutive(present, 1), present).is_ok() {

@@ -6,7 +6,7 @@ use cadmus_protocol::{ClusterTime, Cycle, Error, Peer, Result, StartSet, StreamI
 
 use super::{AdmissionLedger, CyclePlacement, CycleTable, Demand, MAX_STREAMS};
 
-/// A constant term lies nowhere in particular.
+/// A constant load applies to every cycle, so its placement is arbitrary.
 pub(super) const ALWAYS: CyclePlacement = CyclePlacement { start: Cycle(0), opening: Cycle(0) };
 
 pub(super) struct SteadyReservation {
