@@ -61,20 +61,20 @@ impl Drop for Occupied<'_> {
 /// Bounds what has been read in the slack and still waits for the link, in all and for each reader.
 #[derive(Default)]
 pub(super) struct TransferBuffers {
-    allowances: RefCell<BTreeMap<Holder, Weak<Semaphore>>>,
+    allowances: RefCell<BTreeMap<AllowanceKey, Weak<Semaphore>>>,
 }
 
 /// One reader, or all of them. Prompt reads are counted apart, so that they never wait behind bulk ones.
-type Holder = (Urgency, Option<Peer>);
+type AllowanceKey = (Urgency, Option<Peer>);
 
 /// A block's place in the transfer buffers, until it is dropped.
-pub(super) struct Room {
+pub(super) struct TransferPermit {
     own: Option<OwnedSemaphorePermit>,
     _shared: Option<OwnedSemaphorePermit>,
 }
 
-impl Room {
-    /// Keeps the reader's own part until `data` has been sent, so that a reader who takes nothing holds up only itself.
+impl TransferPermit {
+    /// Holds the reader's own permit until `data` has been sent, so that a stalled reader blocks only itself.
     pub(super) fn until_sent(self, data: Bytes) -> Bytes {
         struct Charged {
             data: Bytes,
@@ -96,13 +96,13 @@ impl TransferBuffers {
     const TOTAL: usize = 4 * Self::EACH;
 
     /// Waits for room for a block.
-    pub(super) async fn occupy(&self, reader: Peer, urgency: Urgency, size: BlockSize) -> Room {
+    pub(super) async fn occupy(&self, reader: Peer, urgency: Urgency, size: BlockSize) -> TransferPermit {
         let own = self.allowance((urgency, Some(reader)), Self::EACH).acquire_many_owned(size.get()).await;
         let shared = self.allowance((urgency, None), Self::TOTAL).acquire_many_owned(size.get()).await;
-        Room { own: own.ok(), _shared: shared.ok() }
+        TransferPermit { own: own.ok(), _shared: shared.ok() }
     }
 
-    fn allowance(&self, key: Holder, size: usize) -> Arc<Semaphore> {
+    fn allowance(&self, key: AllowanceKey, size: usize) -> Arc<Semaphore> {
         let mut allowances = self.allowances.borrow_mut();
         allowances.get(&key).and_then(Weak::upgrade).unwrap_or_else(|| {
             let allowance = Arc::new(Semaphore::new(size));

@@ -26,16 +26,16 @@ pub(crate) struct FeedPlan {
     pub(crate) retention: u64,
 }
 
-type Reading = Shared<LocalBoxFuture<'static, Result<Block>>>;
+type SharedRead = Shared<LocalBoxFuture<'static, Result<Block>>>;
 
 /// A read that goes ahead whether or not a member waits for it yet, and is cancelled when dropped.
-struct Kept {
-    reading: Reading,
+struct CachedRead {
+    reading: SharedRead,
     until: Cycle,
     task: JoinHandle<()>,
 }
 
-impl Drop for Kept {
+impl Drop for CachedRead {
     fn drop(&mut self) {
         self.task.abort();
     }
@@ -43,13 +43,13 @@ impl Drop for Kept {
 
 pub(super) struct Feed {
     facilities: Rc<Facilities>,
-    /// That of any member, since all have the same piece and table.
+    /// The assignment of any one member, since all have the same piece and table.
     assignment: Assignment,
     plan: FeedPlan,
     /// How many of the table's primary reads have been handed to the disk's schedule.
     planned: Cell<usize>,
     /// A backup is keyed by its cycle too, since each cycle's members have a fault reserve of their own.
-    kept: RefCell<BTreeMap<(BlockNo, Option<Cycle>), Kept>>,
+    kept: RefCell<BTreeMap<(BlockNo, Option<Cycle>), CachedRead>>,
 }
 
 impl Feed {
@@ -57,7 +57,7 @@ impl Feed {
         Self { facilities, assignment, plan, planned: Cell::new(0), kept: RefCell::default() }
     }
 
-    /// Schedules the reads up to cycle `last`, and lets go of blocks that every member has had.
+    /// Schedules the reads up to cycle `last`, and drops blocks whose retention has ended.
     pub(super) fn plan_through(&self, last: Cycle) {
         let FeedPlan { start, opening, retention, .. } = self.plan;
         let (present, mut kept) =
@@ -67,7 +67,7 @@ impl Feed {
         let unplanned = &self.assignment.table.primary[self.planned.get()..];
         let due = &unplanned[..unplanned.partition_point(|read| cycle_of(read) <= last)];
         self.planned.set(self.planned.get() + due.len());
-        // What has gone by, as after a stall, is read in the slack when asked for.
+        // Reads whose cycle has passed, as after a stall, are skipped here and done in the slack on request.
         for read in due.iter().filter(|read| cycle_of(read).max(opening) >= present) {
             let cycle = cycle_of(read);
             let claim = if cycle < opening {
@@ -80,7 +80,7 @@ impl Feed {
     }
 
     /// A primary block, when the feed has read it.
-    pub(super) fn primary(&self, read: Read) -> Reading {
+    pub(super) fn primary(&self, read: Read) -> SharedRead {
         self.join(
             (read.block, None),
             Claim::Slack(Urgency::Prompt),
@@ -89,21 +89,21 @@ impl Feed {
     }
 
     /// A backup that is reserved in `cycle`, read once for all who ask.
-    pub(super) fn backup(&self, block: BlockNo, cycle: Cycle, claim: Claim) -> Reading {
+    pub(super) fn backup(&self, block: BlockNo, cycle: Cycle, claim: Claim) -> SharedRead {
         self.join((block, Some(cycle)), claim, cycle + 1)
     }
 
-    fn join(&self, key: (BlockNo, Option<Cycle>), claim: Claim, until: Cycle) -> Reading {
+    fn join(&self, key: (BlockNo, Option<Cycle>), claim: Claim, until: Cycle) -> SharedRead {
         self.kept.borrow_mut().entry(key).or_insert_with(|| self.begin(key.0, claim, until)).reading.clone()
     }
 
-    fn begin(&self, block: BlockNo, claim: Claim, until: Cycle) -> Kept {
+    fn begin(&self, block: BlockNo, claim: Claim, until: Cycle) -> CachedRead {
         let (parts, piece) = (&self.facilities.parts, self.assignment.piece.clone());
         let (disk, node) = (parts.disk.clone(), parts.runtime.peer());
         let read = async move {
             disk.read(disk.turn_to_read(&piece, block, claim, node).await?, &piece, block).await
         };
         let reading = read.boxed_local().shared();
-        Kept { task: actix::spawn(reading.clone().map(drop)), reading, until }
+        CachedRead { task: actix::spawn(reading.clone().map(drop)), reading, until }
     }
 }

@@ -29,10 +29,10 @@ pub(crate) struct Assignment {
     pub(crate) table: Arc<ReadTable>,
 }
 
-/// The server's hold on a playback object. Dropping it cancels every read and send.
+/// The server's handle on a playback object. Dropping it cancels every read and send.
 pub(super) struct Playing {
     actor: Addr<PlaybackObject>,
-    port: Rc<Port>,
+    port: Rc<PlaybackPort>,
     /// How many of the table's primary reads have been handed to the disk's schedule.
     planned: Cell<usize>,
     /// The backups that have been asked for lately, so that each is sent once.
@@ -47,7 +47,8 @@ impl Playing {
         opening: Cycle,
         feed: Option<Rc<Feed>>,
     ) -> Self {
-        let port = Rc::new(Port { facilities, assignment, start, opening, feed, needs: Cell::default() });
+        let port =
+            Rc::new(PlaybackPort { facilities, assignment, start, opening, feed, needs: Cell::default() });
         let playing = Self {
             actor: PlaybackObject(port.clone()).start(),
             port,
@@ -66,7 +67,7 @@ impl Playing {
         for read in unplanned.iter().take_while(|read| self.port.start + u64::from(read.slot) <= last) {
             self.planned.update(|planned| planned + 1);
             if read.block >= self.port.needs.get() {
-                self.actor.do_send(Order::Push { read: *read, backup: false });
+                self.actor.do_send(PlaybackCommand::Push { read: *read, backup: false });
             }
         }
     }
@@ -86,7 +87,7 @@ impl Playing {
         asked.retain(|(slot, _)| is_near(*slot));
         for read in blocks.iter().filter_map(|block| port.assignment.table.backup_of(*block)) {
             if is_near(read.slot) && asked.insert((read.slot, read.block)) {
-                self.actor.do_send(Order::Push { read, backup: true });
+                self.actor.do_send(PlaybackCommand::Push { read, backup: true });
             }
         }
     }
@@ -94,40 +95,40 @@ impl Playing {
 
 impl Drop for Playing {
     fn drop(&mut self) {
-        self.actor.do_send(Order::Stop);
+        self.actor.do_send(PlaybackCommand::Stop);
     }
 }
 
-struct PlaybackObject(Rc<Port>);
+struct PlaybackObject(Rc<PlaybackPort>);
 
 impl Actor for PlaybackObject {
     type Context = Context<Self>;
 }
 
-enum Order {
+enum PlaybackCommand {
     Push { read: Read, backup: bool },
     Stop,
 }
 
-impl actix::Message for Order {
+impl actix::Message for PlaybackCommand {
     type Result = ();
 }
 
-impl Handler<Order> for PlaybackObject {
+impl Handler<PlaybackCommand> for PlaybackObject {
     type Result = ();
 
-    fn handle(&mut self, order: Order, context: &mut Context<Self>) {
-        match order {
-            Order::Push { read, backup } => {
+    fn handle(&mut self, command: PlaybackCommand, context: &mut Context<Self>) {
+        match command {
+            PlaybackCommand::Push { read, backup } => {
                 context.spawn(self.0.clone().push(read, backup).into_actor(self));
             }
-            Order::Stop => context.stop(),
+            PlaybackCommand::Stop => context.stop(),
         }
     }
 }
 
-/// The way of one stream's blocks from the disk to the client part.
-struct Port {
+/// Moves one stream's blocks from the disk to the client part.
+struct PlaybackPort {
     facilities: Rc<Facilities>,
     assignment: Assignment,
     start: Cycle,
@@ -138,7 +139,7 @@ struct Port {
     needs: Cell<BlockNo>,
 }
 
-impl Port {
+impl PlaybackPort {
     fn present(&self) -> Cycle {
         self.assignment.pacing.cycle.cycle_at(self.facilities.now())
     }
@@ -149,7 +150,7 @@ impl Port {
             < self.facilities.now()
     }
 
-    /// A backup has been asked for, which counts for more than what the client said before.
+    /// Whether to send `block`. A requested backup is always wanted, whatever the client last said that it needs.
     fn is_wanted(&self, block: BlockNo, backup: bool) -> bool {
         (backup || block >= self.needs.get()) && !self.facilities.parts.meters.lock().retiring
     }

@@ -9,31 +9,31 @@ use cadmus_protocol::messages::storage::Urgency;
 use cadmus_protocol::{Block, BlockNo, Peer, Result};
 use tokio::sync::OnceCell;
 
-/// Nobody waits for a read that stands in another's queue, or in a slower one.
+/// Reads are shared only within one peer and urgency, so that nobody waits in another peer's queue or a slower one.
 type Key = (Peer, Urgency, BlockNo);
 
 /// It keeps nothing alive: a block is forgotten when its last user drops it.
 #[derive(Default)]
-pub(super) struct Resident {
+pub(super) struct ResidentBlocks {
     places: RefCell<BTreeMap<Key, Weak<OnceCell<Block>>>>,
     /// How many places were left when those of forgotten blocks were last cleared away.
     after_pruning: Cell<usize>,
 }
 
-struct Share(Arc<OnceCell<Block>>);
+struct BlockOwner(Arc<OnceCell<Block>>);
 
-impl AsRef<[u8]> for Share {
+impl AsRef<[u8]> for BlockOwner {
     fn as_ref(&self) -> &[u8] {
         self.0.get().map_or(&[], |block| &block.data)
     }
 }
 
-impl Resident {
+impl ResidentBlocks {
     /// The block, which is `read` unless it is in memory or on its way there.
     pub(super) async fn get(&self, key: Key, read: impl Future<Output = Result<Block>>) -> Result<Block> {
         let place = self.place(key);
         let &Block { number, checksum, .. } = place.get_or_try_init(|| read).await?;
-        Ok(Block { number, checksum, data: Bytes::from_owner(Share(place)) })
+        Ok(Block { number, checksum, data: Bytes::from_owner(BlockOwner(place)) })
     }
 
     fn place(&self, key: Key) -> Arc<OnceCell<Block>> {
@@ -58,7 +58,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_block_is_read_once_while_anyone_holds_it_and_a_failure_is_not_shared() {
-        let (resident, reads) = (Resident::default(), Cell::new(0));
+        let (resident, reads) = (ResidentBlocks::default(), Cell::new(0));
         let get = |fails: bool| {
             let reads = &reads;
             resident.get((Peer::Node(NodeId(1)), Urgency::Bulk, BlockNo(7)), async move {

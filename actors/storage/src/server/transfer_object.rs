@@ -14,27 +14,27 @@ use cadmus_runtime::Call;
 use tokio::sync::OnceCell;
 
 use super::Facilities;
-use super::resident::Resident;
+use super::resident::ResidentBlocks;
 use crate::Piece;
 
-pub(super) struct TransferObject(Rc<Open>);
+pub(super) struct TransferObject(Rc<TransferState>);
 
 /// Who has the piece open for writing, which is whoever opened it last.
 pub(super) type Writer = Rc<Cell<Option<Peer>>>;
 
-struct Open {
+struct TransferState {
     facilities: Rc<Facilities>,
     object: ObjectId,
     writer: Writer,
     /// The extents, loaded by the first read. Reads that wait for them go on in their order of arrival.
     piece: RefCell<Rc<OnceCell<Arc<Piece>>>>,
-    /// Forgotten with the extents.
-    resident: RefCell<Rc<Resident>>,
+    /// Cleared whenever the extents are.
+    resident: RefCell<Rc<ResidentBlocks>>,
 }
 
 impl TransferObject {
     pub(super) fn new(facilities: Rc<Facilities>, object: ObjectId, writer: Writer) -> Self {
-        Self(Rc::new(Open {
+        Self(Rc::new(TransferState {
             facilities,
             object,
             writer,
@@ -44,7 +44,7 @@ impl TransferObject {
     }
 }
 
-impl Open {
+impl TransferState {
     async fn piece(&self) -> Result<Arc<Piece>> {
         let piece = self.piece.borrow().clone();
         piece.get_or_try_init(|| self.facilities.parts.disk.volume().piece(self.object)).await.cloned()
@@ -66,7 +66,7 @@ impl Open {
         disk.read(disk.turn_to_read(piece, block, Claim::Slack(urgency), reader).await?, piece, block).await
     }
 
-    /// The piece may change hands at any wait, so none may come between this and the volume.
+    /// Another writer may open the piece at any `await`, so there must be none between this check and the volume call.
     fn check_writer(&self, sender: Peer) -> Result<()> {
         if self.writer.get() == Some(sender) {
             return Ok(());
@@ -142,7 +142,7 @@ impl Handler<Call<OpenPiece>> for TransferObject {
         call.answer(|OpenPiece { object, block_size, expected }, from| async move {
             let volume = open.facilities.parts.disk.volume();
             open.writer.set(Some(from.peer));
-            // This writer's sync would otherwise also commit what one that died had left.
+            // Otherwise this writer's sync would also commit the blocks that a dead writer left.
             volume.discard_unsynced(object).await;
             volume.open_piece(object, block_size, expected).await
         })
