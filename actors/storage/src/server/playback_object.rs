@@ -61,14 +61,12 @@ impl Playing {
         playing
     }
 
-    /// Schedules the primary reads up to cycle `last`. One that the client has fetched for itself wakes no actor.
+    /// Schedules the primary reads up to cycle `last`.
     pub(super) fn plan_through(&self, last: Cycle) {
         let unplanned = &self.port.assignment.table.primary[self.planned.get()..];
         for read in unplanned.iter().take_while(|read| self.port.start + u64::from(read.slot) <= last) {
             self.planned.update(|planned| planned + 1);
-            if read.block >= self.port.needs.get() {
-                self.actor.do_send(PlaybackCommand::Push { read: *read, backup: false });
-            }
+            self.actor.do_send(PlaybackCommand::Push { read: *read, backup: false });
         }
     }
 
