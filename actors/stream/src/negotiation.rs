@@ -263,7 +263,7 @@ impl Negotiator {
         let sink = self.sink;
         let ReadPlan { object, pacing, .. } = plan;
         let request = AddDisk { stream, attempt, sink, object, pacing, disk, table, start, opening };
-        // As an error, a disk that still hangs would make the client doubt this agent.
+        // A disk that still hangs is not reported as an error, since the client would then try another agent.
         Ok(self.controller(server.node, BRIEFLY).send(request).await.is_ok().then_some(from_slot))
     }
 

@@ -53,7 +53,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_client_gets_16_384_seats_of_65_536_and_gives_them_back() {
+    fn a_client_gets_16_384_agents_of_65_536_and_gives_them_back() {
         let counts = Rc::default();
         let take_all = |client| {
             Vec::from_iter(std::iter::from_fn(|| AgentSlot::take(&counts, Peer::Client(ClientId(client)))))

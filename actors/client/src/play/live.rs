@@ -1,7 +1,7 @@
 //! Watching a recording while it grows.
 //!
-//! A source's bytes take a time to reach a viewer that varies with the load and with failures. So the viewer starts
-//! only with a *lead* of the longest such time in hand, and a task of its own reads ahead to keep it.
+//! The time from the source to a viewer varies with the load and with failures. So a viewer starts only when it holds
+//! enough to cover the longest such time, its *lead*, and a task of its own reads ahead to keep that much.
 
 use std::time::Duration;
 
@@ -82,7 +82,7 @@ impl Client {
 
 /// The longest that a source's bytes take to reach a viewer.
 fn lead(cycle: CycleLength, copies: Copies) -> Duration {
-    // They wait for a cycle each to be released, written, named and read.
+    // Four steps each take up to a cycle: release by the regulator, the write, the catalog's entry, and the read.
     let usual = cycle.times(4) + Pacing::MARGIN;
     // The other copy is asked for a cycle later, and a node that dies may have led the catalog.
     if copies == Copies::Two { usual + cycle.get() + FAILOVER } else { usual }
@@ -120,7 +120,7 @@ struct Feeder {
     source: LiveSource,
     cycle: CycleLength,
     cursor: Cursor,
-    /// For a viewer of segments it includes one of them, since each is read only once it is whole.
+    /// For a viewer of segments it is longer by one segment, since none is read until it is whole.
     lead: Duration,
     /// The time in the title at which the viewer joined.
     from: Duration,

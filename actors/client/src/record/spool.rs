@@ -117,7 +117,8 @@ impl Spool {
 
     /// Takes stock, and returns the jobs to start. It fails if a server that is needed has been away too long.
     pub(super) fn poll(&mut self, now: Instant) -> Result<Vec<Job>> {
-        let (servers, mut jobs): (Vec<_>, _) = (self.ports.keys().copied().collect(), Vec::new());
+        let servers = Vec::from_iter(self.ports.keys().copied());
+        let mut jobs = Vec::new();
         for &server in &servers {
             jobs.extend(self.next_job(server, now));
         }

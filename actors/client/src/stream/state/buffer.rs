@@ -84,7 +84,7 @@ pub(in crate::stream) struct ReceiveBuffer {
     schedule: DeliverySchedule,
     flow: Flow,
     read_ahead: bool,
-    /// The reader's position in the order.
+    /// The reader's position, as an offset in `order`.
     offset: u64,
     /// Whether the reader gets nothing before the origin. It does after a start or a seek, but not after a resume.
     gated: bool,
@@ -93,7 +93,7 @@ pub(in crate::stream) struct ReceiveBuffer {
     streak: usize,
     /// How far into each cycle blocks are read ahead of the reader's asking.
     phase: Duration,
-    /// The last cycle in which they were.
+    /// The last cycle in which blocks were read ahead.
     topped_up: Cycle,
     turns: RelayTurns,
     held: BTreeMap<Step, Held>,

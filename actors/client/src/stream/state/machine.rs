@@ -219,7 +219,7 @@ impl StreamState {
                 let route = self.route.clone();
                 Some(Request::RejoinServer(RejoinServer { attempt, route, start, server: *server }))
             }
-            Task::Upkeep(Upkeep::LookUp) => Some(Request::LookUp),
+            Task::Upkeep(Upkeep::LookUp) => self.is_reserved.then_some(Request::LookUp),
             Task::Upkeep(_) => None,
         }
     }

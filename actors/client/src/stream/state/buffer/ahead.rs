@@ -1,8 +1,8 @@
 //! Feeding a reader that runs ahead of the schedule from the slack.
 //!
-//! What such a reader will want next is asked for once in each cycle, at one of a few fixed offsets, its *phase*. So the reads of many streams
-//! are done in a batch, and yet no batch keeps a newcomer waiting for long. Each block is checked as it is taken, which
-//! also brings it into the processor's cache for the reader.
+//! What such a reader will want next is asked for once in each cycle, at one of a few fixed offsets: its *phase*. So the
+//! reads of many streams are done in a batch, and yet no batch keeps a newcomer waiting for long. Each block is checked
+//! as it is taken, which also brings it into the processor's cache for the reader.
 
 use cadmus_protocol::{ClusterTime, Cycle, Step, StreamId};
 
