@@ -12,8 +12,8 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use actix::{Actor, Addr, Context, Handler, ResponseFuture};
-use cadmus_protocol::messages::recording::{FollowBlock, OpenRecording, RecordBlock, SyncRecording};
+use actix::{Actor, ActorFutureExt, Addr, Context, Handler, ResponseActFuture, ResponseFuture, WrapFuture};
+use cadmus_protocol::messages::recording::{Flow, FollowBlock, OpenRecording, RecordBlock, SyncRecording};
 use cadmus_protocol::messages::storage::{
     self, ErasePiece, InspectPiece, ListPieces, OpenPiece, PieceSummary, ReadBlock, SendBackups, SyncPiece,
     VerifyBlock, WriteBlock,
@@ -28,9 +28,9 @@ use self::feed::Feed;
 pub(crate) use self::feed::{FeedId, FeedPlan};
 pub(crate) use self::playback_object::Assignment;
 use self::playback_object::Playing;
-use self::record_object::RecordObject;
 pub(crate) use self::record_object::Terms;
-use self::transfer_object::{Discard, TransferObject, Writer};
+use self::record_object::{RecordObject, Steady};
+use self::transfer_object::{Discard, Reload, TransferObject, Writer};
 use crate::meters::Meters;
 use crate::schedule::{DiskQueue, LinkQueue};
 
@@ -83,7 +83,7 @@ pub(crate) struct StorageServer {
     streams: BTreeMap<StreamId, OpenStream>,
     feeds: BTreeMap<FeedId, Rc<Feed>>,
     transfers: BTreeMap<ObjectId, OpenTransfer>,
-    steady: BTreeMap<StreamId, Rc<RecordObject>>,
+    steady: BTreeMap<StreamId, Steady>,
 }
 
 impl StorageServer {
@@ -139,6 +139,23 @@ impl StorageServer {
             let reply = reply.await;
             drop(in_progress);
             reply.unwrap_or_else(|_| Err(Error::NoSuchActor { peer, message: M::NAME.to_owned() }))
+        })
+    }
+
+    /// Hands `call` to the record object of `stream`, if the sender was admitted to it for `flow`.
+    fn steady<M: Message>(
+        &self,
+        stream: StreamId,
+        flow: Flow,
+        call: Call<M>,
+    ) -> ResponseFuture<Result<M::Reply>>
+    where
+        RecordObject: Handler<Call<M>> + Actor<Context = Context<RecordObject>>,
+    {
+        let actor = self.steady.get(&stream).and_then(|open| open.actor_for(call.from.peer, flow));
+        let reply = actor.map(|actor| actor.clone().send(call));
+        Box::pin(async move {
+            reply.ok_or(Error::UnknownStream(stream))?.await.unwrap_or(Err(Error::UnknownStream(stream)))
         })
     }
 
@@ -203,12 +220,12 @@ impl Handler<Directive> for StorageServer {
             }
             Directive::Close(stream) => {
                 self.streams.remove(&stream);
-                self.steady.remove(&stream).into_iter().for_each(RecordObject::close);
+                self.steady.remove(&stream);
             }
             Directive::EndFeed(feed) => drop(self.feeds.remove(&feed)),
             Directive::Reset => {
                 (self.streams, self.feeds) = Default::default();
-                std::mem::take(&mut self.steady).into_values().for_each(RecordObject::close);
+                self.steady.clear();
             }
             Directive::Skip(needs) => {
                 for (stream, block) in needs.iter() {
@@ -290,17 +307,42 @@ impl Handler<Call<ListPieces>> for StorageServer {
     }
 }
 
-/// Hands each of these messages to the physical object that it names.
-macro_rules! transfers {
-    ($($message:ty),* $(,)?) => {$(
+impl Handler<Terms> for StorageServer {
+    type Result = ();
+
+    fn handle(&mut self, terms: Terms, _: &mut Context<Self>) {
+        self.steady.insert(terms.stream, Steady::start(self.facilities.clone(), terms));
+    }
+}
+
+impl Handler<Call<SyncRecording>> for StorageServer {
+    type Result = ResponseActFuture<Self, Result<u32>>;
+
+    fn handle(&mut self, call: Call<SyncRecording>, _: &mut Context<Self>) -> Self::Result {
+        let object = call.message.object;
+        let synced = self.steady(call.message.stream, Flow::Record, call);
+        Box::pin(synced.into_actor(self).map(move |blocks, server, _| {
+            server.transfers.get(&object).inspect(|open| open.actor.do_send(Reload));
+            blocks
+        }))
+    }
+}
+
+/// Hands each of these messages to the physical object that it names, by calling `$route` with `$key` of the message.
+macro_rules! forward {
+    ($route:ident($key:ident $(, $flow:expr)?): $message:ty $(, $rest:ty)*) => {
         impl Handler<Call<$message>> for StorageServer {
             type Result = ResponseFuture<Result<<$message as Message>::Reply>>;
 
             fn handle(&mut self, call: Call<$message>, _: &mut Context<Self>) -> Self::Result {
-                self.transfer(call.message.object, call)
+                self.$route(call.message.$key, $($flow,)? call)
             }
         }
-    )*};
+        forward!($route($key $(, $flow)?): $($rest),*);
+    };
+    ($route:ident($key:ident $(, $flow:expr)?):) => {};
 }
 
-transfers!(OpenPiece, SyncPiece, WriteBlock, ReadBlock, VerifyBlock, InspectPiece);
+forward!(transfer(object): OpenPiece, SyncPiece, WriteBlock, ReadBlock, VerifyBlock, InspectPiece);
+forward!(steady(stream, Flow::Record): OpenRecording, RecordBlock);
+forward!(steady(stream, Flow::Follow): FollowBlock);

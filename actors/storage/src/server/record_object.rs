@@ -7,7 +7,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use actix::{ActorFutureExt, Context, Handler, ResponseActFuture, ResponseFuture, WrapFuture};
+use actix::{Actor, ActorContext, Addr, Context, Handler, ResponseFuture};
 use cadmus_protocol::messages::link::{AwaitLink, Claim};
 use cadmus_protocol::messages::recording::{Flow, FollowBlock, OpenRecording, RecordBlock, SyncRecording};
 use cadmus_protocol::messages::storage::Urgency;
@@ -17,8 +17,7 @@ use cadmus_protocol::{
 };
 use cadmus_runtime::Call;
 
-use super::transfer_object::Reload;
-use super::{Facilities, StorageServer};
+use super::Facilities;
 
 /// For how many cycles at the full rate extents are set aside. They are topped up when half are used.
 const CYCLES_AHEAD: u32 = 16;
@@ -43,7 +42,50 @@ impl actix::Message for Terms {
     type Result = ();
 }
 
-pub(super) struct RecordObject {
+/// The server's hold on a record object. Dropping it closes the object.
+pub(super) struct Steady {
+    actor: Addr<RecordObject>,
+    port: Rc<Port>,
+}
+
+impl Steady {
+    pub(super) fn start(facilities: Rc<Facilities>, terms: Terms) -> Self {
+        let port = Rc::new(Port {
+            facilities,
+            terms,
+            blocks: Allowance::new(terms.blocks.max(1).into()).into(),
+            syncs: Allowance::new(1).into(),
+            unsynced: Cell::default(),
+            open: RefCell::default(),
+            used: Cell::default(),
+        });
+        Self { actor: RecordObject(port.clone()).start(), port }
+    }
+
+    pub(super) fn uses(&self, object: ObjectId) -> bool {
+        self.port.terms.object == object || self.port.open.borrow().contains_key(&object)
+    }
+
+    /// Its actor, if it was admitted for `client` and in the direction `flow`.
+    pub(super) fn actor_for(&self, client: Peer, flow: Flow) -> Option<&Addr<RecordObject>> {
+        (self.port.terms.client == client && self.port.terms.flow == flow).then_some(&self.actor)
+    }
+}
+
+impl Drop for Steady {
+    fn drop(&mut self) {
+        self.actor.do_send(Close);
+    }
+}
+
+pub(super) struct RecordObject(Rc<Port>);
+
+impl Actor for RecordObject {
+    type Context = Context<Self>;
+}
+
+/// What the requests of one stream share while they wait for the disk.
+struct Port {
     facilities: Rc<Facilities>,
     terms: Terms,
     blocks: RefCell<Allowance>,
@@ -56,20 +98,7 @@ pub(super) struct RecordObject {
     used: Cell<u64>,
 }
 
-impl RecordObject {
-    pub(super) fn uses(&self, object: ObjectId) -> bool {
-        self.terms.object == object || self.open.borrow().contains_key(&object)
-    }
-
-    /// Drops what was not synced, and gives back the extents that were set aside.
-    pub(super) fn close(self: Rc<Self>) {
-        actix::spawn(async move {
-            for object in self.open.take().into_keys() {
-                self.facilities.parts.disk.volume().discard_unsynced(object).await;
-            }
-        });
-    }
-
+impl Port {
     fn present(&self) -> Cycle {
         self.terms.cycle.cycle_at(self.facilities.now())
     }
@@ -178,67 +207,59 @@ impl RecordObject {
     }
 }
 
-impl StorageServer {
-    fn steady_object(&self, stream: StreamId, client: Peer, flow: Flow) -> Result<Rc<RecordObject>> {
-        let own = |open: &&Rc<RecordObject>| (open.terms.client, open.terms.flow) == (client, flow);
-        self.steady.get(&stream).filter(own).cloned().ok_or(Error::UnknownStream(stream))
-    }
-}
-
-impl Handler<Terms> for StorageServer {
-    type Result = ();
-
-    fn handle(&mut self, terms: Terms, _: &mut Context<Self>) {
-        let open = RecordObject {
-            facilities: self.facilities.clone(),
-            terms,
-            blocks: Allowance::new(terms.blocks.max(1).into()).into(),
-            syncs: Allowance::new(1).into(),
-            unsynced: Cell::default(),
-            open: RefCell::default(),
-            used: Cell::default(),
-        };
-        self.steady.insert(terms.stream, Rc::new(open));
-    }
-}
-
-impl Handler<Call<OpenRecording>> for StorageServer {
+impl Handler<Call<OpenRecording>> for RecordObject {
     type Result = ResponseFuture<Result<()>>;
 
     fn handle(&mut self, call: Call<OpenRecording>, _: &mut Context<Self>) -> Self::Result {
-        let open = self.steady_object(call.message.stream, call.from.peer, Flow::Record);
-        call.answer(|request, _| async move { open?.open(request.object, request.block_size).await })
+        let port = self.0.clone();
+        call.answer(|request, _| async move { port.open(request.object, request.block_size).await })
     }
 }
 
-impl Handler<Call<RecordBlock>> for StorageServer {
+impl Handler<Call<RecordBlock>> for RecordObject {
     type Result = ResponseFuture<Result<()>>;
 
     fn handle(&mut self, call: Call<RecordBlock>, _: &mut Context<Self>) -> Self::Result {
-        let open = self.steady_object(call.message.stream, call.from.peer, Flow::Record);
-        call.answer(|request, _| async move { open?.write(request.object, request.block).await })
+        let port = self.0.clone();
+        call.answer(|request, _| async move { port.write(request.object, request.block).await })
     }
 }
 
-impl Handler<Call<SyncRecording>> for StorageServer {
-    type Result = ResponseActFuture<Self, Result<u32>>;
+impl Handler<Call<SyncRecording>> for RecordObject {
+    type Result = ResponseFuture<Result<u32>>;
 
     fn handle(&mut self, call: Call<SyncRecording>, _: &mut Context<Self>) -> Self::Result {
-        let object = call.message.object;
-        let open = self.steady_object(call.message.stream, call.from.peer, Flow::Record);
-        let synced = call.answer(|request, _| async move { open?.sync(request.object, request.label).await });
-        Box::pin(synced.into_actor(self).map(move |blocks, server, _| {
-            server.transfers.get(&object).inspect(|open| open.actor.do_send(Reload));
-            blocks
-        }))
+        let port = self.0.clone();
+        call.answer(|request, _| async move { port.sync(request.object, request.label).await })
     }
 }
 
-impl Handler<Call<FollowBlock>> for StorageServer {
+impl Handler<Call<FollowBlock>> for RecordObject {
     type Result = ResponseFuture<Result<Block>>;
 
     fn handle(&mut self, call: Call<FollowBlock>, _: &mut Context<Self>) -> Self::Result {
-        let open = self.steady_object(call.message.stream, call.from.peer, Flow::Follow);
-        call.answer(|request, _| async move { open?.read(request.block).await })
+        let port = self.0.clone();
+        call.answer(|request, _| async move { port.read(request.block).await })
+    }
+}
+
+/// Drops what was not synced, and gives back the extents that were set aside.
+struct Close;
+
+impl actix::Message for Close {
+    type Result = ();
+}
+
+impl Handler<Close> for RecordObject {
+    type Result = ResponseFuture<()>;
+
+    fn handle(&mut self, Close: Close, context: &mut Context<Self>) -> Self::Result {
+        context.stop();
+        let port = self.0.clone();
+        Box::pin(async move {
+            for object in port.open.take().into_keys() {
+                port.facilities.parts.disk.volume().discard_unsynced(object).await;
+            }
+        })
     }
 }
