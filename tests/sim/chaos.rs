@@ -35,6 +35,8 @@ struct Run<'a> {
     /// Counts the beginning of each fault, and the end of its repair.
     edges: Cell<u32>,
     over: Cell<bool>,
+    /// A slow disk has little room, and a recording or a live viewer needs some on every disk of its title.
+    has_slow_disk: Cell<bool>,
     /// The gateway of each node, unless that is out, with the value of `edges` since which it has not been.
     gateways: RefCell<BTreeMap<u32, (Gateway, u32)>>,
 }
@@ -176,9 +178,17 @@ impl Run<'_> {
             Vec::from_iter(index.tracks.iter().map(|track| track.samples.len()))
         };
         while !self.over.get() {
+            if self.has_slow_disk.get() {
+                sleep(seconds(1)).await;
+                continue;
+            }
             let camera = Camera::start(recorder, PEAK, feed.clone(), seconds(20)).await;
             let over_quic = watch_live(viewer, LiveStart::Beginning).await;
-            let as_hls = self.through_a_gateway(3, async |gateway| gateway.play_hls(NAME).await).await;
+            let watch = async |gateway: Gateway| match gateway.play_hls(NAME).await {
+                Err(error) if self.has_slow_disk.get() && error.contains("master.m3u8: refused") => Ok(None),
+                outcome => outcome.map(Some),
+            };
+            let as_hls = self.through_a_gateway(3, watch).await.flatten();
             camera.comes_back(recorder).await;
             assert_same(&joined(&over_quic.await.unwrap()), &feed, "the live viewer's bytes");
             as_hls.inspect(|(stream, _)| assert_eq!(frames(stream), frames(&feed)));
@@ -202,6 +212,7 @@ impl Run<'_> {
             self.one_fault().await;
             self.settle(client).await;
             self.edges.update(|edges| edges + 1);
+            self.has_slow_disk.set(false);
             self.start_gateways();
         }
         self.over.set(true);
@@ -212,6 +223,7 @@ impl Run<'_> {
         let kind = self.draw(9);
         let node = 1 + self.draw(cluster.nodes().len() as u64) as u32;
         tracing::info!(node, kind, "a fault begins");
+        self.has_slow_disk.set(kind == 7);
         if kind <= 6 {
             self.gateways.borrow_mut().remove(&node);
         }
@@ -280,6 +292,7 @@ fn run(seed: u64) {
                 erased: RefCell::default(),
                 edges: Cell::default(),
                 over: Cell::default(),
+                has_slow_disk: Cell::default(),
                 gateways: RefCell::default(),
             };
             let librarian = cluster.client().await;

@@ -1,5 +1,7 @@
 //! How a gateway admits stored, live and controlled viewings, and when it frees them.
 
+use std::time::Duration;
+
 use cadmus_media::synthetic;
 use tokio::time::sleep;
 
@@ -63,4 +65,18 @@ fn a_controlled_stream_keeps_its_name_through_a_long_pause_and_frees_it_at_a_han
         assert!(control("pause").await.err().unwrap().starts_with("404"));
         assert!(nothing_is_reserved(&client).await);
     });
+}
+
+#[test]
+fn a_recording_whose_first_blocks_wait_for_a_frozen_node_is_not_taken_for_one_without_segments() {
+    for wait in [0, 200, 400, 600, 800] {
+        Cluster::of(4).run(3, async |cluster| {
+            let client = cluster.client().await;
+            let gateway = Gateway::start(cluster, 1);
+            sleep(Duration::from_millis(wait)).await;
+            let _camera = Camera::start(&client, PEAK, Writer::new().play(0, 20).bytes, seconds(10)).await;
+            cluster.freeze(4);
+            gateway.playlist(NAME, "master.m3u8").await.unwrap();
+        });
+    }
 }

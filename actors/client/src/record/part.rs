@@ -22,7 +22,7 @@ use super::options::{Outcome, RecordEvent, RecordOptions, SourceRate};
 use super::port;
 use super::regulator::Regulator;
 use super::spool::Spool;
-use crate::stream::{RateChannel, RateReservation};
+use crate::stream::{RateChannel, RateReservation, SNIFF_SIZE, UNKNOWN_TYPE};
 use crate::write::piece_label;
 use crate::{Client, DraftLease};
 
@@ -74,6 +74,8 @@ struct Indexing {
     /// Nothing while a worker has it.
     indexer: Option<Indexer>,
     unindexed: BytesMut,
+    /// How much the indexer has been through.
+    indexed: ByteSize,
     next: Instant,
     has_ended: bool,
     content_type: &'static str,
@@ -98,6 +100,7 @@ impl SourcePart {
                 content_type: indexer.content_type(),
                 indexer: Some(indexer),
                 unindexed: BytesMut::new(),
+                indexed: ByteSize(0),
                 next: Instant::now(),
                 has_ended: false,
                 duration: None,
@@ -230,10 +233,11 @@ impl SourcePart {
             (indexer, journal)
         };
         let indexed = async move { client.workers().run(work).await };
-        context.spawn(indexed.into_actor(self).map(|outcome, part, context| {
+        context.spawn(indexed.into_actor(self).map(move |outcome, part, context| {
             part.step(context, |part| {
                 let (indexer, journal) = outcome?;
                 part.journal.append(&journal);
+                part.indexing.indexed += ByteSize(durable as u64);
                 part.indexing.content_type = indexer.content_type();
                 part.indexing.duration = indexer.duration();
                 part.indexing.indexer = Some(indexer);
@@ -249,7 +253,11 @@ impl SourcePart {
             Some(named) => named.objects().ne(file.objects()),
             None => file.data.size.0 > 0 || !self.options.replace && self.data.is_open(),
         };
-        if !is_due || self.closing.is_none() || std::mem::replace(&mut self.is_naming, true) {
+        // Viewers take this much with no known type for a recording that will never have segments.
+        let awaits_type = file.content_type == UNKNOWN_TYPE
+            && file.data.size >= SNIFF_SIZE
+            && self.indexing.indexed < SNIFF_SIZE;
+        if !is_due || awaits_type || self.closing.is_none() || std::mem::replace(&mut self.is_naming, true) {
             return;
         }
         let client = self.channel.client.clone();

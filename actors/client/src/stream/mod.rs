@@ -17,4 +17,4 @@ pub use source::{LiveRead, LiveSource};
 pub(crate) use source::{Passed, ScheduledSource, UnreservedSource};
 pub(crate) use state::{BlockOrder, Command};
 pub use title::LiveTitle;
-pub(crate) use title::{Lookup, Title, companion_mark};
+pub(crate) use title::{Lookup, SNIFF_SIZE, Title, UNKNOWN_TYPE, companion_mark};

@@ -13,7 +13,9 @@ use crate::Client;
 /// The catalog is asked at most this often, and twice a cycle at most.
 const SHORTEST_POLL: Duration = Duration::from_millis(100);
 /// The first this many bytes show whether a stream can be indexed.
-const SNIFF_SIZE: ByteSize = ByteSize::kib(16);
+pub(crate) const SNIFF_SIZE: ByteSize = ByteSize::kib(16);
+/// The media type of bytes that have not been recognised.
+pub(crate) const UNKNOWN_TYPE: &str = "application/octet-stream";
 /// For how long a viewer at the live edge waits for a catalog that is out of reach.
 const OUTAGE: Duration = Duration::from_secs(60);
 
@@ -80,7 +82,7 @@ impl LiveTitle {
     pub async fn presentation(&mut self) -> Result<Option<Arc<Presentation>>> {
         let file = &self.file;
         let growing = self.file.is_growing();
-        let may_be_indexed = file.content_type == "application/octet-stream" && file.data.size < SNIFF_SIZE
+        let may_be_indexed = file.content_type == UNKNOWN_TYPE && file.data.size < SNIFF_SIZE
             || ["/mp2t", "/mp4", "/quicktime"].iter().any(|kind| file.content_type.ends_with(kind));
         let unindexed =
             || Error::NotPlayable("only a recording of MPEG-TS or fragmented MP4 has segments".to_owned());

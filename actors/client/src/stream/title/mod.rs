@@ -7,4 +7,5 @@ mod lookup;
 
 pub(crate) use index::companion_mark;
 pub use live::LiveTitle;
+pub(crate) use live::{SNIFF_SIZE, UNKNOWN_TYPE};
 pub(crate) use lookup::{Lookup, Title};
