@@ -61,12 +61,14 @@ impl Playing {
         playing
     }
 
-    /// Schedules the primary reads up to cycle `last`.
+    /// Schedules the primary reads up to cycle `last`. One that the client has fetched for itself wakes no actor.
     pub(super) fn plan_through(&self, last: Cycle) {
         let unplanned = &self.port.assignment.table.primary[self.planned.get()..];
         for read in unplanned.iter().take_while(|read| self.port.start + u64::from(read.slot) <= last) {
             self.planned.update(|planned| planned + 1);
-            self.actor.do_send(PlaybackCommand::Push { read: *read, backup: false });
+            if self.port.is_needed(read.block) {
+                self.actor.do_send(PlaybackCommand::Push { read: *read, backup: false });
+            }
         }
     }
 
@@ -148,9 +150,13 @@ impl PlaybackPort {
             < self.facilities.now()
     }
 
+    fn is_needed(&self, block: BlockNo) -> bool {
+        block >= self.needs.get()
+    }
+
     /// Whether to send `block`. A requested backup is always wanted, whatever the client last said that it needs.
     fn is_wanted(&self, block: BlockNo, backup: bool) -> bool {
-        (backup || block >= self.needs.get()) && !self.facilities.parts.meters.lock().retiring
+        (backup || self.is_needed(block)) && !self.facilities.parts.meters.lock().retiring
     }
 
     /// The claim on the disk or the link of work that the read table puts in `cycle`.
