@@ -70,7 +70,8 @@ fn node() -> NodeModel {
 }
 
 fn planning(criterion: &mut Criterion) {
-    let ((object, timetable), node) = (title(), node());
+    let (object, timetable) = title();
+    let node = node();
     let displayed = timetable.displayed_set(BlockNo(0), Speed::NORMAL, node.resources.cycle).unwrap();
     criterion.bench_function("smoothing/two hours", |bencher| {
         bencher.iter(|| Smoothing::for_displayed(black_box(&displayed)).read_set(&displayed).unwrap());
@@ -84,8 +85,10 @@ fn planning(criterion: &mut Criterion) {
         bencher.iter(|| response_time(black_box(&node), 50.0, object.block_size.size()));
     });
 
-    let (itinerary, mut ledger) = (plan(), PlannedNode::new(NODE, &node));
-    let (now, size) = (node.resources.cycle.start_of(Cycle(100)), object.block_size.size());
+    let itinerary = plan();
+    let mut ledger = PlannedNode::new(NODE, &node);
+    let now = node.resources.cycle.start_of(Cycle(100));
+    let size = object.block_size.size();
     let (opening, starts) = itinerary.starts(now);
     let request = |number| PlannedStream {
         stream: StreamId(number),
@@ -156,10 +159,11 @@ impl Handler<Call<Weigh>> for Weigher {
 }
 
 fn round_trips(criterion: &mut Criterion) {
-    let (system, authority) = (actix_rt::System::new(), Authority::generate().unwrap());
+    let system = actix_rt::System::new();
+    let authority = Authority::generate().unwrap();
     let [here, there] = [NODE, NodeId(2)].map(|node| {
-        let (credentials, listen) =
-            (authority.issue_node(node).unwrap(), Some((Ipv4Addr::LOCALHOST, 0).into()));
+        let credentials = authority.issue_node(node).unwrap();
+        let listen = Some((Ipv4Addr::LOCALHOST, 0).into());
         system
             .block_on(Runtime::start(RuntimeConfig::new(credentials, listen, Vec::new()), Host::real()))
             .unwrap()
@@ -170,7 +174,8 @@ fn round_trips(criterion: &mut Criterion) {
     for (name, sender, size) in
         [("between threads", &here, 0), ("over QUIC", &there, 0), ("512 KiB over QUIC", &there, 512 << 10)]
     {
-        let (scales, payload) = (sender.address(ActorRef::<Scales>::on(NODE)), Bytes::from(vec![7; size]));
+        let scales = sender.address(ActorRef::<Scales>::on(NODE));
+        let payload = Bytes::from(vec![7; size]);
         criterion.bench_function(&format!("round trip/{name}"), |bencher| {
             bencher.iter(|| {
                 assert_eq!(

@@ -71,10 +71,12 @@ async fn play(runtime: &Runtime, path: ObjectPath) -> anyhow::Result<()> {
 
     let directory = runtime.address(ActorRef::on(node_with(|services| services.files)?));
     let title = directory.send(Lookup { path }).await?.file.context("that is a directory")?;
-    let (object, nodes) = (title.data.clone(), title.data.layout.nodes());
+    let object = title.data.clone();
+    let nodes = title.data.layout.nodes();
 
     // The sink takes the stream's id as its own. Nodes reach a client only over connections that it has made.
-    let (stream, attempt) = (StreamId(runtime.random()), Attempt(1));
+    let stream = StreamId(runtime.random());
+    let attempt = Attempt(1);
     let (blocks, mut arrivals) = mpsc::channel(256);
     let sink = Sink { object: object.clone(), blocks }.start();
     let _registration =
@@ -96,7 +98,8 @@ async fn play(runtime: &Runtime, path: ObjectPath) -> anyhow::Result<()> {
     );
 
     // Blocks from different servers overtake each other, so they are put back in order.
-    let (mut early, mut needs) = (BTreeMap::new(), BlockNo(0));
+    let mut early = BTreeMap::new();
+    let mut needs = BlockNo(0);
     let mut renewals = tokio::time::interval(Lease::RENEWAL);
     let give_up = plan.pacing.earliest_origin(plan.start + plan.read.len() as u64) + Lease::TERM;
     runtime.clock().synchronised().await;

@@ -49,9 +49,10 @@ struct Deck {
 
 impl Deck {
     async fn run(&mut self) -> anyhow::Result<()> {
-        let (_terminal, mut keys) = (Terminal::take()?, read_keys());
-        let (mut redraws, mut terminate) =
-            (tokio::time::interval(Duration::from_millis(200)), signal(SignalKind::terminate())?);
+        let _terminal = Terminal::take()?;
+        let mut keys = read_keys();
+        let mut redraws = tokio::time::interval(Duration::from_millis(200));
+        let mut terminate = signal(SignalKind::terminate())?;
         println!("{KEYS}");
         loop {
             let has_room = self.decoder.as_ref().is_none_or(Decoder::has_room);
@@ -76,7 +77,8 @@ impl Deck {
 
     async fn press(&mut self, key: Key) -> anyhow::Result<()> {
         let player = &mut self.player;
-        let (position, seconds) = (player.position(), Duration::from_secs);
+        let position = player.position();
+        let seconds = Duration::from_secs;
         let (play, scan) = match player.motion() {
             Motion::Play(speed) => (u32::from(speed), 0),
             Motion::Scan(velocity) => (1000, i32::from(velocity)),
@@ -129,11 +131,14 @@ impl Deck {
     fn draw(&self) -> io::Result<()> {
         let Self { player, notice, .. } = self;
         let clock = |time: Duration| format!("{}:{:05.2}", time.as_secs() / 60, time.as_secs_f64() % 60.0);
-        let (position, duration, buffer) =
-            (clock(player.position()), clock(player.duration()), player.buffer());
+        let position = clock(player.position());
+        let duration = clock(player.duration());
+        let buffer = player.buffer();
         let bar = "#".repeat((buffer.blocks * 10).div_ceil(buffer.capacity.max(1)) as usize);
         let state = format!("{:?}", player.state()).to_lowercase();
-        let (motion, held, late) = (player.motion(), buffer.time.as_secs_f64(), player.report().late_blocks);
+        let motion = player.motion();
+        let held = buffer.time.as_secs_f64();
+        let late = player.report().late_blocks;
         // The line is not wrapped, or a long one could not be written over.
         print!(
             "\r\x1b[K\x1b[?7l{state}, {motion}  {position} / {duration}  buffer [{bar:10}] {held:.1} s  {late} late  {notice}\x1b[?7h"
@@ -164,8 +169,8 @@ impl Decoder {
         let mut process = spawn("mpv", format!("--no-terminal --keep-open --cache=no --speed={factor}"))
             .or_else(|_| spawn("ffplay", ffplay))
             .context("neither mpv nor ffplay can be started")?;
-        let (mut pipe, (input, mut queue)) =
-            (process.stdin.take().context("no pipe")?, mpsc::channel::<Bytes>(8));
+        let mut pipe = process.stdin.take().context("no pipe")?;
+        let (input, mut queue) = mpsc::channel::<Bytes>(8);
         tokio::spawn(async move {
             while let Some(data) = queue.recv().await
                 && pipe.write_all(&data).await.is_ok()

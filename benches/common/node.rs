@@ -80,7 +80,8 @@ pub struct Load {
 impl Load {
     /// Asks for `streams` over the time of `ramp`, and plays for `hold` more. `args` has the titles.
     pub fn start(cluster: &Cluster, args: &[&str], streams: usize, ramp: Duration, hold: Duration) -> Self {
-        let (ramp_ms, hold_ms) = (ramp.as_millis(), hold.as_millis());
+        let ramp_ms = ramp.as_millis();
+        let hold_ms = hold.as_millis();
         let line = format!("load --json --streams {streams} --ramp {ramp_ms}ms --duration {hold_ms}ms");
         let process = cluster.spawn(&Vec::from_iter(line.split(' ').chain(args.iter().copied())));
         Self { process, length: ramp + hold }
@@ -117,7 +118,8 @@ pub fn with_client<T>(cluster: &Cluster, work: impl AsyncFnOnce(&Client) -> T) -
 /// Opens and closes a title 200 times, and gives the milliseconds from each request to its commit.
 pub fn admission_times(cluster: &Cluster, path: &str) -> Sample {
     with_client(cluster, async |client| {
-        let (entry, mut times) = (client.stat(&path.parse().unwrap()).await.unwrap(), Vec::new());
+        let entry = client.stat(&path.parse().unwrap()).await.unwrap();
+        let mut times = Vec::new();
         for _ in 0..200 {
             let asked = tokio::time::Instant::now();
             let playback = client.play_entry(&entry, PlayOptions::default()).await.unwrap();

@@ -23,7 +23,8 @@ pub fn run<Shared>(named: &[String], mut shared: Shared, scenarios: &[Scenario<S
     let limit = rustix::process::Rlimit { current: maximum, maximum };
     rustix::process::setrlimit(rustix::process::Resource::Nofile, limit).unwrap();
 
-    let (began, mut misses) = (Instant::now(), 0);
+    let began = Instant::now();
+    let mut misses = 0;
     println!("| scenario | measure | result | target |\n|---|---|---|---|");
     for (name, measure) in scenarios {
         if named.is_empty() || named.iter().any(|wanted| wanted == name) {
@@ -81,8 +82,8 @@ impl FromIterator<f64> for Sample {
 
 impl Display for Sample {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let ([median, least, most], digits) =
-            ([50, 0, 100].map(|at| self.percentile(at)), f.precision().unwrap_or(2));
+        let [median, least, most] = [50, 0, 100].map(|at| self.percentile(at));
+        let digits = f.precision().unwrap_or(2);
         write!(f, "{median:.digits$} ({least:.digits$} to {most:.digits$})")
     }
 }

@@ -69,7 +69,8 @@ impl Title {
 }
 
 fn noise(from: u64, length: u64) -> impl Iterator<Item = &'static [u8]> {
-    let (mut start, mut left) = (from as usize % PERIOD, length as usize);
+    let mut start = from as usize % PERIOD;
+    let mut left = length as usize;
     std::iter::from_fn(move || {
         let part = &NOISE[start..PERIOD.min(start + left)];
         (start, left) = (0, left - part.len());

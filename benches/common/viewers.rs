@@ -174,7 +174,8 @@ impl Viewer {
             self.shared.tally.lock().unwrap().refused += 1;
             return Ok(());
         };
-        let (mut offset, mut origin) = (0, None);
+        let mut offset = 0;
+        let mut origin = None;
         while offset < self.title.size {
             let held = self.title.rate.time_for(ByteSize(offset));
             let runs_dry = origin.map_or(asked + START_LIMIT, |origin| origin + held);
@@ -204,7 +205,8 @@ impl Viewer {
 
     /// The body of the response, or nothing for a refusal.
     async fn request(&self) -> io::Result<Option<BufReader<Box<dyn Socket>>>> {
-        let (Site { address, prefix, tls }, socket) = (&self.site, TcpSocket::new_v4()?);
+        let Site { address, prefix, tls } = &self.site;
+        let socket = TcpSocket::new_v4()?;
         socket.set_recv_buffer_size(SOCKET_BUFFER)?;
         let socket = socket.connect(*address).await?;
         socket.set_nodelay(true)?;
@@ -212,11 +214,13 @@ impl Viewer {
             Some(tls) => Box::new(tls.connect(ServerName::try_from("localhost").unwrap(), socket).await?),
             None => Box::new(socket),
         };
-        let (path, player) = (&self.title.path, rand::random::<u64>());
+        let path = &self.title.path;
+        let player = rand::random::<u64>();
         let head = format!("GET {prefix}{path} HTTP/1.1\r\nHost: localhost\r\nUser-Agent: {player}\r\n\r\n");
         socket.write_all(head.as_bytes()).await?;
         socket.flush().await?;
-        let (mut socket, mut head) = (BufReader::with_capacity(64 << 10, socket), String::new());
+        let mut socket = BufReader::with_capacity(64 << 10, socket);
+        let mut head = String::new();
         while !head.ends_with("\r\n\r\n") {
             if socket.read_line(&mut head).await? == 0 {
                 return Err(io::ErrorKind::UnexpectedEof.into());

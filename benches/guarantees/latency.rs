@@ -21,13 +21,16 @@ pub(crate) fn start_and_seek(table: &mut Table) {
     wait_until_idle(&cluster);
 
     // The viewers that are timed are the last tenth of that half.
-    let (timed, others) = (half / 10, half - half / 10);
+    let timed = half / 10;
+    let others = half - half / 10;
     let background = Load::settled(&cluster, &titles, others, seconds(8), seconds(30));
     let starts = Vec::from_iter(
         (0..6).map(|_| Load::start(&cluster, &titles, timed, seconds(2), seconds(1) / 5).finish()),
     );
     let seeking = Load::settled(&cluster, &["/films", "--seek-every", "1s"], timed, seconds(2), seconds(8));
-    let (reserved, seeking, background) = (reserved(), seeking.finish(), background.finish());
+    let reserved = reserved();
+    let seeking = seeking.finish();
+    let background = background.finish();
 
     let late: f64 =
         starts.iter().chain([&seeking, &background]).map(|load| figure(&load["late_blocks"])).sum();
@@ -46,8 +49,8 @@ pub(crate) fn start_and_seek(table: &mut Table) {
     let measure = format!("First bytes at that load, in the worst of six groups of {timed} starts");
     table.judge(measure, percentiles(worst), "150 ms at 99%", figure(&worst["p99"]) <= 150.0);
     for (control, times) in [("seeks", "seek_ms"), ("resumes", "resume_ms")] {
-        let (measure, times) =
-            (format!("Next bytes after each of {} {control}", seeking[control]), &seeking[times]);
+        let measure = format!("Next bytes after each of {} {control}", seeking[control]);
+        let times = &seeking[times];
         table.judge(measure, percentiles(times), "200 ms at 99%", figure(&times["p99"]) <= 200.0);
     }
 }
@@ -62,8 +65,8 @@ pub(crate) fn admission(table: &mut Table) {
     cluster.run(&["put", "film.mp4"]).ok();
     let load = Load::settled(&cluster, &["/film.mp4", "--random-start"], 1000, seconds(8), seconds(6));
     let times = admission_times(&cluster, "/film.mp4");
-    let (overloaded, load) =
-        (status(&cluster)["nodes"][0]["counters"]["overloaded_cycles"].take(), load.finish());
+    let overloaded = status(&cluster)["nodes"][0]["counters"]["overloaded_cycles"].take();
+    let load = load.finish();
     table.judge(
         format!("Admitting a two-hour MP4 beside {} streams of it, timed at the client", load["admitted"]),
         format!(

@@ -28,7 +28,8 @@ fn stock(node: &Bottleneck) -> (Vec<Title>, usize) {
 }
 
 pub(crate) fn twice_capacity(node: &Bottleneck, table: &mut Table) {
-    let (cluster, (titles, offered)) = (node.cluster(), stock(node));
+    let cluster = node.cluster();
+    let (titles, offered) = stock(node);
     let (bound, least) = match node {
         Bottleneck::Disk(..) => ("the bound", 0.85),
         Bottleneck::Link(_) => ("the link", 0.8),
@@ -44,13 +45,15 @@ pub(crate) fn twice_capacity(node: &Bottleneck, table: &mut Table) {
     };
 
     let load = Load::settled(cluster, &["/films"], offered, RAMP, HOLD);
-    let (busy, load) = (hold(node), load.finish());
+    let busy = hold(node);
+    let load = load.finish();
     report("QUIC streams", figure(&load["admitted"]), figure(&load["late_blocks"]), "late blocks", busy);
 
     wait_until_idle(cluster);
     let crowd = Crowd::arrive(&Site::gateway(node.gateway()), &titles, offered, RAMP);
     sleep(RAMP + seconds(3));
-    let (busy, tally) = (hold(node), crowd.leave());
+    let busy = hold(node);
+    let tally = crowd.leave();
     report("`/media` viewers", (tally.arrived - tally.refused) as f64, tally.stalled as f64, "stalled", busy);
 }
 
@@ -93,7 +96,8 @@ fn hold(node: &Bottleneck) -> String {
 }
 
 pub(crate) fn bulk_work(node: &Bottleneck, table: &mut Table) {
-    let (cluster, (_, offered)) = (node.cluster(), stock(node));
+    let cluster = node.cluster();
+    let (_, offered) = stock(node);
     // More than the slack can move while the streams play.
     cluster.write("bulk", content(1, (node.speed() * 8.0) as usize));
     cluster.run(&["put", "bulk"]).ok();
@@ -102,7 +106,8 @@ pub(crate) fn bulk_work(node: &Bottleneck, table: &mut Table) {
     let mut transfers = [cluster.spawn(&["put", "bulk", "/more"]), cluster.spawn(&["get", "/bulk", "-"])];
     let answered = with_client(cluster, async |client| flood(client, Instant::now() + HOLD).await);
     assert!(transfers.iter_mut().all(|transfer| transfer.is_running()), "a transfer ended early");
-    let (got, load) = (transfers[1].stdout().len() as f64 / 1e6, load.finish());
+    let got = transfers[1].stdout().len() as f64 / 1e6;
+    let load = load.finish();
     for transfer in transfers {
         transfer.finish().ok();
     }
@@ -120,7 +125,8 @@ pub(crate) fn bulk_work(node: &Bottleneck, table: &mut Table) {
 /// Sends urgent reads and small questions as fast as they are answered, and counts the answers.
 async fn flood(client: &Client, end: Instant) -> u64 {
     let object = client.stat(&"/bulk".parse().unwrap()).await.unwrap().file.unwrap().data.id;
-    let (server, node) = (client.runtime().address(ServerId::new(1, 1)), ActorRef::on(NodeId(1)));
+    let server = client.runtime().address(ServerId::new(1, 1));
+    let node = ActorRef::on(NodeId(1));
     let lane = async |number: u32| {
         let mut answered = 0;
         while Instant::now() < end {

@@ -35,7 +35,8 @@ pub(crate) struct Baseline {
 
 /// Times `work`, which returns the bytes that it moved.
 fn baseline(work: impl FnOnce() -> usize) -> Baseline {
-    let (began, used) = (Instant::now(), thread_time());
+    let began = Instant::now();
+    let used = thread_time();
     let bytes = work() as f64;
     Baseline {
         speed: bytes / began.elapsed().as_secs_f64(),
@@ -44,7 +45,8 @@ fn baseline(work: impl FnOnce() -> usize) -> Baseline {
 }
 
 fn aligned(memory: &mut [u8]) -> &mut [u8] {
-    let (start, length) = (memory.as_ptr().align_offset(PAGE), memory.len() - PAGE);
+    let start = memory.as_ptr().align_offset(PAGE);
+    let length = memory.len() - PAGE;
     &mut memory[start..start + length]
 }
 
@@ -68,8 +70,8 @@ pub(crate) fn direct_write(path: &Path, size: u64) -> Baseline {
     let mut memory = content(0, (4 << 20) + PAGE);
     let chunk = aligned(&mut memory);
     let written = baseline(|| {
-        let (mut file, chunks) =
-            (direct().write(true).create_new(true).open(path).unwrap(), size as usize / chunk.len());
+        let mut file = direct().write(true).create_new(true).open(path).unwrap();
+        let chunks = size as usize / chunk.len();
         (0..chunks).for_each(|_| file.write_all(chunk).unwrap());
         file.sync_all().unwrap();
         chunks * chunk.len()
@@ -91,14 +93,16 @@ pub(crate) fn quinn(blocks: usize) -> Baseline {
     server.transport_config(transport());
     client.transport_config(transport());
 
-    let (listener, block) = (socket(), content(0, BLOCK));
+    let listener = socket();
+    let block = content(0, BLOCK);
     let blocks = Vec::from_iter((0..blocks).map(|_| Bytes::copy_from_slice(&block)));
     let address = listener.local_addr().unwrap();
     let receiver = thread::spawn(move || {
         block_on(async {
             let endpoint = endpoint(listener, Some(server));
             let connection = endpoint.accept().await.unwrap().await.unwrap();
-            let (mut stream, mut chunks) = (connection.accept_uni().await.unwrap(), vec![Bytes::new(); 64]);
+            let mut stream = connection.accept_uni().await.unwrap();
+            let mut chunks = vec![Bytes::new(); 64];
             while stream.read_chunks(&mut chunks).await.unwrap().is_some() {}
             connection.close(0u32.into(), b"");
             endpoint.wait_idle().await;
@@ -106,7 +110,9 @@ pub(crate) fn quinn(blocks: usize) -> Baseline {
     });
     let send = async {
         let connecting = endpoint(socket(), None).connect_with(client, address, "localhost").unwrap();
-        let (connection, began, mut sent) = (connecting.await.unwrap(), Instant::now(), 0);
+        let connection = connecting.await.unwrap();
+        let began = Instant::now();
+        let mut sent = 0;
         let mut stream = connection.open_uni().await.unwrap();
         for block in blocks.iter().cycle().take_while(|_| began.elapsed() < seconds(2)) {
             stream.write_chunk(block.clone()).await.unwrap();
@@ -135,7 +141,8 @@ fn endpoint(socket: UdpSocket, server: Option<ServerConfig>) -> Endpoint {
 }
 
 fn transport() -> Arc<TransportConfig> {
-    let (mut config, mut discovery) = (TransportConfig::default(), MtuDiscoveryConfig::default());
+    let mut config = TransportConfig::default();
+    let mut discovery = MtuDiscoveryConfig::default();
     discovery.upper_bound(MTU);
     config.initial_mtu(MTU).mtu_discovery_config(Some(discovery)).stream_receive_window((4u32 << 20).into());
     Arc::new(config)

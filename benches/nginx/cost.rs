@@ -26,9 +26,11 @@ const WINDOW: Duration = seconds(5);
 
 /// Processor seconds for each GB while `bytes` grows.
 fn per_gigabyte(process: u32, bytes: impl Fn() -> f64) -> CpuUse {
-    let (before, meter) = (bytes(), CpuMeter::start(process));
+    let before = bytes();
+    let meter = CpuMeter::start(process);
     sleep(WINDOW);
-    let (used, gigabytes) = (meter.read(), (bytes() - before) / 1e9);
+    let used = meter.read();
+    let gigabytes = (bytes() - before) / 1e9;
     CpuUse { server: used.server / gigabytes, machine: used.machine / gigabytes }
 }
 
@@ -115,7 +117,10 @@ pub(crate) fn http(contest: &mut Contest, table: &mut Table) {
 
 pub(crate) fn quic(contest: &mut Contest, table: &mut Table) {
     let files = Vec::from_iter(contest.library.iter().map(|title| contest.cluster.path(&title.path[1..])));
-    let (mut cadmus, mut quinn, mut uncached, mut reads) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+    let mut cadmus = Vec::new();
+    let mut quinn = Vec::new();
+    let mut uncached = Vec::new();
+    let mut reads = Vec::new();
     for _ in 0..ROUNDS {
         cadmus.push(contest.turn(Server::Cadmus { tls: false }, |turn| {
             let load =

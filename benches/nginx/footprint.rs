@@ -24,8 +24,10 @@ pub(crate) fn memory(table: &mut Table) {
     let titles = Title::stock(&cluster, "films", 10, RATE, seconds(40));
     let crowd = Crowd::arrive(&Site::gateway(node::gateway(&cluster)), &titles, 300, seconds(6));
     sleep(seconds(18));
-    let (tally, peak) = (crowd.leave(), peak_resident(cluster.node(1).id()));
-    let (streams, buffers) = (tally.arrived - tally.refused, (2 * DISK.0 + GATEWAY.0) as f64 / 1e6);
+    let tally = crowd.leave();
+    let peak = peak_resident(cluster.node(1).id());
+    let streams = tally.arrived - tally.refused;
+    let buffers = (2 * DISK.0 + GATEWAY.0) as f64 / 1e6;
     let allowed = buffers + 64.0 + 0.064 * streams as f64;
     table.judge(
         format!("Most resident memory with {buffers:.0} MB of buffers, which admit {streams} viewers"),

@@ -30,7 +30,8 @@ pub(crate) struct Nginx(Option<Process>);
 impl Nginx {
     /// Starts a worker for each core that the calling thread may use. TLS takes `cert.pem` and `key.pem`.
     pub(crate) fn start(sandbox: &Sandbox, address: SocketAddr, delivery: Delivery, tls: bool) -> Self {
-        let (root, workers) = (sandbox.path(""), std::thread::available_parallelism().unwrap());
+        let root = sandbox.path("");
+        let workers = std::thread::available_parallelism().unwrap();
         // Its workers would otherwise become `nobody`, who cannot read the sandbox.
         let user = if rustix::process::geteuid().is_root() { "user root;" } else { "" };
         let delivery = match delivery {

@@ -42,7 +42,8 @@ fn most_that(mut is_smooth: impl FnMut(usize) -> bool) -> usize {
 
 /// Runs `work` on some of the cores. Threads and processes that it starts stay there.
 fn on_cores<T>(cores: &[usize], work: impl FnOnce() -> T) -> T {
-    let (before, mut set) = (sched_getaffinity(None).unwrap(), CpuSet::new());
+    let before = sched_getaffinity(None).unwrap();
+    let mut set = CpuSet::new();
     cores.iter().for_each(|core| set.set(*core));
     sched_setaffinity(None, &set).unwrap();
     let outcome = work();
@@ -54,7 +55,8 @@ fn on_cores<T>(cores: &[usize], work: impl FnOnce() -> T) -> T {
 pub(crate) fn most_viewers(contest: &mut Contest, table: &mut Table) {
     let allowed = sched_getaffinity(None).unwrap();
     let cores = Vec::from_iter((0..CpuSet::MAX_CPU).filter(|core| allowed.is_set(*core)));
-    let (hot, [cadmus, nginx]) = (contest.hot.clone(), Server::HTTPS);
+    let hot = contest.hot.clone();
+    let [cadmus, nginx] = Server::HTTPS;
     let config = contest.config.clone();
     contest.config.insert_str(0, HalfCore::CONFIG);
     let mut trial = |server, count| {
@@ -66,7 +68,8 @@ pub(crate) fn most_viewers(contest: &mut Contest, table: &mut Table) {
         })
     };
 
-    let (mut tallies, mut most) = (Vec::new(), Vec::new());
+    let mut tallies = Vec::new();
+    let mut most = Vec::new();
     for _ in 0..ROUNDS {
         // nginx refuses nobody, so its limit is searched for.
         let limit = most_that(|count| trial(nginx, count).stalled == 0);
@@ -74,10 +77,10 @@ pub(crate) fn most_viewers(contest: &mut Contest, table: &mut Table) {
         most.push(limit as f64);
     }
     contest.config = config;
-    let (smooth, most) =
-        (Sample::from_iter(tallies.iter().map(|tally| tally.smooth() as f64)), Sample::from_iter(most));
-    let (ratio, stalled) =
-        (smooth.median() / most.median(), tallies.iter().map(|tally| tally.stalled).sum::<usize>());
+    let smooth = Sample::from_iter(tallies.iter().map(|tally| tally.smooth() as f64));
+    let most = Sample::from_iter(most);
+    let ratio = smooth.median() / most.median();
+    let stalled = tallies.iter().map(|tally| tally.stalled).sum::<usize>();
     table.note("Most HTTPS viewers of a hot title on half a core with no stall: nginx", format!("{most:.0}"));
     table.judge(
         "The same for Cadmus, offered half as many again",
@@ -143,8 +146,8 @@ pub(crate) fn shaped_link(table: &mut Table) {
         Nginx::start(&node.cluster, address, Delivery::Sendfile, false)
     };
     let sites = [Site::gateway(node.gateway), Site { address, prefix: "", tls: None }];
-    let (offered, room) =
-        (2 * Shaped::RATE.0 / RATE.0, (Shaped::RATE.0 as f64 * GOODPUT / RATE.0 as f64).floor());
+    let offered = 2 * Shaped::RATE.0 / RATE.0;
+    let room = (Shaped::RATE.0 as f64 * GOODPUT / RATE.0 as f64).floor();
     let round = |_| {
         wait_until_idle(&node.cluster);
         sites.each_ref().map(|site| offer(site, &titles, offered as usize))

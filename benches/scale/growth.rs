@@ -81,7 +81,8 @@ pub(crate) fn title_length(table: &mut Table) {
 
 /// All the titles are in one directory, which is the worst case for both the catalog and a directory.
 pub(crate) fn titles(table: &mut Table) {
-    let (mut cluster, mut import) = (node::start(1, &[], |config| config), 0.0);
+    let mut cluster = node::start(1, &[], |config| config);
+    let mut import = 0.0;
     let figures = [0..10_000, 10_000..100_000].map(|numbers| {
         let count = numbers.end;
         import += timed(|| import_tiny(&cluster, numbers));

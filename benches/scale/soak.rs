@@ -22,8 +22,13 @@ pub(crate) fn run(length: Duration, table: &mut Table) {
     let titles = Title::stock(&cluster, "films", 12, BitRate::mbit(1), seconds(120));
     let site = Site::gateway(node::gateway(&cluster));
 
-    let (began, mut memory) = (Instant::now(), Vec::new());
-    let (mut streams, mut seeks, mut blocks, mut late, mut stalled) = (0.0, 0.0, 0.0, 0.0, 0);
+    let began = Instant::now();
+    let mut memory = Vec::new();
+    let mut streams = 0.0;
+    let mut seeks = 0.0;
+    let mut blocks = 0.0;
+    let mut late = 0.0;
+    let mut stalled = 0;
     while began.elapsed() < length {
         let loads = [
             Load::start(&cluster, &["/films", "--random-start"], 40, HALF_WAVE, HALF_WAVE),

@@ -32,7 +32,9 @@ pub fn bytes(rounds: usize, seeds: &[impl AsRef<[u8]>], accepts: impl Fn(&[u8]) 
     let seeds: Vec<&[u8]> = seeds.iter().map(AsRef::as_ref).collect();
     let end = time_to_spend().map(|time| Instant::now() + time);
     let mut random = SmallRng::seed_from_u64(end.map_or(1997, |_| rand::random()));
-    let (mut survivors, mut tried, mut accepted) = (Vec::<Vec<u8>>::new(), 0, 0);
+    let mut survivors = Vec::<Vec<u8>>::new();
+    let mut tried = 0;
+    let mut accepted = 0;
     while tried < rounds || end.is_some_and(|end| Instant::now() < end) {
         let seed = seeds[tried % seeds.len()];
         let parent = survivors.choose(&mut random).filter(|_| random.random()).map_or(seed, Vec::as_slice);

@@ -43,7 +43,8 @@ pub(crate) fn mutate(parent: &[u8], seeds: &[&[u8]], random: &mut SmallRng) -> V
 /// How many bytes to take off the front of `tail`, and what to put there.
 fn change(tail: &[u8], seeds: &[&[u8]], random: &mut SmallRng) -> (usize, Vec<u8>) {
     let first = tail.first().copied().unwrap_or_default();
-    let (field, stretch) = (1 << random.random_range(0..4), 1 << random.random_range(0..9));
+    let field = 1 << random.random_range(0..4);
+    let stretch = 1 << random.random_range(0..9);
     let stretch = random.random_range(1..=stretch);
     match random.random_range(0..20) {
         0..4 => (1, vec![first ^ 1 << random.random_range(0..8)]),

@@ -40,7 +40,9 @@ fn starts_run(bytes: &[u8], count: usize) -> bool {
 
 pub(crate) fn index(source: &mut Source, mut offset: u64) -> Result<VideoIndex> {
     let mut track = Track::new(1, TrackKind::Subtitle, Codec::Mp3, 0);
-    let (mut last, mut is_in_sync, mut time) = (None::<AudioFrame>, false, 0);
+    let mut last = None::<AudioFrame>;
+    let mut is_in_sync = false;
+    let mut time = 0;
     while offset < source.size() {
         let bytes = source.peek(offset, LOOK_AHEAD)?;
         let follows =
@@ -57,7 +59,8 @@ pub(crate) fn index(source: &mut Source, mut offset: u64) -> Result<VideoIndex> 
             frame.describe(&mut track);
             track.timescale = frame.sample_rate;
         }
-        let (size, span) = ((frame.size - frame.wrapper) as u32, frame.size as u32);
+        let size = (frame.size - frame.wrapper) as u32;
+        let span = frame.size as u32;
         match track.samples.last_mut() {
             Some(main) if frame.length == 0 && main.range().end == offset => {
                 (main.size, main.span) = (main.size.saturating_add(size), main.span.saturating_add(span));

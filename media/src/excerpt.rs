@@ -26,7 +26,8 @@ pub(crate) struct StartPoint {
 impl StartPoint {
     /// The start at the key frame at or before `time`. Nothing if there is no key frame.
     pub(crate) fn at(index: &VideoIndex, time: Duration) -> Option<Self> {
-        let (lead, key) = (index.lead()?, index.key_frame_at(time)?);
+        let lead = index.lead()?;
+        let key = index.key_frame_at(time)?;
         let shown = lead.time(lead.samples[key.number].presentation);
         let mut start = Self { time: shown, key_frame: key.number, sound: shown, offset: key.offset };
         if time.is_zero() {
@@ -73,7 +74,8 @@ pub(crate) fn count_until(track: &Track, time: TitleTime) -> usize {
 /// Adds the coded bytes of `sample`, leaving out the container's headers before them or among them.
 pub(crate) fn push_sample(recipe: &mut Recipe, track: &Track, sample: &Sample) {
     let range = sample.range();
-    let (mut start, mut left) = (range.start, u64::from(sample.size));
+    let mut start = range.start;
+    let mut left = u64::from(sample.size);
     let inside = &track.gaps[track.gaps.partition_point(|gap| gap.start < range.start)..];
     for gap in inside.iter().take_while(|gap| gap.end <= range.end) {
         let length = left.min(gap.start - start);

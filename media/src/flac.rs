@@ -25,7 +25,8 @@ impl StreamInfo {
     /// Reads it from the start of a FLAC stream.
     pub(crate) fn parse(stream: &[u8]) -> Option<Self> {
         let mut bits = Bits::new(stream.strip_prefix(b"fLaC")?.get(4..4 + STREAM_INFO_SIZE)?);
-        let (block, largest_frame) = (bits.skip(16).take(16)?, bits.skip(24).take(24)?);
+        let block = bits.skip(16).take(16)?;
+        let largest_frame = bits.skip(24).take(24)?;
         Some(Self { block, largest_frame, sample_rate: bits.take(20)?, channels: bits.take(3)? as u16 + 1 })
     }
 }

@@ -33,7 +33,9 @@ struct OggPage<'a> {
 impl<'a> OggPage<'a> {
     fn parse(bytes: &'a [u8], offset: u64) -> Option<Self> {
         let mut cursor = Cursor(bytes.strip_prefix(b"OggS\0")?);
-        let (flags, granule, serial) = (cursor.u8()?, i64::from_le_bytes(cursor.array()?), cursor.u32_le()?);
+        let flags = cursor.u8()?;
+        let granule = i64::from_le_bytes(cursor.array()?);
+        let serial = cursor.u32_le()?;
         let count = cursor.skip(8)?.u8()?;
         let lacing = cursor.take(count.into())?;
         let body = cursor.take(lacing.iter().map(|size| usize::from(*size)).sum())?;
@@ -59,7 +61,9 @@ impl<'a> OggPage<'a> {
 
 pub(crate) fn index(source: &mut Source, start: u64) -> Result<VideoIndex> {
     let mut streams = BTreeMap::<u32, LogicalStream>::new();
-    let (mut offset, mut headers_end, mut damaged) = (start, None, false);
+    let mut offset = start;
+    let mut headers_end = None;
+    let mut damaged = false;
     while offset < source.size() {
         let bytes = source.peek(offset, MAX_PAGE)?;
         let Some(page) = OggPage::parse(bytes, offset) else {
@@ -127,13 +131,14 @@ impl LogicalStream {
             let channels = cursor.skip(4)?.u8()?;
             audio(Codec::Vorbis, cursor.u32_le()?, channels.into())
         } else if let Some(fields) = page.body.strip_prefix(b"\x7fFLAC") {
-            let (information, config) =
-                (flac::StreamInfo::parse(fields.get(4..)?)?, flac::config(fields.get(4..)?)?);
+            let information = flac::StreamInfo::parse(fields.get(4..)?)?;
+            let config = flac::config(fields.get(4..)?)?;
             Track { config, ..audio(Codec::Flac, information.sample_rate, information.channels) }
         } else {
             let mut cursor = Cursor(page.body.strip_prefix(b"\x80theora")?);
             let kind = TrackKind::Video { width: cursor.skip(8)?.u16()?, height: cursor.skip(1)?.u16()? };
-            let (timescale, frame_ticks) = (cursor.skip(2)?.u32()?, cursor.u32()?);
+            let timescale = cursor.skip(2)?.u32()?;
+            let frame_ticks = cursor.u32()?;
             pictures = Some((u32::from(cursor.skip(10)?.u16()? >> 5 & 0x1f), frame_ticks));
             Track::new(id, kind, Codec::Other("Theora".to_owned()), timescale)
         };
@@ -154,8 +159,9 @@ impl LogicalStream {
         self.track.gaps.extend((self.page_end < page.offset).then_some(self.page_end..page.offset));
         self.track.gaps.push(page.offset..page.body_offset());
         self.page_end = page.end();
-        let (before, mut body, mut offset) =
-            (self.track.samples.len(), Cursor(page.body), page.body_offset());
+        let before = self.track.samples.len();
+        let mut body = Cursor(page.body);
+        let mut offset = page.body_offset();
         let mut first_to_begin = true;
         for (number, sizes) in page.lacing.split_inclusive(|size| *size < 255).enumerate() {
             let data = body.take(sizes.iter().map(|size| usize::from(*size)).sum()).unwrap_or_default();
@@ -200,8 +206,8 @@ impl LogicalStream {
                 .saturating_mul(frame_ticks.into())
                 .min(1 << 58)
         });
-        let (count, stated) =
-            (samples.len() as i64, samples.iter().map(|s| i64::from(s.duration)).sum::<i64>());
+        let count = samples.len() as i64;
+        let stated = samples.iter().map(|s| i64::from(s.duration)).sum::<i64>();
         let mut time = match (stated, reached) {
             (0, Some(reached)) => reached,
             // A capture of a broadcast starts at any granule. Such a start shows as packets longer than any real one.

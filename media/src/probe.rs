@@ -63,7 +63,8 @@ fn run(command: &mut Command, time_limit: Duration, max_packets: u64) -> Result<
         ErrorKind::NotFound => unplayable("ffprobe indexes this format, and is not installed here"),
         _ => unplayable(&format!("ffprobe cannot be started ({error})")),
     })?;
-    let (output, (sender, receiver)) = (child.stdout.take(), mpsc::sync_channel(1));
+    let output = child.stdout.take();
+    let (sender, receiver) = mpsc::sync_channel(1);
     // The reader thread ends when the pipe closes, which happens when the child is killed.
     let reader = thread::Builder::new()
         .spawn(move || sender.send(output.and_then(|pipe| ProbeOutput::read(pipe, max_packets))).is_ok());
@@ -111,7 +112,9 @@ struct ProbeOutput {
 impl ProbeOutput {
     /// `None` if there are too many lines. Streams are listed last, so truncated output has none.
     fn read(output: impl Read, max_packets: u64) -> Option<Self> {
-        let (mut listing, mut output, mut text) = (Self::default(), BufReader::new(output), String::new());
+        let mut listing = Self::default();
+        let mut output = BufReader::new(output);
+        let mut text = String::new();
         // Side data can add two lines to a packet.
         for _ in 0..3 * max_packets + 1024 {
             text.clear();
@@ -175,9 +178,11 @@ impl ProbeOutput {
 fn timed(packets: &[ProbePacket], unit: u32, timescale: Option<u32>) -> Vec<Sample> {
     let ticks = |time: i64| time.saturating_mul(unit.into()).clamp(-1 << 56, 1 << 56);
     let max_step = timescale.map_or(i64::MAX, |timescale| 10 * i64::from(timescale));
-    let (mut samples, mut correction) = (Vec::<Sample>::with_capacity(packets.len()), 0);
+    let mut samples = Vec::<Sample>::with_capacity(packets.len());
+    let mut correction = 0;
     for packet in packets {
-        let (stated, last) = (packet.decode.or(packet.presentation).map(ticks), samples.last());
+        let stated = packet.decode.or(packet.presentation).map(ticks);
+        let last = samples.last();
         let expected = last.map_or(0, |last| last.decode + i64::from(last.duration));
         let mut decode = stated.map_or(expected, |time| (time + correction).min(1 << 58));
         if last.is_some_and(|last| !(0..=max_step).contains(&(decode - last.decode))) {
@@ -205,7 +210,8 @@ fn place(samples: &mut [Sample], packets: &[ProbePacket], container: Container, 
         sample.offset = offset.saturating_sub(before).min(file_size.saturating_sub(sample.size.into()));
     }
     // A program stream scatters a frame over packets, up to and into the one where a later frame starts.
-    let (mut following, mut reach) = (file_size, file_size);
+    let mut following = file_size;
+    let mut reach = file_size;
     for sample in samples.iter_mut().rev() {
         if sample.offset < following {
             reach = std::mem::replace(&mut following, sample.offset);

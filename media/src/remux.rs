@@ -132,16 +132,14 @@ impl Remux {
         }
         let recipe = match &mut self.body {
             Remaining::Tail(left) => {
-                let (mut recipe, end) = (
-                    Recipe::default(),
-                    left.end.min(left.start.saturating_add(BATCH_BYTES)).min(until).max(left.start),
-                );
+                let mut recipe = Recipe::default();
+                let end = left.end.min(left.start.saturating_add(BATCH_BYTES)).min(until).max(left.start);
                 recipe.push_stored(std::mem::replace(&mut left.start, end)..end);
                 recipe
             }
             Remaining::Samples { cursors, origin, sequence } => {
-                let (selected, tracks) =
-                    (next_batch(&self.index, cursors, until), tracks_of(&self.index, cursors));
+                let selected = next_batch(&self.index, cursors, until);
+                let tracks = tracks_of(&self.index, cursors);
                 *sequence += u32::from(!selected.is_empty());
                 match (selected.is_empty(), self.index.container.is_matroska()) {
                     (true, _) => Recipe::default(),
@@ -202,7 +200,8 @@ fn next_cursor(index: &VideoIndex, cursors: &[(usize, Range<usize>)]) -> Option<
 }
 
 fn next_batch(index: &VideoIndex, cursors: &mut [(usize, Range<usize>)], until: u64) -> Vec<TrackSample> {
-    let (mut selected, mut first) = (Vec::new(), None);
+    let mut selected = Vec::new();
+    let mut first = None;
     while let Some((offset, cursor)) = next_cursor(index, cursors).filter(|(offset, _)| *offset < until) {
         let (place, samples) = &mut cursors[cursor];
         let track = &index.tracks[*place];
@@ -252,7 +251,8 @@ mod tests {
         let file = include_bytes!("../tests/seeds/h264.ts");
         let index = Arc::new(crate::inspect(&mut std::io::Cursor::new(file), None).unwrap().index.unwrap());
         let mut remux = Remux::new(index.clone(), Duration::ZERO).unwrap();
-        let (start, header) = (remux.offset() as usize, remux.take_header());
+        let start = remux.offset() as usize;
+        let header = remux.take_header();
         let steps: Vec<Recipe> = std::iter::from_fn(|| remux.next_frame()).collect();
         let frames = &index.lead().unwrap().samples;
         assert!(header == index.preamble && frames.len() > 1);

@@ -52,14 +52,13 @@ impl<'a> Source<'a> {
 
     /// A stand-in for a live stream, whose size is unknown and whose bytes cannot be read back. It allows `samples`.
     pub(crate) fn unending(nothing: &'a mut io::Empty, samples: usize) -> Self {
-        let (window, warnings) = Default::default();
         Self {
             file: nothing,
             size: u64::MAX,
-            window,
+            window: Default::default(),
             window_start: 0,
             samples_left: samples as u64,
-            warnings,
+            warnings: Default::default(),
         }
     }
 

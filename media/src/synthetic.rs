@@ -164,7 +164,8 @@ fn track(mut track: Track, config: &[u8], frames: &[Frame]) -> Track {
     let ticks = |time: Duration| TitleTime::from(time).ticks(TIMESCALE);
     track.config = config.to_vec();
     track.edit_offset = frames.first().map_or(0, |frame| ticks(frame.decode));
-    let (mut time, mut duration) = (0, ticks(FRAME_TIME));
+    let mut time = 0;
+    let mut duration = ticks(FRAME_TIME);
     for (number, frame) in frames.iter().enumerate() {
         if let Some(next) = frames.get(number + 1) {
             duration = (ticks(next.decode) - ticks(frame.decode)).max(0);

@@ -12,7 +12,9 @@ const PACKETS_IN_SECOND: u32 = 25;
 const UNKNOWN: [u8; 4] = [0xff; 4];
 
 pub(crate) fn index(source: &mut Source, start: u64) -> Result<VideoIndex> {
-    let (mut offset, mut format, mut long_size) = (start + 12, Vec::new(), None);
+    let mut offset = start + 12;
+    let mut format = Vec::new();
+    let mut long_size = None;
     let stated = loop {
         let mut header = Cursor(source.peek(offset, 24)?);
         let (name, size) =
@@ -51,8 +53,11 @@ pub(crate) fn index(source: &mut Source, start: u64) -> Result<VideoIndex> {
 /// A track whose tick is one byte, and its block alignment in bytes.
 fn describe(format: &[u8]) -> Option<(Track, u32)> {
     let mut cursor = Cursor(format);
-    let (tag, channels, sample_rate) = (cursor.u16_le()?, cursor.u16_le()?, cursor.u32_le()?);
-    let (byte_rate, block) = (cursor.u32_le()?, u32::from(cursor.u16_le()?));
+    let tag = cursor.u16_le()?;
+    let channels = cursor.u16_le()?;
+    let sample_rate = cursor.u32_le()?;
+    let byte_rate = cursor.u32_le()?;
+    let block = u32::from(cursor.u16_le()?);
     let (codec, byte_rate) = match tag {
         1 | 3 | 0xfffe => (Codec::Pcm, sample_rate.checked_mul(block)?),
         _ => (Codec::Other(format!("WAV format {tag:#06x}")), byte_rate),

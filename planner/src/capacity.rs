@@ -87,7 +87,8 @@ impl Plan {
         if self.disks() == 0 {
             return Err(Error::invalid("a cluster needs a node with a disk"));
         }
-        let (mut cluster, mut random) = (PlannedCluster::new(self), SmallRng::seed_from_u64(1));
+        let mut cluster = PlannedCluster::new(self);
+        let mut random = SmallRng::seed_from_u64(1);
         let titles = library::import(self)?;
         let mut tally = self.fill(&mut cluster, &titles, &mut random, scale)?;
         tally.waits.sort();
@@ -136,15 +137,18 @@ impl Plan {
         let varies = self.viewers == Viewers::Scattered || self.relayed;
         let tries = if varies { SCATTERED_TRIES } else { 1 };
         let mut wanted: VecDeque<_> = titles.iter().map(|title| (title, tries)).collect();
-        let (mut tally, mut asked) = (AdmissionTotals::default(), 0);
+        let mut tally = AdmissionTotals::default();
+        let mut asked = 0;
         while let Some((title, tries)) = wanted.pop_front() {
             asked += 1;
             let gateway = self.relayed.then_some(NodeId(1 + asked % self.nodes));
             let mut nodes = title.object.layout.nodes();
             nodes.extend(gateway);
             tally.nodes_asked = tally.nodes_asked.max(nodes.len());
-            let (itinerary, nodes) = (&title.itinerary(self, random)?, nodes.into_iter().collect());
-            let (stream, starts) = (StreamId(asked.into()), itinerary.starts(cluster.now));
+            let itinerary = &title.itinerary(self, random)?;
+            let nodes = nodes.into_iter().collect();
+            let stream = StreamId(asked.into());
+            let starts = itinerary.starts(cluster.now);
             let request = StreamRequest { stream, itinerary, places: &title.places, nodes, gateway, starts };
             match cluster.admit(&request) {
                 Ok(start) => {

@@ -39,7 +39,8 @@ impl PlannedCluster {
 
     /// Admits a stream and returns its start cycle. On refusal every node's reservation is undone.
     pub(crate) fn admit(&mut self, request: &StreamRequest<'_>) -> Result<Cycle> {
-        let (stream, now) = (request.stream, self.now);
+        let stream = request.stream;
+        let now = self.now;
         let start = self.agree_on_start(request);
         self.on_each(request, |_, node| match start {
             Ok(_) => node.commit(stream, now),
@@ -52,8 +53,11 @@ impl PlannedCluster {
     }
 
     fn agree_on_start(&mut self, request: &StreamRequest<'_>) -> Result<Cycle> {
-        let (stream, itinerary, now) = (request.stream, request.itinerary, self.now);
-        let ((opening, mut starts), mut held) = (request.starts, BTreeMap::new());
+        let stream = request.stream;
+        let itinerary = request.itinerary;
+        let now = self.now;
+        let (opening, mut starts) = request.starts;
+        let mut held = BTreeMap::new();
         self.on_each(request, |id, node| {
             let share = PlannedStream {
                 stream,

@@ -64,7 +64,8 @@ impl Content {
             });
         };
         let repeated = (0..repeats).flat_map(|repeat| {
-            let (before, earlier) = (self.size.0.saturating_mul(repeat.into()), duration * repeat);
+            let before = self.size.0.saturating_mul(repeat.into());
+            let earlier = duration * repeat;
             runs.iter().map(move |run| TimedBytes {
                 offset: run.offset.saturating_add(before),
                 due: run.due + earlier,

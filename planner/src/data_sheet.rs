@@ -50,7 +50,8 @@ impl FromStr for DataSheet {
 
     fn from_str(text: &str) -> Result<Self> {
         let [mut track_seek, mut full_seek, mut rotation, mut margin] = [None; 4];
-        let (mut tracks, mut rate) = (u32::MAX, None);
+        let mut tracks = u32::MAX;
+        let mut rate = None;
         for figure in text.split(',') {
             let (name, value) = figure.split_once('=').unwrap_or((figure, ""));
             match name.trim().to_ascii_lowercase().as_str() {

@@ -56,7 +56,9 @@ pub(crate) fn import(plan: &Plan) -> Result<Vec<PlacedTitle>> {
     let mut disks = PlannedDisks::new(plan.nodes, plan.node.disks, capacity);
     let title = |(serial, stored): (u32, &Rc<StoredContent>)| {
         let layout = disks.place(stored.size, plan.copies)?.striped(plan.arrangement.striping);
-        let (id, size, block_size) = (ObjectId(serial.into()), stored.size, stored.block_size);
+        let id = ObjectId(serial.into());
+        let size = stored.size;
+        let block_size = stored.block_size;
         let object = StripedObject { id, size, block_size, layout, missing: Vec::new() };
         let places = plan.zoning.places(&object, &plan.node.disk, plan.depth);
         Ok(PlacedTitle { object, places, stored: stored.clone() })

@@ -26,15 +26,19 @@ impl Zoning {
 
     /// Where the blocks of `object` lie when it is `depth` of the way into each zone of `disk`.
     pub(crate) fn places(self, object: &StripedObject, disk: &DiskProfile, depth: f64) -> BlockLocations {
-        let (zones, end, unit) = (self.zones(), end_of(disk), object.block_size.size());
+        let zones = self.zones();
+        let end = end_of(disk);
+        let unit = object.block_size.size();
         let offset = move |zone: Range<u64>| {
             zone.start + ((zone.end - zone.start).saturating_sub(unit.0) as f64 * depth) as u64
         };
-        let (object, disk) = (object.clone(), disk.clone());
+        let object = object.clone();
+        let disk = disk.clone();
         let speed = move |offset| 1.0 / disk.transfer_time(offset, unit).as_secs_f64().max(1e-9);
         let mean_speed = zones.all(end).map(offset).map(&speed).sum::<f64>() / f64::from(zones.0.get());
         BlockLocations(Arc::new(move |block| {
-            let (offset, size) = (offset(zones.of(object.id, block, end)), object.size_of(block));
+            let offset = offset(zones.of(object.id, block, end));
+            let size = object.size_of(block);
             match self {
                 Self::Fixed(_) => (offset, size),
                 Self::Variable(_) => (offset, ByteSize((size.0 as f64 * speed(offset) / mean_speed) as u64)),

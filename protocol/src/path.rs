@@ -155,7 +155,8 @@ mod tests {
 
     #[test]
     fn a_mutated_path_is_refused_or_has_one_spelling() {
-        let (deep, long) = ("a/".repeat(63), "e\u{301}".repeat(510));
+        let deep = "a/".repeat(63);
+        let long = "e\u{301}".repeat(510);
         cadmus_fuzz::text(
             1000,
             &["/films/./cafe\u{301}.mp4", "a/../\u{1112}\u{1161}\u{11ab}", &deep, &long],

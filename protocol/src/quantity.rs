@@ -168,7 +168,8 @@ impl FromStr for TimeSpan {
 
 impl fmt::Display for TimeSpan {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (millis, seconds) = (self.0.as_millis(), self.0.as_secs());
+        let millis = self.0.as_millis();
+        let seconds = self.0.as_secs();
         f.pad(&match millis {
             1..1_000 => format!("{millis}ms"),
             0..60_000 => format!("{}s", millis as f64 / 1000.0),
@@ -227,7 +228,8 @@ fn unit_nanos(text: &str) -> Option<u64> {
             _ => return None,
         })
     };
-    let (mut rest, mut total) = (text, 0u64);
+    let mut rest = text;
+    let mut total = 0u64;
     loop {
         let unit_at = rest.find(|c| !is_numeral(c)).unwrap_or(rest.len());
         let end = rest[unit_at..].find(is_numeral).map_or(rest.len(), |next| unit_at + next);
@@ -240,7 +242,8 @@ fn unit_nanos(text: &str) -> Option<u64> {
 }
 
 fn rounded(value: u64, step: f64, units: &[&str]) -> String {
-    let (mut value, mut unit) = (value as f64, 0);
+    let mut value = value as f64;
+    let mut unit = 0;
     while value >= step && unit + 1 < units.len() {
         value /= step;
         unit += 1;

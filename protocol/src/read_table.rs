@@ -42,7 +42,8 @@ impl ReadTable {
             layout.servers().iter().map(|server| (*server, Self::default())).collect();
         let slots = (0..).zip(read_set).flat_map(|(slot, count)| std::iter::repeat_n(slot, *count as usize));
         for (slot, block) in slots.zip(blocks) {
-            let (read, primary) = (Read { slot, block }, layout.primary(block));
+            let read = Read { slot, block };
+            let primary = layout.primary(block);
             tables.entry(primary).or_default().primary.push(read);
             if let Some(backup) = layout.backup(block) {
                 tables

@@ -57,7 +57,8 @@ impl Striping {
     /// The position of `block` in a group of `servers`, and a number that counts the blocks in that position.
     pub(crate) fn locate(self, block: BlockNo, servers: usize) -> (usize, usize) {
         let (width, stride) = self.rows(servers);
-        let (row, column) = (block.0 as usize / width, block.0 as usize % width);
+        let row = block.0 as usize / width;
+        let column = block.0 as usize % width;
         let common = common_divisor(stride, servers);
         ((row * stride + column) % servers, row / (servers / common) * (width / common) + column / common)
     }

@@ -130,8 +130,8 @@ impl Timetable {
         let mut latest = 0;
         for run in runs.into_iter().filter(|run| run.size.0 > 0 && run.offset < size.0) {
             let last_byte = run.offset.saturating_add(run.size.0).min(size.0) - 1;
-            let (due, millis) =
-                (&mut due_millis[block_size.block_at(last_byte).0 as usize], millis(run.due)?);
+            let due = &mut due_millis[block_size.block_at(last_byte).0 as usize];
+            let millis = millis(run.due)?;
             *due = millis.min(*due);
             latest = latest.max(millis);
         }

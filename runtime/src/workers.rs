@@ -75,7 +75,8 @@ impl Workers {
     /// together, which may hold an answer back for 2 ms and the time of one more job.
     pub async fn run_brief<T: Send + 'static>(&self, job: impl FnOnce() -> T + Send + 'static) -> Result<T> {
         let Some(queue) = &self.queue else { return guarded(job) };
-        let (place, (reply, answer)) = (queue.reserve().await.map_err(stopped)?, oneshot::channel());
+        let place = queue.reserve().await.map_err(stopped)?;
+        let (reply, answer) = oneshot::channel();
         let needs_thread = {
             let mut brief = lock(&self.brief);
             brief.waiting.push_back(Box::new(move || {
@@ -107,7 +108,8 @@ fn work_through(brief: &Mutex<BriefQueue>) {
         brief.threads -= usize::from(job.is_none());
         job
     };
-    let (mut answers, mut began) = (Vec::new(), Instant::now());
+    let mut answers = Vec::new();
+    let mut began = Instant::now();
     while let Some(job) = next() {
         answers.push(job());
         if answers.len() >= BATCH || began.elapsed() >= BATCH_TIME {

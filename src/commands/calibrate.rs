@@ -21,7 +21,8 @@ pub(crate) struct Args {
 
 pub(super) async fn run(args: Args, format: Format) -> Result<()> {
     let config = NodeConfig::load(&args.file)?;
-    let (mut signals, mut signal) = (Signals::catch()?, 0);
+    let mut signals = Signals::catch()?;
+    let mut signal = 0;
     let calibration = node::calibrate(&config, async { signal = signals.next().await }).await?;
     let calibration = calibration.ok_or(Stop::Signal(signal))?;
     if config.cpu != CpuOverrides::default()

@@ -131,7 +131,8 @@ impl CertificateFolder {
             }
             (None, role) => role.unwrap_or(Role::Viewer),
         };
-        let (certificate, key) = (self.file(name, "pem"), self.file(name, "key"));
+        let certificate = self.file(name, "pem");
+        let key = self.file(name, "key");
         for file in [&certificate, &key] {
             ensure!(
                 file.symlink_metadata().is_err(),
@@ -151,8 +152,8 @@ impl CertificateFolder {
     fn renew(&self, name: &str, format: Format) -> Result<()> {
         let old = identity(&self.file(name, "pem"))?;
         let credentials = self.sign(name, old.role, old.node)?;
-        let (draft, retired) =
-            (format!("{name}.{:016x}", credentials.serial()), format!("{name}.{:016x}", old.serial));
+        let draft = format!("{name}.{:016x}", credentials.serial());
+        let retired = format!("{name}.{:016x}", old.serial);
         self.write(&draft, &credentials)?;
         // Both key pairs exist under some name at every step. The old key may be absent, if it was moved to its holder.
         for (from, to) in [(name, retired.as_str()), (draft.as_str(), name)] {

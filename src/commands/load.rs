@@ -55,14 +55,16 @@ pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::
     if let Some(warning) = client.runtime().host().socket_buffer_warning() {
         tracing::warn!("{warning}");
     }
-    let (openings, (stop, stopped)) = (Semaphore::new(OPENING_AT_ONCE), watch::channel(()));
+    let openings = Semaphore::new(OPENING_AT_ONCE);
+    let (stop, stopped) = watch::channel(());
     // Each stream holds a sender until it has been answered.
     let (unanswered, mut all_answered) = mpsc::channel::<()>(1);
     let began = Instant::now();
     let streams = join_all((0..args.streams).zip(titles.iter().cycle()).map(|(number, title)| {
         let unanswered = unanswered.clone();
         let mut stopped = stopped.clone();
-        let (args, openings) = (&args, &openings);
+        let args = &args;
+        let openings = &openings;
         let open = async move {
             sleep_until(began + args.ramp.0.mul_f64(f64::from(number) / f64::from(args.streams))).await;
             let needed = args.duration.0.saturating_add(args.ramp.0);
@@ -148,7 +150,8 @@ async fn play(
     seek_every: Option<TimeSpan>,
     mut stopped: watch::Receiver<()>,
 ) -> Played {
-    let (mut startup, mut controls) = (None, Latencies::default());
+    let mut startup = None;
+    let mut controls = Latencies::default();
     let watch = async {
         startup = playback.next().await?.map(|_| asked.elapsed());
         match seek_every {
@@ -223,7 +226,9 @@ impl Percentiles {
 impl Report {
     fn new(outcomes: Vec<Result<Played, Error>>, duration: Duration) -> Self {
         let mut report = Self { duration_s: duration.as_millis() as f64 / 1000.0, ..Self::default() };
-        let (mut startups, mut seeks, mut resumes) = (Vec::new(), Vec::new(), Vec::new());
+        let mut startups = Vec::new();
+        let mut seeks = Vec::new();
+        let mut resumes = Vec::new();
         for outcome in outcomes {
             report.requested += 1;
             let failure = match outcome {
@@ -265,7 +270,8 @@ impl Report {
     fn text(&self) -> String {
         let causes: Vec<String> =
             self.refused_by.iter().map(|(kind, count)| format!("{count} for {kind}")).collect();
-        let (received, time) = (ByteSize(self.bytes), Duration::from_secs_f64(self.duration_s));
+        let received = ByteSize(self.bytes);
+        let time = Duration::from_secs_f64(self.duration_s);
         let Self { blocks, late_blocks, corrupt_blocks, backup_blocks, .. } = self;
         let mut lines = vec![
             ("admitted", format!("{} of {}", self.admitted, self.requested)),

@@ -28,7 +28,8 @@ impl Meter {
 
     /// A progress callback for one transfer. Several transfers add up on the same bar.
     pub(super) fn follow(&self) -> cadmus::Progress {
-        let (bar, before) = (self.0.downgrade(), AtomicU64::new(0));
+        let bar = self.0.downgrade();
+        let before = AtomicU64::new(0);
         let at_terminal = io::stderr().is_terminal();
         Arc::new(move |moved| {
             let Some(bar) = bar.upgrade().filter(|_| at_terminal) else { return };

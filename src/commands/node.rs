@@ -34,7 +34,8 @@ pub(crate) async fn run(args: Args, format: Format) -> Result<()> {
         return format
             .print(&report, || fields(rows.iter().map(|(label, text)| (label.as_str(), text.clone()))));
     }
-    let (name, address) = (config.name.clone(), config.advertise);
+    let name = config.name.clone();
+    let address = config.advertise;
     run_until_signal(Node::start(config, Host::real()), async |node| {
         node.ready().await;
         tracing::info!("{name} is ready at {address}");

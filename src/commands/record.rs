@@ -53,7 +53,8 @@ pub(super) struct Args {
 /// durable.
 pub(super) async fn run(session: &Session, args: Args) -> anyhow::Result<()> {
     let client = Client::connect(session.client_file()?.client).await?;
-    let (mut signals, (stop, stopped)) = (Signals::catch()?, oneshot::channel());
+    let mut signals = Signals::catch()?;
+    let (stop, stopped) = oneshot::channel();
     let second_signal = async {
         signals.next().await;
         let _ = stop.send(());

@@ -20,7 +20,8 @@ pub(super) struct Check {
 
 impl Check {
     pub(super) async fn run(self, client: &Client, format: Format) -> anyhow::Result<()> {
-        let (meter, read) = (Meter::new(None), Cell::new(ByteSize(0)));
+        let meter = Meter::new(None);
+        let read = Cell::new(ByteSize(0));
         let show = meter.follow();
         let progress = |size| {
             read.set(read.get() + size);
@@ -31,7 +32,8 @@ impl Check {
         format.print(&findings, || {
             let problems =
                 findings.problems.iter().map(|problem| format!("{}: {}\n", problem.path, problem.cause));
-            let (files, blocks) = (counted(findings.files, "file"), counted(findings.blocks, "block"));
+            let files = counted(findings.files, "file");
+            let blocks = counted(findings.blocks, "block");
             format!(
                 "{}checked {files}, read {blocks} and rewrote {}",
                 problems.collect::<String>(),

@@ -53,7 +53,8 @@ pub(crate) struct Args {
 
 pub(crate) async fn run(mut args: Args) -> Result<()> {
     args.options.locate_tls()?;
-    let (listen, hardware) = (SocketAddr::new(args.listen, args.options.port), Hardware::detect());
+    let listen = SocketAddr::new(args.listen, args.options.port);
+    let hardware = Hardware::detect();
     let address = SocketAddr::new(reachable_address(args.listen, &hardware), listen.port());
     check_free(listen)?;
     let mut folder = ClusterFolder::examine(&args.dir, &args.disks)?;
@@ -65,8 +66,8 @@ pub(crate) async fn run(mut args: Args) -> Result<()> {
     let is_open = args.public || args.listen.is_loopback();
     let imported = Arc::new(AtomicBool::new(false));
     let condition = {
-        let (imported, importing) =
-            (Arc::clone(&imported), Error::Unavailable("files are being imported".to_owned()));
+        let importing = Error::Unavailable("files are being imported".to_owned());
+        let imported = Arc::clone(&imported);
         move || if imported.load(Ordering::Relaxed) { Ok(()) } else { Err(importing.clone()) }
     };
     run_until_signal(Node::start_with_condition(config, Host::real(), condition), async |node| {

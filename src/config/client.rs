@@ -52,7 +52,8 @@ impl ClientFile {
 
         // One node is enough to learn the others from, so a name that cannot be looked up is passed over.
         let listed = top.require("nodes")?;
-        let (mut nodes, mut cause) = (Vec::new(), "no node is listed".to_owned());
+        let mut nodes = Vec::new();
+        let mut cause = "no node is listed".to_owned();
         for (id, endpoint) in cluster::nodes(listed)? {
             match endpoint.resolve(false) {
                 Ok(address) => nodes.push((id, address)),

@@ -297,14 +297,13 @@ pub struct GatewaySettings {
 impl GatewaySettings {
     /// Plain HTTP, which needs `token` or a signed link for all but reading on loopback.
     pub fn new(listen: SocketAddr, token: String) -> Self {
-        let (cors_origins, allowed_hosts) = Default::default();
         Self {
             listen,
             token,
             tls: None,
             public: false,
-            cors_origins,
-            allowed_hosts,
+            cors_origins: Default::default(),
+            allowed_hosts: Default::default(),
             secret_files: Default::default(),
             _may_grow: (),
         }

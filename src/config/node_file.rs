@@ -30,8 +30,10 @@ impl NodeConfig {
         let share = top.optional("machine_share", |value| value.share(LEAST_SHARE..=1.0))?;
         let hardware = hardware.part(share.unwrap_or(1.0));
 
-        let (id, credentials) = (top.require("id")?, top.require("certificates")?);
-        let (listen, state) = (own_address(top.require("listen")?)?, top.require("state")?.path()?);
+        let id = top.require("id")?;
+        let credentials = top.require("certificates")?;
+        let listen = own_address(top.require("listen")?)?;
+        let state = top.require("state")?.path()?;
         let mut config =
             Self::new(node_id(id)?, cluster::credentials(credentials)?, listen, state, &hardware);
         match config.credentials.node() {
@@ -144,7 +146,8 @@ impl NodeConfig {
         top.update("link_rate", &mut self.link_rate, |value| value.parse().map(Some))?;
         top.update("cores", &mut self.cores, |value| value.number(0.001..=1024.0))?;
         self.cores_are_chosen = top.get("cores").is_some();
-        let (second, day) = (Duration::from_secs(1), Duration::from_secs(86_400));
+        let second = Duration::from_secs(1);
+        let day = Duration::from_secs(86_400);
         top.update("pause_timeout", &mut self.pause_timeout, |value| value.time(second..=day))?;
         top.update("cache", &mut self.cache, |value| value.parse())?;
         top.update("disk_order", &mut self.disk_order, Value::parse)?;
@@ -222,7 +225,8 @@ fn disk(section: &Section<'_>, next: DiskNo, disks: usize, hardware: &Hardware) 
 }
 
 fn repair(value: &Value<'_>) -> Result<RepairConfig> {
-    let (section, mut repair) = (value.section()?, RepairConfig::default());
+    let section = value.section()?;
+    let mut repair = RepairConfig::default();
     let time = |value: &Value<'_>| value.time(Duration::from_secs(1)..=Duration::from_hours(24 * 3650));
     section.update("away_after", &mut repair.away_after, time)?;
     section.update("spread_after", &mut repair.spread_after, time)?;
@@ -233,7 +237,8 @@ fn repair(value: &Value<'_>) -> Result<RepairConfig> {
 }
 
 fn reserves(value: &Value<'_>) -> Result<Reserves> {
-    let (section, mut reserves) = (value.section()?, Reserves::default());
+    let section = value.section()?;
+    let mut reserves = Reserves::default();
     let Reserves { boundary, disk, cpu, network, .. } = &mut reserves;
     section.update("boundary", boundary, |value| value.share(0.0..=0.9))?;
     for (key, reserve) in [("disk", disk), ("cpu", cpu), ("network", network)] {
@@ -286,7 +291,8 @@ fn gateway(section: &Section<'_>, node_listen: SocketAddr) -> Result<GatewaySett
 
 fn tls(section: &Section<'_>) -> Result<(String, String)> {
     let certificate = section.require("tls_cert")?;
-    let (chain, key) = (certificate.file_text()?, section.require("tls_key")?.file_text()?);
+    let chain = certificate.file_text()?;
+    let key = section.require("tls_key")?.file_text()?;
     cadmus_gateway::check_tls(&chain, &key).map_err(|cause| certificate.error(cause))?;
     Ok((chain, key))
 }

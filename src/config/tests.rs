@@ -19,8 +19,10 @@ struct Site(TempDir);
 
 impl Site {
     fn new() -> Self {
-        let (site, authority) = (Self(tempfile::tempdir().unwrap()), Authority::generate().unwrap());
-        let (node, client) = (authority.issue_node(NodeId(1)), authority.issue_client("test", Role::Viewer));
+        let site = Self(tempfile::tempdir().unwrap());
+        let authority = Authority::generate().unwrap();
+        let node = authority.issue_node(NodeId(1));
+        let client = authority.issue_client("test", Role::Viewer);
         for (holder, credentials) in [("node", node.unwrap()), ("client", client.unwrap())] {
             site.write(&format!("{holder}.pem"), credentials.certificate_pem());
             site.write(&format!("{holder}.key"), credentials.key_pem());
@@ -104,7 +106,8 @@ fn every_key_of_a_node_reaches_its_setting() {
         buffer = "1GiB"
         "#,
     );
-    let (seconds, millis) = (Duration::from_secs, Duration::from_millis);
+    let seconds = Duration::from_secs;
+    let millis = Duration::from_millis;
     assert_eq!(
         (config.name.as_str(), config.advertise.to_string().as_str()),
         ("attic box", "127.0.0.1:7500")
@@ -114,7 +117,8 @@ fn every_key_of_a_node_reaches_its_setting() {
     assert_eq!(config.nodes[&NodeId(3)], Endpoint::Named("storage-3".to_owned(), 7402));
     assert_eq!((config.names, config.files, config.streams), (true, false, true));
     assert_eq!((config.link_rate, config.gateway_buffer), (Some(BitRate(1_500_000_000)), ByteSize(1 << 30)));
-    let (reserves, cpu) = (config.reserves, config.cpu.complete().unwrap());
+    let reserves = config.reserves;
+    let cpu = config.cpu.complete().unwrap();
     assert_eq!([reserves.boundary, reserves.disk, reserves.cpu, reserves.network], [0.01, 0.2, 0.3, 0.0]);
     assert_eq!(
         [cpu.read_per_gb, cpu.send_per_gb, cpu.receive_per_gb, cpu.http_per_gb],

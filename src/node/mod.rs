@@ -66,7 +66,8 @@ impl Node {
             .clone()
             .map(|settings| Ok::<_, NodeError>((bind(settings.listen)?, settings)))
             .transpose()?;
-        let (credentials, listen) = (config.credentials.clone(), Some(config.listen));
+        let credentials = config.credentials.clone();
+        let listen = Some(config.listen);
         let runtime =
             Runtime::start(RuntimeConfig::new(credentials, listen, peers::addresses(&config).await?), host)
                 .await?;
@@ -239,7 +240,10 @@ impl Core {
 
 /// What the node says of itself in each heartbeat.
 fn report(config: &NodeConfig, storage: StorageNode) -> impl Fn() -> NodeInfo + Send + Sync + 'static {
-    let (id, name, address, services) = (config.id, config.name.clone(), config.advertise, config.services());
+    let id = config.id;
+    let name = config.name.clone();
+    let address = config.advertise;
+    let services = config.services();
     move || NodeInfo {
         id,
         name: name.clone(),

@@ -49,8 +49,10 @@ pub(super) fn follow_names(runtime: &Runtime, config: &NodeConfig) {
     for (&node, endpoint) in
         config.nodes.iter().filter(|(_, endpoint)| matches!(endpoint, Endpoint::Named(..)))
     {
-        let (follower, endpoint, own, resolver) =
-            (runtime.clone(), endpoint.clone(), config.listen, resolver());
+        let follower = runtime.clone();
+        let endpoint = endpoint.clone();
+        let own = config.listen;
+        let resolver = resolver();
         runtime.spawn(Place::Control, move || async move {
             loop {
                 sleep(RETRY).await;

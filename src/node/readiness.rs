@@ -39,9 +39,17 @@ impl Readiness {
         catalog: Catalog,
         membership: Membership,
     ) -> Self {
-        let (node, listed) = (config.id, config.nodes.keys().copied().collect());
-        let (gathered, withdrawn) = Default::default();
-        let inner = Arc::new(Inner { node, listed, client, catalog, membership, gathered, withdrawn });
+        let node = config.id;
+        let listed = config.nodes.keys().copied().collect();
+        let inner = Arc::new(Inner {
+            node,
+            listed,
+            client,
+            catalog,
+            membership,
+            gathered: Default::default(),
+            withdrawn: Default::default(),
+        });
         let gatherer = Arc::clone(&inner);
         inner.client.runtime().spawn(Place::Control, move || async move { gatherer.gather().await });
         Self(inner)

@@ -47,7 +47,8 @@ impl StateFolder {
             Err(TryLockError::WouldBlock) => return Err(NodeError::Running(path)),
             Err(TryLockError::Error(cause)) => return Err(fault(&path)(cause)),
         }
-        let (cluster, node) = (config.credentials.cluster(), config.id);
+        let cluster = config.credentials.cluster();
+        let node = config.id;
         let mut folder =
             Self { path, identity: Identity { cluster, node, volumes: BTreeMap::new() }, _lock: lock };
         let owner = match folder.read::<Identity>()? {
@@ -164,7 +165,8 @@ mod tests {
 
     #[test]
     fn a_folder_remembers_its_volumes_and_opens_only_for_its_own_node() {
-        let (folder, authority) = (tempfile::tempdir().unwrap(), Authority::generate().unwrap());
+        let folder = tempfile::tempdir().unwrap();
+        let authority = Authority::generate().unwrap();
         let own = config(&authority, 1, folder.path());
         let mut state = StateFolder::open(&own).unwrap();
         state.remember_volume(DiskNo(2), VolumeId(u64::MAX)).unwrap();

@@ -152,7 +152,8 @@ fn origin(cluster: &Cluster) -> String {
 #[test]
 #[ignore = "needs Chromium and ffmpeg"]
 fn the_page_uploads_finds_plays_and_seeks_over_media_and_hls_with_no_console_error() {
-    let (cluster, browser) = (Cluster::serve(&[]), Browser::start());
+    let cluster = Cluster::serve(&[]);
+    let browser = Browser::start();
     let name = "<img src=x onerror=alert(1)> 100% +#?é \"語\".mp4";
     cluster.write(name, sample_clip());
     browser.visit(&origin(&cluster));
@@ -196,7 +197,8 @@ fn the_page_uploads_finds_plays_and_seeks_over_media_and_hls_with_no_console_err
 #[test]
 #[ignore = "needs Chromium and ffmpeg"]
 fn where_reading_needs_the_token_the_page_asks_for_it_and_plays_and_deletes_through_signed_links() {
-    let (cluster, browser) = (Cluster::serve(&[]), Browser::start());
+    let cluster = Cluster::serve(&[]);
+    let browser = Browser::start();
     cluster.write("clip.mp4", sample_clip());
     ffmpeg(&cluster, "-i clip.mp4 -map 0:v -map 0:a -map 0:a -c copy two-sounds.mp4");
     upload(&cluster, "/film", &cluster.read("two-sounds.mp4"));
@@ -220,7 +222,8 @@ fn where_reading_needs_the_token_the_page_asks_for_it_and_plays_and_deletes_thro
 #[test]
 #[ignore = "needs Chromium and ffmpeg"]
 fn the_page_explains_a_refusal_and_plays_when_there_is_room() {
-    let (cluster, browser) = (Cluster::serve(&["--link-rate", "12Mbit"]), Browser::start());
+    let cluster = Cluster::serve(&["--link-rate", "12Mbit"]);
+    let browser = Browser::start();
     let constant = "-b:v 2M -minrate 2M -maxrate 2M -bufsize 1M -nal-hrd cbr -g 10 -pix_fmt yuv420p";
     ffmpeg(
         &cluster,
@@ -238,13 +241,15 @@ fn the_page_explains_a_refusal_and_plays_when_there_is_room() {
 #[test]
 #[ignore = "needs Chromium and ffmpeg"]
 fn the_page_marks_a_recording_as_live_and_plays_it_as_it_grows_to_its_end() {
-    let (cluster, browser) = (Cluster::serve(&[]), Browser::start());
+    let cluster = Cluster::serve(&[]);
+    let browser = Browser::start();
     let sources = "-f lavfi -i testsrc2=s=160x120:r=25:d=24 -f lavfi -i sine=d=24";
     let format = "-preset ultrafast -g 25 -pix_fmt yuv420p -f mp4 -movflags frag_keyframe+empty_moov";
     let feed = ffmpeg(&cluster, &format!("{sources} {format} -"));
     // The last quarter is held back until the page has joined, however long that takes.
     let mut recorder = cluster.spawn(&["record", "/camera", "--peak-rate", "2Mbit"]);
-    let (mut input, (first, last)) = (recorder.stdin(), feed.split_at(feed.len() / 4 * 3));
+    let mut input = recorder.stdin();
+    let (first, last) = feed.split_at(feed.len() / 4 * 3);
     input.write_all(first).unwrap();
     until(&cluster, "/camera", |title| title["duration_s"].as_f64() > Some(14.0));
 
@@ -339,8 +344,10 @@ fn another_site() -> String {
 #[test]
 #[ignore = "needs Chromium"]
 fn uploaded_pages_run_no_script_and_another_site_gets_only_what_a_link_gives_it() {
-    let (cluster, browser) = (Cluster::serve(&[]), Browser::start());
-    let (gateway, script) = (origin(&cluster), "<script>localStorage.ran = document.title = 'ran'</script>");
+    let cluster = Cluster::serve(&[]);
+    let browser = Browser::start();
+    let gateway = origin(&cluster);
+    let script = "<script>localStorage.ran = document.title = 'ran'</script>";
     upload(&cluster, "/clip", sample_clip());
     upload(&cluster, "/a.html", format!("<!doctype html><html>{script}</html>").as_bytes());
     upload(&cluster, "/a.svg", format!("<svg xmlns='http://www.w3.org/2000/svg'>{script}</svg>").as_bytes());

@@ -8,7 +8,8 @@ use crate::harness::{Cluster, Process, Signal, assert_same, content, shared_medi
 
 #[test]
 fn four_nodes_return_a_file_through_get_play_and_http_and_again_after_all_restart() {
-    let (mut cluster, bytes) = (Cluster::unmeasured(4, &["--cycle", "250ms"]), content(1, 1_000_003));
+    let mut cluster = Cluster::unmeasured(4, &["--cycle", "250ms"]);
+    let bytes = content(1, 1_000_003);
     cluster.put("/films/title", &bytes, &["--rate", "4Mbit"]);
     for round in ["at first", "after the restart"] {
         let status = cluster.run(&["status", "--json"]).json();
@@ -27,7 +28,8 @@ fn four_nodes_return_a_file_through_get_play_and_http_and_again_after_all_restar
 #[test]
 fn two_copies_take_twice_the_size_and_each_server_holds_its_share() {
     const SIZE: u64 = 12 << 20;
-    let (cluster, bytes) = (Cluster::unmeasured(4, &[]), content(2, SIZE as usize));
+    let cluster = Cluster::unmeasured(4, &[]);
+    let bytes = content(2, SIZE as usize);
     cluster.put("/big", &bytes, &[]);
     assert_eq!(cluster.run(&["stat", "/big", "--json"]).json()["copies"], 2);
 

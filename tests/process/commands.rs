@@ -50,7 +50,8 @@ fn mkdir_and_rm_carry_on_past_a_path_that_fails_and_name_each() {
 
 #[test]
 fn files_are_put_listed_moved_got_and_removed() {
-    let (cluster, clip) = (Cluster::unmeasured(2, &[]), cadmus_media::sample_clip());
+    let cluster = Cluster::unmeasured(2, &[]);
+    let clip = cadmus_media::sample_clip();
     cluster.write("cafe\u{301} #1.mp4", clip);
     cluster.run(&["put", "cafe\u{301} #1.mp4", "/films/"]).ok();
     let title = cluster.run(&["--json", "stat", "/films/café #1.mp4"]).json();
@@ -202,7 +203,8 @@ fn ctrl_c_and_a_closed_pipe_end_a_command_quietly_and_leave_nothing() {
 
 #[test]
 fn play_gives_the_stored_bytes_and_a_report() {
-    let (cluster, title) = (fast_cluster(), content(1, 300_000));
+    let cluster = fast_cluster();
+    let title = content(1, 300_000);
     cluster.put("/title", &title, &["--rate", "800kbit"]);
     let later = cluster.spawn(&["play", "/title", "--start", "1s", "--speed", "2"]);
     cluster.run(&["play", "/title", "-o", "copy", "--report", "report.json"]).ok();
@@ -255,7 +257,8 @@ fn play_from_a_time_gives_the_frames_from_the_key_frame_before_it() {
         let title = cluster.run(&["put", source.to_str().unwrap(), "--json"]).json();
         let start = format!("{:.3}", title["duration_s"].as_f64().unwrap() * 0.75);
         cluster.run(&["play", name, "--start", &start, "--speed", "4", "-o", "end"]).ok();
-        let (all, end) = (frames(&source), frames(&cluster.path("end")));
+        let all = frames(&source);
+        let end = frames(&cluster.path("end"));
         assert!(
             end.len() >= all.len() / 4 && end.len() < all.len(),
             "{name}: {} of {}",

@@ -9,7 +9,8 @@ use crate::harness::{Ports, Process, Request, Sandbox, assert_same};
 
 /// Copies every TOML file into a sandbox, and makes the keys with the command that the files give.
 fn copy_of_configs() -> (Sandbox, Vec<String>) {
-    let (sandbox, mut files) = (Sandbox::default(), Vec::new());
+    let sandbox = Sandbox::default();
+    let mut files = Vec::new();
     for folder in ["configs", "configs/cluster"] {
         for entry in
             fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join(folder)).unwrap().map(Result::unwrap)
@@ -48,7 +49,8 @@ fn every_config_loads_as_it_stands_and_with_its_commented_keys_set() {
 
 #[test]
 fn separate_storage_control_and_gateway_nodes_serve_a_title() {
-    let ((sandbox, files), ports) = (copy_of_configs(), Ports::claim(5));
+    let (sandbox, files) = copy_of_configs();
+    let ports = Ports::claim(5);
     for (file, node) in files.iter().flat_map(|file| (1..=5).map(move |node| (file, node))) {
         sandbox.edit(file, |text| text.replace(&format!(":740{node}"), &format!(":{}", ports.nth(node))));
     }

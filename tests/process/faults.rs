@@ -55,7 +55,8 @@ pub(crate) struct FullLoad {
 impl FullLoad {
     /// Returns once admission has answered every request. They play for `seconds` from about then.
     pub(crate) fn start(cluster: &Cluster, seconds: u64) -> Self {
-        let (streams, duration) = (OFFERED.to_string(), seconds.to_string());
+        let streams = OFFERED.to_string();
+        let duration = seconds.to_string();
         let process =
             cluster.spawn(&["load", "/films", "--streams", &streams, "--duration", &duration, "--json"]);
         let mut before = Value::Null;
@@ -86,7 +87,8 @@ impl FullLoad {
 #[ignore = "needs a minute of a quiet machine"]
 fn long_killing_any_one_of_four_nodes_stalls_nobody() {
     let mut cluster = four_nodes();
-    let (first, mut victims) = (leader(&cluster), NODES);
+    let first = leader(&cluster);
+    let mut victims = NODES;
     victims.sort_by_key(|node| *node != first);
     for victim in victims {
         let load = FullLoad::start(&cluster, 10);
@@ -102,7 +104,8 @@ fn long_killing_any_one_of_four_nodes_stalls_nobody() {
 #[ignore = "needs a quiet machine"]
 fn long_freezing_the_leader_and_thawing_it_stalls_nobody() {
     let mut cluster = four_nodes();
-    let (victim, load) = (leader(&cluster), FullLoad::start(&cluster, 16));
+    let victim = leader(&cluster);
+    let load = FullLoad::start(&cluster, 16);
     sleep(Duration::from_secs(2));
     cluster.node(victim).signal(Signal::STOP);
     sleep(Duration::from_secs(8));
@@ -118,7 +121,8 @@ fn long_cutting_the_leader_off_and_letting_it_back_stalls_nobody() {
     let lan = Lan::new(VIEWERS);
     let _visit = lan.enter(VIEWERS);
     let cluster = stocked(lan.start(NODES.len(), &DISKS, unshared));
-    let (victim, load) = (leader(&cluster), FullLoad::start(&cluster, 18));
+    let victim = leader(&cluster);
+    let load = FullLoad::start(&cluster, 18);
     sleep(Duration::from_secs(2));
     lan.cut(victim, &Vec::from_iter((1..=VIEWERS).filter(|host| *host != victim)));
     sleep(Duration::from_secs(6));
@@ -181,7 +185,8 @@ impl Throttle {
     const ROOT: &str = "/sys/fs/cgroup/blkio";
 
     fn new(cluster: &mut Cluster, node: usize, reads_per_second: u32) -> Self {
-        let (device, process) = (fs::metadata(cluster.disk_of(node)).unwrap().dev(), cluster.node(node).id());
+        let device = fs::metadata(cluster.disk_of(node)).unwrap().dev();
+        let process = cluster.node(node).id();
         let group = Self(format!("{}/cadmus-test-{process}", Self::ROOT).into());
         fs::create_dir(&group.0).unwrap();
         let limit = format!("{}:{} {reads_per_second}", rustix::fs::major(device), rustix::fs::minor(device));

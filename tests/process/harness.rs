@@ -167,8 +167,10 @@ impl Cluster {
 
     /// Runs `cadmus init` with further `args` and starts nothing, so that the files can be edited first.
     pub fn init(nodes: usize, args: &[&str]) -> Self {
-        let (sandbox, ports) = (Sandbox::default(), Ports::claim(nodes));
-        let (count, port) = (nodes.to_string(), ports.nth(1).to_string());
+        let sandbox = Sandbox::default();
+        let ports = Ports::claim(nodes);
+        let count = nodes.to_string();
+        let port = ports.nth(1).to_string();
         sandbox.run(&[&["init", Self::DIR, "--nodes", &count, "--port", &port], args].concat()).ok();
         let arguments = (1..=nodes).map(|node| owned(&["node", &Self::config_of(node)])).collect();
         Self {

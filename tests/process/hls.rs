@@ -42,7 +42,8 @@ impl<'a> Player<'a> {
         if master.status != 200 {
             return Err(master);
         }
-        let (master, mut player) = (master.text(), Self { cluster, video: Vec::new(), sound: Vec::new() });
+        let master = master.text();
+        let mut player = Self { cluster, video: Vec::new(), sound: Vec::new() };
         let playlist =
             |place: usize| segments(&String::from_utf8(player.fetch(uris(&master)[place])).unwrap());
         (player.video, player.sound) = (playlist(0), playlist(1));
@@ -91,7 +92,8 @@ fn all_playlists_and_segments_of_a_viewer_take_one_admission_which_the_last_segm
 
 #[test]
 fn a_segment_is_the_same_in_any_order_by_any_range_and_holds_the_stored_frames() {
-    let (cluster, frames) = (Cluster::serve(&[]), frames(30));
+    let cluster = Cluster::serve(&[]);
+    let frames = frames(30);
     let film = Movie::new(&frames).audio(steady(BitRate(48_000), Duration::from_secs(30))).build();
     upload(&cluster, "/film", &film);
     let get = |uri: &str| cluster.request(1, "GET", &format!("/hls/film/{uri}"));
@@ -100,7 +102,8 @@ fn a_segment_is_the_same_in_any_order_by_any_range_and_holds_the_stored_frames()
     let in_order: Vec<_> = segments.iter().map(|(_, uri)| get(uri).send().body).collect();
     let index = cadmus_media::inspect(&mut Cursor::new(&film), None).unwrap().index.unwrap();
     for number in [9, 2, 3, 14, 0] {
-        let (segment, request) = (&in_order[number], get(&segments[number].1));
+        let segment = &in_order[number];
+        let request = get(&segments[number].1);
         assert_same(&request.send().body, segment, "a segment after a seek");
         assert_same(
             &request.header("Range", "bytes=100-300099").send().body,
@@ -144,7 +147,9 @@ fn what_cannot_be_packaged_is_answered_with_the_reason() {
 #[test]
 fn a_clip_that_starts_on_a_key_frame_at_a_fraction_of_a_second_starts_there() {
     // In floating point, 1 + 0.36 is a little less than 1.36.
-    let (cluster, start, mut frames) = (Cluster::serve(&[]), Duration::from_millis(1360), frames(6));
+    let cluster = Cluster::serve(&[]);
+    let start = Duration::from_millis(1360);
+    let mut frames = frames(6);
     frames.iter_mut().for_each(|frame| frame.key |= frame.decode == start);
     upload(&cluster, "/film", &film(&frames));
     let clip = Player::admitted(&cluster, "?start=1.36&end=4");
@@ -217,9 +222,11 @@ fn assert_same_through_hls(cluster: &Cluster, name: &str) {
 #[test]
 #[ignore = "needs ffmpeg and ../shared"]
 fn long_ffmpeg_decodes_the_same_frames_from_hls_as_from_every_file_that_it_can_carry() {
-    let (cluster, mut refused) = (Cluster::serve(&[]), Vec::new());
+    let cluster = Cluster::serve(&[]);
+    let mut refused = Vec::new();
     for file in shared_media() {
-        let (name, bytes) = (file.file_name().unwrap().to_str().unwrap(), fs::read(&file).unwrap());
+        let name = file.file_name().unwrap().to_str().unwrap();
+        let bytes = fs::read(&file).unwrap();
         cluster.write(name, &bytes);
         upload(&cluster, &format!("/{name}"), &bytes);
         match cluster.request(1, "HEAD", &format!("/hls/{name}/master.m3u8")).send().status {

@@ -42,7 +42,8 @@ fn watch(request: &Request, expected: &[u8]) -> BufReader<TcpStream> {
 
 #[test]
 fn ranges_and_conditions_follow_rfc_9110_and_probes_hold_no_slot() {
-    let (cluster, film) = (Cluster::serve(&[]), film(10));
+    let cluster = Cluster::serve(&[]);
+    let film = film(10);
     upload(&cluster, "/film", &film);
     let size = film.len();
 
@@ -79,7 +80,8 @@ fn ranges_and_conditions_follow_rfc_9110_and_probes_hold_no_slot() {
         [first.as_bytes(), &film[size - 2..], second.as_bytes(), b"ftyp", end.as_bytes()].concat()
     );
 
-    let (tag, modified) = (head.header("ETag").unwrap(), head.header("Last-Modified").unwrap());
+    let tag = head.header("ETag").unwrap();
+    let modified = head.header("Last-Modified").unwrap();
     let status = |name, value| range(&cluster, "/media/film", "0-1").header(name, value).send().status;
     assert_eq!([status("If-None-Match", tag), status("If-Modified-Since", modified)], [304, 304]);
     assert_eq!([status("If-Match", "\"other\""), status("If-Range", tag)], [412, 206]);
@@ -95,7 +97,9 @@ fn ranges_and_conditions_follow_rfc_9110_and_probes_hold_no_slot() {
 #[test]
 fn files_are_stored_replaced_and_erased_only_with_the_token() {
     let cluster = Cluster::serve(&[]);
-    let (token, first, second) = (cluster.token(), content(1, 900_000), content(2, 10));
+    let token = cluster.token();
+    let first = content(1, 900_000);
+    let second = content(2, 10);
     let write = |method, target| cluster.request(1, method, target).token(&token);
     for stranger in [cluster.request(1, "PUT", "/media/d/f"), write("PUT", "/media/d/f").token("guess")] {
         let response = stranger.body(b"x").send();
@@ -130,7 +134,8 @@ fn files_are_stored_replaced_and_erased_only_with_the_token() {
 
 #[test]
 fn an_awkward_name_is_the_same_title_everywhere_and_stays_text() {
-    let (mut cluster, (name, encoded)) = (Cluster::serve(&[]), AWKWARD);
+    let mut cluster = Cluster::serve(&[]);
+    let (name, encoded) = AWKWARD;
     cluster.put(name, &film(2), &[]);
     assert_same(&cluster.get(1, &format!("/media{encoded}")).body, &film(2), "the film");
     assert_eq!(cluster.get(1, "/api/list/a%20b").json()["entries"][0]["path"], name);
@@ -216,7 +221,8 @@ fn a_signed_link_opens_one_whole_presentation_until_it_expires_and_is_not_logged
     let get = |target: &str| cluster.request(1, "GET", target).header("Host", "proxy.example").send();
     assert_eq!(cluster.get(1, "/api/link/film?expires=1h").status, 401);
     let link = cluster.request(1, "GET", "/api/link/film?expires=1h").token(&cluster.token()).send().json();
-    let (media, master) = (link["media"].as_str().unwrap(), link["hls"].as_str().unwrap());
+    let media = link["media"].as_str().unwrap();
+    let master = link["hls"].as_str().unwrap();
 
     assert_same(&get(media).body, &film(3), "the film");
     assert_eq!([get("/media/film").status, get(&media.replace("/film", "/other")).status], [403, 403]);
@@ -242,8 +248,8 @@ fn on_a_full_link_strangers_are_refused_while_a_viewer_seeks_on_its_one_reservat
     let player = |name, offset: usize| {
         range(&cluster, "/media/film", &format!("{offset}-")).header("User-Agent", name)
     };
-    let (mut browser, mut ffmpeg) =
-        (watch(&player("browser", 0), &film), watch(&player("Lavf/59", 0), &film));
+    let mut browser = watch(&player("browser", 0), &film);
+    let mut ffmpeg = watch(&player("Lavf/59", 0), &film);
     let crowd = fill(&cluster, "/media/film");
     let full = crowd.len() as u64 + 2;
     wait_for("a stream for each", || (streams(&cluster) == full).then_some(()));
@@ -285,7 +291,8 @@ fn ranges_that_are_opened_and_dropped_read_little_and_leave_no_slot_taken() {
 
 #[test]
 fn a_title_that_no_schedule_can_carry_can_still_be_downloaded() {
-    let (cluster, length) = (Cluster::serve(&["--link-rate", "40Mbit"]), Duration::from_secs(40));
+    let cluster = Cluster::serve(&["--link-rate", "40Mbit"]);
+    let length = Duration::from_secs(40);
     let film = Movie::new(steady(BitRate::mbit(1), length)).audio(steady(BitRate(48_000), length));
     let film = film.tracks_apart().build();
     upload(&cluster, "/film", &film);
@@ -312,7 +319,8 @@ fn ffmpeg_can_seek_from_the_sound_of_such_a_title_back_to_its_picture() {
 
 #[test]
 fn a_player_that_walks_in_small_ranges_becomes_one_viewing() {
-    let (cluster, film) = (Cluster::serve(&[]), film(40));
+    let cluster = Cluster::serve(&[]);
+    let film = film(40);
     upload(&cluster, "/film", &film);
     let step = |start: usize| {
         let end = film.len().min(start + 100_000);
@@ -417,8 +425,8 @@ fn https_is_spoken_with_the_users_certificate() {
 fn every_media_file_comes_back_byte_for_byte() {
     let cluster = Cluster::start(2, &[]);
     for file in shared_media() {
-        let (name, bytes) =
-            (format!("/{}", file.file_name().unwrap().to_str().unwrap()), fs::read(&file).unwrap());
+        let name = format!("/{}", file.file_name().unwrap().to_str().unwrap());
+        let bytes = fs::read(&file).unwrap();
         assert_eq!(upload(&cluster, &name, &bytes)["kind"], "media", "{name}");
         let response = cluster.get(2, &format!("/media{name}"));
         let content_type = response.header("Content-Type").unwrap();
@@ -437,7 +445,8 @@ fn view(cluster: &Cluster, film: &[u8]) -> Result<Duration, Response> {
         socket.read_to_end(&mut head.body).unwrap();
         return Err(head);
     }
-    let (mut playout, quarter) = (viewers::Playout::default(), Duration::from_millis(250));
+    let mut playout = viewers::Playout::default();
+    let quarter = Duration::from_millis(250);
     for expected in film.chunks(BitRate::size_in(RATE, quarter).0 as usize) {
         let mut found = vec![0; expected.len()];
         socket.read_exact(&mut found).unwrap();
@@ -450,7 +459,8 @@ fn view(cluster: &Cluster, film: &[u8]) -> Result<Duration, Response> {
 #[test]
 #[ignore = "needs a machine that is otherwise idle"]
 fn long_at_twice_capacity_those_admitted_never_wait_and_the_rest_get_503() {
-    let (cluster, film) = (Cluster::serve(&["--link-rate", viewers::LINK]), film(30));
+    let cluster = Cluster::serve(&["--link-rate", viewers::LINK]);
+    let film = film(30);
     upload(&cluster, "/film", &film);
     upload(&cluster, "/plain", &content(1, 20_000_000));
     // Neither a download nor connections that do nothing may cost the viewers anything.

@@ -35,7 +35,8 @@ fn connect(cluster: &Cluster, from: Ipv4Addr) -> std::io::Result<TcpStream> {
 
 /// The status that [`NEIGHBOUR`] gets for a range of `target`, and its connection, unless that is closed.
 fn ask(cluster: &Cluster, target: &str, range: &str) -> Option<(u16, TcpStream)> {
-    let (mut socket, mut start) = (connect(cluster, NEIGHBOUR).unwrap(), [0; 12]);
+    let mut socket = connect(cluster, NEIGHBOUR).unwrap();
+    let mut start = [0; 12];
     let request = format!("GET {target} HTTP/1.1\r\nHost: localhost\r\nRange: bytes={range}\r\n\r\n");
     socket.write_all(request.as_bytes()).and_then(|()| socket.read_exact(&mut start)).ok()?;
     Some((String::from_utf8_lossy(&start[9..]).parse().unwrap(), socket))
@@ -106,7 +107,8 @@ fn a_crowd_that_comes_faster_than_it_is_taken_in_is_queued() {
 
 #[test]
 fn an_upload_is_taken_in_no_faster_than_the_link() {
-    let (cluster, bytes) = (Cluster::serve(&["--link-rate", "8Mbit"]), content(1, 3_000_000));
+    let cluster = Cluster::serve(&["--link-rate", "8Mbit"]);
+    let bytes = content(1, 3_000_000);
     let began = Instant::now();
     upload(&cluster, "/plain", &bytes);
     // It takes 3 s on that link, less what the last turn lets through. A busy machine can only add to that.
@@ -118,7 +120,8 @@ fn an_upload_that_a_crash_cut_off_is_cleared_away_at_the_next_start() {
     let mut cluster = Cluster::start(1, &[]);
     let spool = cluster.path(&format!("{}/node-1/state/spool", Cluster::DIR));
     let names = || Vec::from_iter(fs::read_dir(&spool).unwrap().map(|entry| entry.unwrap().file_name()));
-    let (mut socket, token) = (connect(&cluster, Ipv4Addr::LOCALHOST).unwrap(), cluster.token());
+    let mut socket = connect(&cluster, Ipv4Addr::LOCALHOST).unwrap();
+    let token = cluster.token();
     let fields = format!("Host: localhost\r\nAuthorization: Bearer {token}\r\nContent-Length: 9");
     write!(socket, "PUT /media/f HTTP/1.1\r\n{fields}\r\n\r\nhalf").unwrap();
     wait_for("the upload", || names().pop());

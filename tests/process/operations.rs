@@ -11,7 +11,8 @@ fn inside(name: &str) -> String {
 #[test]
 fn a_certificate_is_issued_renewed_and_revoked_for_good() {
     let mut cluster = Cluster::start(1, &[]);
-    let (ann, old) = (inside("ann.toml"), inside("old.toml"));
+    let ann = inside("ann.toml");
+    let old = inside("old.toml");
     cluster.run(&["cert", "issue", "ann", "--role", "writer"]).ok();
     let admin = String::from_utf8(cluster.read(&inside("client.toml"))).unwrap();
     cluster.write(&ann, admin.replace("certs/client.", "certs/ann."));
@@ -33,7 +34,8 @@ fn a_certificate_is_issued_renewed_and_revoked_for_good() {
 
 #[test]
 fn a_node_is_drained_and_forgotten_and_a_lost_catalog_is_recovered() {
-    let (mut cluster, bytes) = (Cluster::unmeasured(4, &[]), content(1, 2 << 20));
+    let mut cluster = Cluster::unmeasured(4, &[]);
+    let bytes = content(1, 2 << 20);
     cluster.put("/films/a", &bytes, &[]);
     assert!(cluster.run(&["forget", "node-4"]).fails(1).contains("node-4 is up"));
     assert!(cluster.run(&["drain", "node-4/disk-2"]).fails(1).contains("node-4 has no disk-2"));

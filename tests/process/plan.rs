@@ -27,7 +27,8 @@ fn smooth_reproduces_the_worked_example_from_a_spreadsheets_trace() {
 
 #[test]
 fn smooth_reads_each_block_of_a_file_once_and_says_why_it_cannot() {
-    let (sandbox, clip) = (Sandbox::default(), cadmus_media::sample_clip());
+    let sandbox = Sandbox::default();
+    let clip = cadmus_media::sample_clip();
     sandbox.write("clip.mp4", clip);
     let report =
         sandbox.run(&["plan", "smooth", "clip.mp4", "--block", "16KiB", "--cycle", "3s", "--json"]).json();
@@ -47,7 +48,8 @@ fn plan(sandbox: &Sandbox, line: &str) -> Output {
 #[test]
 fn capacity_gives_one_count_in_words_in_json_and_in_a_plot() {
     // A link of 10 Mbit/s has 8.6 for streams, and each block is 124 KiB.
-    let (sandbox, line) = (Sandbox::default(), "capacity --disk hdd --rate 1Mbit --link-rate 10Mbit");
+    let sandbox = Sandbox::default();
+    let line = "capacity --disk hdd --rate 1Mbit --link-rate 10Mbit";
     let report = plan(&sandbox, &format!("{line} --json --svg plan.svg")).json();
     assert_eq!([&report["streams"], &report["bottleneck"]], [&json!(8), &json!("network")]);
     assert!(String::from_utf8(sandbox.read("plan.svg")).unwrap().contains("8 streams, limited by network"));
@@ -96,7 +98,8 @@ fn capacity_takes_a_disk_from_its_data_sheet() {
 #[test]
 fn bounds_reproduces_gemmells_sixteen_streams_in_four_sets() {
     let wren_6 = "track-seek=5ms,full-seek=28ms,tracks=1260,rotation=17ms,rate=16777216bit";
-    let (sandbox, line) = (Sandbox::default(), format!("bounds --disk {wren_6} --streams 16"));
+    let sandbox = Sandbox::default();
+    let line = format!("bounds --disk {wren_6} --streams 16");
     let four = &plan(&sandbox, &format!("{line} --block 50KiB --json")).json()["compared"][2];
     let figure = |name: &str, unit: f64| format!("{:.2}", four[name].as_f64().unwrap() / unit);
     let figures = [figure("rate_bps", 8192.0), figure("stream_buffer", 1024.0), figure("gap_ms", 1000.0)];

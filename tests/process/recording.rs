@@ -52,9 +52,11 @@ fn hang_up(mut socket: TcpStream) {
 
 #[test]
 fn standard_input_is_recorded_and_watched_until_a_signal_ends_it() {
-    let (cluster, feed) = (Cluster::serve(SHORT_CYCLES), Writer::new().play(SECOND, 6).bytes);
+    let cluster = Cluster::serve(SHORT_CYCLES);
+    let feed = Writer::new().play(SECOND, 6).bytes;
     let mut recorder = cluster.spawn(&["record", "/live/camera.ts", "--peak-rate", "2Mbit", "--json"]);
-    let (mut input, (first, second)) = (recorder.stdin(), feed.split_at(feed.len() / 2));
+    let mut input = recorder.stdin();
+    let (first, second) = feed.split_at(feed.len() / 2);
     input.write_all(first).unwrap();
     assert_eq!(until(&cluster, "/live/camera.ts", |title| title["size"] == first.len())["recording"], true);
     let say_recording = || {
@@ -77,7 +79,8 @@ fn standard_input_is_recorded_and_watched_until_a_signal_ends_it() {
 
 #[test]
 fn the_command_says_what_it_cannot_do_and_that_it_slows_a_source() {
-    let (cluster, bytes) = (Cluster::serve(SHORT_CYCLES), content(1, 40_000));
+    let cluster = Cluster::serve(SHORT_CYCLES);
+    let bytes = content(1, 40_000);
     cluster.write("source", &bytes);
     let record = |args: &[&str]| cluster.run(&[&["record", "/noise", "-i", "source"], args].concat());
     assert_eq!([record(&[]).code, record(&["--rate", "1Mbit", "--peak-rate", "2Mbit"]).code], [Some(2); 2]);
@@ -92,7 +95,8 @@ fn the_command_says_what_it_cannot_do_and_that_it_slows_a_source() {
 
 #[test]
 fn the_route_needs_the_token_and_a_rate_and_refuses_with_503() {
-    let (cluster, bytes) = (Cluster::serve(SHORT_CYCLES), content(2, 300_000));
+    let cluster = Cluster::serve(SHORT_CYCLES);
+    let bytes = content(2, 300_000);
     let put =
         |target: &str| cluster.request(1, "PUT", target).token(&cluster.token()).body(b"some bytes").send();
     assert_eq!(cluster.request(1, "PUT", "/record/a?peak_rate=1Mbit").body(b"bytes").send().status, 401);
@@ -113,7 +117,8 @@ fn the_route_needs_the_token_and_a_rate_and_refuses_with_503() {
 
 #[test]
 fn a_node_that_is_stopped_stores_what_its_gateway_has_taken_and_closes_the_title() {
-    let (mut cluster, bytes) = (Cluster::serve(SHORT_CYCLES), content(5, 100_000));
+    let mut cluster = Cluster::serve(SHORT_CYCLES);
+    let bytes = content(5, 100_000);
     let mut socket = post(&cluster, "/record/camera?rate=400kbit");
     send_chunks(&mut socket, &bytes);
     until(&cluster, "/camera", |title| title["size"].as_u64() > Some(0));
@@ -126,9 +131,10 @@ fn a_node_that_is_stopped_stores_what_its_gateway_has_taken_and_closes_the_title
 
 #[test]
 fn the_playlist_of_a_recording_grows_and_then_ends() {
-    let (cluster, feed) = (Cluster::serve(SHORT_CYCLES), Writer::new().play(0, 10).bytes);
-    let (mut socket, (first, second)) =
-        (post(&cluster, "/record/camera?peak_rate=4Mbit"), feed.split_at(feed.len() / 2));
+    let cluster = Cluster::serve(SHORT_CYCLES);
+    let feed = Writer::new().play(0, 10).bytes;
+    let mut socket = post(&cluster, "/record/camera?peak_rate=4Mbit");
+    let (first, second) = feed.split_at(feed.len() / 2);
     send_chunks(&mut socket, first);
     until(&cluster, "/camera", |title| title["size"] == first.len());
     let fetch = |uri: &str| cluster.get(1, &format!("/hls/camera/{uri}"));
@@ -163,7 +169,8 @@ fn ffmpeg(cluster: &Cluster, args: &[&str]) -> Process {
 
 /// Encodes in real time at 25 frames a second, with a key frame in each second.
 pub(crate) fn encode(cluster: &Cluster, size: &str, seconds: u64, output: &[&str]) -> Process {
-    let (picture, sound) = (format!("testsrc2=s={size}:r=25:d={seconds}"), format!("sine=d={seconds}"));
+    let picture = format!("testsrc2=s={size}:r=25:d={seconds}");
+    let sound = format!("sine=d={seconds}");
     let input = ["-re", "-f", "lavfi", "-i", &picture, "-f", "lavfi", "-i", &sound];
     let codecs =
         ["-c:v", "libx264", "-preset", "ultrafast", "-g", "25", "-c:a", "aac", "-map", "0", "-map", "1"];
@@ -192,9 +199,11 @@ fn long_a_live_feed_recorded_at_full_load_comes_back_although_its_resolution_cha
     let viewer = cluster.spawn(&["play", "/camera", "-o", "-"]);
     wait_for("the viewer", || (crate::viewers::streams(&cluster) == 2).then_some(()));
     let load = FullLoad::start(&cluster, 20);
-    let (mut input, mut feed) = (recorder.stdin(), Vec::new());
+    let mut input = recorder.stdin();
+    let mut feed = Vec::new();
     for size in ["96x72", "160x120"] {
-        let (mut encoder, mut passed) = (encode(&cluster, size, 6, &["-f", "mpegts", "-"]), 0);
+        let mut encoder = encode(&cluster, size, 6, &["-f", "mpegts", "-"]);
+        let mut passed = 0;
         wait_for("the encoder's end", || {
             let is_running = encoder.is_running();
             relay(&encoder, &mut input, &mut passed);
@@ -227,12 +236,15 @@ fn long_killing_the_recorder_or_the_whole_cluster_keeps_all_but_three_cycles_of_
     let names = ["/feed-1", "/trickle-1", "/feed-2", "/trickle-2"];
     let mut recorders = names.map(|name| cluster.spawn(&["record", name, "--peak-rate", "1Mbit"]));
     names.iter().for_each(|name| drop(until(&cluster, name, |title| title["recording"] == true)));
-    let (encoder, trickle) = (encode(&cluster, "160x120", 80, &["-f", "mpegts", "-"]), content(4, 4000));
+    let encoder = encode(&cluster, "160x120", 80, &["-f", "mpegts", "-"]);
+    let trickle = content(4, 4000);
     wait_for("the encoder", || (!encoder.stdout().is_empty()).then_some(()));
 
     // What each recorder has been given, and how much that was at each moment. A trickle is ten bytes a second.
-    let (mut inputs, mut given) = (recorders.each_mut().map(Process::stdin), [0; 4]);
-    let (began, mut history) = (Instant::now(), Vec::new());
+    let mut inputs = recorders.each_mut().map(Process::stdin);
+    let mut given = [0; 4];
+    let began = Instant::now();
+    let mut history = Vec::new();
     let mut feed_until = |seconds, from: usize| {
         while began.elapsed().as_secs() < seconds {
             for place in (from..4).step_by(2) {

@@ -23,7 +23,9 @@ fn an_empty_store_serves_the_sample_at_the_address_that_it_prints() {
 
 #[test]
 fn files_and_folders_are_imported_once_and_earlier_disks_are_kept() {
-    let (sandbox, first, second) = (Sandbox::default(), content(1, 700_000), content(2, 1_000));
+    let sandbox = Sandbox::default();
+    let first = content(1, 700_000);
+    let second = content(2, 1_000);
     sandbox.write("a #1.bin", &first);
     sandbox.write("films/old/b.bin", &second);
     sandbox.write("films/.hidden", "not imported");
@@ -58,7 +60,8 @@ fn input_that_cannot_be_imported_stops_it_before_anything_is_written() {
 
 #[test]
 fn a_first_start_that_fails_on_a_disk_does_not_spoil_the_next() {
-    let (sandbox, ports) = (Sandbox::default(), Ports::claim(1));
+    let sandbox = Sandbox::default();
+    let ports = Ports::claim(1);
     sandbox.write("file", "");
     let port = ports.nth(1).to_string();
     let line = sandbox.run(&["serve", "--port", &port, "--disk", "good", "--disk", "file/bad"]).fails(1);

@@ -66,7 +66,8 @@ fn init_keeps_secrets_private_and_never_overwrites() {
 
 #[test]
 fn a_port_in_use_is_one_line_and_leaves_nothing_behind() {
-    let (cluster, ports) = (Cluster::init(2, &[]), Ports::claim(1));
+    let cluster = Cluster::init(2, &[]);
+    let ports = Ports::claim(1);
     let _tcp = TcpListener::bind((Ipv4Addr::LOCALHOST, cluster.port(1))).unwrap();
     let _udp = UdpSocket::bind((Ipv4Addr::LOCALHOST, cluster.port(2))).unwrap();
     for node in [1, 2] {
@@ -85,7 +86,8 @@ fn a_port_in_use_is_one_line_and_leaves_nothing_behind() {
 
 #[test]
 fn a_wrong_key_is_reported_with_its_line_by_check_and_by_start() {
-    let (cluster, file) = (Cluster::init(1, &[]), Cluster::config_of(1));
+    let cluster = Cluster::init(1, &[]);
+    let file = Cluster::config_of(1);
     assert!(cluster.run(&["node", &file, "--check"]).text().contains("node-1"));
     cluster.edit(&file, |text| format!("# A comment.\nlnk_rate = \"1Gbit\"\n{text}"));
     for command in [&["node", &file][..], &["node", &file, "--check"]] {
@@ -100,10 +102,12 @@ fn a_wrong_key_is_reported_with_its_line_by_check_and_by_start() {
 
 #[test]
 fn an_empty_folder_is_a_missing_mount_until_it_is_adopted() {
-    let (mut cluster, bytes) = (Cluster::start(1, &["--emulate-disk", "hdd"]), content(3, 100_000));
+    let mut cluster = Cluster::start(1, &["--emulate-disk", "hdd"]);
+    let bytes = content(3, 100_000);
     cluster.put("/kept", &bytes, &[]);
     cluster.stop(1);
-    let (disk, unmounted) = (cluster.disk_of(1), cluster.path("unmounted"));
+    let disk = cluster.disk_of(1);
+    let unmounted = cluster.path("unmounted");
     fs::rename(&disk, &unmounted).unwrap();
     fs::create_dir(&disk).unwrap();
     let line = cluster.run(&["node", &Cluster::config_of(1)]).fails(1);
@@ -129,8 +133,10 @@ fn an_empty_folder_is_a_missing_mount_until_it_is_adopted() {
 
 #[test]
 fn calibrate_waits_for_the_node_to_stop_and_its_figures_are_kept() {
-    let (mut cluster, bytes) = (Cluster::start(1, &[]), content(4, 600_000));
-    let (file, stored) = (Cluster::config_of(1), "cadmus-data/node-1/state/cpu.json");
+    let mut cluster = Cluster::start(1, &[]);
+    let bytes = content(4, 600_000);
+    let file = Cluster::config_of(1);
+    let stored = "cadmus-data/node-1/state/cpu.json";
     cluster.put("/kept", &bytes, &[]);
     assert!(cluster.run(&["calibrate", &file]).fails(1).contains("already running"));
     cluster.stop(1);

@@ -55,9 +55,11 @@ fn two_slots_each(nodes: u32) -> Builder {
 #[test]
 fn a_slot_comes_back_when_its_stream_is_closed_dropped_or_its_client_is_killed() {
     two_slots_each(1).run(2, async |cluster| {
-        let (client, doomed) = (cluster.client().await, cluster.client().await);
+        let client = cluster.client().await;
+        let doomed = cluster.client().await;
         let title = Title::put(&client, "/film", SMALL_RATE, seconds(300), Copies::One).await;
-        let (_kept, closed) = (title.play(&client).await.unwrap(), title.play(&client).await.unwrap());
+        let _kept = title.play(&client).await.unwrap();
+        let closed = title.play(&client).await.unwrap();
         assert!(title.play(&client).await.is_err());
         closed.close().await;
         drop(title.play(&client).await.unwrap());
@@ -95,7 +97,8 @@ fn a_viewer_that_waits_gets_the_next_free_slot_or_a_refusal_in_the_end() {
     two_slots_each(1).run(4, async |cluster| {
         let client = cluster.client().await;
         let titles = Title::put_many(&client, 1, SMALL_RATE, seconds(40), Copies::One).await;
-        let (crowd, began) = (Crowd::of(&client, &titles, 2).await, Instant::now());
+        let crowd = Crowd::of(&client, &titles, 2).await;
+        let began = Instant::now();
         let wait = async |wait| {
             client.play_entry(&titles[0].entry, PlayOptions { wait, ..PlayOptions::default() }).await
         };
@@ -113,8 +116,8 @@ fn a_paused_stream_keeps_its_slot_on_a_full_node() {
     two_slots_each(1).run(5, async |cluster| {
         let client = cluster.client().await;
         let titles = Title::put_many(&client, 1, SMALL_RATE, seconds(90), Copies::One).await;
-        let (crowd, mut paused) =
-            (Crowd::of(&client, &titles, 1).await, titles[0].play(&client).await.unwrap());
+        let crowd = Crowd::of(&client, &titles, 1).await;
+        let mut paused = titles[0].play(&client).await.unwrap();
         paused.next().await.unwrap();
         sleep(seconds(30)).await;
         assert!(titles[0].play(&client).await.is_err());
@@ -169,10 +172,12 @@ fn hundreds_of_opens_and_closes_leave_nothing_reserved() {
 #[test]
 fn a_viewer_can_neither_pause_nor_end_the_stream_of_another() {
     Cluster::of(2).run(8, async |cluster| {
-        let (client, other) = (cluster.client().await, cluster.client_as(Role::Viewer).await);
+        let client = cluster.client().await;
+        let other = cluster.client_as(Role::Viewer).await;
         let titles = Title::put_many(&client, 1, SMALL_RATE, seconds(20), Copies::One).await;
         let crowd = Crowd::of(&client, &titles, 1).await;
-        let (stream, node) = (usage(&other, 1).await.streams[0], NodeId(1));
+        let stream = usage(&other, 1).await.streams[0];
+        let node = NodeId(1);
         let open = OpenStream { stream, title: titles[0].entry.file.clone().unwrap(), relayed: false };
         let agent =
             other.runtime().address(other.runtime().address(ActorRef::on(node)).send(open).await.unwrap());

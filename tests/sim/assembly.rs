@@ -81,7 +81,8 @@ fn a_terminated_leader_hands_over_before_it_goes() {
 #[test]
 fn a_wiped_disk_is_adopted_only_when_asked_and_its_files_stay_readable() {
     Cluster::of(3).run(4, async |cluster| {
-        let (client, bytes) = (cluster.client().await, content(1, 2_000_000));
+        let client = cluster.client().await;
+        let bytes = content(1, 2_000_000);
         assert_eq!(client.put("/file", &bytes).await.health, Health::Ok);
         let before = cluster.volume(3, 1).id();
         cluster.wipe_disk(3, 1);

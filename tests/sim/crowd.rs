@@ -63,7 +63,9 @@ impl Title {
 
     /// Reads to the end as a player would that starts with the first bytes. A wrong byte panics.
     pub(crate) async fn watch(&self, mut playback: Playback) -> cadmus::Result<Viewing> {
-        let (first_offset, mut began, mut stalls) = (playback.position(), None, 0);
+        let first_offset = playback.position();
+        let mut began = None;
+        let mut stalls = 0;
         loop {
             let offset = playback.position();
             let Some(part) = playback.next().await? else { break };

@@ -39,7 +39,8 @@ fn files_of_sizes_around_block_edges_come_back_whole_and_in_ranges() {
     Cluster::of(3).run(1, async |cluster| {
         let client = cluster.client().await;
         for size in [0, 1, BLOCK - 1, BLOCK, BLOCK + 1, 3 * BLOCK, 3 * BLOCK + 1, 7 * BLOCK - 1] {
-            let (name, bytes) = (format!("/sizes/{size}"), content(size as u64, size));
+            let name = format!("/sizes/{size}");
+            let bytes = content(size as u64, size);
             assert_eq!(client.put(&name, &bytes).await.health, Health::Ok);
             assert_same(&client.get(&name).await.unwrap(), &bytes, &name);
             let file = client.open(&path(&name)).await.unwrap();
@@ -85,16 +86,18 @@ fn a_title_keeps_its_index_and_timetable() {
 #[test]
 fn writes_at_any_offset_agree_with_a_model() {
     Cluster::of(3).run(4, async |cluster| {
-        let (client, name) = (cluster.client().await, path("/scratch"));
+        let client = cluster.client().await;
+        let name = path("/scratch");
         let below = |limit: usize| client.runtime().random() as usize % limit;
-        let (mut model, mut revision) =
-            (Vec::new(), client.put("/scratch", &[]).await.file.unwrap().revision);
+        let mut model = Vec::new();
+        let mut revision = client.put("/scratch", &[]).await.file.unwrap().revision;
         for session in 0..6 {
             let mut writer = client.open_for_writing(&name).await.unwrap();
             for write in 0..5 {
                 // One write passes the writer's buffer, so that later ones change blocks that it has stored.
                 let length = if (session, write) == (4, 1) { 17 << 20 } else { 1 + below(2 * BLOCK) };
-                let (offset, bytes) = (below(model.len() + 3 * BLOCK), content(below(1000) as u64, length));
+                let offset = below(model.len() + 3 * BLOCK);
+                let bytes = content(below(1000) as u64, length);
                 writer.write_at(offset as u64, &bytes).await.unwrap();
                 model.resize(model.len().max(offset + length), 0);
                 model[offset..offset + length].copy_from_slice(&bytes);
@@ -111,7 +114,9 @@ fn writes_at_any_offset_agree_with_a_model() {
 #[test]
 fn a_file_has_one_writer_until_that_closes_or_is_dropped() {
     Cluster::of(1).run(5, async |cluster| {
-        let (first, second, name) = (cluster.client().await, cluster.client().await, path("/shared"));
+        let first = cluster.client().await;
+        let second = cluster.client().await;
+        let name = path("/shared");
         first.put("/shared", b"before").await;
         let mut writer = first.open_for_writing(&name).await.unwrap();
         writer.write_at(0, b"never closed").await.unwrap();
@@ -145,8 +150,11 @@ fn of_two_imports_to_one_name_exactly_one_is_kept() {
 fn an_import_outlives_a_node_that_dies_or_freezes_on_the_way() {
     for fail in [Cluster::kill, Cluster::freeze] {
         Cluster::of(3).emulate(DiskModel::St12550n).run(7, async |cluster| {
-            let (client, bytes) = (cluster.client().await, Bytes::from(content(7, 40 * BLOCK)));
-            let (name, leader, began) = (path("/film"), client.leader().await, Instant::now());
+            let client = cluster.client().await;
+            let bytes = Bytes::from(content(7, 40 * BLOCK));
+            let name = path("/film");
+            let leader = client.leader().await;
+            let began = Instant::now();
             let (imported, ()) = tokio::join!(
                 biased;
                 client.put_bytes(bytes.clone(), &name, PutOptions::default()),
@@ -167,7 +175,8 @@ fn an_import_outlives_a_node_that_dies_or_freezes_on_the_way() {
 #[test]
 fn with_a_node_down_files_are_stored_and_read_but_not_written_in_place() {
     Cluster::of(3).run(8, async |cluster| {
-        let (client, bytes) = (cluster.client().await, content(8, 9 * BLOCK));
+        let client = cluster.client().await;
+        let bytes = content(8, 9 * BLOCK);
         let before = client.put("/before", &bytes).await;
         cluster.terminate(3).await;
         client.put("/after", &bytes).await;
@@ -184,7 +193,8 @@ fn with_a_node_down_files_are_stored_and_read_but_not_written_in_place() {
 #[test]
 fn a_frozen_node_holds_up_neither_lookups_nor_reads_for_long() {
     Cluster::of(3).run(9, async |cluster| {
-        let (client, bytes) = (cluster.client().await, content(9, 20 * BLOCK));
+        let client = cluster.client().await;
+        let bytes = content(9, 20 * BLOCK);
         client.put("/file", &bytes).await;
         cluster.freeze(client.leader().await % 3 + 1);
         let began = Instant::now();
@@ -199,7 +209,8 @@ fn a_frozen_node_holds_up_neither_lookups_nor_reads_for_long() {
 #[test]
 fn a_corrupt_block_is_read_from_its_backup_and_never_returned() {
     Cluster::of(2).run(10, async |cluster| {
-        let (client, bytes) = (cluster.client().await, content(10, 4 * BLOCK));
+        let client = cluster.client().await;
+        let bytes = content(10, 4 * BLOCK);
         for entry in [client.put("/two", &bytes).await, client.put_with("/one", &bytes, one_copy()).await] {
             let node = data(&entry).layout.primary(BlockNo(2)).node.0;
             cluster.volume(node, 1).corrupt(data(&entry).id, BlockNo(2)).await.unwrap();
@@ -249,12 +260,14 @@ fn a_stream_that_fills_a_disk_fails_and_leaves_nothing() {
 
 #[test]
 fn on_an_idle_node_transfers_reach_70_percent_of_the_disk_and_of_the_link() {
-    let (size, link) = (ByteSize::mib(24), BitRate::mbit(100));
+    let size = ByteSize::mib(24);
+    let link = BitRate::mbit(100);
     let disk_time = DiskModel::St12550n.profile().transfer_time(0, size);
     let slow_disk = Cluster::of(1).emulate(DiskModel::St12550n);
     for (builder, ideal) in [(slow_disk, disk_time), (Cluster::of(1).link(link), link.time_for(size))] {
         builder.run(14, async |cluster| {
-            let (client, began) = (cluster.client().await, Instant::now());
+            let client = cluster.client().await;
+            let began = Instant::now();
             client.put("/bulk", &content(14, size.0 as usize)).await;
             let put = began.elapsed();
             client.get("/bulk").await.unwrap();
@@ -267,14 +280,17 @@ fn on_an_idle_node_transfers_reach_70_percent_of_the_disk_and_of_the_link() {
 #[test]
 fn a_download_follows_a_file_that_is_striped_anew_but_not_one_that_is_replaced() {
     Cluster::of(2).run(15, async |cluster| {
-        let (client, bytes) = (cluster.client().await, content(15, 12 * BLOCK));
+        let client = cluster.client().await;
+        let bytes = content(15, 12 * BLOCK);
         let entry = client.put("/moving", &bytes).await;
         let old = entry.file.clone().unwrap();
         let start = || client.read(&entry, 0..u64::MAX, Urgency::Bulk).unwrap();
-        let (mut across_move, across_replacement) = (start(), start());
+        let mut across_move = start();
+        let across_replacement = start();
         let first = across_move.next().await.unwrap().unwrap();
 
-        let (files, draft) = (client.runtime().address(ActorRef::on(NodeId(1))), DraftId(15));
+        let files = client.runtime().address(ActorRef::on(NodeId(1)));
+        let draft = DraftId(15);
         let placed = files.send(BeginMove { draft, object: old.data.id, generation: 0 }).await.unwrap();
         let mut writer = ObjectWriter::create(&client, placed.data).await.unwrap();
         writer.append(bytes.clone().into()).await.unwrap();
@@ -307,7 +323,8 @@ fn an_import_just_after_a_node_restarts_is_whole() {
 #[test]
 fn transfers_trickle_through_a_full_node_and_make_no_block_late() {
     Cluster::of(1).link(BitRate::mbit(10)).run(17, async |cluster| {
-        let (viewer, copier) = (cluster.client().await, cluster.client().await);
+        let viewer = cluster.client().await;
+        let copier = cluster.client().await;
         viewer.put_title("/title", BitRate(400_000), Duration::from_secs(200)).await;
         let mut playbacks = Vec::new();
         while let Ok(playback) = viewer.play(&path("/title"), PlayOptions::default()).await {

@@ -133,7 +133,8 @@ impl Cluster {
     }
 
     fn new(world: World, root: PathBuf, builder: Builder) -> Self {
-        let (authority, (configs, running, clients)) = (Authority::generate().unwrap(), Default::default());
+        let authority = Authority::generate().unwrap();
+        let (configs, running, clients) = Default::default();
         let cluster = Self { world, authority, root, configs, running, clients };
         for node in 1..=builder.nodes {
             let mut config = cluster.default_config(node, &builder);
@@ -145,8 +146,9 @@ impl Cluster {
     }
 
     fn default_config(&self, node: u32, builder: &Builder) -> NodeConfig {
-        let (id, folder, hardware) =
-            (NodeId(node), self.root.join(format!("node-{node}")), Hardware::default());
+        let id = NodeId(node);
+        let folder = self.root.join(format!("node-{node}"));
+        let hardware = Hardware::default();
         let disk = |number: DiskNo| DiskSettings {
             // A real disk's speed and free space would differ from run to run.
             emulate: Some(DiskModel::Hdd),
@@ -216,7 +218,8 @@ impl Cluster {
 
     /// Starts a node that is not running, and does not wait until it is ready.
     pub async fn try_start(&self, node: u32) -> Result<(), NodeError> {
-        let (config, machine) = (self.configs.borrow()[&node].clone(), self.machine(node));
+        let config = self.configs.borrow()[&node].clone();
+        let machine = self.machine(node);
         let host = machine.host();
         let started = machine.run(|| Node::start(config, host)).await?;
         self.running.borrow_mut().insert(node, started);
@@ -355,7 +358,8 @@ impl Visitor {
     pub async fn get(&self, name: &str) -> cadmus::Result<Vec<u8>> {
         let entry = self.stat(&path(name)).await?;
         let size = entry.file.as_ref().map_or(0, |file| file.data.size.0);
-        let (mut download, mut bytes) = (self.read(&entry, 0..size, Urgency::Bulk)?, Vec::new());
+        let mut download = self.read(&entry, 0..size, Urgency::Bulk)?;
+        let mut bytes = Vec::new();
         while let Some(part) = download.next().await? {
             bytes.extend_from_slice(&part);
         }
@@ -364,7 +368,8 @@ impl Visitor {
 
     /// Plays a title from its start to its end, and returns its bytes and the report.
     pub async fn watch(&self, name: &str) -> cadmus::Result<(Vec<u8>, PlayReport)> {
-        let (mut playback, mut bytes) = (self.play(&path(name), PlayOptions::default()).await?, Vec::new());
+        let mut playback = self.play(&path(name), PlayOptions::default()).await?;
+        let mut bytes = Vec::new();
         while let Some(part) = playback.next().await? {
             bytes.extend_from_slice(&part);
         }

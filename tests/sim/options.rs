@@ -43,7 +43,8 @@ fn plan() -> Plan {
 
 /// The cluster that `plan` describes.
 fn build(plan: &Plan) -> Builder {
-    let (node, zones) = (plan.node.clone(), plan.zoning.zones());
+    let node = plan.node.clone();
+    let zones = plan.zoning.zones();
     Cluster::of(plan.nodes).disks(node.disks).emulate(MODEL).configure(move |config: &mut NodeConfig| {
         (config.cycle, config.disk_order) = (node.resources.cycle, node.resources.order);
         for disk in &mut config.disks {
@@ -69,9 +70,11 @@ async fn put(
 
 /// Fills the cluster, compares the count with the planner's, and kills a node once every stream is being read.
 fn holds_at_its_limit(plan: &Plan, length: Duration, cluster: Builder) {
-    let (planned, rate) = (plan.capacity().unwrap(), plan.contents[0].rates().mean);
+    let planned = plan.capacity().unwrap();
+    let rate = plan.contents[0].rates().mean;
     cluster.run(1, async |cluster| {
-        let (client, mut titles) = (cluster.client().await, Vec::new());
+        let client = cluster.client().await;
+        let mut titles = Vec::new();
         for number in 0..plan.titles.unwrap() {
             titles.push(put(&client, &format!("/{number}"), rate, length, plan.arrangement).await);
         }
@@ -84,7 +87,8 @@ fn holds_at_its_limit(plan: &Plan, length: Duration, cluster: Builder) {
         assert_eq!(used.collect::<BTreeSet<_>>(), (0..zones).collect());
 
         let crowd = Crowd::full(&client, &titles).await;
-        let (admitted, planned_streams) = (crowd.admitted(), planned.streams as usize);
+        let admitted = crowd.admitted();
+        let planned_streams = planned.streams as usize;
         assert!(
             admitted.abs_diff(planned_streams) * 20 <= admitted,
             "{admitted} admitted, {planned_streams} planned"

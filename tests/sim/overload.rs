@@ -83,13 +83,17 @@ fn with_admission_loosened_blocks_do_come_late() {
 fn at_full_load_a_bulk_put_a_bulk_get_and_a_flood_make_nothing_late_and_still_get_through() {
     for builder in [disk_bound(), link_bound()] {
         builder.run(4, async |cluster| {
-            let (client, other, flooder) = (cluster.client().await, cluster.client().await, cluster.client().await);
+            let client = cluster.client().await;
+            let other = cluster.client().await;
+            let flooder = cluster.client().await;
             let titles = Title::put_many(&client, 3, RATE, seconds(25), Copies::One).await;
-            let (big, more) = (content(1, 6 << 20), content(2, 6 << 20));
+            let big = content(1, 6 << 20);
+            let more = content(2, 6 << 20);
             other.put("/big", &big).await;
             let crowd = Crowd::full(&client, &titles).await;
 
-            let (object, end) = (titles[0].entry.file.as_ref().unwrap().data.id, Instant::now() + seconds(20));
+            let object = titles[0].entry.file.as_ref().unwrap().data.id;
+            let end = Instant::now() + seconds(20);
             let flood = (0..24).map(async |worker| {
                 let runtime = flooder.runtime();
                 while Instant::now() < end {
@@ -125,7 +129,8 @@ fn with_no_streams_put_and_get_reach_70_percent_of_the_disk_or_the_link() {
     let outer_zone = DiskModel::St12550n.profile().zones[0].rate;
     for (builder, speed) in [(disk_bound(), outer_zone), (link_bound(), LINK)] {
         builder.run(6, async |cluster| {
-            let (client, bytes) = (cluster.client().await, content(1, 16 << 20));
+            let client = cluster.client().await;
+            let bytes = content(1, 16 << 20);
             let allowed = speed.time_for(ByteSize(bytes.len() as u64)).div_f64(0.7);
             let began = Instant::now();
             client.put_with("/big", &bytes, PutOptions::default()).await;
@@ -140,13 +145,14 @@ fn with_no_streams_put_and_get_reach_70_percent_of_the_disk_or_the_link() {
 #[test]
 fn greedy_stopped_and_frozen_readers_delay_nobody_else() {
     link_bound().run(7, async |cluster| {
-        let (client, frozen) = (cluster.client().await, cluster.client().await);
+        let client = cluster.client().await;
+        let frozen = cluster.client().await;
         let titles = Title::put_many(&client, 2, RATE, seconds(40), Copies::One).await;
         let _frozen_streams = join_all((0..5).map(|_| titles[0].play(&frozen))).await;
         let _stopped = join_all((0..5).map(|_| titles[0].play(&client))).await;
         for _ in 0..5 {
-            let (title, options) =
-                (titles[1].clone(), PlayOptions { read_ahead: true, ..PlayOptions::default() });
+            let title = titles[1].clone();
+            let options = PlayOptions { read_ahead: true, ..PlayOptions::default() };
             let greedy = client.play_entry(&title.entry, options).await.unwrap();
             spawn_local(async move { title.watch(greedy).await });
         }
@@ -202,7 +208,8 @@ fn clock_steps_offsets_and_drift_make_nothing_late() {
 fn the_replies_to_a_flood_take_only_a_small_part_of_the_link() {
     let link = BitRate::mbit(100);
     Cluster::of(1).link(link).run(10, async |cluster| {
-        let (flooder, end) = (cluster.client().await, Instant::now() + seconds(4));
+        let flooder = cluster.client().await;
+        let end = Instant::now() + seconds(4);
         let before = cluster.machine(1).sent();
         let lane = async |_| {
             while Instant::now() < end {

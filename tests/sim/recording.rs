@@ -44,14 +44,18 @@ impl Camera {
         bytes: Vec<u8>,
         length: Duration,
     ) -> cadmus::Result<Self> {
-        let (bytes, given, events) =
-            (Bytes::from(bytes), Rc::<Cell<usize>>::default(), Arc::<Mutex<Vec<_>>>::default());
-        let (source, count, log) = (bytes.clone(), given.clone(), events.clone());
+        let bytes = Bytes::from(bytes);
+        let given = Rc::<Cell<usize>>::default();
+        let events = Arc::<Mutex<Vec<_>>>::default();
+        let source = bytes.clone();
+        let count = given.clone();
+        let log = events.clone();
         let observer = Arc::new(move |event| log.lock().unwrap().push(event));
         let options = RecordOptions { observer: Some(observer), ..RecordOptions::new(rate) };
         let mut recording = client.record(&path(name), options).await?;
         let task = spawn_local(async move {
-            let (began, ticks) = (Instant::now(), length.div_duration_f64(TICK) as usize);
+            let began = Instant::now();
+            let ticks = length.div_duration_f64(TICK) as usize;
             for tick in 1..=ticks {
                 sleep_until(began + TICK * tick as u32).await;
                 let end = source.len() * tick / ticks;
@@ -98,8 +102,8 @@ async fn each_copy_is_whole(cluster: &Cluster, client: &Visitor, bytes: &[u8]) {
 
 #[test]
 fn a_feed_recorded_at_full_load_comes_back_and_stalls_nobody_although_a_node_dies() {
-    let (disk_bound, link_bound) =
-        (Cluster::of(4).emulate(DiskModel::St12550n), Cluster::of(4).link(BitRate::mbit(3)));
+    let disk_bound = Cluster::of(4).emulate(DiskModel::St12550n);
+    let link_bound = Cluster::of(4).link(BitRate::mbit(3));
     for (seed, builder, victim) in [(2, disk_bound, 4), (3, link_bound, 1)] {
         builder.run(seed, async |cluster| {
             let client = cluster.client().await;
@@ -129,11 +133,13 @@ fn a_feed_recorded_at_full_load_comes_back_and_stalls_nobody_although_a_node_die
 #[test]
 fn a_disk_that_is_full_of_recordings_keeps_each_within_three_cycles_beside_an_import() {
     Cluster::of(1).run(4, async |cluster| {
-        let (client, mut cameras) = (cluster.client().await, Vec::new());
-        let (rate, length) = (SourceRate::Constant(BitRate::mbit(1)), seconds(12));
+        let client = cluster.client().await;
+        let mut cameras = Vec::new();
+        let rate = SourceRate::Constant(BitRate::mbit(1));
+        let length = seconds(12);
         let refusal = loop {
-            let (name, bytes) =
-                (format!("/{}", cameras.len()), content(4, rate.limit().size_in(length).0 as usize));
+            let name = format!("/{}", cameras.len());
+            let bytes = content(4, rate.limit().size_in(length).0 as usize);
             match Camera::named(&client, &name, rate, bytes, length).await {
                 Ok(camera) => cameras.push(camera),
                 Err(Error::Refused(refusal)) => break refusal,
@@ -182,8 +188,8 @@ fn after_a_crash(seed: u64, rate: SourceRate, bytes: Vec<u8>, harm: impl AsyncFn
         assert_same(&early, &camera.bytes[..early.len()], "what was kept");
         wait_for("the recording to be closed", async || (!file(&client).await.is_growing()).then_some(()))
             .await;
-        let ((played, report), duration) =
-            (client.watch(NAME).await.unwrap(), file(&client).await.media.unwrap().duration);
+        let (played, report) = client.watch(NAME).await.unwrap();
+        let duration = file(&client).await.media.unwrap().duration;
         assert_same(&played, &early, "the closed title");
         assert_eq!((report.late_blocks, report.corrupt_blocks), (0, 0));
         assert!((seconds(7)..seconds(12)).contains(&duration), "{duration:?}");
@@ -228,7 +234,8 @@ fn a_recording_goes_on_across_a_wrap_a_jump_and_lost_packets() {
 #[test]
 fn a_frozen_disk_holds_nothing_up_and_catches_up_when_it_thaws() {
     Cluster::of(3).run(11, async |cluster| {
-        let (client, server) = (cluster.client().await, ServerId::new(2, 1));
+        let client = cluster.client().await;
+        let server = ServerId::new(2, 1);
         let camera = Camera::noise(&client, seconds(60)).await;
         sleep(seconds(5)).await;
         cluster.volume(2, 1).faults().freeze();
@@ -290,7 +297,8 @@ fn repair_makes_a_recording_whole_that_ended_without_a_node() {
 #[test]
 fn a_source_over_its_peak_is_slowed_to_it_and_told_so() {
     Cluster::of(2).run(14, async |cluster| {
-        let (client, began) = (cluster.client().await, Instant::now());
+        let client = cluster.client().await;
+        let began = Instant::now();
         let camera = Camera::start(
             &client,
             PEAK,
@@ -330,7 +338,8 @@ fn a_duration_ends_an_endless_source_and_a_silent_one() {
 fn a_full_disk_stops_the_recording_and_what_was_recorded_plays() {
     let small = Cluster::of(2).configure(|config| config.disks[0].capacity = Some(ByteSize::mib(4)));
     small.run(16, async |cluster| {
-        let (client, rate) = (cluster.client().await, BitRate::mbit(3));
+        let client = cluster.client().await;
+        let rate = BitRate::mbit(3);
         let camera =
             Camera::start(&client, SourceRate::Peak(rate), content(16, 8_000_000), seconds(30)).await;
         let Interrupted { cause, kept } = camera.task.await.unwrap().unwrap_err();

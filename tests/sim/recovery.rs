@@ -18,7 +18,8 @@ pub(crate) async fn lose_catalog(cluster: &Cluster) -> Visitor {
 
 /// Every path in the library, each directory before what it holds.
 async fn tree(client: &Visitor) -> Vec<String> {
-    let (mut paths, mut pending) = (Vec::new(), vec![path("/")]);
+    let mut paths = Vec::new();
+    let mut pending = vec![path("/")];
     while let Some(directory) = pending.pop() {
         for entry in client.list(&directory).await.unwrap() {
             paths.push(entry.path.to_string());
@@ -34,7 +35,8 @@ fn the_disks_alone_bring_back_the_library() {
     Cluster::of(4).configure(|config| config.repair.checkpoint_every = Duration::from_secs(20)).run(
         1,
         async |cluster| {
-            let (client, clip) = (cluster.client().await, cadmus_media::sample_clip().to_vec());
+            let client = cluster.client().await;
+            let clip = cadmus_media::sample_clip().to_vec();
             client.put("/incoming/clip.mp4", &clip).await;
             client.rename(&path("/incoming"), &path("/films")).await.unwrap();
             client.mkdir(&path("/empty")).await.unwrap();
@@ -84,7 +86,8 @@ fn the_disks_alone_bring_back_the_library() {
 #[test]
 fn recovery_waits_for_every_disk_unless_told_otherwise_and_rebuilds_one_that_was_lost_too() {
     Cluster::of(4).run(2, async |cluster| {
-        let (client, bytes) = (cluster.client().await, content(1, 3 << 20));
+        let client = cluster.client().await;
+        let bytes = content(1, 3 << 20);
         client.put("/a", &bytes).await;
         write_checkpoint(&client).await.unwrap();
         let client = lose_catalog(cluster).await;
@@ -107,7 +110,8 @@ fn recovery_waits_for_every_disk_unless_told_otherwise_and_rebuilds_one_that_was
 #[test]
 fn a_leader_that_loses_everything_rejoins_and_the_cluster_can_then_lose_another() {
     Cluster::of(3).run(3, async |cluster| {
-        let (client, bytes) = (cluster.client().await, content(1, 2 << 20));
+        let client = cluster.client().await;
+        let bytes = content(1, 2 << 20);
         client.put("/a", &bytes).await;
         let leader = client.leader().await;
         cluster.wipe_state(leader);
@@ -124,7 +128,8 @@ fn a_leader_that_loses_everything_rejoins_and_the_cluster_can_then_lose_another(
 #[test]
 fn without_a_majority_nothing_is_written_and_titles_still_start() {
     Cluster::of(4).configure(|config| config.disks.retain(|_| config.id.0 > 2)).run(4, async |cluster| {
-        let (client, clip) = (cluster.client().await, cadmus_media::sample_clip().to_vec());
+        let client = cluster.client().await;
+        let clip = cadmus_media::sample_clip().to_vec();
         client.put("/clip.mp4", &clip).await;
         sleep(Duration::from_secs(1)).await;
         cluster.kill(1);

@@ -63,7 +63,8 @@ pub(crate) async fn copy_of(client: &Visitor, object: &StripedObject, block: u32
 
 /// Writes and syncs one copy of a block, as a client that then dies would have.
 async fn write_copy(client: &Visitor, object: &StripedObject, server: ServerId, block: Block) {
-    let (disk, id) = (client.runtime().address(server), object.id);
+    let disk = client.runtime().address(server);
+    let id = object.id;
     disk.send(OpenPiece { object: id, block_size: object.block_size, expected: block.size() }).await.unwrap();
     disk.send(WriteBlock { object: id, block }).await.unwrap();
     disk.send(SyncPiece { object: id, label: None }).await.unwrap();
@@ -76,7 +77,8 @@ fn a_disk_wiped_at_full_load_is_rebuilt_with_no_stall_and_then_another_node_can_
     let link_bound = (Cluster::of(4).link(BitRate::mbit(3)), BitRate(128 << 10), 40);
     for (builder, rate, length) in [disk_bound, link_bound] {
         builder.run(1, async |cluster| {
-            let (client, clip) = (cluster.client().await, cadmus_media::sample_clip().to_vec());
+            let client = cluster.client().await;
+            let clip = cadmus_media::sample_clip().to_vec();
             let titles = Title::put_many(&client, 3, rate, seconds(length), Copies::Two).await;
             client.put("/clip.mp4", &clip).await;
             let crowd = Crowd::full(&client, &titles).await;
@@ -141,7 +143,8 @@ fn an_idle_rebuild_reaches_seven_tenths_of_the_disks_write_speed() {
 #[test]
 fn a_rebuild_goes_on_under_the_next_leader() {
     Cluster::of(4).emulate(DiskModel::St12550n).run(3, async |cluster| {
-        let (client, bytes) = (cluster.client().await, content(1, 16 << 20));
+        let client = cluster.client().await;
+        let bytes = content(1, 16 << 20);
         client.put("/a", &bytes).await;
         cluster.wipe_disk(4, 1);
         cluster.try_start(4).await.unwrap();
@@ -163,7 +166,8 @@ fn a_rebuild_goes_on_under_the_next_leader() {
 #[test]
 fn a_node_that_returns_catches_up() {
     Cluster::of(2).run(4, async |cluster| {
-        let (client, bytes) = (cluster.client().await, content(1, 2 << 20));
+        let client = cluster.client().await;
+        let bytes = content(1, 2 << 20);
         cluster.terminate(2).await;
         assert_eq!(client.put("/a", &bytes).await.health, Health::Degraded);
         sleep(seconds(2)).await;
@@ -178,7 +182,8 @@ fn a_node_that_returns_catches_up() {
 #[test]
 fn a_refill_replaces_a_block_that_is_there_but_stale() {
     Cluster::of(2).run(12, async |cluster| {
-        let (client, bytes) = (cluster.client().await, content(1, 1 << 20));
+        let client = cluster.client().await;
+        let bytes = content(1, 1 << 20);
         let data = client.put("/a", &bytes).await.file.unwrap().data;
         let server = data.layout.primary(BlockNo(0));
         write_copy(&client, &data, server, Block::new(BlockNo(0), vec![7; 1 << 18].into())).await;
@@ -192,8 +197,10 @@ fn a_refill_replaces_a_block_that_is_there_but_stale() {
 #[test]
 fn a_refill_finds_the_one_stale_block_of_a_piece_that_is_listed_in_pages() {
     Cluster::of(2).run(16, async |cluster| {
-        let (client, count) = (cluster.client().await, InspectPiece::PAGE as u32 + 2);
-        let (bytes, lease) = (content(1, count as usize * 4096), DraftLease::new(&client));
+        let client = cluster.client().await;
+        let count = InspectPiece::PAGE as u32 + 2;
+        let bytes = content(1, count as usize * 4096);
+        let lease = DraftLease::new(&client);
         let create = CreateFile {
             draft: lease.id,
             path: path("/a"),
@@ -206,13 +213,15 @@ fn a_refill_finds_the_one_stale_block_of_a_piece_that_is_listed_in_pages() {
         let data = client.ask_catalog(create).await.unwrap().data;
         let mut writer = ObjectWriter::create(&client, data).await.unwrap();
         writer.append(bytes.clone().into()).await.unwrap();
-        let (data, content_type) = (writer.finish(None).await.unwrap(), "text/plain".to_owned());
+        let data = writer.finish(None).await.unwrap();
+        let content_type = "text/plain".to_owned();
         lease
             .publish(StoredFile { data: data.clone(), content_type, media: None, revision: 1 })
             .await
             .unwrap();
 
-        let (last, server) = (count - 1, ServerId::new(1, 1));
+        let last = count - 1;
+        let server = ServerId::new(1, 1);
         let numbers_after = async |after: Option<u32>| {
             let request = InspectPiece { object: data.id, after: after.map(BlockNo) };
             let page = client.runtime().address(server).send(request).await.unwrap();
@@ -263,7 +272,8 @@ fn files_spread_onto_a_new_node_and_a_new_disk() {
     Cluster::of(2).disks(2).configure(|config| config.repair.spread_after = seconds(5)).run(
         13,
         async |cluster| {
-            let (client, bytes) = (cluster.client().await, content(1, 3 << 20));
+            let client = cluster.client().await;
+            let bytes = content(1, 3 << 20);
             let mut spare = None;
             cluster.reconfigure(1, |config| spare = config.disks.pop());
             cluster.terminate(2).await;
@@ -322,7 +332,8 @@ fn a_node_is_drained_while_a_viewer_finishes_on_it_and_is_then_forgotten() {
 #[test]
 fn a_move_that_has_nowhere_to_go_says_why_and_loses_nothing() {
     Cluster::of(2).run(7, async |cluster| {
-        let (client, bytes) = (cluster.client().await, content(1, 1 << 20));
+        let client = cluster.client().await;
+        let bytes = content(1, 1 << 20);
         let before = client.put("/a", &bytes).await.file.unwrap();
         let drain = |cancel| client.ask_catalog(Drain { node: NodeId(2), disk: None, cancel });
         drain(false).await.unwrap();
@@ -339,9 +350,11 @@ fn a_move_that_has_nowhere_to_go_says_why_and_loses_nothing() {
 #[test]
 fn a_bad_block_is_rewritten_when_a_reader_meets_it_or_the_scrub_does() {
     Cluster::of(3).configure(|config| config.repair.scrub_every = seconds(10)).run(8, async |cluster| {
-        let (client, bytes) = (cluster.client().await, content(1, 2 << 20));
+        let client = cluster.client().await;
+        let bytes = content(1, 2 << 20);
         let data = client.put("/a", &bytes).await.file.unwrap().data;
-        let (read, unread) = (data.layout.primary(BlockNo(1)), data.layout.backup(BlockNo(5)).unwrap());
+        let read = data.layout.primary(BlockNo(1));
+        let unread = data.layout.backup(BlockNo(5)).unwrap();
         cluster.volume(read.node.0, 1).corrupt(data.id, BlockNo(1)).await.unwrap();
         cluster.volume(unread.node.0, 1).corrupt(data.id, BlockNo(5)).await.unwrap();
         assert_same(&client.get("/a").await.unwrap(), &bytes, "the file");
@@ -368,8 +381,8 @@ fn a_bad_block_is_rewritten_when_it_is_pushed_to_a_player_or_read_ahead() {
             let server = data.layout.primary(BlockNo(12));
             cluster.volume(server.node.0, 1).corrupt(data.id, BlockNo(12)).await.unwrap();
             let options = PlayOptions { read_ahead, ..PlayOptions::default() };
-            let (mut playback, mut played) =
-                (client.play(&path("/film"), options).await.unwrap(), Vec::new());
+            let mut playback = client.play(&path("/film"), options).await.unwrap();
+            let mut played = Vec::new();
             while let Some(block) = playback.next().await.unwrap() {
                 played.extend(block);
             }
@@ -410,7 +423,8 @@ fn a_check_mends_what_it_can_and_names_what_it_cannot() {
 #[test]
 fn copies_that_a_torn_write_left_unequal_are_made_equal() {
     Cluster::of(3).run(10, async |cluster| {
-        let (client, old) = (cluster.client().await, content(1, (2 << 18) + 100));
+        let client = cluster.client().await;
+        let old = content(1, (2 << 18) + 100);
         client.put("/a", &old).await;
         let data =
             client.ask_catalog(OpenForWriting { draft: DraftId(1), path: path("/a") }).await.unwrap().data;
@@ -471,7 +485,8 @@ fn a_title_with_a_key_frame_companion_leaves_a_drained_node_whole() {
         let film = synthetic::mp4(&synthetic::steady(RATE, seconds(30)), 1);
         client.put_with("/film", &film, PutOptions { key_frames: true, ..PutOptions::default() }).await;
         let index_object = async || {
-            let (index, mut bytes) = (file(&client, "/film").await.index().unwrap().clone(), Vec::new());
+            let index = file(&client, "/film").await.index().unwrap().clone();
+            let mut bytes = Vec::new();
             for block in (0..index.block_count()).map(BlockNo) {
                 bytes.extend(client.read_block(&index, block, Urgency::Prompt).await.unwrap().data);
             }

@@ -22,7 +22,8 @@ fn a_crowd_within_ten_seconds_gets_ten_times_what_the_disk_could_read_separately
         let title = Title::put(&client, "/premiere", RATE, seconds(18), Copies::One).await;
         let separately =
             seconds(1).div_duration_f64(DiskModel::Hdd.profile().read_time(0, RATE.size_in(seconds(1))));
-        let (mut crowd, viewers) = (Crowd::default(), (10.0 * separately).ceil() as u32);
+        let mut crowd = Crowd::default();
+        let viewers = (10.0 * separately).ceil() as u32;
         for _ in 0..viewers {
             let pause = sleep(Duration::from_millis(9500) / viewers);
             tokio::join!(biased; crowd.add(&client, &title), pause);

@@ -34,11 +34,13 @@ fn gain_over_peak_rate(trace: &str) -> f64 {
         .map(|second| second.iter().map(|frame| u64::from(frame.size)).sum());
     let at_peak_rate = LINK.0 / BitRate::of(ByteSize(busiest.max().unwrap()), seconds(1)).0;
     Cluster::of(1).disks(8).link(LINK).run(1, async |cluster| {
-        let (client, file) = (cluster.client().await, mp4(&frames, 1));
+        let client = cluster.client().await;
+        let file = mp4(&frames, 1);
         let options =
             cadmus::PutOptions { copies: Some(cadmus::protocol::Copies::One), ..Default::default() };
         let entry = client.put_with("/trace.mp4", &file, options).await;
-        let (mut viewers, (end, ended)) = (Vec::new(), watch::channel(false));
+        let mut viewers = Vec::new();
+        let (end, ended) = watch::channel(false);
         for _ in 0..600 {
             // All are at least five minutes from the end, so none makes room for another.
             let offset = cluster.world.random() % (file.len() as u64 * 9 / 10);

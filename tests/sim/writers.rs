@@ -51,8 +51,9 @@ async fn assert_every_copy(client: &Visitor, object: &StripedObject, bytes: &[u8
 #[test]
 fn what_a_dead_writer_did_not_sync_is_not_synced_by_the_next() {
     Cluster::of(2).run(1, async |cluster| {
-        let (first, second, mut bytes) =
-            (cluster.client().await, cluster.client().await, content(1, 2 * BLOCK));
+        let first = cluster.client().await;
+        let second = cluster.client().await;
+        let mut bytes = content(1, 2 * BLOCK);
         let data = second.put("/a", &bytes).await.file.unwrap().data;
         drop(write_without_syncing(&first).await);
         first.ask_catalog(Abandon { draft: DraftId(1) }).await.unwrap();
@@ -66,7 +67,8 @@ fn what_a_dead_writer_did_not_sync_is_not_synced_by_the_next() {
 #[test]
 fn a_writer_cannot_sync_once_its_file_has_been_settled() {
     Cluster::of(2).run(2, async |cluster| {
-        let (client, bytes) = (cluster.client().await, content(1, 2 * BLOCK));
+        let client = cluster.client().await;
+        let bytes = content(1, 2 * BLOCK);
         let data = client.put("/a", &bytes).await.file.unwrap().data;
         let writer = write_without_syncing(&client).await;
         until_settled(&client).await;
@@ -80,7 +82,8 @@ fn a_writer_can_neither_add_to_nor_sync_pieces_that_another_has_opened() {
     Cluster::of(2).run(3, async |cluster| {
         let (first, second) = (cluster.client().await, cluster.client().await);
         for adds in [false, true] {
-            let (name, bytes) = (format!("/{adds}"), content(1, BLOCK));
+            let name = format!("/{adds}");
+            let bytes = content(1, BLOCK);
             let data = first.put(&name, &bytes).await.file.unwrap().data;
             let mut earlier = ObjectWriter::create(&first, data.clone()).await.unwrap();
             let later = ObjectWriter::create(&second, data.clone()).await.unwrap();
@@ -116,7 +119,9 @@ fn a_writer_that_was_cut_off_for_its_whole_lease_does_not_overwrite_its_successo
 #[test]
 fn a_check_that_stalls_at_any_moment_and_loses_its_hold_does_not_undo_a_later_write() {
     Cluster::of(2).run(5, async |cluster| {
-        let (checker, client, name) = (cluster.client().await, cluster.client().await, path("/a"));
+        let checker = cluster.client().await;
+        let client = cluster.client().await;
+        let name = path("/a");
         let data = client.put("/a", &content(0, 1000)).await.file.unwrap().data;
         let mut holds_lost = 0;
         for moment in 1.. {
@@ -144,7 +149,8 @@ fn a_check_that_stalls_at_any_moment_and_loses_its_hold_does_not_undo_a_later_wr
 #[test]
 fn a_file_whose_extension_was_abandoned_is_recovered_with_its_old_size() {
     Cluster::of(3).run(6, async |cluster| {
-        let (client, bytes) = (cluster.client().await, content(1, BLOCK + 100));
+        let client = cluster.client().await;
+        let bytes = content(1, BLOCK + 100);
         client.put("/a", &bytes).await;
         let mut writer = client.open_for_writing(&path("/a")).await.unwrap();
         // This passes the writer's buffer, so it is stored.

@@ -57,7 +57,8 @@ fn the_readme_links_to_every_page() {
 /// A code span of five or more words joined by underscores names a test, with or without one of its modules.
 #[test]
 fn every_test_that_a_page_names_exists() {
-    let (sources, pages) = (sources(), pages());
+    let sources = sources();
+    let pages = pages();
     let spans =
         pages.iter().flat_map(|(_, text)| prose(text)).flat_map(|line| line.split('`').skip(1).step_by(2));
     let mut named: Vec<(&str, &str)> =

@@ -53,7 +53,8 @@ async fn create_file(link: &Link, create: CreateFile) -> Result<Draft> {
     let CreateFile { draft, path, replace, size, block_size, copies, striping } = create;
     let size = size.unwrap_or_default();
     if block_size.count(size) > BlockNo::LIMIT {
-        let (most, unit) = (BlockNo::LIMIT, block_size.size());
+        let most = BlockNo::LIMIT;
+        let unit = block_size.size();
         return Err(Error::Invalid(format!(
             "{path} is too large: a file has at most {most} blocks, here of {unit}"
         )));

@@ -90,7 +90,8 @@ impl Link {
             let ask =
                 |server: &NodeId| self.runtime.address(ActorRef::on(*server)).within(ATTEMPT).send(Canvass);
             let mut asked: FuturesUnordered<_> = self.servers.iter().map(ask).collect();
-            let (mut best, mut deadline) = (None, Instant::now() + ATTEMPT);
+            let mut best = None;
+            let mut deadline = Instant::now() + ATTEMPT;
             while let Ok(Some(answer)) = timeout_at(deadline, asked.next()).await {
                 let Standing { voter, leader, last_log, .. } = match answer {
                     Ok(standing) => standing,

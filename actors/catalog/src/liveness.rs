@@ -99,7 +99,8 @@ impl Liveness {
     /// The servers on which the next file could be placed.
     pub(crate) fn candidates(&mut self, members: &Members) -> Candidates {
         self.files_placed += 1;
-        let (mut nodes, mut down) = (Vec::new(), Vec::new());
+        let mut nodes = Vec::new();
+        let mut down = Vec::new();
         for member in members.nodes.values() {
             let servers = self.latest(member).servers().filter(|(id, _)| !members.draining.contains(id));
             let mut up = Vec::new();
@@ -136,7 +137,8 @@ mod tests {
 
     #[test]
     fn a_node_is_down_after_silence_or_on_leaving_and_stays_listed() {
-        let (members, mut liveness) = (members(3), Liveness::new(Instant::now()));
+        let members = members(3);
+        let mut liveness = Liveness::new(Instant::now());
         let states = |liveness: &Liveness| {
             liveness.nodes(&members).iter().map(|node| node.state.to_string()).collect::<Vec<_>>()
         };
@@ -153,7 +155,8 @@ mod tests {
 
     #[test]
     fn a_thawed_server_does_not_blame_the_others_for_its_own_silence() {
-        let (members, mut liveness) = (members(2), Liveness::new(Instant::now()));
+        let members = members(2);
+        let mut liveness = Liveness::new(Instant::now());
         listen(&mut liveness, 5000);
         liveness.hear(report(1), &members, liveness.last_look);
         liveness.advance(liveness.last_look + Duration::from_secs(600));

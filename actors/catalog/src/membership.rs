@@ -147,7 +147,8 @@ impl Membership {
     async fn keep_reporting(self, server: NodeId) {
         let hurry_until = Instant::now() + HURRY;
         while !self.is_leaving() && self.is_name_server(server) {
-            let (sent, interval) = (Instant::now(), self.interval());
+            let sent = Instant::now();
+            let interval = self.interval();
             let reply = self.send(server, REPLY_TIME).await;
             if self.is_leaving() {
                 // That report may have overtaken the farewell.
@@ -209,7 +210,8 @@ impl Membership {
     }
 
     fn adopt(&self, map: ClusterMap) {
-        let (runtime, old) = (&self.0.runtime, self.0.map.borrow().clone());
+        let runtime = &self.0.runtime;
+        let old = self.0.map.borrow().clone();
         if *old == map {
             return;
         }

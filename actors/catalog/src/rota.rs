@@ -46,7 +46,8 @@ mod tests {
 
     /// How many of `files` each server is dealt to.
     fn shares(nodes: u32, disks: u16, files: impl Iterator<Item = usize>) -> Vec<usize> {
-        let (cluster, mut shares) = (cluster(nodes, disks), BTreeMap::new());
+        let cluster = cluster(nodes, disks);
+        let mut shares = BTreeMap::new();
         for (server, _) in files.flat_map(|file| deal(&cluster, file).up.into_iter().take(HAND)) {
             *shares.entry(server).or_default() += 1;
         }

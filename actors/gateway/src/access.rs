@@ -283,7 +283,8 @@ mod tests {
 
     #[test]
     fn a_mutated_request_reads_a_private_library_only_with_the_token_or_the_signature() {
-        let (open, private) = (policy(true, false), policy(false, false));
+        let open = policy(true, false);
+        let private = policy(false, false);
         let film: ObjectPath = "/caf\u{e9} 1.mp4".parse().unwrap();
         let link = private.signed_link(&film, UnixTime(1000));
         let signature = link.hls.rsplit('=').next().unwrap();
@@ -296,7 +297,8 @@ mod tests {
         cadmus_fuzz::text(3000, &seeds, |request| {
             let target = request.lines().next().unwrap_or_default();
             let (route, query) = target.split_once('?').unwrap_or((target, ""));
-            let (headers, query) = (crate::http::fields(request), Query::parse(query));
+            let headers = crate::http::fields(request);
+            let query = Query::parse(query);
             assert!(open.read(&headers).ok() != Some(Grant::Token) || request.contains("secret"));
             let Ok(Route::Media(path) | Route::Hls(path, _)) = Route::parse(route) else { return false };
             match private.read_file(&headers, &path, &query, UnixTime(0)) {

@@ -98,7 +98,8 @@ pub(crate) async fn respond(
     request: HttpRequest,
     mut payload: web::Payload,
 ) -> HttpResponse<Logged> {
-    let (began, query) = (Instant::now(), Query::parse(request.query_string()));
+    let began = Instant::now();
+    let query = Query::parse(request.query_string());
     let mut exchange = Exchange { state: state.into_inner(), request, query, grant: None };
     let (route, outcome) = match exchange.route() {
         Ok(route) => (route.label(), route.answer(&mut exchange, &mut payload).await),

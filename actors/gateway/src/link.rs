@@ -48,7 +48,9 @@ impl Signer {
     }
 
     pub(crate) fn link(&self, path: &ObjectPath, expires: UnixTime) -> SignedLink {
-        let (media, hls, query) = (media_address(path), hls_address(path), self.query(path, expires));
+        let media = media_address(path);
+        let hls = hls_address(path);
+        let query = self.query(path, expires);
         SignedLink { media: format!("{media}?{query}"), hls: format!("{hls}?{query}") }
     }
 

@@ -29,7 +29,8 @@ impl Shares {
     }
 
     pub(crate) fn take(self: &Arc<Self>, address: IpAddr) -> Option<Share> {
-        let (holder, mut tally) = (holder(address), self.tally());
+        let holder = holder(address);
+        let mut tally = self.tally();
         if tally.held.get(&holder).copied().unwrap_or(0) >= tally.free {
             return None;
         }

@@ -76,7 +76,9 @@ mod tests {
 
     #[test]
     fn a_file_that_keeps_failing_waits_twice_as_long_each_time_until_the_servers_change() {
-        let (mut backlog, file, now) = (Backlog::default(), FileId(7), Instant::now());
+        let mut backlog = Backlog::default();
+        let file = FileId(7);
+        let now = Instant::now();
         backlog.replace([(file, ByteSize(10))].into());
         for seconds in [2, 4, 8] {
             backlog.retry_later(file, "no room".to_owned(), now);

@@ -106,7 +106,8 @@ async fn rewrite(
     object: &StripedObject,
     blocks: BTreeSet<BlockNo>,
 ) -> Result<RewriteOutcome> {
-    let (blocks, mut outcome) = (Vec::from_iter(blocks), RewriteOutcome::default());
+    let blocks = Vec::from_iter(blocks);
+    let mut outcome = RewriteOutcome::default();
     for batch in blocks.chunks(in_flight(object)) {
         let mut patches = BTreeMap::<ServerId, Vec<Block>>::new();
         let copies = try_join_all(batch.iter().map(|block| read_copies(client, object, *block))).await?;
@@ -121,7 +122,8 @@ async fn rewrite(
             }
         }
         for (server, blocks) in patches {
-            let (count, size) = (blocks.len() as u64, blocks.iter().map(Block::size).sum());
+            let count = blocks.len() as u64;
+            let size = blocks.iter().map(Block::size).sum();
             let blocks = stream::iter(blocks.into_iter().map(Ok));
             patch(client, (object, server), size, blocks, None, Some(hold)).await?;
             tracing::info!(object = %object.id, %server, blocks = count, "rewrote bad blocks from their other copies");
@@ -137,7 +139,8 @@ async fn read_copies(
     object: &StripedObject,
     block: BlockNo,
 ) -> Result<Vec<(ServerId, Option<Block>)>> {
-    let (map, size) = (client.map(), object.size_of(block));
+    let map = client.map();
+    let size = object.size_of(block);
     let holders =
         object.layout.holders(block).filter(|server| map.serves(*server) && !object.missing.contains(server));
     await_link(client, size, 3).await?;

@@ -50,7 +50,8 @@ pub struct Problem {
 /// `progress` is given the size of each copy as it is read.
 pub async fn check(client: &Client, path: &ObjectPath, progress: impl Fn(ByteSize)) -> Result<Findings> {
     client.stat(path).await?;
-    let (mut findings, mut records) = (Findings::default(), records(client, None, false));
+    let mut findings = Findings::default();
+    let mut records = records(client, None, false);
     while let Some(record) = records.try_next().await? {
         if record.path.starts_with(path) && !record.path.is_root() {
             check_file(client, &record, READS_AT_ONCE, &async |size| progress(size), &mut findings).await;
@@ -61,7 +62,8 @@ pub async fn check(client: &Client, path: &ObjectPath, progress: impl Fn(ByteSiz
 
 /// Checks the whole library over and over, slowly.
 pub(crate) async fn scrub(shared: &RepairState) {
-    let (client, config) = (&shared.client, shared.config);
+    let client = &shared.client;
+    let config = shared.config;
     let pace = async |size| {
         shared.counters().scrubbed_blocks += 1;
         sleep(config.scrub_rate.time_for(size)).await;

@@ -59,8 +59,8 @@ pub(crate) async fn refill(
         object.blocks_on(server).filter(|block| !present.contains_key(block)).collect();
     let blocks = blocks_with_source(client, object, server, &lacking).await?;
 
-    let (source, label) =
-        (StripedObject { missing: vec![server], ..object.clone() }, piece_label(path, &file.stored)?);
+    let source = StripedObject { missing: vec![server], ..object.clone() };
+    let label = piece_label(path, &file.stored)?;
     let failure = Cell::new(None);
     let mut batches: Vec<&[BlockNo]> =
         blocks.chunks((SYNC_BATCH.0 / object.block_size.size().0) as usize).collect();
@@ -124,7 +124,8 @@ pub(crate) async fn relocate(
     only_wider: bool,
     progress: &impl Fn(ByteSize),
 ) -> Result<bool> {
-    let (old, lease) = (&file.stored, DraftLease::new(client));
+    let old = &file.stored;
+    let lease = DraftLease::new(client);
     let begin = BeginMove { draft: lease.id, object: old.data.id, generation: file.generation };
     let Draft { data, index } = client.ask_catalog(begin).await?;
     if only_wider && !is_better_spread(&old.data, data.layout.servers().len(), data.layout.nodes().len() > 1)
@@ -139,8 +140,8 @@ pub(crate) async fn relocate(
     let label = piece_label(path, &new)?;
     // The index goes first, so that recovery never finds whole data without it.
     for (from, to) in old.objects().zip(new.objects()).collect::<Vec<_>>().into_iter().rev() {
-        let (mut writer, copies) =
-            (ObjectWriter::create(client, to.clone()).await?, to.layout.copies().count());
+        let mut writer = ObjectWriter::create(client, to.clone()).await?;
+        let copies = to.layout.copies().count();
         let mut blocks = Box::pin(fetch(client, from, (0..from.block_count()).map(BlockNo), copies));
         while let Some(block) = blocks.try_next().await? {
             progress(ByteSize(block.size().0 * u64::from(copies)));

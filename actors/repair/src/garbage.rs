@@ -23,7 +23,9 @@ const POLL_INTERVAL: Duration = Duration::from_secs(2);
 pub(crate) async fn run(shared: &RepairState) {
     loop {
         sleep(POLL_INTERVAL).await;
-        let (servers, start, mut foreign) = (shared.policy().serving, Instant::now(), 0);
+        let servers = shared.policy().serving;
+        let start = Instant::now();
+        let mut foreign = 0;
         for &server in &servers {
             match collect_garbage(shared, server).await {
                 Ok(count) => foreign += count,
@@ -43,7 +45,8 @@ pub(crate) async fn run(shared: &RepairState) {
 
 /// Returns the number of pieces that another catalog has left on `server`.
 async fn collect_garbage(shared: &RepairState, server: ServerId) -> Result<u64> {
-    let (client, mut foreign) = (&shared.client, 0);
+    let client = &shared.client;
+    let mut foreign = 0;
     let mut pages = pieces(client, server);
     while let Some(page) = pages.try_next().await? {
         let strays = client

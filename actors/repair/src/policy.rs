@@ -141,7 +141,8 @@ pub(crate) mod tests {
     pub(crate) fn file(id: u64, blocks: u64, nodes: &[u32]) -> StoredFile {
         let layout =
             Layout::declustered(nodes.iter().map(|node| ServerId::new(*node, 1)).collect(), 4, 1).unwrap();
-        let (block_size, missing) = (BlockSize::PLAIN, Vec::new());
+        let block_size = BlockSize::PLAIN;
+        let missing = Vec::new();
         let data = StripedObject {
             id: ObjectId(id),
             size: ByteSize(blocks * block_size.size().0),
@@ -176,7 +177,8 @@ pub(crate) mod tests {
 
     /// The policy after each of `maps` has been seen at its minute.
     fn policy(maps: &[(u64, ClusterMap)]) -> RepairPolicy {
-        let (mut uptime, start) = (UptimeTracker::default(), Instant::now());
+        let mut uptime = UptimeTracker::default();
+        let start = Instant::now();
         let mut observe = |(minute, map): &_| {
             uptime.observe(map, &RepairConfig::default(), start + Duration::from_mins(*minute))
         };
@@ -219,7 +221,8 @@ pub(crate) mod tests {
 
     #[test]
     fn a_missing_piece_is_refilled_when_its_server_is_there_and_before_copies_are_compared() {
-        let (mut file, server) = (KeptFile { torn: true, ..kept(100, &[1, 2, 3, 4]) }, ServerId::new(2, 1));
+        let mut file = KeptFile { torn: true, ..kept(100, &[1, 2, 3, 4]) };
+        let server = ServerId::new(2, 1);
         assert_eq!(policy(&[(0, map(&[]))]).rebuild_task(&file), Some(RepairTask::Settle));
         file.stored.data.missing.push(server);
         assert_eq!(policy(&[(0, map(&[2]))]).rebuild_task(&file), Some(RepairTask::Await(server)));

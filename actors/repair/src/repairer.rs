@@ -52,7 +52,8 @@ impl Repairer {
     }
 
     fn poll_map(&mut self, context: &mut Context<Self>) {
-        let (map, now) = (self.shared.client.map(), Instant::now());
+        let map = self.shared.client.map();
+        let now = Instant::now();
         let policy = self.uptime.observe(&map, &self.shared.config, now);
         self.shared.set_policy(policy);
         if map.leader.map(Peer::Node) == Some(self.shared.client.runtime().peer()) {

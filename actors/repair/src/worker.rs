@@ -88,7 +88,8 @@ impl Worker {
                 return Ok(Vec::new());
             }
         }
-        let (mut pending, mut jobs) = (BTreeMap::new(), Vec::new());
+        let mut pending = BTreeMap::new();
+        let mut jobs = Vec::new();
         let mut records = records(&shared.client, None, self == Self::Rebuild);
         while let Some(Record { id, path, file, .. }) = records.try_next().await? {
             let Some(file) = file else { continue };

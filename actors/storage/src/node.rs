@@ -66,7 +66,8 @@ impl StorageNode {
         let mut queues = BTreeMap::new();
         config.resources.link.inspect(|link| runtime.set_link_rate(*link));
         let link = LinkScheduler::start(runtime, clock, &model, config.send_slots, &meters)?;
-        let (mut schedulers, mut disks) = (BTreeMap::new(), BTreeMap::new());
+        let mut schedulers = BTreeMap::new();
+        let mut disks = BTreeMap::new();
         for DiskConfig { volume, .. } in &config.disks {
             let number = volume.server().disk;
             let device = model.borrow().disks[&number].device;
@@ -129,7 +130,8 @@ impl StorageNode {
     /// The disks as they are now, for the node's heartbeat.
     pub fn disks(&self) -> Vec<DiskInfo> {
         let report = |volume: &Volume| {
-            let (number, space) = (volume.server().disk, volume.space());
+            let number = volume.server().disk;
+            let space = volume.space();
             let state = self.meters.lock().disk(number).state;
             DiskInfo { number, volume: Some(volume.id()), state, used: space.used, free: space.free }
         };

@@ -64,8 +64,11 @@ pub(crate) fn aac_config(object_type: u32, rate_index: u32, channel_layout: u32)
 fn adts(bytes: &[u8]) -> Option<AudioFrame> {
     let mut bits = Bits::new(bytes);
     let unprotected = bits.skip(15).flag()?;
-    let (profile, rate_index, layout) = (bits.take(2)?, bits.take(4)?, bits.skip(1).take(3)?);
-    let (size, blocks) = (bits.skip(4).take(13)?, bits.skip(11).take(2)? + 1);
+    let profile = bits.take(2)?;
+    let rate_index = bits.take(4)?;
+    let layout = bits.skip(1).take(3)?;
+    let size = bits.skip(4).take(13)?;
+    let blocks = bits.skip(11).take(2)? + 1;
     Some(AudioFrame {
         codec: Codec::Aac,
         size: size as usize,
@@ -79,8 +82,11 @@ fn adts(bytes: &[u8]) -> Option<AudioFrame> {
 
 fn mpeg(bytes: &[u8]) -> Option<AudioFrame> {
     let mut bits = Bits::new(bytes);
-    let (version, layer) = (bits.skip(11).take(2)?, 4 - bits.take(2)?);
-    let (bit_rate_index, rate_index, padding) = (bits.skip(1).take(4)?, bits.take(2)?, bits.take(1)?);
+    let version = bits.skip(11).take(2)?;
+    let layer = 4 - bits.take(2)?;
+    let bit_rate_index = bits.skip(1).take(4)?;
+    let rate_index = bits.take(2)?;
+    let padding = bits.take(1)?;
     let (kilobits, length): ([u32; 14], u32) = match (version, layer) {
         (1, _) | (_, 4) => return None,
         (3, 1) => ([32, 64, 96, 128, 160, 192, 224, 256, 288, 320, 352, 384, 416, 448], 384),
@@ -110,8 +116,10 @@ fn ac3(bytes: &[u8]) -> Option<AudioFrame> {
     const KILOBITS: [u32; 19] =
         [32, 40, 48, 56, 64, 80, 96, 112, 128, 160, 192, 224, 256, 320, 384, 448, 512, 576, 640];
     let mut bits = Bits::new(bytes);
-    let (rate_index, size_code) = (bits.skip(32).take(2)?, bits.take(6)?);
-    let (version_and_service, layout) = (bits.take(8)?, bits.take(3)?);
+    let rate_index = bits.skip(32).take(2)?;
+    let size_code = bits.take(6)?;
+    let version_and_service = bits.take(8)?;
+    let layout = bits.take(3)?;
     let mix_levels = [layout & 1 != 0 && layout != 1, layout & 4 != 0, layout == 2];
     let bass = bits.skip(2 * mix_levels.iter().filter(|present| **present).count()).take(1)?;
     let sample_rate = *AC3_RATES.get(rate_index as usize)?;
@@ -132,9 +140,14 @@ fn ac3(bytes: &[u8]) -> Option<AudioFrame> {
 
 fn enhanced_ac3(bytes: &[u8]) -> Option<AudioFrame> {
     let mut bits = Bits::new(bytes);
-    let (stream_type, substream, words) = (bits.skip(16).take(2)?, bits.take(3)?, bits.take(11)? + 1);
-    let (rate_index, blocks_code) = (bits.take(2)?, bits.take(2)? as usize);
-    let (layout, bass, version) = (bits.take(3)?, bits.take(1)?, bits.take(5)?);
+    let stream_type = bits.skip(16).take(2)?;
+    let substream = bits.take(3)?;
+    let words = bits.take(11)? + 1;
+    let rate_index = bits.take(2)?;
+    let blocks_code = bits.take(2)? as usize;
+    let layout = bits.take(3)?;
+    let bass = bits.take(1)?;
+    let version = bits.take(5)?;
     let (sample_rate, blocks) = match AC3_RATES.get(rate_index as usize) {
         Some(rate) => (*rate, [1, 2, 3, 6][blocks_code]),
         None => (AC3_RATES.get(blocks_code)? / 2, 6),

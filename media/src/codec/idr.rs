@@ -107,7 +107,8 @@ impl IdrRewriter {
     fn idr_slice(&self, plain: &[u8]) -> Option<Vec<u8>> {
         const IDR_UNIT: u8 = 0x65;
         const INTRA: u32 = 2;
-        let (mut bits, mut header) = (Bits::new(plain), Vec::new());
+        let mut bits = Bits::new(plain);
+        let mut header = Vec::new();
         let is_reference = bits.take(8)? & 0x60 != 0;
         let picture = copy(&mut bits, &mut header, |bits| {
             bits.golomb()?;
@@ -156,14 +157,17 @@ impl IdrRewriter {
 impl PictureParameterSet {
     /// Parses a PPS from after its id. It must use CABAC, since only then is slice data byte-aligned.
     fn parse(bits: &mut Bits) -> Option<Self> {
-        let (sequence, is_cabac, has_bottom_order) = (bits.golomb()?, bits.flag()?, bits.flag()?);
+        let sequence = bits.golomb()?;
+        let is_cabac = bits.flag()?;
+        let has_bottom_order = bits.flag()?;
         let has_slice_groups = bits.golomb()? > 0;
         bits.golomb()?;
         bits.golomb()?;
         bits.skip(3).golomb()?;
         bits.golomb()?;
         bits.golomb()?;
-        let (has_filter_control, has_redundant_slices) = (bits.flag()?, bits.skip(1).flag()?);
+        let has_filter_control = bits.flag()?;
+        let has_redundant_slices = bits.skip(1).flag()?;
         (is_cabac && !has_slice_groups && !has_redundant_slices).then_some(Self {
             sequence,
             has_bottom_order,
@@ -247,7 +251,8 @@ mod tests {
         let frame = &clip[track.samples[1].offset as usize..][..track.samples[1].size as usize];
         let mut understood = 0;
         for (place, value) in (0..32).flat_map(|place| (0..=255).map(move |value| (place, value))) {
-            let (mut frame, mut config) = (frame.to_vec(), track.config.clone());
+            let mut frame = frame.to_vec();
+            let mut config = track.config.clone();
             frame.iter_mut().skip(place).take(1).for_each(|byte| *byte = value);
             config.iter_mut().skip(place + 8).take(usize::from(value % 2)).for_each(|byte| *byte = value);
             let track = Track { config, ..Track::new(1, track.kind, Codec::H264, 1) };

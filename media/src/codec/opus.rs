@@ -17,9 +17,11 @@ pub(crate) struct OpusHead {
 impl OpusHead {
     pub(crate) fn parse(packet: &[u8]) -> Option<Self> {
         let mut cursor = Cursor(packet.strip_prefix(b"OpusHead")?);
-        let (channels, pre_skip) = (cursor.skip(1)?.u8()?, cursor.u16_le()?);
+        let channels = cursor.skip(1)?.u8()?;
+        let pre_skip = cursor.u16_le()?;
         // The input sample rate is only informative, and Chromium refuses one that differs from the track's.
-        let (rate, gain) = (RATE.to_be_bytes(), cursor.skip(4)?.u16_le()?.to_be_bytes());
+        let rate = RATE.to_be_bytes();
+        let gain = cursor.skip(4)?.u16_le()?.to_be_bytes();
         let config = [&[0, channels][..], &pre_skip.to_be_bytes(), &rate, &gain, cursor.0].concat();
         Some(Self { channels: channels.into(), pre_skip, config })
     }

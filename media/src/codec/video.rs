@@ -23,7 +23,8 @@ impl NalUnit {
         let [first, second, third, ..] = *bytes else { return Self::default() };
         match codec {
             Codec::H264 => {
-                let (kind, slice) = (first & 0x1f, matches!(first & 0x1f, 1 | 2 | 5));
+                let kind = first & 0x1f;
+                let slice = matches!(first & 0x1f, 1 | 2 | 5);
                 let key = kind == 5 || kind == 6 && has_recovery_point(&bytes[1..]);
                 Self {
                     opens: matches!(kind, 6..=9) || slice && second >= 0x80,
@@ -130,7 +131,8 @@ impl H264Sequence {
         let mut bits = Bits::new(unit);
         let profile = bits.skip(8).take(8)?;
         let id = bits.skip(16).golomb()?;
-        let (mut chroma, mut has_planes) = (1, false);
+        let mut chroma = 1;
+        let mut has_planes = false;
         if !matches!(profile, 66 | 77 | 88) {
             chroma = bits.golomb()?;
             has_planes = chroma == 3 && bits.flag()?;
@@ -158,7 +160,8 @@ impl H264Sequence {
         };
         // The number of reference frames.
         bits.golomb()?;
-        let (columns, rows) = (bits.skip(1).golomb()? + 1, bits.golomb()? + 1);
+        let columns = bits.skip(1).golomb()? + 1;
+        let rows = bits.golomb()? + 1;
         let fields = if bits.flag()? { 1 } else { 2 };
         bits.skip(fields as usize);
         let size = crop(&mut bits, columns.checked_mul(16)?, rows.checked_mul(16 * fields)?, chroma, fields)?;

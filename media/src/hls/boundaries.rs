@@ -55,7 +55,8 @@ impl Boundaries {
         }
         let keyless = || HlsError::Unsupported("video that has no key frame".to_owned());
         let (lead, start) = index.lead().zip(StartPoint::at(index, from)).ok_or_else(keyless)?;
-        let (first, count) = (start.first(lead), excerpt::count_until(lead, until));
+        let first = start.first(lead);
+        let count = excerpt::count_until(lead, until);
         let key = lead.samples[..count].get(first).ok_or(HlsError::BadClip(title_end.since_start()))?;
         // Audio may begin well before the first picture.
         let opening = if from.is_zero() { start.time.min(TitleTime::ZERO) } else { start.time };
@@ -67,7 +68,8 @@ impl Boundaries {
             let shown =
                 if sample.key { sample.presentation } else { sample.decode + key.presentation - key.decode };
             let time = lead.time(shown).max(last.time + TitleTime(1_000_000));
-            let (elapsed, span) = (time.since(last.time), sample.range().end.saturating_sub(last.offset));
+            let elapsed = time.since(last.time);
+            let span = sample.range().end.saturating_sub(last.offset);
             let jump = std::iter::from_fn(|| jumps.next_if(|jump| **jump <= sample.offset)).last();
             let is_due =
                 if sample.key { elapsed >= SHORTEST || span > MAX_SPAN / 2 } else { elapsed >= LONGEST };

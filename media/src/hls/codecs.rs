@@ -8,7 +8,8 @@ use crate::mp4::mux;
 /// The name of a track's codec, or nothing if HLS cannot carry it.
 pub(super) fn name(container: Container, track: &Track) -> Option<String> {
     let entry = mux::sample_entry(container, track)?;
-    let (in_band, config) = (matches!(entry.get(4..8), Some(b"avc3" | b"hev1")), &track.config[..]);
+    let in_band = matches!(entry.get(4..8), Some(b"avc3" | b"hev1"));
+    let config = &track.config[..];
     Some(match track.codec {
         Codec::H264 => {
             let [profile, constraints, level] = Cursor(config).skip(1)?.array()?;
@@ -17,8 +18,9 @@ pub(super) fn name(container: Container, track: &Track) -> Option<String> {
         Codec::Hevc => format!("{}.{}", if in_band { "hev1" } else { "hvc1" }, hevc(config)?),
         Codec::Av1 => {
             let mut bits = Bits::new(config);
-            let (profile, level, tier) =
-                (bits.skip(8).take(3)?, bits.take(5)?, if bits.flag()? { 'H' } else { 'M' });
+            let profile = bits.skip(8).take(3)?;
+            let level = bits.take(5)?;
+            let tier = if bits.flag()? { 'H' } else { 'M' };
             format!("av01.{profile}.{level:02}{tier}.{:02}", 8 + 2 * bits.take(2)?.count_ones())
         }
         Codec::Vp9 => {
@@ -42,8 +44,10 @@ pub(super) fn name(container: Container, track: &Track) -> Option<String> {
 /// Profile, compatibility, tier, level and constraints, as annex E of ISO/IEC 14496-15 writes them.
 fn hevc(config: &[u8]) -> Option<String> {
     let mut cursor = Cursor(config);
-    let (profile, compatibility) = (cursor.skip(1)?.u8()?, cursor.u32()?.reverse_bits());
-    let (constraints, level) = (cursor.take(6)?, cursor.u8()?);
+    let profile = cursor.skip(1)?.u8()?;
+    let compatibility = cursor.u32()?.reverse_bits();
+    let constraints = cursor.take(6)?;
+    let level = cursor.u8()?;
     let space = ["", "A", "B", "C"][usize::from(profile >> 6)];
     let tier = if profile & 0x20 != 0 { 'H' } else { 'L' };
     let used = constraints.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1);

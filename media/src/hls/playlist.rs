@@ -70,7 +70,8 @@ impl Presentation {
                 .collect();
             let total =
                 |of: fn(&Bandwidth) -> u64| of(&own).saturating_add(rates.iter().map(of).max().unwrap_or(0));
-            let (peak, mean) = (total(|rate| rate.peak), total(|rate| rate.mean));
+            let peak = total(|rate| rate.peak);
+            let mean = total(|rate| rate.mean);
             let codecs = self.codecs([main].iter().chain(sounds).copied());
             let audio = if sounds.is_empty() { String::new() } else { format!(",AUDIO=\"{group}\"") };
             let text = if subtitles.is_empty() { "" } else { ",SUBTITLES=\"text\"" };
@@ -87,7 +88,8 @@ impl Presentation {
         }
         lines.extend(groups.is_empty().then(|| variant(&[], "")));
         lines.extend(with_role(RenditionKind::KeyFrames).map(|keys| {
-            let (peak, codecs) = (self.bandwidth(keys).peak, self.codecs([keys]));
+            let peak = self.bandwidth(keys).peak;
+            let codecs = self.codecs([keys]);
             format!("#EXT-X-I-FRAME-STREAM-INF:BANDWIDTH={peak},CODECS=\"{codecs}\"{resolution},URI=\"keys.m3u8{query}\"")
         }));
         text(lines)
@@ -122,7 +124,8 @@ impl Presentation {
         let tracks: Vec<&Track> = members.iter().map(|member| self.tracks(member)[0]).collect();
         // Subtitles stay off until the viewer asks for them.
         let default = (kind == "AUDIO").then(|| tracks.iter().position(|track| track.default).unwrap_or(0));
-        let (mut names, mut languages) = (BTreeSet::new(), BTreeSet::new());
+        let mut names = BTreeSet::new();
+        let mut languages = BTreeSet::new();
         languages.extend(default.map(|place| tracks[place].language.clone()));
         let line = |(place, (member, track)): (usize, (&&Rendition, &&Track))| {
             let title = track.name.as_deref().or(track.language.as_deref()).unwrap_or("Track");

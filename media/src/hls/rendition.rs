@@ -127,7 +127,8 @@ impl Presentation {
     }
 
     pub(super) fn segment(&self, rendition: &Rendition, number: usize) -> Resource {
-        let (segment, tracks) = (&rendition.segments[number], self.tracks(rendition));
+        let segment = &rendition.segments[number];
+        let tracks = self.tracks(rendition);
         let kind = match rendition.role {
             RenditionKind::Main => ResourceKind::Segment,
             RenditionKind::Audio => ResourceKind::AudioSegment,
@@ -175,7 +176,8 @@ impl Presentation {
     }
 
     fn fragments(&self, rendition: &Rendition, segment: &Segment) -> Recipe {
-        let (tracks, mut recipe) = (self.tracks(rendition), Recipe::default());
+        let tracks = self.tracks(rendition);
+        let mut recipe = Recipe::default();
         for fragment in self.fragment_samples(rendition, segment) {
             // This sequence number increases with each fragment, and needs no count of the earlier fragments.
             let sequence = fragment.iter().map(|numbers| numbers.start as u32).sum::<u32>() + 1;
@@ -234,7 +236,9 @@ impl Presentation {
             parts.map(|(track, numbers)| mux::size_bound(track, &track.samples[numbers])).sum()
         };
         let rate = |size, duration| BitRate::of(ByteSize(size), duration).0.saturating_add(1);
-        let (mut peak, mut total, mut duration) = (0, 0u64, Duration::ZERO);
+        let mut peak = 0;
+        let mut total = 0u64;
+        let mut duration = Duration::ZERO;
         for segment in &rendition.segments {
             let size = size(segment);
             peak = rate(size, segment.duration).max(peak);

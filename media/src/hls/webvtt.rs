@@ -32,7 +32,8 @@ pub(super) struct Cues {
 impl Cues {
     /// The cues that show at any time `during`, timed from `origin`, and the recipe of their samples.
     pub(super) fn select(track: &Track, during: Range<TitleTime>, origin: TitleTime) -> (Self, Recipe) {
-        let (mut list, mut recipe) = (Vec::new(), Recipe::default());
+        let mut list = Vec::new();
+        let mut recipe = Recipe::default();
         let begun = &track.samples[..excerpt::first_from(track, during.end)];
         let showing =
             begun.iter().filter(|cue| track.time(cue.end()) > during.start && cue.size <= MAX_CUE_SIZE);

@@ -190,14 +190,17 @@ impl Written {
     fn take(&mut self, growing: GrowingTrack, size: u64) -> TrackUpdate {
         let ready = self.ready(&growing, size);
         let GrowingTrack { key, track, unstamped, timed_by_gaps, .. } = growing;
-        let (written, mut none) = (self.tracks.entry(key).or_default(), Vec::new());
-        let (mut samples, unstamped) = (std::mem::take(&mut track.samples), unstamped.unwrap_or(&mut none));
+        let written = self.tracks.entry(key).or_default();
+        let mut none = Vec::new();
+        let mut samples = std::mem::take(&mut track.samples);
+        let unstamped = unstamped.unwrap_or(&mut none);
         let header = (written.header.as_ref() != Some(track)).then(|| track.clone());
         written.header = header.clone().or(written.header.take());
 
         let mut packed = Vec::new();
         for place in ready.clone() {
-            let (sample, is_unstamped) = (&samples[place], unstamped.binary_search(&place).is_ok());
+            let sample = &samples[place];
+            let is_unstamped = unstamped.binary_search(&place).is_ok();
             packed.push(SampleDelta::new(sample, samples[..place].last(), is_unstamped));
             let start = *written.start.get_or_insert(sample.decode);
             if !is_unstamped && track.kind != TrackKind::Subtitle {

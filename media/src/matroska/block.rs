@@ -23,7 +23,9 @@ impl BlockHeader {
     /// Reads the block that fills `body` of the file and starts with `head`.
     pub(super) fn parse(head: &[u8], body: Range<u64>) -> Option<Self> {
         let mut cursor = Cursor(head);
-        let ((track, _), time, flags) = (vint(&mut cursor)?, cursor.u16()? as i16, cursor.u8()?);
+        let (track, _) = vint(&mut cursor)?;
+        let time = cursor.u16()? as i16;
+        let flags = cursor.u8()?;
         let lacing = flags >> 1 & 3;
         // The last frame's size is never stated.
         let stated = if lacing == 0 { 0 } else { cursor.u8()? };

@@ -116,7 +116,9 @@ impl Reader<'_, '_> {
     }
 
     fn group(&mut self, mut left: Range<u64>) -> Result<bool> {
-        let (mut block, mut key, mut duration) = (None, true, None);
+        let mut block = None;
+        let mut key = true;
+        let mut duration = None;
         while let Some((id, body)) = self.sized(left.start, left.end)? {
             left.start = body.end;
             match id {

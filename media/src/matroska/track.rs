@@ -58,8 +58,8 @@ impl TrackBuilder {
         let ticks = |id| {
             number(&[id]).and_then(|nanos| TitleTime(nanos as i64).ticks(track.timescale).try_into().ok())
         };
-        let (frame_ticks, delay): (Option<u32>, _) =
-            (ticks(ebml::DEFAULT_DURATION), ticks(ebml::CODEC_DELAY));
+        let frame_ticks: Option<u32> = ticks(ebml::DEFAULT_DURATION);
+        let delay: _ = ticks(ebml::CODEC_DELAY);
         track.edit_offset = -i64::from(delay.unwrap_or(0));
         Some(Self { track, frame_ticks: frame_ticks.filter(|ticks| *ticks > 0) })
     }
@@ -72,7 +72,8 @@ impl TrackBuilder {
     pub(super) fn add(&mut self, frames: &[(u64, u32)], time: i64, duration: Option<i64>, key: bool) {
         let ticks = |nanos| TitleTime(nanos).ticks(self.track.timescale).clamp(-1 << 60, 1 << 60);
         let each = duration.and_then(|nanos| u32::try_from(ticks(nanos) / frames.len() as i64).ok());
-        let (time, duration) = (ticks(time), each.or(self.frame_ticks).unwrap_or(0));
+        let time = ticks(time);
+        let duration = each.or(self.frame_ticks).unwrap_or(0);
         for (number, (offset, size)) in frames.iter().enumerate() {
             let key = !self.track.is_video() || key && number == 0;
             self.track.samples.push(Sample { key, ..Sample::whole(*offset, *size, time, duration) });
@@ -197,7 +198,8 @@ fn undo_rounding(samples: &mut [Sample], frame_ticks: u32, rounding: u64) {
 fn set_decode_times(track: &mut Track) {
     let mut times: Vec<i64> = track.samples.iter().map(|sample| sample.presentation).collect();
     times.sort_unstable();
-    let (is_video, is_audio) = (track.is_video(), track.is_audio());
+    let is_video = track.is_video();
+    let is_audio = track.is_audio();
     if !is_video && !is_audio {
         track.samples.sort_by_key(|cue| cue.presentation);
     }

@@ -20,7 +20,8 @@ impl BoxHeader {
     /// Reads the header at the start of `bytes`. `room` is what remains of the parent box from there.
     pub(crate) fn parse(bytes: &[u8], room: u64) -> Option<Self> {
         let mut cursor = Cursor(bytes);
-        let (size, kind) = (cursor.u32()?, cursor.array()?);
+        let size = cursor.u32()?;
+        let kind = cursor.array()?;
         let (length, size) = match size {
             0 => (8, room),
             1 => (16, cursor.u64()?),

@@ -45,7 +45,8 @@ fn read_video(format: &FourCc, body: &[u8], track: &mut Track) -> Option<()> {
 fn read_audio(format: &FourCc, body: &[u8], track: &mut Track) -> Option<()> {
     let mut cursor = Cursor(body);
     let version = cursor.skip(8)?.u16()?;
-    let (mut channels, mut sample_rate) = (cursor.skip(6)?.u16()?, cursor.skip(6)?.u32()? >> 16);
+    let mut channels = cursor.skip(6)?.u16()?;
+    let mut sample_rate = cursor.skip(6)?.u32()? >> 16;
     match version {
         // ISO's version 1 has no more fields, and QuickTime's has four, the first two of them small numbers.
         1 if cursor.0.get(4) == Some(&0) => _ = cursor.skip(16)?,

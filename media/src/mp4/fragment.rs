@@ -54,7 +54,8 @@ impl Fragments {
         tracks: &mut [Track],
     ) -> Result<bool> {
         let before: Vec<usize> = tracks.iter().map(|track| track.samples.len()).collect();
-        let (mut position, mut whole) = (start, true);
+        let mut position = start;
+        let mut whole = true;
         for traf in all(moof, b"traf") {
             let (id, base, defaults) = self.header(traf, start, position).ok_or_else(damaged)?;
             // A track that is skipped still moves the position of the data.

@@ -27,7 +27,8 @@ pub(crate) fn index(source: &mut Source, container: Container) -> Result<VideoIn
     while offset < source.size() {
         let room = source.size() - offset;
         let Some(header) = BoxHeader::parse(source.peek(offset, 16)?, room) else { break };
-        let (body, length) = (offset + header.length, header.size - header.length);
+        let body = offset + header.length;
+        let length = header.size - header.length;
         match (&header.kind, &mut movie) {
             (b"moov", None) => {
                 let moov = source.load(body, length, "its index (the moov box)")?;

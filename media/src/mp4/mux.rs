@@ -29,7 +29,8 @@ pub(crate) fn sample_entry(container: Container, track: &Track) -> Option<Vec<u8
 
 /// What goes before the first fragment of `tracks`.
 pub(crate) fn header(container: Container, tracks: &[&Track]) -> Vec<u8> {
-    let (mut contents, mut defaults) = (Vec::new(), Vec::new());
+    let mut contents = Vec::new();
+    let mut defaults = Vec::new();
     for (number, track) in (1..).zip(tracks) {
         let empty = |kind, length| boxed(kind, &[&[0; 12][..length]]);
         let tables = &[empty(b"stts", 8), empty(b"stsc", 8), empty(b"stsz", 12), empty(b"stco", 8)].concat();
@@ -101,7 +102,8 @@ fn tables(
     let mut bodies = vec![Vec::new(); tracks.len()];
     for run in selected.chunk_by(|one, next| one.0 == next.0) {
         let (place, first) = run[0];
-        let (track, body) = (tracks[place], &mut bodies[place]);
+        let track = tracks[place];
+        let body = &mut bodies[place];
         if body.is_empty() {
             let time =
                 (first.decode + track.edit_offset).saturating_sub(origin.ticks(track.timescale)).max(0);
@@ -110,7 +112,8 @@ fn tables(
         }
         let mut fields = vec![OFFSET_AND_EVERY_FIELD, run.len() as u32, position];
         for (_, sample) in run {
-            let (size, flags) = (full_size(track, sample), if sample.key { KEY } else { NOT_KEY });
+            let size = full_size(track, sample);
+            let flags = if sample.key { KEY } else { NOT_KEY };
             fields.extend([sample.duration, size, flags, (sample.presentation - sample.decode) as u32]);
             position = position.saturating_add(size);
         }

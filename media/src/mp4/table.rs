@@ -94,7 +94,8 @@ impl<'a> SampleTables<'a> {
         let kind = if self.has(b"stz2") { b"stz2" } else { b"stsz" };
         let mut cursor = Cursor(find(self.stbl, &[kind]).ok_or_else(|| self.fault(kind, "is missing"))?);
         let mut read = || {
-            let (constant, count) = (cursor.skip(4)?.u32()?, cursor.u32()?);
+            let constant = cursor.skip(4)?.u32()?;
+            let count = cursor.u32()?;
             let bits = match (kind, constant) {
                 (b"stsz", 0) => 32,
                 (b"stsz", _) => 0,
@@ -115,7 +116,8 @@ impl<'a> SampleTables<'a> {
         };
         let rows = self.rows::<3>(b"stsc")?;
         let mut rows = rows.iter().peekable();
-        let (mut in_chunk, mut left) = (0, total);
+        let mut in_chunk = 0;
+        let mut left = total;
         let mut chunks = Vec::with_capacity(offsets.len());
         for (number, offset) in (1..).zip(offsets) {
             while let Some([_, count, _]) = rows.next_if(|[first, ..]| *first <= number) {
@@ -134,7 +136,8 @@ impl<'a> SampleTables<'a> {
         let chunks = self.chunks(sizes.count)?;
         source.claim_samples(sizes.count.into())?;
         let mut samples = Vec::with_capacity(sizes.count as usize);
-        let (mut durations, mut time) = (expand(times), 0);
+        let mut durations = expand(times);
+        let mut time = 0;
         for (mut offset, count) in chunks {
             for _ in 0..count {
                 let size = sizes.get(samples.len()).ok_or_else(|| self.fault(b"stsz", "is truncated"))?;
@@ -152,7 +155,8 @@ impl<'a> SampleTables<'a> {
     }
 
     fn packets(&self, source: &mut Source, ticks: u32, tick_size: u32) -> Result<Vec<Sample>> {
-        let (mut samples, mut time) = (Vec::new(), 0);
+        let mut samples = Vec::new();
+        let mut time = 0;
         for (mut offset, count) in self.chunks(ticks)? {
             source.claim_samples(count.div_ceil(TICKS_IN_PACKET).into())?;
             for done in (0..count).step_by(TICKS_IN_PACKET as usize) {

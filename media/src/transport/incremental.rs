@@ -20,13 +20,20 @@ pub(crate) struct IncrementalParser {
 
 impl IncrementalParser {
     pub(crate) fn new(container: Container) -> Self {
-        let (program, pending) = Default::default();
-        Self { prefix: prefix(container), program, pending, offset: 0, locked: false, skipped: 0 }
+        Self {
+            prefix: prefix(container),
+            program: Default::default(),
+            pending: Default::default(),
+            offset: 0,
+            locked: false,
+            skipped: 0,
+        }
     }
 
     pub(crate) fn push(&mut self, bytes: &[u8], at_end: bool, warnings: &mut Vec<String>) -> Result<()> {
         self.pending.extend_from_slice(bytes);
-        let (stride, mut at) = (PACKET + self.prefix, 0);
+        let stride = PACKET + self.prefix;
+        let mut at = 0;
         while let Some(ahead) = self.pending.get(at + self.prefix..)
             && let Some(bytes) = ahead.first_chunk()
         {

@@ -55,7 +55,9 @@ fn scan(
     mut visit: impl FnMut(u64, &TsPacket) -> Result<bool>,
 ) -> Result<u64> {
     let (prefix, stride) = (prefix(container), PACKET + prefix(container));
-    let (mut offset, mut skipped, mut locked) = (0, 0, false);
+    let mut offset = 0;
+    let mut skipped = 0;
+    let mut locked = false;
     loop {
         let ahead = source.peek(offset + prefix as u64, SYNC_RUN * stride)?;
         let Some(bytes) = ahead.first_chunk() else { return Ok(skipped) };

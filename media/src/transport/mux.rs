@@ -49,7 +49,8 @@ impl Packetizer {
     /// The PAT and PMT, so that a decoder can start here, and then `frame` with its PCR at `time`.
     pub(crate) fn key_frame(&mut self, codec: &Codec, time: i64, frame: &[u8]) -> Vec<u8> {
         let pid = |pid: u16| (0xe000 | pid).to_be_bytes();
-        let (no_descriptors, kind) = ([0xf0, 0], [stream_type(codec).unwrap_or_default()]);
+        let no_descriptors = [0xf0, 0];
+        let kind = [stream_type(codec).unwrap_or_default()];
         let association = section(0, &[[0, 1], pid(MAP_PID)].concat());
         let map = section(
             2,

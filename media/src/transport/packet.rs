@@ -40,8 +40,9 @@ pub(super) struct TsPacket<'a> {
 
 impl<'a> TsPacket<'a> {
     pub(super) fn parse(bytes: &'a [u8; PACKET]) -> Option<Self> {
-        let (damaged, scrambled, has_payload) =
-            (bytes[1] & 0x80 != 0, bytes[3] & 0xc0 != 0, bytes[3] & 0x10 != 0);
+        let damaged = bytes[1] & 0x80 != 0;
+        let scrambled = bytes[3] & 0xc0 != 0;
+        let has_payload = bytes[3] & 0x10 != 0;
         if damaged || scrambled || !has_payload {
             return None;
         }

@@ -23,7 +23,9 @@ pub(super) struct Program {
 impl Program {
     /// What was wrong with a stream in which `skipped` bytes lay outside packets.
     pub(super) fn warnings(&self, skipped: u64, prefix: usize) -> Vec<String> {
-        let (lost, jumps, mut warnings) = (self.lost, self.clock.jumps().len(), Vec::new());
+        let lost = self.lost;
+        let jumps = self.clock.jumps().len();
+        let mut warnings = Vec::new();
         if skipped > prefix as u64 || lost > jumps * self.streams.len() {
             warnings.push(format!("the stream is damaged: {skipped} bytes lie outside packets, and {lost} runs of packets are missing"));
         }

@@ -146,7 +146,8 @@ impl ElementaryStream {
     }
 
     pub(super) fn growing(&mut self) -> GrowingTrack<'_> {
-        let (key, timed_by_gaps) = (self.track.id, self.format.is_none());
+        let key = self.track.id;
+        let timed_by_gaps = self.format.is_none();
         // The last audio sample stays open, because a dependent frame may still be added to it.
         GrowingTrack {
             key,
@@ -235,7 +236,8 @@ impl ElementaryStream {
             frame.describe(&mut self.track);
             self.format = Some(frame.clone());
         }
-        let (offset, end) = (self.offset_of(position), self.end_of(position + frame.size as u64));
+        let offset = self.offset_of(position);
+        let end = self.end_of(position + frame.size as u64);
         let span = |offset: u64| u32::try_from(end - offset).unwrap_or(u32::MAX);
         if frame.length == 0 {
             if let Some(last) = self.track.samples.last_mut() {
@@ -259,7 +261,8 @@ impl ElementaryStream {
     /// Starts a frame at `position`, whose start code proper is at `code`.
     fn begin(&mut self, position: u64, code: u64) {
         self.close(position);
-        let (offset, stamp) = (self.offset_of(position), self.take_stamp(code));
+        let offset = self.offset_of(position);
+        let stamp = self.take_stamp(code);
         self.open = Some(OpenFrame { position, offset, stamp, key: false, has_picture: false });
     }
 
@@ -316,7 +319,8 @@ pub(crate) fn finalize_times(samples: &mut [Sample], unstamped: &[usize], timed_
 /// continues.
 fn spread(samples: &mut [Sample], unstamped: &[usize]) {
     for run in unstamped.chunk_by(|one, next| one + 1 == *next) {
-        let (before, count) = (run[0] - 1, run.len() as i64 + 1);
+        let before = run[0] - 1;
+        let count = run.len() as i64 + 1;
         let base = samples[before];
         let whole = match samples.get(before + run.len() + 1) {
             Some(after) => after.decode - base.decode,
@@ -335,7 +339,9 @@ fn stamps(header: &[u8]) -> Option<(i64, i64)> {
     let [0, 0, 1, _, _, _, _, flags @ 0x80..=0xff, _, fields @ ..] = header else { return None };
     let mut fields = Cursor(fields);
     let mut stamp = || {
-        let (high, middle, low) = (fields.u8()?, fields.u16()?, fields.u16()?);
+        let high = fields.u8()?;
+        let middle = fields.u16()?;
+        let low = fields.u16()?;
         Some(i64::from(high >> 1 & 7) << 30 | i64::from(middle >> 1) << 15 | i64::from(low >> 1))
     };
     let presentation = stamp()?;

@@ -84,7 +84,8 @@ fn streams(mut body: Cursor) -> Option<Vec<Track>> {
     body.skip(program_information.into())?;
     let mut tracks = Vec::new();
     while let Some(stream_type) = body.u8() {
-        let (pid, length) = (body.u16()? & 0x1fff, body.u16()? & 0xfff);
+        let pid = body.u16()? & 0x1fff;
+        let length = body.u16()? & 0xfff;
         tracks.extend(stream(stream_type, pid, body.take(length.into())?));
     }
     Some(tracks)

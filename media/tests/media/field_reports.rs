@@ -110,7 +110,8 @@ fn an_index_at_the_end_behind_many_boxes_is_found_without_reading_the_samples() 
 #[test]
 fn a_timecode_track_is_skipped_however_odd_its_tables() {
     let mut file = Movie::new(video(2)).audio(sound(2, Duration::ZERO)).build();
-    let (handler, sizes) = (box_at(&file, b"soun") + 4, box_at(&file, b"stsz"));
+    let handler = box_at(&file, b"soun") + 4;
+    let sizes = box_at(&file, b"stsz");
     file[handler..][..4].copy_from_slice(b"tmcd");
     file[sizes + 16..][..4].fill(0xff);
     let found = inspection(&file);
@@ -141,7 +142,8 @@ fn reordered_frames_and_open_groups_survive_segment_edges() {
     let frames: Vec<_> =
         (0..).zip(video(9)).map(|(at, frame)| Frame { key: at % 30 == 0, ..frame }).collect();
     let file = Movie::new(frames).composition_offsets(&[7200, -3600, -3600]).build();
-    let (stream, original) = (through_hls(&file), contents(&index_of(&file).tracks[0], &file));
+    let stream = through_hls(&file);
+    let original = contents(&index_of(&file).tracks[0], &file);
     assert_eq!(
         original[..4].iter().map(|(time, ..)| *time).collect::<Vec<_>>(),
         [80_000, 0, 40_000, 200_000]

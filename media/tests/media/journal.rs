@@ -41,12 +41,15 @@ fn a_journal_gives_the_index_of_the_file_however_the_bytes_arrive() {
     let whole = Writer::new().play((1 << 33) - SECOND, 3).play(5 * 3600 * SECOND, 3).bytes;
     let damaged = [&whole[..100 * 188], &[0x13; 333], &whole[110 * 188 + 50..]].concat();
     let movie = Movie::new(synthetic::steady(BitRate(80_000), Duration::from_secs(3)));
-    let (first, last, clip) = (movie.build(), movie.index_last().build(), fragmented_clip());
+    let first = movie.build();
+    let last = movie.index_last().build();
+    let clip = fragmented_clip();
     let files =
         [TRANSPORT, include_bytes!("../seeds/hevc.ts"), FRAGMENTED, &whole, &damaged, &first, &last, &clip];
     for (number, file) in files.into_iter().enumerate() {
         for step in [7, 188, 1000, 1 << 20] {
-            let ((journal, indexer), found) = (journal_of(file, step), inspection(file));
+            let (journal, indexer) = journal_of(file, step);
+            let found = inspection(file);
             let index = VideoIndex { size: index_of(file).size, ..replayed(&journal).unwrap() };
             assert!(Some(index) == found.index, "file {number} in parts of {step}");
             assert_eq!(
@@ -60,7 +63,9 @@ fn a_journal_gives_the_index_of_the_file_however_the_bytes_arrive() {
 #[test]
 fn a_segment_never_changes_once_a_growing_playlist_lists_it() {
     for file in [Writer::new().play(0, 9).play(7200 * SECOND, 7).bytes, fragmented_clip()] {
-        let (mut indexer, mut replay, mut listed) = (Indexer::default(), Replay::default(), Vec::new());
+        let mut indexer = Indexer::default();
+        let mut replay = Replay::default();
+        let mut listed = Vec::new();
         let mut check = |replay: &Replay, ended| {
             let live = Presentation::live(Arc::new(replay.index().ok()?), ended).unwrap()?;
             let segments: Vec<_> = (0..).map_while(|number| live.main_segment(number)).collect();
@@ -101,7 +106,8 @@ fn an_mp4_that_starts_again_is_warned_of_once_and_only_if_its_format_changes() {
 #[test]
 fn a_recording_can_be_joined_after_any_packet() {
     for file in [&Writer::new().play(0, 3).bytes[..], TRANSPORT, FRAGMENTED] {
-        let (mut indexer, mut replay) = (Indexer::default(), Replay::default());
+        let mut indexer = Indexer::default();
+        let mut replay = Replay::default();
         for journal in file.chunks(188).map(|packet| indexer.push(packet)).filter(|entry| !entry.is_empty()) {
             replay.push(&journal).unwrap();
             let planned = Presentation::live(Arc::new(replay.index().unwrap()), false);

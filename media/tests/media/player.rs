@@ -38,7 +38,8 @@ pub(crate) fn body(resource: &Resource, file: &[u8]) -> Vec<u8> {
 
 /// Every resource that the master playlist leads to, by name.
 pub(crate) fn download(presentation: &Presentation, file: &[u8]) -> BTreeMap<String, Vec<u8>> {
-    let (mut wanted, mut found) = (vec![MASTER.to_owned()], BTreeMap::new());
+    let mut wanted = vec![MASTER.to_owned()];
+    let mut found = BTreeMap::new();
     while let Some(name) = wanted.pop() {
         let resource = presentation.resource(&name, "").unwrap();
         let body = body(&resource, file);

@@ -69,8 +69,8 @@ fn compare(
     let size = |packet: &Value| number(&packet["size"]).unwrap() as u64;
     if track.codec == Codec::Pcm && container != QuickTime {
         // Where the file marks no packets, each reader cuts its own.
-        let (found, expected): (u64, u64) =
-            (track.samples.iter().map(|s| u64::from(s.size)).sum(), packets.iter().map(|p| size(p)).sum());
+        let found: u64 = track.samples.iter().map(|s| u64::from(s.size)).sum();
+        let expected: u64 = packets.iter().map(|p| size(p)).sum();
         ensure!(found == expected, "{found} bytes, not {expected}");
         return Ok(());
     }

@@ -47,7 +47,8 @@ fn hls_and_remux_of_other_codecs_and_layouts_decode_as_the_files_do() {
 }
 
 fn check_output(title: &Title) -> Result<(), String> {
-    let (folder, original) = (tempfile::tempdir().unwrap(), decode(&title.path, false)?);
+    let folder = tempfile::tempdir().unwrap();
+    let original = decode(&title.path, false)?;
     let hls = check_hls(title, &original, folder.path()).map_err(|cause| format!("HLS: {cause}"));
     let remux = check_remux(title, &original, folder.path()).map_err(|cause| format!("remux: {cause}"));
     hls.and(remux)
@@ -133,10 +134,13 @@ fn check_bandwidth(files: &BTreeMap<String, Vec<u8>>) -> Result<(), String> {
 }
 
 fn check_remux(title: &Title, original: &[Vec<Decoded>], folder: &Path) -> Result<(), String> {
-    let (index, file, path) = (&title.index, fs::read(&title.path).unwrap(), folder.join("remuxed"));
+    let index = &title.index;
+    let file = fs::read(&title.path).unwrap();
+    let path = folder.join("remuxed");
     let start = (index.duration() * 6 / 10).max(index.duration().saturating_sub(Duration::from_secs(5)));
     let remux = Remux::new(index.clone(), start).map_err(|error| error.to_string())?;
-    let (mut reached, mut stream) = (remux.offset(), Vec::new());
+    let mut reached = remux.offset();
+    let mut stream = Vec::new();
     for recipe in remux {
         for part in &recipe.parts {
             if let Part::Stored(range) = part {
@@ -151,7 +155,9 @@ fn check_remux(title: &Title, original: &[Vec<Decoded>], folder: &Path) -> Resul
     fs::write(&path, stream).unwrap();
     let decoded = decode(&path, true)?;
     ensure!(decoded.len() == original.len(), "{} streams, not {}", decoded.len(), original.len());
-    let (expected, found, lead) = (&original[0], &decoded[0], index.lead().unwrap());
+    let expected = &original[0];
+    let found = &decoded[0];
+    let lead = index.lead().unwrap();
     let zero = original.iter().map(|frames| frames[0].time).fold(f64::MAX, f64::min);
     let wanted_time = zero + start.as_secs_f64();
     if lead.is_video() {

@@ -46,7 +46,8 @@ fn a_clock_that_jumps_gives_the_right_duration_and_a_discontinuity() {
 #[test]
 fn segments_are_the_files_own_packets_behind_its_tables() {
     let file = Writer::new().play(0, 8).bytes;
-    let (files, (tables, packets)) = (download(&present(&file), &file), file.split_at(2 * 188));
+    let files = download(&present(&file), &file);
+    let (tables, packets) = file.split_at(2 * 188);
     let bodies = (0..4).map(|number| files[&format!("main-{number}.ts")].strip_prefix(tables).unwrap());
     assert_eq!(bodies.collect::<Vec<_>>().concat(), packets);
 }

@@ -102,7 +102,8 @@ fn the_clusters_and_buffers_of_audition_are_those_of_table_17() {
         let disk = format!("{WREN_6},margin=11ms,rate={}bit", 16 * megabyte).parse().unwrap();
         for clusters in 1..=8 {
             let sets = SortingSets { disk, streams: 3, sets: 1, block: ByteSize(0), seeks: clusters };
-            let (sets, clusters) = (sets.at_rate(BitRate(192_000 * 8)).unwrap(), f64::from(clusters));
+            let sets = sets.at_rate(BitRate(192_000 * 8)).unwrap();
+            let clusters = f64::from(clusters);
             assert!((sets.block.0 as f64 / clusters - (fixed + shared / clusters)).abs() < 2.0);
             let to_printed = sets.shared_memory().0 as f64 / (160_824.0 * clusters + 36_996.0);
             assert!((0.975..1.0).contains(&to_printed), "{to_printed}");

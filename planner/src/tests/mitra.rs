@@ -38,7 +38,8 @@ fn memory_and_the_worst_start_are_those_of_equations_6_and_7() {
 
 #[test]
 fn sorting_sets_take_less_memory_and_start_sooner_with_the_same_blocks() {
-    let (one, mut four) = (on_st12550n(1, 128), on_st12550n(1, 128));
+    let one = on_st12550n(1, 128);
+    let mut four = on_st12550n(1, 128);
     (four.node.resources.cycle, four.arrangement.sets) = ("250ms".parse().unwrap(), 4);
     let [one, four] = [one, four].map(|plan| plan.capacity().unwrap());
     assert_eq!(one.block_size, four.block_size);
@@ -51,7 +52,8 @@ fn on_full_disks_zones_carry_more_than_the_innermost_rate_and_less_than_the_oute
     let plan = Plan { copies: Some(Copies::One), ..on_st12550n(4, 512) };
     let outermost = plan.capacity().unwrap().streams;
     let outcomes = plan.compare(Choice::Zones).unwrap();
-    let (innermost, zoned) = (outcomes[0].capacity.streams, &outcomes[3..]);
+    let innermost = outcomes[0].capacity.streams;
+    let zoned = &outcomes[3..];
     for Variant { name, capacity, .. } in zoned {
         assert!(innermost < capacity.streams && capacity.streams < outermost, "{name}: {}", capacity.streams);
     }

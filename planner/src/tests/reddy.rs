@@ -30,16 +30,20 @@ fn cscan_and_scan_edf_carry_more_than_edf_and_scan_edf_answers_others_sooner() {
 /// A cycle is one of his slots, in which a link carries one block, and three sorting sets make a frame.
 #[test]
 fn the_titles_of_figure_10_start_in_slots_0_1_1_and_2() {
-    let (block, rate) = (ByteSize::kib(300), BitRate(100 * 8192));
+    let block = ByteSize::kib(300);
+    let rate = BitRate(100 * 8192);
     let mut plan = on_st12550n(8, 100);
     plan.node.resources.link = Some(BitRate(rate.0 * 4));
     let mut cluster = PlannedCluster::new(&plan);
     let first_slot = plan.node.resources.cycle.cycle_at(cluster.now) + 1;
-    let (e, c, b) = ([2, 1, 0, 3], [2, 0, 3, 1], [1, 3, 0, 2]);
+    let e = [2, 1, 0, 3];
+    let c = [2, 0, 3, 1];
+    let b = [1, 3, 0, 2];
     let mut starts = Vec::new();
     for (receiver, order) in (0..).zip([e, c, b, e]) {
         let layout = Layout::single(order.map(|node| ServerId::new(node + 1, 1)).to_vec()).unwrap();
-        let (size, block_size) = (ByteSize(12 * block.0), block.try_into().unwrap());
+        let size = ByteSize(12 * block.0);
+        let block_size = block.try_into().unwrap();
         let object = StripedObject { id: ObjectId(1), size, block_size, layout, missing: Vec::new() };
         let timetable = Timetable::constant(rate, size, block_size).unwrap();
         let request = StreamRequest {

@@ -143,7 +143,8 @@ impl VideoIndex {
 
     /// The last key frame that is shown at or before `time`, or else the first one.
     pub fn key_frame_at(&self, time: Duration) -> Option<KeyFrame> {
-        let (track, time) = (self.lead()?, TitleTime::from(time));
+        let track = self.lead()?;
+        let time = TitleTime::from(time);
         let decoded = track.samples.partition_point(|sample| track.time(sample.decode) <= time);
         let number = track.samples[..decoded]
             .iter()

@@ -87,7 +87,8 @@ impl VideoIndex {
             allowed = allowed.checked_sub(count).filter(|_| count <= input.len() / 2).ok_or_else(damaged)?;
             track.samples.reserve_exact(count);
             for _ in 0..count {
-                let (flags, size) = (byte(input)?, take(input)? as u32);
+                let flags = byte(input)?;
+                let size = take(input)? as u32;
                 let mut surprises = [0; FIELDS];
                 for (field, value) in surprises.iter_mut().enumerate() {
                     if flags & (1 << field) != 0 {

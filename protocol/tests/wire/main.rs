@@ -41,7 +41,8 @@ impl Listing {
         let roles = [Role::Viewer, Role::Writer, Role::Admin, Role::Node];
         let least = roles.into_iter().find(|role| M::SENDERS.contains(*role)).unwrap();
         let reply: Result<M::Reply> = Ok(reply);
-        let (request, reply) = (self.sample(&request), self.sample(&reply));
+        let request = self.sample(&request);
+        let reply = self.sample(&reply);
         self.lines.push(format!("{} {} {least} {request} {reply}", M::TAG, M::NAME));
     }
 
@@ -80,7 +81,8 @@ fn every_message_and_variant_keeps_its_bytes() {
     let now = Path::new(env!("CARGO_TARGET_TMPDIR")).join("golden.txt");
     fs::write(&now, listing.lines.join("\n") + "\n").unwrap();
 
-    let (made, pinned) = (listing.lines.iter().map(String::as_str).collect(), GOLDEN.lines().collect());
+    let made = listing.lines.iter().map(String::as_str).collect();
+    let pinned = GOLDEN.lines().collect();
     let differing: Vec<_> = BTreeSet::<&str>::symmetric_difference(&made, &pinned).collect();
     assert!(differing.is_empty(), "{} differs from golden.txt in {differing:#?}", now.display());
 }

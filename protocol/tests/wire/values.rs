@@ -50,7 +50,8 @@ pub(crate) fn data() -> StripedObject {
 }
 
 pub(crate) fn index() -> StripedObject {
-    let (id, layout) = (ObjectId(8), Layout::single(vec![SERVER]).unwrap());
+    let id = ObjectId(8);
+    let layout = Layout::single(vec![SERVER]).unwrap();
     StripedObject { id, size: ByteSize(900), block_size: block_size(), layout, missing: Vec::new() }
 }
 
@@ -86,7 +87,8 @@ pub(crate) fn node() -> NodeInfo {
 }
 
 pub(crate) fn map() -> ClusterMap {
-    let (draining, revoked) = ([SERVER].into(), [77].into());
+    let draining = [SERVER].into();
+    let revoked = [77].into();
     ClusterMap { cycle: cycle(), nodes: vec![node()], leader: Some(NODE), draining, revoked }
 }
 
@@ -125,7 +127,8 @@ pub(crate) fn list(listing: &mut Listing) {
 }
 
 fn errors() -> impl Iterator<Item = Error> {
-    let (text, retry_after) = (|| "why".to_owned(), Some(Duration::from_secs(5)));
+    let text = || "why".to_owned();
+    let retry_after = Some(Duration::from_secs(5));
     [
         Error::NotFound(path()),
         Error::AlreadyExists(path()),

@@ -139,7 +139,8 @@ mod tests {
 
     /// A probe, sent at `sent`, of a clock that is `ahead` of the local one. All are in milliseconds.
     fn observe(estimator: &mut Estimator, sent: u64, (out, back): (u64, u64), ahead: u64) -> Correction {
-        let (reading, received) = (ClusterTime(0) + ms(sent + out + ahead), ms(sent + out + back));
+        let reading = ClusterTime(0) + ms(sent + out + ahead);
+        let received = ms(sent + out + back);
         estimator.observe(Probe { sent: ms(sent), reading, received }, received)
     }
 

@@ -55,7 +55,8 @@ pub(crate) fn follow(runtime: &Runtime) {
     if matches!(runtime.peer(), Peer::Node(_)) && others(runtime).is_empty() {
         runtime.clock().found();
     }
-    let (network, runtime) = (runtime.network(), runtime.clone());
+    let network = runtime.network();
+    let runtime = runtime.clone();
     network.spawn_with(|| async move {
         let began = Instant::now();
         while !runtime.clock().is_synchronised() {

@@ -151,7 +151,8 @@ mod tests {
                 .verify_client_cert(&certificate, &[], UnixTime::since_unix_epoch(time))
                 .is_ok()
         };
-        let (now, year) = (SystemTime::UNIX_EPOCH.elapsed().unwrap(), Duration::from_secs(365 * 24 * 3600));
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap();
+        let year = Duration::from_secs(365 * 24 * 3600);
         assert_eq!([Duration::ZERO, now + year * 9, now + year * 11].map(holds), [true, true, false]);
     }
 }

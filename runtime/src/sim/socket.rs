@@ -29,7 +29,8 @@ impl Socket {
         let id = state.next_serial();
         let ports = if wanted.port() == 0 { EPHEMERAL_PORTS } else { wanted.port()..=wanted.port() };
         // As on a real machine, a client that starts again is unlikely to get the port that it had.
-        let (count, first) = (ports.len(), id as usize % ports.len());
+        let count = ports.len();
+        let first = id as usize % ports.len();
         let address = (ports.cycle().skip(first).take(count))
             .map(|port| SocketAddr::new(wanted.ip(), port))
             .find(|address| !state.inboxes.contains_key(address))

@@ -125,7 +125,8 @@ impl Handler<Call<Act>> for Responder {
     type Result = ResponseFuture<Result<(Peer, Role)>>;
 
     fn handle(&mut self, call: Call<Act>, context: &mut Context<Self>) -> Self::Result {
-        let (log, sender) = (self.0.clone(), (call.from.peer, call.from.role));
+        let log = self.0.clone();
+        let sender = (call.from.peer, call.from.role);
         let work = |time| async move {
             log.note("began");
             sleep(time).await;

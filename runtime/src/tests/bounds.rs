@@ -31,7 +31,8 @@ fn a_full_actor_refuses_more_until_it_has_answered() {
     sim::run(1, async |world| {
         let mut cluster = Cluster::new(&world, 2);
         cluster.capacity = 10;
-        let (one, two) = (cluster.node(1).await, cluster.node(2).await);
+        let one = cluster.node(1).await;
+        let two = cluster.node(2).await;
         for sender in [&one, &two, &one] {
             assert_eq!(park(sender, &one, 25).await.await.unwrap(), 10);
         }
@@ -59,7 +60,8 @@ fn giving_up_frees_no_capacity_while_the_work_goes_on() {
     sim::run(1, async |world| {
         let mut cluster = Cluster::new(&world, 1);
         cluster.capacity = 10;
-        let (node, client) = (cluster.node(1).await, cluster.client(9).await);
+        let node = cluster.node(1).await;
+        let client = cluster.client(9).await;
         for _ in 0..20 {
             assert!(client.to(&node).within(ms(50)).send(Act::Insist(secs(5))).await.is_err());
         }
@@ -88,7 +90,8 @@ fn giving_up_frees_no_capacity_while_the_mailbox_is_stuck() {
 /// Keeps 200 requests in flight, and counts the replies.
 fn flood(from: &Member, to: &Member, replies: &Rc<Cell<u32>>) {
     for _ in 0..200 {
-        let (address, replies) = (from.to(to), Rc::clone(replies));
+        let address = from.to(to);
+        let replies = Rc::clone(replies);
         from.machine.spawn(async move || {
             while address.send(Act::Now).await.is_ok() {
                 replies.set(replies.get() + 1);
@@ -101,7 +104,9 @@ fn flood(from: &Member, to: &Member, replies: &Rc<Cell<u32>>) {
 fn flood_rate(clients: u8, certificates: usize) -> u32 {
     sim::run(1, async |world| {
         let cluster = Cluster::new(&world, 2);
-        let (one, two, honest) = (cluster.node(1).await, cluster.node(2).await, cluster.client(9).await);
+        let one = cluster.node(1).await;
+        let two = cluster.node(2).await;
+        let honest = cluster.client(9).await;
         let issue = |_| cluster.authority.issue_client("flood", Role::Viewer).unwrap();
         let certificates: Vec<_> = (0..certificates).map(issue).collect();
         let replies = Rc::default();
@@ -132,7 +137,8 @@ fn a_flood_is_held_to_its_pace_and_delays_nobody_else() {
 fn thousands_of_pushes_to_one_client_are_open_at_once() {
     sim::run(1, async |world| {
         let cluster = Cluster::new(&world, 1);
-        let (node, client) = (cluster.node(1).await, cluster.client(9).await);
+        let node = cluster.node(1).await;
+        let client = cluster.client(9).await;
         sleep(ms(100)).await;
         let (replies, time) =
             timed(join_all((0..4000).map(|_| node.to(&client).send(Act::Work(secs(1)))))).await;
@@ -145,7 +151,8 @@ fn thousands_of_pushes_to_one_client_are_open_at_once() {
 fn a_client_has_no_more_than_its_streams_open() {
     sim::run(1, async |world| {
         let cluster = Cluster::new(&world, 1);
-        let (node, client) = (cluster.node(1).await, cluster.client(9).await);
+        let node = cluster.node(1).await;
+        let client = cluster.client(9).await;
         let taken = park(&client, &node, 1500).await;
         sleep(secs(1)).await;
         assert!((1000..=1024).contains(&node.log.count("began")));

@@ -15,7 +15,8 @@ fn nodes_that_dial_each_other_at_once_lose_nothing_and_keep_one_connection() {
         sim::run(seed, async |world| {
             world.set_jitter(ms(seed));
             let cluster = Cluster::new(&world, 2);
-            let (one, two) = (cluster.node(1).await, cluster.node(2).await);
+            let one = cluster.node(1).await;
+            let two = cluster.node(2).await;
             let (there, back) =
                 join(one.to(&two).send(Act::Work(secs(4))), two.to(&one).send(Act::Work(secs(4)))).await;
             assert!(there.is_ok() && back.is_ok(), "{there:?} {back:?}");
@@ -32,7 +33,9 @@ fn nodes_that_dial_each_other_at_once_lose_nothing_and_keep_one_connection() {
 fn a_restarted_node_is_reached_again_within_milliseconds() {
     sim::run(1, async |world| {
         let cluster = Cluster::new(&world, 2);
-        let (one, two, client) = (cluster.node(1).await, cluster.node(2).await, cluster.client(9).await);
+        let one = cluster.node(1).await;
+        let two = cluster.node(2).await;
+        let client = cluster.client(9).await;
         sleep(secs(5)).await;
         two.machine.kill();
         let two = cluster.node(2).await;
@@ -56,7 +59,8 @@ fn a_restarted_node_is_reached_again_within_milliseconds() {
 fn sends_to_a_dead_node_fail_fast_and_work_soon_after_it_returns() {
     sim::run(1, async |world| {
         let cluster = Cluster::new(&world, 1);
-        let (node, client) = (cluster.node(1).await, cluster.client(9).await);
+        let node = cluster.node(1).await;
+        let client = cluster.client(9).await;
         client.to(&node).send(Act::Now).await.unwrap();
         node.machine.kill();
         sleep(secs(6)).await;
@@ -104,7 +108,8 @@ fn a_node_that_has_moved_is_found_at_the_address_learnt() {
 fn peers_know_at_once_of_a_shutdown() {
     sim::run(1, async |world| {
         let cluster = Cluster::new(&world, 1);
-        let (node, client) = (cluster.node(1).await, cluster.client(9).await);
+        let node = cluster.node(1).await;
+        let client = cluster.client(9).await;
         let waiting = actix_rt::spawn(client.to(&node).send(Act::Work(secs(3))));
         sleep(ms(100)).await;
         let ((reply, time), ()) = join(timed(waiting), node.runtime.shutdown()).await;
@@ -123,7 +128,8 @@ fn a_partition_heals_whatever_its_length() {
     for length in [1, 3, 4, 5, 20].map(secs) {
         sim::run(1, async |world| {
             let cluster = Cluster::new(&world, 2);
-            let (one, two) = (cluster.node(1).await, cluster.node(2).await);
+            let one = cluster.node(1).await;
+            let two = cluster.node(2).await;
             sleep(secs(3)).await;
             world.isolate(&one.machine);
             assert!(one.to(&two).within(ms(500)).send(Act::Now).await.unwrap_err().is_transport());
@@ -140,7 +146,8 @@ fn a_partition_heals_whatever_its_length() {
 fn every_message_is_handled_once_despite_loss() {
     sim::run(1, async |world| {
         let cluster = Cluster::new(&world, 1);
-        let (node, client) = (cluster.node(1).await, cluster.client(9).await);
+        let node = cluster.node(1).await;
+        let client = cluster.client(9).await;
         world.set_loss(0.1);
         let messages: Vec<_> = (0..500).map(|number| echo(&number.to_string().repeat(100))).collect();
         let replies = join_all(messages.iter().map(|message| client.to(&node).send(message.clone()))).await;
@@ -154,7 +161,8 @@ fn a_revoked_certificate_is_closed_and_stays_out() {
     sim::run(1, async |world| {
         let cluster = Cluster::new(&world, 1);
         let credentials = cluster.authority.issue_client("lost", cadmus_protocol::Role::Admin).unwrap();
-        let (node, other) = (cluster.node(1).await, cluster.client(8).await);
+        let node = cluster.node(1).await;
+        let other = cluster.client(8).await;
         let client = cluster.start(9, credentials.clone()).await;
         let waiting = actix_rt::spawn(client.to(&node).send(Act::Work(secs(3))));
         sleep(ms(100)).await;
@@ -170,7 +178,9 @@ fn a_revoked_certificate_is_closed_and_stays_out() {
 fn an_idle_connection_stays_open_on_a_few_hundred_bytes_a_second() {
     sim::run(1, async |world| {
         let cluster = Cluster::new(&world, 2);
-        let (_one, two, client) = (cluster.node(1).await, cluster.node(2).await, cluster.client(9).await);
+        let _one = cluster.node(1).await;
+        let two = cluster.node(2).await;
+        let client = cluster.client(9).await;
         sleep(secs(5)).await;
         let before = client.machine.sent().0;
         sleep(secs(100)).await;

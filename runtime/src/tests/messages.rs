@@ -87,7 +87,9 @@ fn a_local_message_is_moved_and_not_encoded() {
 fn a_message_past_the_limits_fails_at_the_sender_and_spares_the_connection() {
     sim::run(1, async |world| {
         let cluster = Cluster::new(&world, 2);
-        let (one, two, client) = (cluster.node(1).await, cluster.node(2).await, cluster.client(9).await);
+        let one = cluster.node(1).await;
+        let two = cluster.node(2).await;
+        let client = cluster.client(9).await;
         let other = actix_rt::spawn(client.to(&one).send(Act::Work(secs(1))));
         let long = echo(&"x".repeat(1 << 20));
         assert!(matches!(client.to(&one).send(long.clone()).await, Err(Error::Invalid(_))));
@@ -131,7 +133,8 @@ fn an_id_is_taken_until_its_registration_is_dropped() {
 fn urgent_traffic_overtakes_queued_bulk() {
     sim::run(1, async |world| {
         let cluster = Cluster::new(&world, 2);
-        let (one, two) = (cluster.node(1).await, cluster.node(2).await);
+        let one = cluster.node(1).await;
+        let two = cluster.node(2).await;
         // Ranks hold within a connection, and two nodes that start together have two for a moment.
         sleep(ms(100)).await;
         one.machine.set_link(BitRate(100_000_000));
@@ -181,7 +184,8 @@ fn the_receiving_node_logs_in_a_span_that_names_the_stream() {
     tracing::subscriber::with_default(logger.with_writer(Arc::new(writer)).finish(), || {
         sim::run(1, async |world| {
             let cluster = Cluster::new(&world, 2);
-            let (one, two) = (cluster.node(1).await, cluster.node(2).await);
+            let one = cluster.node(1).await;
+            let two = cluster.node(2).await;
             two.to(&one).send(push(Traffic::RealTime, 1)).await.unwrap();
             tracing::error!(target: "cadmus_runtime::route", "the end");
         });

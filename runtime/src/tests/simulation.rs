@@ -12,7 +12,9 @@ fn stormy_run(seed: u64) -> u64 {
         world.set_loss(0.03);
         world.set_jitter(ms(3));
         let cluster = Cluster::new(&world, 3);
-        let (one, two, three) = (cluster.node(1).await, cluster.node(2).await, cluster.node(3).await);
+        let one = cluster.node(1).await;
+        let two = cluster.node(2).await;
+        let three = cluster.node(3).await;
         let client = cluster.client(9).await;
         two.machine.set_link(BitRate(50_000_000));
         let pairs = [(&one, &two), (&two, &one), (&three, &two), (&client, &one), (&client, &three)];
@@ -43,7 +45,8 @@ fn a_link_carries_its_rate_and_no_more() {
     for limit_sender in [true, false] {
         sim::run(1, async |world| {
             let cluster = Cluster::new(&world, 2);
-            let (one, two) = (cluster.node(1).await, cluster.node(2).await);
+            let one = cluster.node(1).await;
+            let two = cluster.node(2).await;
             if limit_sender { &one } else { &two }.machine.set_link(BitRate(100_000_000));
             let sends = (0..25).map(|_| one.to(&two).send(push(Traffic::Bulk, 1_000_000)));
             let (replies, time) = timed(join_all(sends)).await;
@@ -58,7 +61,8 @@ fn blocks_cross_a_network_with_small_frames() {
     sim::run(1, async |world| {
         world.set_mtu(1280);
         let cluster = Cluster::new(&world, 2);
-        let (one, two) = (cluster.node(1).await, cluster.node(2).await);
+        let one = cluster.node(1).await;
+        let two = cluster.node(2).await;
         assert_eq!(one.to(&two).send(push(Traffic::Bulk, 2 << 20)).await, Ok(2 << 20));
     });
 }
@@ -67,7 +71,8 @@ fn blocks_cross_a_network_with_small_frames() {
 fn a_frozen_machine_does_nothing_until_it_thaws() {
     sim::run(1, async |world| {
         let cluster = Cluster::new(&world, 2);
-        let (one, two) = (cluster.node(1).await, cluster.node(2).await);
+        let one = cluster.node(1).await;
+        let two = cluster.node(2).await;
         one.to(&two).send(Act::Now).await.unwrap();
         two.machine.freeze();
         let reply = actix_rt::spawn(one.to(&two).send(echo("late")));
@@ -82,7 +87,8 @@ fn a_frozen_machine_does_nothing_until_it_thaws() {
 fn a_killed_machine_says_no_goodbye_and_finishes_no_work() {
     sim::run(1, async |world| {
         let cluster = Cluster::new(&world, 2);
-        let (one, two) = (cluster.node(1).await, cluster.node(2).await);
+        let one = cluster.node(1).await;
+        let two = cluster.node(2).await;
         let reply = actix_rt::spawn(one.to(&two).within(secs(30)).send(Act::Insist(secs(1))));
         sleep(ms(500)).await;
         let sent = two.machine.sent();

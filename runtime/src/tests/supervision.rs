@@ -13,7 +13,8 @@ use crate::{Place, Workers, sim};
 fn an_actor_that_panics_or_stops_is_made_anew_and_keeps_its_mail() {
     sim::run(1, async |world| {
         let cluster = Cluster::new(&world, 1);
-        let (node, client) = (cluster.node(1).await, cluster.client(9).await);
+        let node = cluster.node(1).await;
+        let client = cluster.client(9).await;
         let address = client.to(&node);
         address.send(Act::Block(ms(100))).await.unwrap();
         let (panicked, stopped, queued) =
@@ -46,8 +47,10 @@ fn restarts_slow_down_while_an_actor_keeps_failing() {
 fn a_panic_while_making_an_actor_or_in_its_timer_is_survived() {
     sim::run(1, async |world| {
         let node = Cluster::new(&world, 1).node(1).await;
-        let (log, (addresses, seen)) = (Log::default(), mpsc::channel());
-        let (shared, mut lives) = (log.clone(), 0);
+        let log = Log::default();
+        let (addresses, seen) = mpsc::channel();
+        let shared = log.clone();
+        let mut lives = 0;
         let actor =
             node.runtime.supervise(Place::Data, move |context: &mut <Responder as Actor>::Context| {
                 lives += 1;

@@ -27,7 +27,8 @@ async fn assert_steady(members: &[&Member], time: Duration) {
         let before: Vec<_> = members.iter().map(|member| now(member)).collect();
         sleep(ms(100)).await;
         for (member, before) in members.iter().zip(before) {
-            let (passed, gap) = (now(member).since(before), apart(member, members[0]));
+            let passed = now(member).since(before);
+            let gap = apart(member, members[0]);
             assert!((ms(98)..ms(102)).contains(&passed), "{:?} passed {passed:?}", member.runtime);
             assert!(gap < ms(3), "{:?} is {gap:?} off", member.runtime);
         }
@@ -51,7 +52,8 @@ fn the_lowest_node_in_reach_founds_the_time_and_a_client_never_does() {
         let client = cluster.client(9).await;
         sleep(secs(10)).await;
         assert!(!client.runtime.clock().is_synchronised());
-        let (three, two) = (cluster.node(3).await, cluster.node(2).await);
+        let three = cluster.node(3).await;
+        let two = cluster.node(2).await;
         let ((), time) = timed(three.runtime.clock().synchronised()).await;
         assert!((secs(1)..secs(2)).contains(&time), "took {time:?}");
         assert_eq!(now(&three).0 / 1_000_000_000, two.runtime.wall_time().0);
@@ -66,7 +68,8 @@ fn the_first_reading_is_right_even_over_a_long_link() {
         world.set_delay(ms(40));
         let cluster = Cluster::new(&world, 1);
         cluster.machine(9).set_clock(HOUR, 0.0);
-        let (node, client) = (cluster.node(1).await, cluster.client(9).await);
+        let node = cluster.node(1).await;
+        let client = cluster.client(9).await;
         client.runtime.clock().synchronised().await;
         assert!(apart(&node, &client) <= ms(1), "{:?} off", apart(&node, &client));
     });
@@ -101,7 +104,9 @@ fn a_reference_that_dies_and_returns_with_a_wrong_clock_causes_no_jump() {
         let cluster = Cluster::new(&world, 3);
         cluster.machine(3).set_clock(0, 200.0);
         cluster.machine(9).set_clock(0, -200.0);
-        let (one, two, three) = (cluster.node(1).await, cluster.node(2).await, cluster.node(3).await);
+        let one = cluster.node(1).await;
+        let two = cluster.node(2).await;
+        let three = cluster.node(3).await;
         let client = cluster.client(9).await;
         sleep(secs(2)).await;
         one.machine.kill();
@@ -122,7 +127,8 @@ fn times_founded_apart_are_stepped_together_and_sleepers_wake() {
         let cluster = Cluster::new(&world, 2);
         cluster.machine(2).set_clock(-HOUR, 0.0);
         world.isolate(&cluster.machine(1));
-        let (one, two) = (cluster.node(1).await, cluster.node(2).await);
+        let one = cluster.node(1).await;
+        let two = cluster.node(2).await;
         sleep(secs(5)).await;
         assert!(two.runtime.clock().is_synchronised() && apart(&one, &two) == secs(3600));
         world.heal();
@@ -183,7 +189,8 @@ fn after_a_stall_the_ticks_go_on_from_the_present_cycle() {
     sim::run(1, async |world| {
         let node = Cluster::new(&world, 1).node(1).await;
         let length = CycleLength::default();
-        let (zero, heard) = (length.cycle_at(now(&node)), listen(&node, length));
+        let zero = length.cycle_at(now(&node));
+        let heard = listen(&node, length);
         sleep(ms(2500)).await;
         node.machine.freeze();
         sleep(secs(5)).await;
@@ -198,7 +205,9 @@ fn after_a_stall_the_ticks_go_on_from_the_present_cycle() {
 fn a_reference_that_restarts_cut_off_with_a_wrong_clock_gives_way_when_it_is_back() {
     sim::run(1, async |world| {
         let cluster = Cluster::new(&world, 3);
-        let (one, two, three) = (cluster.node(1).await, cluster.node(2).await, cluster.node(3).await);
+        let one = cluster.node(1).await;
+        let two = cluster.node(2).await;
+        let three = cluster.node(3).await;
         let client = cluster.client(9).await;
         sleep(secs(2)).await;
         one.machine.kill();

@@ -82,7 +82,8 @@ impl Transport {
                 incoming.refuse();
                 continue;
             };
-            let (transport, pace) = (Arc::clone(&self), pace.clone());
+            let transport = Arc::clone(&self);
+            let pace = pace.clone();
             self.network.spawn(async move {
                 if !is_node {
                     pace.turn().await;

@@ -133,7 +133,8 @@ impl Lengths {
     }
 
     pub(super) async fn read(input: &mut (impl AsyncRead + Unpin), sender: Role) -> Result<Self, ReadError> {
-        let (encoded, payload) = (input.read_u32_le().await?, input.read_u32_le().await?);
+        let encoded = input.read_u32_le().await?;
+        let payload = input.read_u32_le().await?;
         Self::new(encoded as usize, payload as usize, sender)
             .map_err(|reason| ReadError::Malformed(Error::Malformed(reason)))
     }

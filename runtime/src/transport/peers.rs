@@ -64,8 +64,13 @@ pub(super) struct Adopted {
 
 impl Peers {
     pub(super) fn new(own: Peer) -> Self {
-        let (nodes, current, certificates, revoked) = Default::default();
-        Self { own, nodes, current, certificates, revoked }
+        Self {
+            own,
+            nodes: Default::default(),
+            current: Default::default(),
+            certificates: Default::default(),
+            revoked: Default::default(),
+        }
     }
 
     pub(super) fn learn(&mut self, node: NodeId, address: SocketAddr) {

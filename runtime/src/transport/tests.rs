@@ -262,7 +262,8 @@ fn claimed_lengths_reserve_bounded_memory_and_leave_room_for_others() {
 fn a_request_that_never_ends_is_dropped_after_thirty_seconds() {
     sim::run(1, async |world| {
         let cluster = Cluster::new(&world, 1);
-        let (node, client) = (cluster.node(1).await, cluster.client(9).await);
+        let node = cluster.node(1).await;
+        let client = cluster.client(9).await;
         let link = client.runtime.transport().link(node.runtime.peer()).await.unwrap();
         let (mut output, mut input) = link.connection.open_bi().await.unwrap();
         output.write_all(&request(90, 3, 0, b"\x02")).await.unwrap();

@@ -125,7 +125,8 @@ fn length(text: &str) -> anyhow::Result<TimeSpan> {
 }
 
 pub(super) fn run(args: &Args, format: Format) -> anyhow::Result<()> {
-    let (plan, svg) = (args.plan()?, args.svg.as_deref());
+    let plan = args.plan()?;
+    let svg = args.svg.as_deref();
     let choice = match args.compare {
         None => return summary::print(&plan, svg, format),
         Some(Compared::Orders) => Choice::Order,

@@ -29,7 +29,8 @@ impl Chart {
         const LENGTH: f64 = 330.0;
         let scale = LENGTH / bars.iter().map(|bar| bar.parts.iter().sum()).fold(full.max(1e-9), f64::max);
         let draw = |(row, bar): (usize, &Bar)| {
-            let (y, [first, second]) = (TOP + row as f64 * ROW, bar.parts.map(|part| part * scale));
+            let y = TOP + row as f64 * ROW;
+            let [first, second] = bar.parts.map(|part| part * scale);
             let part = |x: f64, width: f64, colour| {
                 format!("<rect x='{x:.1}' y='{y}' width='{width:.1}' height='18' fill='{colour}'/>\n")
             };
@@ -76,7 +77,8 @@ impl Chart {
     }
 
     fn framed(heading: &str, height: f64, body: &str) -> Self {
-        let (height, heading) = (TOP + height + MARGIN, text(MARGIN, 28.0, "start", heading));
+        let height = TOP + height + MARGIN;
+        let heading = text(MARGIN, 28.0, "start", heading);
         Self(format!(
             "<svg xmlns='http://www.w3.org/2000/svg' width='{WIDTH}' height='{height}' viewBox='0 0 {WIDTH} {height}' \
              font-family='sans-serif' font-size='13'>\n<rect width='100%' height='100%' fill='white'/>\n\

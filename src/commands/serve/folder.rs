@@ -98,7 +98,8 @@ impl ClusterFolder {
     /// Writes the config files. A start that failed, say on a wrong disk, thus leaves the earlier ones.
     pub(super) fn save(&self) -> Result<()> {
         for (name, text) in &self.unsaved {
-            let (path, draft) = (self.dir.join(name), self.dir.join(format!("{name}.new")));
+            let path = self.dir.join(name);
+            let draft = self.dir.join(format!("{name}.new"));
             let written = fs::write(&draft, text).and_then(|()| fs::File::open(&draft)?.sync_all());
             written
                 .and_then(|()| fs::rename(&draft, &path))

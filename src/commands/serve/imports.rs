@@ -84,7 +84,8 @@ pub(super) async fn run(client: &Client, imports: &Imports, announce: impl Fn(&O
 }
 
 async fn offer_sample(client: &Client) -> cadmus::Result<Option<Entry>> {
-    let (path, stored) = (SAMPLE.parse()?, client.list(&ObjectPath::root()).await?);
+    let path = SAMPLE.parse()?;
+    let stored = client.list(&ObjectPath::root()).await?;
     if !stored.is_empty() {
         return Ok(stored.into_iter().find(|entry| entry.path == path));
     }

@@ -18,7 +18,8 @@ pub struct Request {
 impl Request {
     /// A request to `port` on loopback.
     pub fn new(port: u16, method: &str, target: &str) -> Self {
-        let (method, target) = (method.to_owned(), target.to_owned());
+        let method = method.to_owned();
+        let target = target.to_owned();
         let request = Self { port, method, target, headers: Vec::new(), body: Vec::new() };
         request.header("Host", &format!("127.0.0.1:{port}")).header("Connection", "close")
     }

@@ -119,7 +119,8 @@ impl Namespace {
 
     /// Runs a command line, split at spaces, which must succeed.
     fn run(&self, line: &str) {
-        let (_visit, mut words) = (self.enter(), line.split_whitespace());
+        let _visit = self.enter();
+        let mut words = line.split_whitespace();
         let mut command = Command::new(words.next().unwrap());
         command.args(words);
         Process::spawn(command).finish().ok();

@@ -21,7 +21,8 @@ pub struct Process {
 impl Process {
     /// Starts any command, with a pipe for its standard input.
     pub fn spawn(mut command: Command) -> Self {
-        let (stdout, stderr) = (NamedTempFile::new().unwrap(), NamedTempFile::new().unwrap());
+        let stdout = NamedTempFile::new().unwrap();
+        let stderr = NamedTempFile::new().unwrap();
         let words = [command.get_program()].into_iter().chain(command.get_args());
         let title = Vec::from_iter(words.map(|word| word.to_string_lossy())).join(" ");
         command.stdin(Stdio::piped()).stdout(stdout.reopen().unwrap()).stderr(stderr.reopen().unwrap());
@@ -78,7 +79,8 @@ impl Process {
     #[track_caller]
     fn wait_until(&mut self, what: &str, holds: impl Fn(&Self) -> bool) {
         wait_for(what, || {
-            let (running, holds) = (self.is_running(), holds(self));
+            let running = self.is_running();
+            let holds = holds(self);
             assert!(running || holds, "{} ended before {what}", self.title);
             holds.then_some(())
         });

@@ -25,7 +25,8 @@ const GRAVES_IN_A_BATCH: usize = 128;
 const GRAVES_AT_ONCE: usize = 16;
 
 pub(super) async fn run(replica: Arc<Replica>) {
-    let (mut not_before, mut log) = (BTreeMap::new(), replica.raft.data_metrics());
+    let mut not_before = BTreeMap::new();
+    let mut log = replica.raft.data_metrics();
     loop {
         if not_before.is_empty() {
             // Only a change to the catalog digs a grave, and only a new leader inherits one.
@@ -38,7 +39,8 @@ pub(super) async fn run(replica: Arc<Replica>) {
 
 /// Visits each grave whose time has come, and returns when to visit each next.
 async fn go_round(replica: &Replica, not_before: BTreeMap<ObjectId, Instant>) -> BTreeMap<ObjectId, Instant> {
-    let (mut next_visits, mut after) = (BTreeMap::new(), None);
+    let mut next_visits = BTreeMap::new();
+    let mut after = None;
     while replica.leads() {
         let now = Instant::now();
         let mut due = Vec::new();

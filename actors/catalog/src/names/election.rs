@@ -98,7 +98,8 @@ impl Replica {
         others.remove(&self.node());
         let ask = |node| self.runtime.address(ActorRef::on(node)).send(Canvass);
         let mut asked: FuturesUnordered<_> = others.into_iter().map(ask).collect();
-        let (mut answers, mut deadline) = (Vec::new(), Instant::now() + CANVASS_TIME);
+        let mut answers = Vec::new();
+        let mut deadline = Instant::now() + CANVASS_TIME;
         loop {
             let verdict = judge(&self.standing(), &groups, &self.founders, &answers);
             match verdict {

@@ -33,7 +33,8 @@ impl Leases {
 
     /// Those of the open `drafts` whose lease has run out.
     fn lapsed(&mut self, drafts: impl Iterator<Item = (DraftId, Duration)>, now: Duration) -> Vec<DraftId> {
-        let (before, mut lapsed) = (std::mem::take(&mut self.0), Vec::new());
+        let before = std::mem::take(&mut self.0);
+        let mut lapsed = Vec::new();
         for (draft, lease) in drafts {
             let heard = before.get(&draft).copied().unwrap_or(now);
             self.0.insert(draft, heard);

@@ -113,7 +113,8 @@ impl Request for Heartbeat {
         if from.peer != Peer::Node(self.node.id) {
             return Err(Error::Invalid(format!("{} cannot report for {}", from.peer, self.node.id)));
         }
-        let (node, address) = (self.node.id, self.node.address);
+        let node = self.node.id;
+        let address = self.node.address;
         replica.hear(self)?;
         replica.runtime.learn(node, address);
         Ok(replica.map())

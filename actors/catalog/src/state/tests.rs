@@ -121,7 +121,8 @@ fn a_change_that_cannot_be_made_names_the_cause_and_changes_nothing() {
 fn a_repeated_request_has_no_second_effect() {
     let mut bench = Bench::new(1);
     let (draft, objects) = bench.draft(named("/a"));
-    let (rename, remove) = (bench.rename("/a", "/b"), bench.remove("/b", false));
+    let rename = bench.rename("/a", "/b");
+    let remove = bench.remove("/b", false);
     let commands = [publish(draft, title(&objects)), rename, remove];
     let apply_all = |state: &mut State| {
         commands
@@ -224,9 +225,11 @@ fn a_copy_made_before_a_write_or_a_lost_disk_is_not_accepted() {
 
 #[test]
 fn only_what_this_catalog_made_and_let_go_is_garbage() {
-    let (mut lost, mut bench) = (Bench::new(1), Bench::new(2));
+    let mut lost = Bench::new(1);
+    let mut bench = Bench::new(2);
     let foreign = lost.put("/a", plain_file);
-    let (live, (_, drafted)) = (bench.put("/a", plain_file), bench.draft(named("/b")));
+    let live = bench.put("/a", plain_file);
+    let (_, drafted) = bench.draft(named("/b"));
     let unused_index = ObjectId(live.data.id.0 + 1);
     let all = [foreign.data.id, live.data.id, drafted.data.id, drafted.index.id, unused_index];
     let strays = bench.0.strays(&all);
@@ -286,7 +289,8 @@ fn a_draft_past_16_384_is_refused() {
     let drafts = Vec::from_iter((0..16_384).map(|number| bench.draft(named(&format!("/{number}")))));
     let Draft { data, index } = drafts[0].1.clone();
     let placement = Placement { data: data.layout, index: index.layout, missing: Vec::new() };
-    let (draft, purpose) = (DraftId(bench.id()), named("/one more"));
+    let draft = DraftId(bench.id());
+    let purpose = named("/one more");
     let create = Command::Create { draft, purpose, block_size: BlockSize::PLAIN, placement };
     assert_eq!(bench.refusal(create), "16384 files are being written already");
 }

@@ -90,7 +90,8 @@ impl Tree {
 
     /// `top` and all that lies below it.
     pub(super) fn subtree(&self, top: FileId) -> Vec<FileId> {
-        let (mut found, mut next) = (vec![top], 0);
+        let mut found = vec![top];
+        let mut next = 0;
         while let Some(&id) = found.get(next) {
             found.extend(self.children(id, "").map(|(_, child)| child));
             next += 1;
@@ -199,7 +200,8 @@ impl Tree {
     ///
     /// Files are visited only in directories so near a limit that a single name could pass it.
     fn check_reach(&self, top: FileId, from: &ObjectPath, to: &ObjectPath) -> Result<()> {
-        let (depth, length) = (to.names().count(), to.as_str().len());
+        let depth = to.names().count();
+        let length = to.as_str().len();
         if depth <= from.names().count() && length <= from.as_str().len() {
             return Ok(());
         }

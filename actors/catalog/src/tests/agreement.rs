@@ -88,7 +88,8 @@ fn a_thawed_server_neither_unseats_the_leader_nor_gives_an_old_answer() {
 fn a_leader_that_hands_over_leaves_no_gap() {
     simulate(5, 3, 4, async |cluster| {
         let leader = cluster.leader();
-        let (catalog, start) = (cluster.node(leader).catalog, Instant::now());
+        let catalog = cluster.node(leader).catalog;
+        let start = Instant::now();
         cluster.machine(leader).run(async move || catalog.hand_over().await).await;
         cluster.mkdir(4, "/a").await.unwrap();
         // Followers wait a whole second before they look for another leader by themselves.

@@ -37,7 +37,8 @@ impl Cluster {
 #[test]
 fn a_title_is_erased_once_nobody_watches_it_and_its_index_last() {
     simulate(1, 3, 4, async |cluster| {
-        let (idle, watched) = (cluster.put("/films/idle").await, cluster.put("/films/watched").await);
+        let idle = cluster.put("/films/idle").await;
+        let watched = cluster.put("/films/watched").await;
         lock(&cluster.pieces).in_use.insert(watched.data.id);
         cluster.remove("/films").await;
         until("erasing", 1.0, || {
@@ -61,7 +62,8 @@ fn a_title_is_erased_once_nobody_watches_it_and_its_index_last() {
 #[test]
 fn a_draft_lives_for_as_long_as_it_is_kept() {
     simulate(2, 1, 2, async |cluster| {
-        let ((kept, objects), (left, lost)) = (cluster.draft("/kept").await, cluster.draft("/left").await);
+        let (kept, objects) = cluster.draft("/kept").await;
+        let (left, lost) = cluster.draft("/left").await;
         for round in 1..=4 {
             pass(9).await;
             cluster.send(2, KeepDraft { draft: kept }).await.unwrap();

@@ -33,7 +33,8 @@ fn address(node: u32) -> SocketAddr {
 
 /// The report of a node with one disk.
 pub(crate) fn report(node: u32) -> NodeInfo {
-    let (used, free) = (ByteSize(0), ByteSize::mib(1000));
+    let used = ByteSize(0);
+    let free = ByteSize::mib(1000);
     NodeInfo {
         id: NodeId(node),
         name: format!("node-{node}"),
@@ -87,7 +88,8 @@ impl Handler<Call<ErasePiece>> for Disk {
     type Result = Result<()>;
 
     fn handle(&mut self, call: Call<ErasePiece>, _: &mut Context<Self>) -> Result<()> {
-        let (mut pieces, object) = (lock(&self.1), call.message.object);
+        let mut pieces = lock(&self.1);
+        let object = call.message.object;
         if pieces.in_use.contains(&object) {
             return Err(Error::InUse(object));
         }
@@ -124,7 +126,8 @@ struct Cluster {
 /// Runs `scenario` on `size` nodes, the first `voters` of which are name servers, once all are ready.
 fn simulate<T>(seed: u64, voters: u32, size: u32, scenario: impl AsyncFnOnce(&Cluster) -> T) -> T {
     sim::run(seed, async |world| {
-        let (authority, dir) = (Authority::generate().unwrap(), TempDir::new().unwrap());
+        let authority = Authority::generate().unwrap();
+        let dir = TempDir::new().unwrap();
         let cluster = Cluster {
             world,
             authority,
@@ -205,7 +208,8 @@ impl Cluster {
         let dir = self.folder(node);
         let config =
             CatalogConfig { dir, voters: voters.clone(), cycle, names: report.services.names, files: true };
-        let (host, disk) = (self.machine(node).host(), Disk(node, self.pieces.clone()));
+        let host = self.machine(node).host();
+        let disk = Disk(node, self.pieces.clone());
         let start = async move || {
             let runtime = Runtime::start(runtime, host).await.unwrap();
             let disk = runtime.start_actor(Place::Cycle, |_| disk);

@@ -46,12 +46,13 @@ fn every_write_is_taken_and_read_back_while_one_name_server_at_a_time_fails() {
     let seeds = std::env::var("CADMUS_SEEDS").map_or(2, |seeds| seeds.parse().unwrap());
     for seed in 0..seeds {
         simulate(seed, 3, 4, async |cluster| {
-            let (world, is_over) = (&cluster.world, std::cell::Cell::new(false));
+            let world = &cluster.world;
+            let is_over = std::cell::Cell::new(false);
             world.set_loss(0.01);
             let faults = async {
                 for _ in 0..6 {
-                    let (fault, node) =
-                        (FAULTS[world.random() as usize % FAULTS.len()], 1 + world.random() as u32 % 3);
+                    let fault = FAULTS[world.random() as usize % FAULTS.len()];
+                    let node = 1 + world.random() as u32 % 3;
                     println!(
                         "seed {seed} at {:?}: {fault:?} of node {node}, led by {:?}",
                         world.elapsed(),

@@ -72,8 +72,17 @@ impl Spool {
             (*server, Port { counts: !object.missing.contains(server), ..Port::default() })
         };
         let ports = object.layout.servers().iter().map(port).collect();
-        let (blocks, tail) = Default::default();
-        Self { object, cycle, batch, keep, blocks, first: 0, tail, ports, committed: 0 }
+        Self {
+            object,
+            cycle,
+            batch,
+            keep,
+            blocks: Default::default(),
+            first: 0,
+            tail: Default::default(),
+            ports,
+            committed: 0,
+        }
     }
 
     pub(super) fn append(&mut self, bytes: &[u8]) {

@@ -29,7 +29,8 @@ impl Original {
         match self {
             Self::Memory(data) => Ok(data.slice(range.start as usize..range.end as usize)),
             Self::File(file, name) => {
-                let (file, mut bytes) = (file.clone(), vec![0; (range.end - range.start) as usize]);
+                let file = file.clone();
+                let mut bytes = vec![0; (range.end - range.start) as usize];
                 let read = workers.run(move || file.read_exact_at(&mut bytes, range.start).map(|()| bytes));
                 read.await?.map(Bytes::from).map_err(|error| unreadable(name, error))
             }

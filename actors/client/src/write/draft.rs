@@ -23,7 +23,8 @@ impl DraftLease {
     pub fn new(client: &Client) -> Self {
         let draft = DraftId(client.runtime().random());
         let (published, outcome) = oneshot::channel();
-        let (renewer, guard) = (client.clone(), client.shutdown_guard());
+        let renewer = client.clone();
+        let guard = client.shutdown_guard();
         client.runtime().spawn(Place::Data, move || async move {
             let published = tokio::select! {
                 biased;

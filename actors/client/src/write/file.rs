@@ -38,7 +38,8 @@ impl Client {
     /// Opens a plain file that exists for writing in place.
     pub async fn open_for_writing(&self, path: &ObjectPath) -> Result<FileWriter> {
         // Check the servers before opening: a file that is opened and then abandoned is marked torn and loses its ETag.
-        let (entry, map) = (self.stat(path).await?, self.refresh_map().await);
+        let entry = self.stat(path).await?;
+        let map = self.refresh_map().await;
         if let Some(StoredFile { data, media: None, .. }) = &entry.file
             && let Some(server) =
                 data.layout.servers().iter().find(|at| data.missing.contains(at) || !map.serves(**at))
@@ -47,7 +48,8 @@ impl Client {
         }
         let lease = DraftLease::new(self);
         let stored = self.ask_catalog(OpenForWriting { draft: lease.id, path: path.clone() }).await?;
-        let (client, size) = (self.clone(), stored.data.size);
+        let client = self.clone();
+        let size = stored.data.size;
         Ok(FileWriter { client, lease, path: path.clone(), stored, size, changed: BTreeMap::new() })
     }
 }
@@ -103,7 +105,8 @@ impl FileWriter {
         if self.changed.is_empty() {
             return Ok(());
         }
-        let (old_size, old_count) = (self.stored.data.size, self.stored.data.block_count());
+        let old_size = self.stored.data.size;
+        let old_count = self.stored.data.block_count();
         if self.size > old_size && old_count > 0 {
             // What was the last block grows with the file.
             self.block_to_change(BlockNo(old_count - 1), false).await?;

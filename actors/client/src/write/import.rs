@@ -135,7 +135,8 @@ impl Client {
         options: PutOptions,
     ) -> Result<Imported> {
         let PutOptions { rate, arrangement, .. } = options;
-        let (name, cycle) = (local.to_owned(), self.map().cycle);
+        let name = local.to_owned();
+        let cycle = self.map().cycle;
         let described = self.workers().run(move || {
             let mut file = File::open(&name)?;
             let size = ByteSize(file.metadata()?.len());
@@ -160,7 +161,8 @@ impl Client {
         size: Option<ByteSize>,
         options: &PutOptions,
     ) -> Result<Description> {
-        let (PutOptions { rate, arrangement, .. }, cycle) = (options.clone(), self.map().cycle);
+        let PutOptions { rate, arrangement, .. } = options.clone();
+        let cycle = self.map().cycle;
         let described = self.workers().run(move || {
             let inspection =
                 inspect(&mut Cursor::new(head), None).map_err(|error| Error::Io(error.to_string()))?;
@@ -208,7 +210,8 @@ impl Upload {
             striping: options.arrangement.striping,
         };
         let Draft { data, index } = client.ask_catalog(create).await?;
-        let (wanted, given) = (options.arrangement.striping, data.layout.striping());
+        let wanted = options.arrangement.striping;
+        let given = data.layout.striping();
         if given != wanted {
             description
                 .warnings
@@ -222,7 +225,8 @@ impl Upload {
     async fn finish(self, mut writer: ObjectWriter) -> Result<Imported> {
         let Self { client, lease, path, description, index } = self;
         let data = writer.drain().await?;
-        let (mut index_writer, mut index) = (None, index);
+        let mut index_writer = None;
+        let mut index = index;
         if let Some(bytes) = description.index_object() {
             index.size = ByteSize(bytes.len() as u64);
             if let Some(companion) = &description.companion {

@@ -33,7 +33,8 @@ impl ObjectWriter {
     /// missing, so long as every block keeps a copy.
     pub async fn create(client: &Client, object: StripedObject) -> Result<Self> {
         let present = object.layout.servers().iter().filter(|server| !object.missing.contains(server));
-        let (servers, room) = (present.copied().collect(), piece_sizes(&object, 0..object.block_count()));
+        let servers = present.copied().collect();
+        let room = piece_sizes(&object, 0..object.block_count());
         Self::open(client, WriteTargets::new(object, servers, OnLoss::Degrade), room).await
     }
 
@@ -46,8 +47,8 @@ impl ObjectWriter {
 
     /// Opens every piece, to replace or add `blocks`. A server that was left out would keep stale bytes.
     pub(super) async fn amend(client: &Client, object: StripedObject, blocks: &[u32]) -> Result<Self> {
-        let (servers, room) =
-            (object.layout.servers().to_vec(), piece_sizes(&object, blocks.iter().copied()));
+        let servers = object.layout.servers().to_vec();
+        let room = piece_sizes(&object, blocks.iter().copied());
         Self::open(client, WriteTargets::new(object, servers, OnLoss::Fail), room).await
     }
 
@@ -56,7 +57,8 @@ impl ObjectWriter {
         mut targets: WriteTargets,
         room: BTreeMap<ServerId, PieceSize>,
     ) -> Result<Self> {
-        let (object, block_size) = (targets.object().id, targets.object().block_size);
+        let object = targets.object().id;
+        let block_size = targets.object().block_size;
         let expected = |server| room.get(&server).copied().unwrap_or_default().size;
         let open = |server| OpenPiece { object, block_size, expected: expected(server) };
         ask_each(client, &mut targets, open, |_, ()| Ok(())).await?;
@@ -101,8 +103,8 @@ impl ObjectWriter {
     pub async fn finish(mut self, label: Option<Vec<u8>>) -> Result<StripedObject> {
         self.write_partial().await?;
         let mut targets = self.scatterer.drain().await?;
-        let (object, due) =
-            (targets.object().id, piece_sizes(targets.object(), 0..targets.object().block_count()));
+        let object = targets.object().id;
+        let due = piece_sizes(targets.object(), 0..targets.object().block_count());
         // A server that restarted during the write has lost blocks that it acknowledged. Only its block count shows
         // that.
         let check = |server, blocks| {

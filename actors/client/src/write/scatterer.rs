@@ -116,12 +116,14 @@ impl Handler<ScatterCommand> for Scatterer {
 
 impl Scatterer {
     fn send(&mut self, server: ServerId, block: Block, context: &mut Context<Self>) {
-        let (id, size) = (self.next_write, block.size());
+        let id = self.next_write;
+        let size = block.size();
         let (cancel, cancelled) = AbortHandle::new_pair();
         self.next_write += 1;
         self.window.take(size);
         self.writes.insert(id, PendingWrite { server, size, sent: Instant::now(), cancel });
-        let (client, message) = (self.client.clone(), WriteBlock { object: self.targets.object().id, block });
+        let client = self.client.clone();
+        let message = WriteBlock { object: self.targets.object().id, block };
         let write = async move { client.ask_storage(server, message, QUEUE_DEADLINE).await };
         context.spawn(Abortable::new(write, cancelled).into_actor(self).map(move |reply, part, _| {
             if let Some(write) = part.writes.remove(&id) {

@@ -55,7 +55,9 @@ impl FileSource {
 
 impl Source for FileSource {
     async fn pull(&mut self) -> Result<Option<Bytes>> {
-        let (file, offset, size) = (self.file.clone(), self.offset, self.size);
+        let file = self.file.clone();
+        let offset = self.offset;
+        let size = self.size;
         let length = self.chunk.min(size - offset);
         let read = self.workers.run(move || {
             // The index and the servers' shares were worked out for the size that the file had.
@@ -89,7 +91,8 @@ pub(super) fn unreadable(name: &Path, error: io::Error) -> Error {
 
 /// The next `length` bytes of `source`, or fewer at its end.
 pub(super) async fn read_up_to(source: &mut (impl AsyncRead + Unpin), length: usize) -> Result<Bytes> {
-    let (mut chunk, mut source) = (BytesMut::with_capacity(length), source.take(length as u64));
+    let mut chunk = BytesMut::with_capacity(length);
+    let mut source = source.take(length as u64);
     let unreadable = |error| Error::Io(format!("cannot read the input: {error}"));
     while chunk.len() < length && source.read_buf(&mut chunk).await.map_err(unreadable)? > 0 {}
     Ok(chunk.freeze())

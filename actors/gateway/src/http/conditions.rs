@@ -130,7 +130,8 @@ mod tests {
 
     #[test]
     fn a_write_can_require_that_the_file_exists_or_that_it_does_not() {
-        let (create, update) = (headers(&[("if-none-match", "*")]), headers(&[("if-match", TAG)]));
+        let create = headers(&[("if-none-match", "*")]);
+        let update = headers(&[("if-match", TAG)]);
         assert!(Validators::allow_write(None, &create));
         assert!(!Validators::allow_write(Some(&current()), &create));
         assert!(!Validators::allow_write(None, &update));

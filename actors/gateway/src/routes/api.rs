@@ -50,7 +50,8 @@ impl Call {
     }
 
     pub(super) async fn answer(self, exchange: &Exchange) -> Outcome {
-        let (state, query) = (&*exchange.state, &exchange.query);
+        let state = &*exchange.state;
+        let query = &exchange.query;
         let client = &state.client;
         let value = match self {
             Self::Access => match state.policy.read(exchange.headers()) {
@@ -105,7 +106,8 @@ fn page(page: &Page) -> Value {
 /// The displayed set and the read set of a stream that plays the title from its start.
 async fn plot(state: &State, path: &ObjectPath) -> Outcome<Value> {
     let entry = state.client.stat(path).await?;
-    let (timetable, cycle) = (state.client.timetable(file_of(&entry)?).await?, state.client.map().cycle);
+    let timetable = state.client.timetable(file_of(&entry)?).await?;
+    let cycle = state.client.map().cycle;
     let smoothed = web::block(move || -> Result<Value> {
         let mut displayed = timetable.displayed_set(BlockNo(0), Speed::NORMAL, cycle)?;
         let mut read = Smoothing::for_displayed(&displayed).read_set(&displayed).map_err(Error::invalid)?;
@@ -118,7 +120,8 @@ async fn plot(state: &State, path: &ObjectPath) -> Outcome<Value> {
 
 /// A signed link is good at every gateway, whatever it listens on, so only the token's holder gets one.
 fn link(exchange: &Exchange, path: &ObjectPath) -> Outcome<Value> {
-    let (policy, life) = (&exchange.state.policy, exchange.query.get::<TimeSpan>("expires")?);
+    let policy = &exchange.state.policy;
+    let life = exchange.query.get::<TimeSpan>("expires")?;
     if life.is_none() && policy.read_openly(exchange.headers()).is_ok() {
         return Ok(json!({ "media": media_address(path), "hls": hls_address(path), "expires": null }));
     }

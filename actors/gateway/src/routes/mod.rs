@@ -43,7 +43,8 @@ impl Route {
     }
 
     async fn read(self, exchange: &mut Exchange) -> Outcome {
-        let (policy, headers) = (&exchange.state.policy, exchange.headers());
+        let policy = &exchange.state.policy;
+        let headers = exchange.headers();
         let now = exchange.state.client.runtime().wall_time();
         exchange.grant = match &self {
             Self::Health | Self::Page(_) | Self::Api(api::Call::Access) | Self::Record(_) => None,

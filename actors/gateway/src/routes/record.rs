@@ -68,7 +68,8 @@ async fn record(
     is_stopping: watch::Receiver<bool>,
 ) -> Outcome<Recorded> {
     // The channel is bounded by `room`.
-    let (room, (chunks, mut arrivals)) = (Semaphore::new(BUFFER), mpsc::unbounded_channel());
+    let room = Semaphore::new(BUFFER);
+    let (chunks, mut arrivals) = mpsc::unbounded_channel();
     let source =
         stream::poll_fn(|context| arrivals.poll_recv(context)).inspect(|chunk: &io::Result<Bytes>| {
             room.add_permits(chunk.as_ref().map_or(0, |chunk| weight(chunk) as usize))

@@ -37,7 +37,8 @@ struct Stored {
 }
 
 pub(super) async fn put(exchange: &Exchange, path: &ObjectPath, payload: &mut web::Payload) -> Outcome {
-    let (state, headers) = (&exchange.state, exchange.headers());
+    let state = &exchange.state;
+    let headers = exchange.headers();
     check_write(exchange)?;
     let copies = copies(&exchange.query)?;
     let must_be_new = header(headers, IF_NONE_MATCH) == Some("*");

@@ -23,7 +23,8 @@ const SHORTEST_PAUSE: Duration = Duration::from_secs(1);
 
 /// Writes a checkpoint whenever one is due and the catalog has changed.
 pub(crate) async fn run(shared: &RepairState) {
-    let (client, mut rest) = (&shared.client, Duration::ZERO);
+    let client = &shared.client;
+    let mut rest = Duration::ZERO;
     loop {
         sleep(shared.config.checkpoint_every.max(rest).max(SHORTEST_PAUSE)).await;
         let start = Instant::now();
@@ -44,7 +45,8 @@ pub async fn write_checkpoint(client: &Client) -> Result<u64> {
     let mut rows = vec![Row::Taken(client.runtime().wall_time())];
     let mut listing = requests::records(client, None, false);
     while let Some(record) = listing.try_next().await? {
-        let (path, modified) = (record.path, record.modified);
+        let path = record.path;
+        let modified = record.modified;
         match record.file {
             _ if path.is_root() => {}
             Some(kept) => rows.push(Row::File {
@@ -60,7 +62,8 @@ pub async fn write_checkpoint(client: &Client) -> Result<u64> {
     rows.extend(client.ask_catalog(ListRevoked).await?.into_iter().map(Row::Revoked));
     let bytes = bytes::Bytes::from(records::encode(Row::VERSION, rows)?);
 
-    let (lease, size) = (DraftLease::new(client), ByteSize(bytes.len() as u64));
+    let lease = DraftLease::new(client);
+    let size = ByteSize(bytes.len() as u64);
     let data =
         StripedObject { size, ..client.ask_catalog(BeginCheckpoint { draft: lease.id, size }).await?.data };
     let mut writer = ObjectWriter::create(client, data.clone()).await?;

@@ -73,7 +73,8 @@ pub async fn recover(client: &Client, partial: bool) -> Result<Recovery> {
     checkpoints.sort_by_key(|rows| Reverse(taken(rows)));
     recovery.checkpoint_time = checkpoints.first().and_then(taken);
 
-    let (mut named, mut directories) = (Vec::new(), Vec::new());
+    let mut named = Vec::new();
+    let mut directories = Vec::new();
     for row in checkpoints.into_iter().flatten() {
         match row {
             Row::Taken(_) => {}

@@ -133,10 +133,8 @@ mod tests {
         let mut orphans = OrphanedPieces::new((1..=3).map(|node| ServerId::new(node, 1)).collect());
         for (file, nodes) in files {
             for server in nodes.iter().map(|node| ServerId::new(*node, 1)) {
-                let (blocks, label) = (
-                    file.data.blocks_on(server).count() as u32,
-                    piece_label(&"/a".parse().unwrap(), file).unwrap(),
-                );
+                let blocks = file.data.blocks_on(server).count() as u32;
+                let label = piece_label(&"/a".parse().unwrap(), file).unwrap();
                 orphans
                     .add(
                         server,
@@ -168,7 +166,8 @@ mod tests {
 
     #[test]
     fn an_erased_file_stays_erased_and_a_lost_piece_is_missing() {
-        let (erased, newer) = (file(1, 30, &[1, 2, 3]), file(2, 30, &[1, 2, 3, 4]));
+        let erased = file(1, 30, &[1, 2, 3]);
+        let newer = file(2, 30, &[1, 2, 3, 4]);
         let mut orphans = orphans(&[(&newer, &[1, 3])]);
         assert_eq!(orphans.unlisted(), [ServerId::new(4, 1)].into());
         assert!(orphans.claim(&erased, UnixTime(0)).is_none());

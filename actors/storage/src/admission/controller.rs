@@ -131,7 +131,8 @@ impl AdmissionController {
     fn prepare(&mut self, request: Prepare, pieces: Vec<Arc<Piece>>) -> Result<StartSet> {
         let Prepare { stream, attempt, sink, object, pacing, tables, relay, candidates, opening, speed } =
             request;
-        let (mut disks, mut assignments) = (Vec::new(), BTreeMap::new());
+        let mut disks = Vec::new();
+        let mut assignments = BTreeMap::new();
         for ((disk, table), piece) in tables.into_iter().zip(pieces) {
             let table = Arc::new(table);
             disks.push(DiskWorkload { disk, table: table.clone(), extents: piece.clone(), is_added: false });
@@ -246,7 +247,8 @@ impl Handler<Call<Prepare>> for AdmissionController {
     type Result = ResponseActFuture<Self, Result<StartSet>>;
 
     fn handle(&mut self, call: Call<Prepare>, _: &mut Context<Self>) -> Self::Result {
-        let (volumes, object) = (self.disks_for(&call.message), call.message.object);
+        let volumes = self.disks_for(&call.message);
+        let object = call.message.object;
         let pieces = async move {
             let mut pieces = Vec::new();
             for volume in volumes? {
@@ -340,7 +342,9 @@ impl Handler<Call<RenewLeases>> for AdmissionController {
     type Result = Result<Vec<StreamId>>;
 
     fn handle(&mut self, call: Call<RenewLeases>, _: &mut Context<Self>) -> Self::Result {
-        let (now, mut unknown, mut needs) = (self.now(), Vec::new(), BTreeMap::new());
+        let now = self.now();
+        let mut unknown = Vec::new();
+        let mut needs = BTreeMap::new();
         for lease in call.message.leases {
             if !self.ledger.renew(lease, call.from.peer, now) {
                 unknown.push(lease.stream);

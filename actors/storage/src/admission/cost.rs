@@ -109,7 +109,8 @@ impl CostModel {
 
     /// The most that a feed holds at once: its retained blocks, and those that its latest members have yet to send.
     fn most_kept(&self, disk: &DiskWorkload) -> ByteSize {
-        let (reads, cycles) = (&disk.table.primary, self.retention() as u32 + 3);
+        let reads = &disk.table.primary;
+        let cycles = self.retention() as u32 + 3;
         let within = |(first, read): (usize, &Read)| {
             reads[first..].partition_point(|later| later.slot < read.slot + cycles)
         };
@@ -129,8 +130,8 @@ impl CostModel {
     ) -> Option<()> {
         let costs = self.disks.get(&disk.disk)?;
         let delay = lost.map_or(0, |_| workload.pacing.backup_delay() as usize);
-        let (is_read, is_sent) =
-            (if lost.is_some() { part.backups } else { part.primaries }, part.sends && workload.remote);
+        let is_read = if lost.is_some() { part.backups } else { part.primaries };
+        let is_sent = part.sends && workload.remote;
         let resources =
             [Resource::Disk(costs.device), Resource::Buffer(disk.disk), Resource::Cpu, Resource::Network];
         let lost = lost.filter(|domain| !disk.table.absent.contains(domain));
@@ -144,7 +145,8 @@ impl CostModel {
                     .map(time_amount);
                 by_size = (size, [size_amount(size), times[0], times[1], times[2]]);
             }
-            let (cycle, [space, read_cpu, send_cpu, send_time]) = (read.slot as usize + delay, by_size.1);
+            let cycle = read.slot as usize + delay;
+            let [space, read_cpu, send_cpu, send_time] = by_size.1;
             if is_read {
                 add_at(&mut time, cycle, time_amount(costs.profile.read_time(offset, size)));
                 add_at(&mut buffer, cycle, space);
@@ -164,7 +166,8 @@ impl CostModel {
     fn add_relay(&self, demand: &mut Demand, workload: &Workload, relay: &Relay) {
         let size = relay.block_size.size();
         let mut add = |resource, delay: u64, each: Duration, counts: &[u32]| {
-            let (column, each) = (demand.of(resource).column(None), time_amount(each));
+            let column = demand.of(resource).column(None);
+            let each = time_amount(each);
             for (slot, count) in counts.iter().enumerate() {
                 add_at(column, slot + delay as usize, each.saturating_mul(*count));
             }

@@ -45,7 +45,8 @@ impl CycleTable {
         for (lost, column) in takeovers.chain([(None, &load.normal)]).filter(|(_, column)| !column.is_empty())
         {
             let (first, head, tail) = at.lay(column);
-            let (index, forgotten) = (first.since(self.base) as usize, self.base.since(first) as usize);
+            let index = first.since(self.base) as usize;
+            let forgotten = self.base.since(first) as usize;
             let target = self.reserved.column(lost);
             target.resize(target.len().max(index + 1 + tail.len()), 0);
             for (total, amount) in target[index..].iter_mut().zip([head].iter().chain(tail).skip(forgotten)) {
@@ -149,7 +150,8 @@ impl ReservedTotals {
         let raised = |taken: Amount, more: Amount| if more == 0 { 0 } else { taken.saturating_add(more) };
         let peaks = |(taken, takeover): (&Vec<Amount>, &[Amount])| {
             let (_, head, tail) = at.lay(takeover);
-            let (taken, both) = (&taken[index..], tail.len().min(normal_tail.len()));
+            let taken = &taken[index..];
+            let both = tail.len().min(normal_tail.len());
             let together = taken[1..].iter().zip(normal_tail.iter().zip(tail));
             let together =
                 together.map(|(taken, (normal, takeover))| raised(*taken, normal.saturating_add(*takeover)));

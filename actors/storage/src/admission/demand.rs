@@ -99,7 +99,8 @@ impl Demand {
     /// The least that a stream keeps reserved in slow motion: its mean at normal speed, capped by what it held
     /// `before`.
     pub(super) fn floor(&self, speed: Speed, before: &Self) -> Self {
-        let (mut floor, before) = (self.mean(), before.mean());
+        let mut floor = self.mean();
+        let before = before.mean();
         for (resource, load) in &mut floor.0 {
             let normal = time_amount(speed.stretch(Duration::from_micros(load.constant.into())));
             load.constant = normal.min(before.0.get(resource).map_or(0, |had| had.constant));

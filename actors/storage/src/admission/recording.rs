@@ -14,10 +14,14 @@ const INNERMOST: u64 = u64::MAX;
 impl CostModel {
     /// The constant terms of `request`, whose client is `remote` or this node. The error is an unknown disk.
     pub(super) fn steady_demand(&self, request: &ReserveRate, remote: bool) -> Result<Demand, DiskNo> {
-        let (mut demand, size, flow) = (Demand::default(), request.block_size.size(), request.flow);
+        let mut demand = Demand::default();
+        let size = request.block_size.size();
+        let flow = request.flow;
         for &(disk, blocks) in &request.disks {
-            let (costs, blocks) = (self.disks.get(&disk).ok_or(disk)?, blocks.max(1));
-            let (profile, device) = (&costs.profile, Resource::Disk(costs.device));
+            let costs = self.disks.get(&disk).ok_or(disk)?;
+            let blocks = blocks.max(1);
+            let profile = &costs.profile;
+            let device = Resource::Disk(costs.device);
             let (each, sync) = match flow {
                 Flow::Record => (profile.write_time(INNERMOST, size), DiskQueue::table_time(profile)),
                 Flow::Follow => (profile.read_time(INNERMOST, size), Duration::ZERO),

@@ -184,7 +184,8 @@ impl<P: DiskProbe> Calibrator<'_, P> {
 
     /// Fills as much of each scratch range as time allows, which makes it fit to be read.
     fn write_rate(&mut self, scratch: &[Range<u64>]) -> io::Result<Option<BitRate>> {
-        let (began, mut total) = (self.probe.now(), 0);
+        let began = self.probe.now();
+        let mut total = 0;
         for range in scratch {
             let mut end = range.start;
             self.sample(0.25 / scratch.len() as f64, chunks(range.clone()), |probe, chunk| {
@@ -240,7 +241,9 @@ impl<P: DiskProbe> Calibrator<'_, P> {
         for site in &sites {
             let limit = (self.effort.scratch() / LARGE) as usize;
             let reads = site.iter().cloned().flat_map(chunks).take(limit);
-            let (mut size, mut jumps, mut head) = (0, 0, None);
+            let mut size = 0;
+            let mut jumps = 0;
+            let mut head = None;
             let times = self.sample(0.3 / sites.len() as f64, reads, |probe, chunk| {
                 size += chunk.end - chunk.start;
                 jumps += u32::from(head.replace(chunk.end) != Some(chunk.start));

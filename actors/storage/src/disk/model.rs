@@ -134,7 +134,8 @@ impl DiskModel {
     pub fn profile(self) -> DiskProfile {
         let sheet = self.sheet();
         let rotation = Duration::from_micros(1_000_000_u64.div_ceil(sheet.rotations_per_second));
-        let (mut first_cylinder, mut end) = (0, 0);
+        let mut first_cylinder = 0;
+        let mut end = 0;
         let zones = sheet.zones.iter().map(|zone| {
             let track = zone.track_sectors * sheet.sector_size;
             let cylinder = track * sheet.heads - sheet.spare_sectors * sheet.sector_size;

@@ -37,7 +37,8 @@ impl EmulatedTiming {
     ///
     /// The request takes its place in the drive's queue first, so the real transfer overlaps the emulated one.
     pub(crate) async fn pace<T>(&self, request: DiskRequest, transfer: impl Future<Output = T>) -> T {
-        let (began, slowness) = (Instant::now(), self.faults.slowness());
+        let began = Instant::now();
+        let slowness = self.faults.slowness();
         let due = self.mechanism.as_ref().map(|mechanism| {
             let mut mechanism = mechanism.lock().unwrap_or_else(PoisonError::into_inner);
             self.spun_up + mechanism.serve(began - self.spun_up, request, slowness)

@@ -115,7 +115,8 @@ impl DiskQueue {
     }
 
     async fn turn(&self, claim: Claim, cost: Duration, offset: u64, user: Peer) -> Result<DiskTurn> {
-        let (server, (grant, granted)) = (self.volume.server(), oneshot::channel());
+        let server = self.volume.server();
+        let (grant, granted) = oneshot::channel();
         // Volumes that share a device are swept one after the other.
         let position = u64::from(server.disk.0) << 48 | offset;
         self.scheduler.do_send(SubmitJob(DeviceJob {
@@ -262,7 +263,8 @@ impl DiskScheduler {
     }
 
     fn publish(&mut self, overloaded: bool) {
-        let (now, mut readings) = (self.clock.now(), self.meters.lock());
+        let now = self.clock.now();
+        let mut readings = self.meters.lock();
         readings.counters.overloaded_cycles += u64::from(overloaded);
         for (disk, record) in &mut self.stats {
             let oldest = self.running.values().find(|running| running.disk == *disk);

@@ -47,7 +47,8 @@ impl LinkQueue {
     }
 
     fn ask(&self, request: AwaitLink) -> impl Future<Output = Result<()>> + use<> {
-        let (mut state, now) = (self.link.lock(), self.link.clock.now());
+        let mut state = self.link.lock();
+        let now = self.link.clock.now();
         let granted = state.turns.submit(request, now);
         if let Some(next) = state.turns.dispatch(now)
             && state.alarm.is_none_or(|alarm| next < alarm)
@@ -75,7 +76,8 @@ impl LinkScheduler {
         slots: NonZeroU8,
         meters: &Meters,
     ) -> Result<LinkQueue> {
-        let (node, meters) = (runtime.peer(), meters.clone());
+        let node = runtime.peer();
+        let meters = meters.clone();
         let state =
             Mutex::new(LinkState { turns: LinkTurns::new(node, model.borrow().clone(), slots), alarm: None });
         let link = Arc::new(SharedLink { clock: runtime.clock().clone(), state });
@@ -96,7 +98,8 @@ impl LinkScheduler {
     }
 
     fn dispatch(&mut self, context: &mut Context<Self>) {
-        let (mut state, now) = (self.link.lock(), self.link.clock.now());
+        let mut state = self.link.lock();
+        let now = self.link.clock.now();
         state.alarm = state.turns.dispatch(now);
         let timer = state.alarm.map(|alarm| {
             context.run_later(alarm.since(now), |scheduler, context| {

@@ -69,7 +69,8 @@ impl LinkTurns {
 
     /// Queues a request. The receiver completes at its turn, or fails if its cycle passes first.
     pub(super) fn submit(&mut self, request: AwaitLink, now: ClusterTime) -> oneshot::Receiver<()> {
-        let (AwaitLink { size, claim, user }, (grant, granted)) = (request, oneshot::channel());
+        let AwaitLink { size, claim, user } = request;
+        let (grant, granted) = oneshot::channel();
         let is_slack = matches!(claim, Claim::Slack(_));
         if !is_slack {
             self.guarded_until = now + self.model.cycle.times(3);

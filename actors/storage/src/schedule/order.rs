@@ -200,11 +200,14 @@ mod tests {
         let mut timeline = Timeline::new(Limits::new(cycle, 0.0, 0.0, stroke), order.rules());
         for (due, set) in (0..).map(Cycle).zip(sets) {
             for position in set.iter().copied() {
-                let (claim, user) = (Claim::Reserved(due), Peer::Client(ClientId(0)));
+                let claim = Claim::Reserved(due);
+                let user = Peer::Client(ClientId(0));
                 timeline.submit(DeviceJob { claim, cost: ACCESS, position, user, work: due });
             }
         }
-        let (mut now, mut tracks, mut overrun) = (ClusterTime(0), Vec::new(), Duration::ZERO);
+        let mut now = ClusterTime(0);
+        let mut tracks = Vec::new();
+        let mut overrun = Duration::ZERO;
         while now < cycle.end_of(Cycle(sets.len() as u64)) {
             let Some(job) = timeline.poll(now, now, 1.0) else {
                 now = cycle.end_of(cycle.cycle_at(now));

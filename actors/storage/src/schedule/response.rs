@@ -22,10 +22,12 @@ const TRACKS: u64 = 1 << 20;
 /// Blocks lie anywhere on the disk. Each takes the worst access time and its share of a stroke.
 pub fn response_time(node: &NodeModel, reads: f64, size: ByteSize) -> Duration {
     let resources = &node.resources;
-    let (disk, priced, cycle) = (&node.disk, resources.order.price(&node.disk), resources.cycle);
+    let disk = &node.disk;
+    let priced = resources.order.price(&node.disk);
+    let cycle = resources.cycle;
     let limits = Limits::new(cycle, resources.reserves.boundary, resources.reserves.disk, disk.stroke);
-    let (mut timeline, mut random) =
-        (Timeline::new(limits, resources.order.rules()), SmallRng::seed_from_u64(1));
+    let mut timeline = Timeline::new(limits, resources.order.rules());
+    let mut random = SmallRng::seed_from_u64(1);
     let job = |claim, size, position, asked: Option<ClusterTime>| DeviceJob {
         claim,
         cost: priced.read_time(0, size),
@@ -33,8 +35,11 @@ pub fn response_time(node: &NodeModel, reads: f64, size: ByteSize) -> Duration {
         user: Peer::Client(ClientId(0)),
         work: (disk.read_time(0, size), asked),
     };
-    let (mut now, mut arrival, mut head) = (ClusterTime(0), ClusterTime(0), 0);
-    let (mut waited, mut answered) = (Duration::ZERO, 0);
+    let mut now = ClusterTime(0);
+    let mut arrival = ClusterTime(0);
+    let mut head = 0;
+    let mut waited = Duration::ZERO;
+    let mut answered = 0;
     for present in (0..CYCLES).map(Cycle) {
         let reads_before = |cycle: Cycle| (cycle.0 as f64 * reads) as u64;
         for _ in reads_before(present)..reads_before(present + 1) {
@@ -42,7 +47,8 @@ pub fn response_time(node: &NodeModel, reads: f64, size: ByteSize) -> Duration {
         }
         while now < cycle.end_of(present) {
             while arrival <= now {
-                let (claim, position) = (Claim::Slack(Urgency::Prompt), random.random_range(0..TRACKS));
+                let claim = Claim::Slack(Urgency::Prompt);
+                let position = random.random_range(0..TRACKS);
                 timeline.submit(job(claim, BlockSize::INDEX.size(), position, Some(arrival)));
                 arrival = arrival + MEAN_INTERVAL.mul_f64(-(1.0 - random.random::<f64>()).ln());
             }

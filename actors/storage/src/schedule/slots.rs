@@ -65,7 +65,8 @@ mod tests {
 
     #[test]
     fn with_a_slot_for_each_node_no_two_blocks_share_a_sender_or_a_receiver() {
-        let (mut sending, mut receiving) = (BTreeSet::new(), BTreeSet::new());
+        let mut sending = BTreeSet::new();
+        let mut receiving = BTreeSet::new();
         for sender in 1..=4 {
             let mut assigner = SlotAssigner::new(NonZeroU8::new(4).unwrap(), Peer::Node(NodeId(sender)));
             for receiver in 5..=8 {

@@ -166,7 +166,8 @@ impl<T> Timeline<T> {
         slowdown: f64,
     ) -> Option<DeviceJob<T>> {
         let present = self.limits.cycle.cycle_at(now);
-        let (prompt, bulk) = (self.next_prompt(), self.next_bulk());
+        let prompt = self.next_prompt();
+        let bulk = self.next_bulk();
         let first = |plan: &CyclePlan| self.next_in(plan);
         let left_over = self.plans.range(..present).rev().find_map(|(_, plan)| first(plan)).map(|(_, id)| id);
         let due = self.plans.get(&present).and_then(first);

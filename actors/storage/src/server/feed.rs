@@ -60,8 +60,8 @@ impl Feed {
     /// Schedules the reads up to cycle `last`, and drops blocks whose retention has ended.
     pub(super) fn plan_through(&self, last: Cycle) {
         let FeedPlan { start, opening, retention, .. } = self.plan;
-        let (present, mut kept) =
-            (self.assignment.pacing.cycle.cycle_at(self.facilities.now()), self.kept.borrow_mut());
+        let present = self.assignment.pacing.cycle.cycle_at(self.facilities.now());
+        let mut kept = self.kept.borrow_mut();
         kept.retain(|_, read| read.until >= present);
         let cycle_of = |read: &Read| start + u64::from(read.slot);
         let unplanned = &self.assignment.table.primary[self.planned.get()..];
@@ -98,8 +98,10 @@ impl Feed {
     }
 
     fn begin(&self, block: BlockNo, claim: Claim, until: Cycle) -> CachedRead {
-        let (parts, piece) = (&self.facilities.parts, self.assignment.piece.clone());
-        let (disk, node) = (parts.disk.clone(), parts.runtime.peer());
+        let parts = &self.facilities.parts;
+        let piece = self.assignment.piece.clone();
+        let disk = parts.disk.clone();
+        let node = parts.runtime.peer();
         let read = async move {
             disk.read(disk.turn_to_read(&piece, block, claim, node).await?, &piece, block).await
         };

@@ -88,7 +88,8 @@ pub(crate) struct StorageServer {
 
 impl StorageServer {
     pub(crate) fn start(parts: ServerParts, clock: &CycleClock) -> Result<Addr<Self>> {
-        let (runtime, id) = (parts.runtime.clone(), parts.disk.volume().server());
+        let runtime = parts.runtime.clone();
+        let id = parts.disk.volume().server();
         let server = runtime.supervise(Place::Cycle, move |_| {
             let k_buffers = KBuffers::new(parts.meters.clone(), id.disk);
             let facilities =
@@ -126,7 +127,8 @@ impl StorageServer {
     where
         TransferObject: Handler<Call<M>> + Actor<Context = Context<TransferObject>>,
     {
-        let (now, peer) = (self.facilities.now(), self.facilities.parts.runtime.peer());
+        let now = self.facilities.now();
+        let peer = self.facilities.parts.runtime.peer();
         let open = self.transfers.entry(object).or_insert_with(|| {
             let writer = Writer::default();
             let actor = TransferObject::new(self.facilities.clone(), object, writer.clone()).start();
@@ -134,7 +136,8 @@ impl StorageServer {
         });
         open.last_used = now;
         // A fresh clone of an address never waits for the mailbox, which keeps writes in order.
-        let (reply, in_progress) = (open.actor.clone().send(call), open.requests.clone());
+        let reply = open.actor.clone().send(call);
+        let in_progress = open.requests.clone();
         Box::pin(async move {
             let reply = reply.await;
             drop(in_progress);
@@ -210,8 +213,9 @@ impl Handler<Directive> for StorageServer {
         match directive {
             Directive::Play { assignment, start, opening, feed } => {
                 let feed = feed.map(|plan| self.feed(plan, &assignment));
-                let (stream, object, client) =
-                    (assignment.stream, assignment.piece.object(), assignment.sink.peer);
+                let stream = assignment.stream;
+                let object = assignment.piece.object();
+                let client = assignment.sink.peer;
                 let playing = Some(Playing::start(self.facilities.clone(), assignment, start, opening, feed));
                 self.streams.insert(stream, OpenStream { object, client, playing });
             }
@@ -277,8 +281,9 @@ impl Handler<Call<ErasePiece>> for StorageServer {
     type Result = ResponseFuture<Result<()>>;
 
     fn handle(&mut self, call: Call<ErasePiece>, _: &mut Context<Self>) -> Self::Result {
-        let (object, disk, now) =
-            (call.message.object, self.facilities.parts.disk.clone(), self.facilities.now());
+        let object = call.message.object;
+        let disk = self.facilities.parts.disk.clone();
+        let now = self.facilities.now();
         let being_read = self
             .transfers
             .get(&object)

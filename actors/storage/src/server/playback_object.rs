@@ -78,8 +78,10 @@ impl Playing {
 
     /// Schedules those of `blocks` whose reserved cycle is near.
     pub(super) fn send_backups(&self, blocks: &[BlockNo]) {
-        let (port, mut asked) = (&self.port, self.backups.borrow_mut());
-        let (present, delay) = (port.present(), port.assignment.pacing.backup_delay());
+        let port = &self.port;
+        let mut asked = self.backups.borrow_mut();
+        let present = port.present();
+        let delay = port.assignment.pacing.backup_delay();
         let is_near = |slot: u32| {
             let cycle = port.start + u64::from(slot) + delay;
             !port.is_stale(cycle) && cycle <= present + delay + PLANNED_AHEAD
@@ -178,8 +180,8 @@ impl PlaybackPort {
     }
 
     async fn try_push(&self, read: Read, backup: bool) -> Result<()> {
-        let (Assignment { stream, sink, pacing, piece, .. }, parts) =
-            (&self.assignment, &self.facilities.parts);
+        let Assignment { stream, sink, pacing, piece, .. } = &self.assignment;
+        let parts = &self.facilities.parts;
         let cycle = self.start + u64::from(read.slot) + if backup { pacing.backup_delay() } else { 0 };
         let in_opening = cycle < self.opening;
         if self.is_stale(cycle) || !self.is_wanted(read.block, backup) {
@@ -200,7 +202,8 @@ impl PlaybackPort {
             }
         };
 
-        let (size, claim) = (block.size(), self.claim(cycle + 1, in_opening, read, backup));
+        let size = block.size();
+        let claim = self.claim(cycle + 1, in_opening, read, backup);
         parts.link.turn(AwaitLink { size, claim, user: sink.peer }).await?;
         // At the deadline the QUIC stream is reset, so a receiver that stands still cannot hold the buffer.
         let deadline = pacing.cycle.end_of((cycle + 1).max(self.present())) + 2 * Pacing::MARGIN;

@@ -156,8 +156,10 @@ impl Port {
     }
 
     async fn write(&self, object: ObjectId, block: Block) -> Result<()> {
-        let (disk, size) = (&self.facilities.parts.disk, block.size());
-        let (block_size, volume) = (self.block_size(object)?, disk.volume());
+        let disk = &self.facilities.parts.disk;
+        let size = block.size();
+        let block_size = self.block_size(object)?;
+        let volume = disk.volume();
         if !block.is_intact() {
             return Err(Error::CorruptBlock { server: volume.server(), block: block.number });
         }
@@ -177,7 +179,8 @@ impl Port {
 
     async fn sync(&self, object: ObjectId, label: Vec<u8>) -> Result<u32> {
         self.block_size(object)?;
-        let (disk, is_data) = (&self.facilities.parts.disk, object == self.terms.object);
+        let disk = &self.facilities.parts.disk;
+        let is_data = object == self.terms.object;
         let first = || self.unsynced.take().unwrap_or(self.present() + 1);
         let grant = is_data.then(|| self.take(&self.syncs, first())).transpose()?;
         let _turn = disk.claim_tables(self.claim(grant), self.terms.client).await?;
@@ -190,7 +193,8 @@ impl Port {
     }
 
     async fn read(&self, number: BlockNo) -> Result<Block> {
-        let (parts, user) = (&self.facilities.parts, self.terms.client);
+        let parts = &self.facilities.parts;
+        let user = self.terms.client;
         let grant = self.take(&self.blocks, self.present() + 1)?;
         // The piece is not kept, since it would keep every earlier version of the last block from reuse.
         let piece = parts.disk.volume().piece_around(self.terms.object, number).await?;

@@ -58,7 +58,8 @@ mod tests {
 
     #[tokio::test]
     async fn a_block_is_read_once_while_anyone_holds_it_and_a_failure_is_not_shared() {
-        let (resident, reads) = (ResidentBlocks::default(), Cell::new(0));
+        let resident = ResidentBlocks::default();
+        let reads = Cell::new(0);
         let get = |fails: bool| {
             let reads = &reads;
             resident.get((Peer::Node(NodeId(1)), Urgency::Bulk, BlockNo(7)), async move {

@@ -71,7 +71,8 @@ impl TransferState {
         if self.writer.get() == Some(sender) {
             return Ok(());
         }
-        let (object, server) = (self.object, self.facilities.parts.disk.volume().server());
+        let object = self.object;
+        let server = self.facilities.parts.disk.volume().server();
         Err(Error::Invalid(format!("{object} is not open for writing on {server}, or is open for another")))
     }
 
@@ -91,7 +92,8 @@ impl Handler<Call<ReadBlock>> for TransferObject {
     fn handle(&mut self, call: Call<ReadBlock>, _: &mut Context<Self>) -> Self::Result {
         let open = self.0.clone();
         call.answer(|ReadBlock { block, urgency, .. }, from| async move {
-            let (parts, resident) = (&open.facilities.parts, open.resident.borrow().clone());
+            let parts = &open.facilities.parts;
+            let resident = open.resident.borrow().clone();
             let piece = open.piece().await?;
             let read =
                 resident.get((from.peer, urgency, block), open.read(&piece, block, urgency, from.peer));
@@ -155,7 +157,8 @@ impl Handler<Call<WriteBlock>> for TransferObject {
     fn handle(&mut self, call: Call<WriteBlock>, _: &mut Context<Self>) -> Self::Result {
         let open = self.0.clone();
         call.answer(|WriteBlock { object, block }, from| async move {
-            let (parts, size) = (&open.facilities.parts, block.size());
+            let parts = &open.facilities.parts;
+            let size = block.size();
             // The block is here already. Holding back the reply until the link had room for it is what regulates
             // receiving, since a writer sends the next block only then.
             parts.link.turn(AwaitLink { size, claim: Claim::Slack(Urgency::Bulk), user: from.peer }).await?;

@@ -26,8 +26,14 @@ pub(super) struct Allocator {
 impl Allocator {
     /// An empty space from `start` on, with no limit yet.
     pub(super) fn new(start: u64) -> Self {
-        let (holes, by_length) = Default::default();
-        Self { start, top: start, limit: aligned_down(u64::MAX), holes, by_length, in_holes: 0 }
+        Self {
+            start,
+            top: start,
+            limit: aligned_down(u64::MAX),
+            holes: Default::default(),
+            by_length: Default::default(),
+            in_holes: 0,
+        }
     }
 
     /// Hands out nothing new beyond `limit`.

@@ -40,7 +40,8 @@ impl DataFile {
         allocator: Allocator,
         config: &VolumeConfig,
     ) -> io::Result<Self> {
-        let (length, top) = (aligned_down(medium.length()?), allocator.top());
+        let length = aligned_down(medium.length()?);
+        let top = allocator.top();
         if length < top {
             tracing::warn!(server = %config.server, length, top, "the data file is cut short, so blocks are lost");
         }

@@ -90,23 +90,24 @@ impl Volume {
         workers: Workers,
         fresh_id: VolumeId,
     ) -> Result<Self, VolumeError> {
-        let (path, model) = (config.path.clone(), config.emulate);
+        let path = config.path.clone();
+        let model = config.emulate;
         let mounted = workers.run(move || VolumeFiles::open(&config)?.mount(&config, fresh_id)).await;
         let store = mounted.map_err(|error| VolumeError::Io { path, cause: io::Error::other(error) })??;
         Ok(Self::on(store, workers, model))
     }
 
     fn on(store: Store, workers: Workers, model: Option<DiskModel>) -> Self {
-        let (changes, lookups, resizing) = Default::default();
-        let (store, timing) = (Arc::new(store), EmulatedTiming::new(model));
+        let store = Arc::new(store);
+        let timing = EmulatedTiming::new(model);
         Self(Arc::new(VolumeInner {
             store,
             workers,
             model,
             timing,
-            changes,
-            lookups,
-            resizing,
+            changes: Default::default(),
+            lookups: Default::default(),
+            resizing: Default::default(),
             borrowed: AtomicU64::new(0),
         }))
     }
@@ -176,7 +177,8 @@ impl Volume {
     /// As [`read`](Self::read), but batched, for a disk so fast that waking a thread for each block would be a large
     /// part of the cost.
     pub(crate) async fn read_among_many(&self, piece: &Arc<Piece>, block: BlockNo) -> Result<Block> {
-        let ((extent, job), store) = (self.reading(piece, block)?, Arc::clone(&self.0.store));
+        let (extent, job) = self.reading(piece, block)?;
+        let store = Arc::clone(&self.0.store);
         self.transfer(Direction::Read, extent, async { self.0.workers.run_brief(move || job(&store)).await? })
             .await
     }

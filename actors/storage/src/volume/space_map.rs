@@ -99,7 +99,9 @@ impl SpaceMap {
     pub(super) fn place(&mut self, object: ObjectId, block: &Block) -> Result<BlockPlacement> {
         let sequence = self.next_sequence();
         let draft = self.drafts.get_mut(&object).ok_or_else(|| not_open(self.server, object))?;
-        let (number, size, most) = (block.number, block.size().0, draft.block_size.size().0);
+        let number = block.number;
+        let size = block.size().0;
+        let most = draft.block_size.size().0;
         if !(1..=most).contains(&size) {
             return Err(Error::Invalid(format!(
                 "block {number} of {object} has {size} bytes, not 1 to {most}"
@@ -137,7 +139,8 @@ impl SpaceMap {
     /// Closes a piece. The caller owns the extents of its blocks.
     pub(super) fn close(&mut self, object: ObjectId) -> Result<Closed> {
         let draft = self.drafts.remove(&object).ok_or_else(|| not_open(self.server, object))?;
-        let (opened, block_size) = (draft.opened, draft.block_size);
+        let opened = draft.opened;
+        let block_size = draft.block_size;
         Ok(Closed { opened, block_size, entries: draft.close(&mut self.allocator) })
     }
 

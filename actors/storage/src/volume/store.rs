@@ -74,7 +74,8 @@ impl Store {
 
     /// The part of a piece that lies around `block`.
     pub(super) fn load_around(&self, object: ObjectId, block: BlockNo) -> Result<Arc<Piece>> {
-        let (hold, failure) = (self.data.space_map.hold(object), |error| self.failure(error));
+        let hold = self.data.space_map.hold(object);
+        let failure = |error| self.failure(error);
         let block_size =
             self.tables.block_size(object).map_err(failure)?.ok_or_else(|| self.missing(object))?;
         let entries = self.tables.stretch(object, block).map_err(failure)?.into();
@@ -96,7 +97,8 @@ impl Store {
                 return Err(self.failure(io::Error::other("writes were lost while the piece was open")));
             }
         }
-        let (block_size, omitted) = (new.block_size, Omitted::default());
+        let block_size = new.block_size;
+        let omitted = Omitted::default();
         let empty = PieceRecord { block_size, label: Vec::new(), omitted, entries: Vec::new() };
         let first_changed = new.entries.first().map_or(BlockNo(u32::MAX), BlockEntry::number);
         let old = self.record(object, first_changed)?.unwrap_or(empty);

@@ -138,9 +138,11 @@ impl VolumeTables {
     pub(super) fn load(&self, object: ObjectId, from: BlockNo) -> io::Result<Option<PieceRecord>> {
         self.0.read(|transaction| {
             let Some(summary) = transaction.open_table(PIECES)?.get_owned(object.0)? else { return Ok(None) };
-            let ((_, count, size, label), blocks) = (summary.value(), transaction.open_table(BLOCKS)?);
+            let (_, count, size, label) = summary.value();
+            let blocks = transaction.open_table(BLOCKS)?;
             let first = blocks.range(stretches(object, 0..=from.0))?.next_back().transpose()?;
-            let (end, mut entries) = (first.map_or(0, |(key, _)| key.value().1), Vec::new());
+            let end = first.map_or(0, |(key, _)| key.value().1);
+            let mut entries = Vec::new();
             for row in blocks.range(stretches(object, end..=u32::MAX))? {
                 entries.extend(unpack(row?.1.value()).map(BlockEntry));
             }
@@ -148,7 +150,8 @@ impl VolumeTables {
             let Some((blocks, size)) = rest.filter(|(blocks, _)| (*blocks == 0) == (end == 0)) else {
                 return Err(redb::Error::Corrupted(format!("the table of {object} is cut short")));
             };
-            let (block_size, omitted) = (decode_block_size(summary.value())?, Omitted { end, blocks, size });
+            let block_size = decode_block_size(summary.value())?;
+            let omitted = Omitted { end, blocks, size };
             Ok(Some(PieceRecord { block_size, label: label.to_vec(), omitted, entries }))
         })
     }
@@ -182,7 +185,9 @@ impl VolumeTables {
             for row in transaction.open_table(PIECES)?.range((from, Bound::Unbounded))?.take(limit) {
                 let (object, summary) = row?;
                 let (_, blocks, size, label) = summary.value();
-                let (object, size, label) = (ObjectId(object.value()), ByteSize(size), label.to_vec());
+                let object = ObjectId(object.value());
+                let size = ByteSize(size);
+                let label = label.to_vec();
                 page.push(PieceSummary { object, blocks, size, label });
             }
             Ok(page)
@@ -207,7 +212,8 @@ fn insert(transaction: &WriteTransaction, object: ObjectId, record: &PieceRecord
     let summary = (record.block_size.get(), record.block_count(), size, &record.label[..]);
     transaction.open_table(PIECES)?.insert(object.0, summary)?;
     remove_stretches(transaction, object, record.omitted.end)?;
-    let (mut blocks, mut extents) = (transaction.open_table(BLOCKS)?, transaction.open_table(EXTENTS)?);
+    let mut blocks = transaction.open_table(BLOCKS)?;
+    let mut extents = transaction.open_table(EXTENTS)?;
     for (place, entries) in record.entries.chunks(STRETCH).enumerate() {
         let key = (object.0, if place == 0 { record.omitted.end } else { entries[0].number().0 });
         let runs = coalesce(entries.iter().map(BlockEntry::extent));

@@ -32,8 +32,15 @@ pub(super) struct UnsyncedPiece {
 
 impl UnsyncedPiece {
     pub(super) fn new(opened: SequenceNo, block_size: BlockSize) -> Self {
-        let (set_aside, written) = Default::default();
-        Self { opened, block_size, set_aside, written, placed: 0, last_end: None, growing: false }
+        Self {
+            opened,
+            block_size,
+            set_aside: Default::default(),
+            written: Default::default(),
+            placed: 0,
+            last_end: None,
+            growing: false,
+        }
     }
 
     /// Makes sure that `length` bytes are set aside, and returns the highest end offset among them.

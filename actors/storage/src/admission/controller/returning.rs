@@ -21,7 +21,8 @@ impl AdmissionController {
     fn add_disk(&mut self, request: AddDisk, piece: Arc<Piece>) -> Result<()> {
         let AddDisk { stream, attempt, sink, object, pacing, disk, table, start, opening } = request;
         self.check_owner(stream, sink.peer)?;
-        let (table, at) = (Arc::new(table), CyclePlacement { start, opening });
+        let table = Arc::new(table);
+        let at = CyclePlacement { start, opening };
         let work = DiskWorkload { disk, table: table.clone(), extents: piece.clone(), is_added: true };
         let missing = |server| Error::MissingPiece { server, object };
         if self.ledger.add_disk(stream, attempt, work, at, self.now(), missing)?

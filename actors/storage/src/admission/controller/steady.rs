@@ -12,7 +12,9 @@ impl Handler<Call<ReserveRate>> for AdmissionController {
     type Result = Result<()>;
 
     fn handle(&mut self, call: Call<ReserveRate>, _: &mut Context<Self>) -> Result<()> {
-        let (request, client, now) = (call.message, call.from.peer, self.now());
+        let request = call.message;
+        let client = call.from.peer;
+        let now = self.now();
         let ControllerParts { runtime, node, disks, meters, .. } = &self.parts;
         let model = self.ledger.model();
         if meters.lock().retiring || !runtime.clock().is_synchronised() || request.cycle != model.cycle {

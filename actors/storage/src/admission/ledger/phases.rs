@@ -43,7 +43,8 @@ impl<T> AdmissionLedger<T> {
             .demand(&request.workload)
             .map_err(|disk| missing(ServerId { node: self.node, disk }))?;
         self.withdraw(stream);
-        let (present, mut scarce) = (self.model.cycle.cycle_at(now), None);
+        let present = self.model.cycle.cycle_at(now);
+        let mut scarce = None;
         for (sharing, candidates) in self.sharing_options(&request) {
             let shared =
                 (sharing != ReadSharing::Alone).then(|| self.demand_for(&request.workload, sharing.part()));
@@ -73,7 +74,8 @@ impl<T> AdmissionLedger<T> {
         start: Cycle,
         now: ClusterTime,
     ) -> Result<()> {
-        let (held, present) = (self.take_prepared(stream, attempt)?, self.model.cycle.cycle_at(now));
+        let held = self.take_prepared(stream, attempt)?;
+        let present = self.model.cycle.cycle_at(now);
         let candidates = self.allowed(held.sharing, StartSet::consecutive(start, 1));
         match self.find_start(&held.request, &held.demand, candidates, present) {
             Ok((_, at)) => self.keep(Prepared { at, ..held }),
@@ -117,7 +119,8 @@ impl<T> AdmissionLedger<T> {
         candidates: StartSet,
         opening: Cycle,
     ) -> Result<(StartSet, Cycle), Resource> {
-        let (mut starts, mut scarce) = (candidates, Resource::Cpu);
+        let mut starts = candidates;
+        let mut scarce = Resource::Cpu;
         for (resource, load) in &demand.0 {
             let Some(account) = self.accounts.get(resource) else { continue };
             let narrowed = account.table.start_set(load, starts, opening, account.budget);
@@ -175,7 +178,8 @@ impl<T> AdmissionLedger<T> {
         let slowed = self.committed.get(&stream).filter(|_| speed < Speed::NORMAL);
         let floor = slowed.map(|before| demand.floor(speed, &self.demand_of(before))).unwrap_or_default();
         self.release(stream);
-        let (last_cycle, lease_ends) = (at.start + demand.len() as u64, now + Lease::TERM);
+        let last_cycle = at.start + demand.len() as u64;
+        let lease_ends = now + Lease::TERM;
         let mut held = Committed {
             attempt,
             client,

@@ -120,7 +120,8 @@ fn full_node() -> AdmissionLedger<()> {
 #[test]
 fn streams_in_a_cycle_are_those_of_section_8_4() {
     let model = paper_node(ByteSize::kib(1056));
-    let (budgets, demand) = (model.budgets(), model.demand(&workload(DISK)).unwrap());
+    let budgets = model.budgets();
+    let demand = model.demand(&workload(DISK)).unwrap();
     let expected = [
         (Resource::Network, 32.5),
         (Resource::Disk(DISK), 17.63),
@@ -288,7 +289,8 @@ fn a_commit_well_into_its_first_cycle_is_turned_away_only_on_a_busy_node() {
 fn backups_of_an_absent_node_are_reserved_as_normal_reads() {
     let streams = |absent: bool| {
         let with_backups = |stream| {
-            let (mut workload, domain) = (workload(DISK), FailureDomain::Node(NodeId(2 + stream as u32 % 2)));
+            let mut workload = workload(DISK);
+            let domain = FailureDomain::Node(NodeId(2 + stream as u32 % 2));
             let backups = [(domain, workload.disks[0].table.primary.clone())].into();
             workload.disks[0].table = Arc::new(ReadTable {
                 primary: Vec::new(),
@@ -312,7 +314,8 @@ fn a_stream_past_32_768_is_turned_away_even_if_it_reserves_nothing() {
 
 #[test]
 fn a_returning_disk_is_added_once_if_it_fits_and_a_refusal_changes_nothing() {
-    let (other, mut model) = (DiskNo(2), paper_node(ByteSize::kib(1056)));
+    let other = DiskNo(2);
+    let mut model = paper_node(ByteSize::kib(1056));
     model.disks.insert(other, DiskCosts { device: other, ..model.disks[&DISK].clone() });
     let mut ledger = ledger(model);
     admit(&mut ledger, 1000, workload(other)).unwrap();

@@ -68,7 +68,8 @@ fn run(
     (channels, flush): (usize, Duration),
     serve: impl FnMut(Duration, DiskRequest) -> Duration,
 ) -> (DiskProfile, Duration) {
-    let (scratch, written) = (area.scratch.clone(), area.stored.clone());
+    let scratch = area.scratch.clone();
+    let written = area.stored.clone();
     let mut disk = Simulated { now: Duration::ZERO, serve, channels, flush, scratch, written };
     (measure(&mut disk, area, effort).unwrap(), disk.now)
 }
@@ -86,7 +87,9 @@ fn flash(now: Duration, request: DiskRequest) -> Duration {
 
 /// The time of a sweep of evenly spread reads over what `profile` allows for it.
 fn share_of_bound(model: DiskModel, profile: &DiskProfile, length: u64) -> f64 {
-    let (mut drive, mut taken, mut bound) = (Mechanism::new(model), Duration::ZERO, profile.stroke);
+    let mut drive = Mechanism::new(model);
+    let mut taken = Duration::ZERO;
+    let mut bound = profile.stroke;
     for offset in (1..20).map(|step| model.capacity().0 / 20 * step) {
         taken = drive.serve(Duration::ZERO, DiskRequest { direction: Direction::Read, offset, length }, 1.0);
         bound += profile.read_time(offset, ByteSize(length));

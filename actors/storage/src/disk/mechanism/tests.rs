@@ -17,8 +17,10 @@ fn assert_close(found: Duration, expected: Duration) {
 
 /// For each of many sweeps of random requests, in and out in turn: the time taken over what `profile` allows.
 fn sweeps(model: DiskModel, profile: &DiskProfile, largest: u64) -> Vec<f64> {
-    let (mut drive, mut now) = (Mechanism::new(model), Duration::ZERO);
-    let (mut random, pages) = (SmallRng::seed_from_u64(6), (model.capacity().0 - largest) / 4096);
+    let mut drive = Mechanism::new(model);
+    let mut now = Duration::ZERO;
+    let mut random = SmallRng::seed_from_u64(6);
+    let pages = (model.capacity().0 - largest) / 4096;
     let sweep = |index| {
         let count = random.random_range(2..40);
         let request = |_| DiskRequest {
@@ -79,7 +81,8 @@ fn write_seeks_of_the_st12550n_fit_the_line_of_figure_8_13() {
     let millis = |direction, cylinders| drive.seek(direction, cylinders) * 1_000.0 / 120.0;
     let points: Vec<_> = (1..=2_706).map(|x| (x as f64, millis(Direction::Write, x))).collect();
     let mean = |of: &dyn Fn(f64, f64) -> f64| points.iter().map(|&(x, y)| of(x, y)).sum::<f64>() / 2_706.0;
-    let (x_mean, y_mean) = (mean(&|x, _| x), mean(&|_, y| y));
+    let x_mean = mean(&|x, _| x);
+    let y_mean = mean(&|_, y| y);
     let slope = mean(&|x, y| (x - x_mean) * (y - y_mean)) / mean(&|x, _| (x - x_mean).powi(2));
     assert!((slope / 0.005_140_65 - 1.0).abs() < 0.03, "{slope}");
     assert!(((y_mean - slope * x_mean) / 6.587_34 - 1.0).abs() < 0.03);

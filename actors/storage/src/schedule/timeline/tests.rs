@@ -44,7 +44,8 @@ impl Device {
     }
 
     fn submit(&mut self, name: &'static str, claim: Claim, millis: u64, position: u64, user: u64) {
-        let (cost, user) = (Duration::from_millis(millis), Peer::Client(ClientId(user)));
+        let cost = Duration::from_millis(millis);
+        let user = Peer::Client(ClientId(user));
         self.timeline.submit(DeviceJob { claim, cost, position, user, work: name });
     }
 

@@ -93,7 +93,8 @@ async fn a_power_cut_anywhere_keeps_what_was_acknowledged_and_leaks_nothing() {
         let disk = MemoryDisk::new();
         let volume = disk.mount().unwrap();
         disk.set_trouble(Some(Trouble::power_cut(cut)));
-        let (mut acknowledged, mut attempted) = (Contents::new(), Contents::new());
+        let mut acknowledged = Contents::new();
+        let mut attempted = Contents::new();
         for step in script() {
             attempted = step.applied_to(&acknowledged);
             if step.run(&volume).await.is_err() {

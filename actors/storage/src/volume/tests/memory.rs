@@ -74,7 +74,8 @@ impl MemoryDisk {
 impl MemoryMedium {
     /// Holds up the next sync. The first of the two tells when it has begun, and dropping the second ends it.
     pub(super) fn stall_next_sync(&self) -> (tokio::sync::oneshot::Receiver<()>, mpsc::Sender<()>) {
-        let ((begun, has_begun), (release, released)) = (tokio::sync::oneshot::channel(), mpsc::channel());
+        let (begun, has_begun) = tokio::sync::oneshot::channel();
+        let (release, released) = mpsc::channel();
         *self.stall.lock().unwrap() = Some((begun, released));
         (has_begun, release)
     }

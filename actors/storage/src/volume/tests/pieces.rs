@@ -211,7 +211,8 @@ async fn a_hundred_thousand_pieces_and_a_long_one_cost_few_bytes_each() {
             let block = Block { number: BlockNo(number), ..sample.clone() };
             BlockEntry::new(&block, (first_page + u64::from(number)) * 4 * KIB)
         };
-        let (omitted, entries) = (Omitted::default(), (0..count).map(entry).collect());
+        let omitted = Omitted::default();
+        let entries = (0..count).map(entry).collect();
         PieceRecord { block_size: unit(4 * KIB), label: vec![7; 100], omitted, entries }
     };
     let mut records = vec![record(1, 7_200)];
@@ -227,7 +228,8 @@ async fn a_hundred_thousand_pieces_and_a_long_one_cost_few_bytes_each() {
     volume.store().tables.extents().unwrap();
     let scanned = disk.tables.bytes_read();
     let piece = volume.piece(ObjectId(0)).await.unwrap();
-    let (to_scan, to_load) = (scanned - opened, disk.tables.bytes_read() - scanned);
+    let to_scan = scanned - opened;
+    let to_load = disk.tables.bytes_read() - scanned;
     assert!(to_scan < 100_000 * 64 && to_load < 7_200 * 32, "{to_scan} and {to_load} bytes");
     assert_eq!(piece.locate(BlockNo(7_199)).unwrap().offset, 7_200 * 4 * KIB);
     assert_eq!(size_of_val(&*piece.entries), 7_200 * 16);
@@ -236,7 +238,8 @@ async fn a_hundred_thousand_pieces_and_a_long_one_cost_few_bytes_each() {
 #[tokio::test]
 async fn a_piece_of_several_stretches_is_added_to_and_rewritten_anywhere() {
     let disk = MemoryDisk::new();
-    let (volume, mut expected) = (disk.mount().unwrap(), BTreeMap::new());
+    let volume = disk.mount().unwrap();
+    let mut expected = BTreeMap::new();
     let even = (1..=2_100).map(|half| 2 * half).collect();
     let rounds = [even, vec![4_200, 4_201], vec![2_001, 2_002], vec![0], vec![], (4_202..5_200).collect()];
     for (seed, numbers) in (1..).zip(rounds) {
@@ -260,8 +263,10 @@ async fn a_piece_of_several_stretches_is_added_to_and_rewritten_anywhere() {
 #[tokio::test]
 async fn a_sync_and_a_read_at_the_end_of_a_day_touch_about_as_much_of_the_tables_as_after_ten_minutes() {
     let cost_after = async |seconds: u32| {
-        let (disk, sample) = (MemoryDisk::new(), block(0, 4 * KIB, 0));
-        let (volume, count) = (disk.mount().unwrap(), 2 * seconds);
+        let disk = MemoryDisk::new();
+        let sample = block(0, 4 * KIB, 0);
+        let volume = disk.mount().unwrap();
+        let count = 2 * seconds;
         // The blocks are never read, so they can lie beyond the end of the data.
         let entry = |number| {
             BlockEntry::new(
@@ -269,7 +274,8 @@ async fn a_sync_and_a_read_at_the_end_of_a_day_touch_about_as_much_of_the_tables
                 (1 << 40) + u64::from(number) * 8 * KIB,
             )
         };
-        let (omitted, entries) = (Omitted::default(), (0..count).map(entry).collect());
+        let omitted = Omitted::default();
+        let entries = (0..count).map(entry).collect();
         let record = PieceRecord { block_size: unit(4 * KIB), label: Vec::new(), omitted, entries };
         volume.store().tables.store([(A, Some(&record))]).unwrap();
 
@@ -284,6 +290,7 @@ async fn a_sync_and_a_read_at_the_end_of_a_day_touch_about_as_much_of_the_tables
         }
         touched() - before
     };
-    let (early, late) = (cost_after(600).await, cost_after(86_400).await);
+    let early = cost_after(600).await;
+    let late = cost_after(86_400).await;
     assert!(late < 2 * early, "{early} and {late} bytes");
 }

@@ -7,7 +7,8 @@ const BLOCK: u64 = 64 * KIB;
 const ROOM: u32 = 16;
 
 async fn four_zones(folder: &Path) -> Volume {
-    let (zones, capacity) = (LogicalZones(4.try_into().unwrap()), Some(ByteSize(4 * MIB)));
+    let zones = LogicalZones(4.try_into().unwrap());
+    let capacity = Some(ByteSize(4 * MIB));
     open(VolumeConfig { zones, capacity, ..config(folder) }).await.unwrap()
 }
 
