@@ -129,10 +129,13 @@ fn flip_bits(seed: u64) -> Vec<Outcome> {
 
 #[test]
 fn a_node_with_a_flipped_bit_comes_to_lead_and_the_library_is_as_it_was() {
-    let outcomes = flip_bits(1);
-    for expected in [Outcome::CatalogFetchedAgain, Outcome::TablesSalvaged] {
-        assert!(outcomes.contains(&expected), "{outcomes:?}");
-    }
+    // Many flips fall on pages that are no longer in use, so this goes on until each database has been hit.
+    let mut awaited = vec![Outcome::CatalogFetchedAgain, Outcome::TablesSalvaged];
+    let both_were_hit = (0..20).flat_map(flip_bits).any(|outcome| {
+        awaited.retain(|other| *other != outcome);
+        awaited.is_empty()
+    });
+    assert!(both_were_hit, "no flip led to {awaited:?}");
 }
 
 #[test]
