@@ -106,6 +106,7 @@ fn flip_bits(seed: u64) -> Vec<Outcome> {
 
             wait_for("every copy to be whole", async || {
                 let findings = check(&client, &path("/"), drop).await.ok()?;
+                findings.problems.iter().for_each(|problem| println!("{problem:?}"));
                 findings.problems.is_empty().then_some(())
             })
             .await;

@@ -12,6 +12,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use cadmus_database::{is_damage, open_unverified};
+use cadmus_protocol::messages::files::PieceLabel;
 use cadmus_protocol::{BlockSize, ByteSize, ObjectId, VolumeId};
 use redb::{Key, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition, Value};
 
@@ -133,14 +134,10 @@ fn read_surviving(tables: Arc<dyn Medium>, data_length: u64) -> io::Result<BTree
     for (object, stretches) in stretches {
         let totals = totals.get(&object);
         let mut entries = confirmed(stretches, totals, &extents);
-        entries.retain(|entry| entry.extent().length > 0 && allocator.claim(entry.extent()));
-        let largest = entries.iter().map(|entry| entry.location().size.0).max();
-        let stated = totals.map(|totals| u64::from(totals.block_size)).filter(|size| Some(*size) >= largest);
-        let block_size = [stated, largest.map(aligned)]
-            .into_iter()
-            .flatten()
-            .find_map(|size| BlockSize::try_from(ByteSize(size)).ok());
-        if let Some(block_size) = block_size.filter(|_| !entries.is_empty()) {
+        let Some(block_size) = block_size_of(ObjectId(object), totals, &entries) else { continue };
+        let is_possible = |entry: &BlockEntry| (1..=block_size.size().0).contains(&entry.location().size.0);
+        entries.retain(|entry| is_possible(entry) && allocator.claim(entry.extent()));
+        if !entries.is_empty() {
             let label = totals.map(|totals| totals.label.clone()).unwrap_or_default();
             records.insert(
                 ObjectId(object),
@@ -149,6 +146,26 @@ fn read_surviving(tables: Arc<dyn Medium>, data_length: u64) -> io::Result<BTree
         }
     }
     Ok(records)
+}
+
+/// The table of pieces, the label and the blocks' lengths each tell the size, and any one of them may be wrong.
+///
+/// A piece with the wrong size could never be written to, and so never be repaired.
+fn block_size_of(object: ObjectId, totals: Option<&Totals>, entries: &[BlockEntry]) -> Option<BlockSize> {
+    let valid = |bytes: u64| BlockSize::try_from(ByteSize(bytes)).ok();
+    let stated = totals.and_then(|totals| valid(totals.block_size.into()));
+    let label = totals.and_then(|totals| PieceLabel::decode(&totals.label).ok());
+    let labelled =
+        label.and_then(|label| Some(label.file.objects().find(|each| each.id == object)?.block_size));
+    let lengths = || entries.iter().map(|entry| entry.location().size);
+    let votes = |size: &BlockSize| {
+        let has_whole_block = lengths().any(|length| length == size.size());
+        [stated == Some(*size), labelled == Some(*size), has_whole_block]
+            .into_iter()
+            .filter(|vote| *vote)
+            .count()
+    };
+    [labelled, stated].into_iter().flatten().max_by_key(votes).or_else(|| valid(aligned(lengths().max()?.0)))
 }
 
 /// The entries of one object's stretches that another table confirms to be that object's, in order of number.

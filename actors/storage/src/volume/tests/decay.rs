@@ -74,3 +74,22 @@ async fn tables_of_which_nothing_can_be_read_are_not_replaced_by_empty_ones() {
     assert!(salvage(&config(folder.path())).unwrap_err().to_string().contains("nothing can be read"));
     assert!(std::fs::read(&path).unwrap() == stored);
 }
+
+#[tokio::test]
+async fn a_piece_can_be_repaired_after_a_flip_has_made_one_of_its_blocks_too_long() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join(TABLES_FILE);
+    fill(&open(config(folder.path())).await.unwrap()).await;
+    let victim = block(3, BLOCK, 1);
+    let entry = [victim.number.0.to_le_bytes(), victim.checksum.0.to_le_bytes()].concat();
+    let mut stored = std::fs::read(&path).unwrap();
+    let places = Vec::from_iter((0..stored.len()).filter(|place| stored[*place..].starts_with(&entry)));
+    // The length follows the number and the checksum. This adds 8 KiB to it.
+    places.into_iter().for_each(|place| stored[place + 9] ^= 0x20);
+    std::fs::write(&path, &stored).unwrap();
+
+    salvage(&config(folder.path())).unwrap().unwrap();
+    let volume = open(config(folder.path())).await.unwrap();
+    put(&volume, A, BLOCK, &[victim]).await.unwrap();
+    assert_eq!(good_blocks(&volume, "repaired").await, PIECES as u32 * BLOCKS_IN_A_PIECE);
+}
