@@ -68,7 +68,7 @@ fn a_second_signal_ends_a_node_that_is_waiting_to_hand_over() {
 
 #[test]
 #[ignore = "needs ../shared/media"]
-fn real_media_comes_back_byte_for_byte_and_again_after_all_restart() {
+fn long_real_media_comes_back_byte_for_byte_and_again_after_all_restart() {
     let mut cluster = Cluster::unmeasured(4, &[]);
     let files = shared_media();
     let path_of = |file: &Path| format!("/{}", file.file_name().unwrap().display());
