@@ -59,7 +59,7 @@ impl TrackBuilder {
             number(&[id]).and_then(|nanos| TitleTime(nanos as i64).ticks(track.timescale).try_into().ok())
         };
         let frame_ticks: Option<u32> = ticks(ebml::DEFAULT_DURATION);
-        let delay: _ = ticks(ebml::CODEC_DELAY);
+        let delay = ticks(ebml::CODEC_DELAY);
         track.edit_offset = -i64::from(delay.unwrap_or(0));
         Some(Self { track, frame_ticks: frame_ticks.filter(|ticks| *ticks > 0) })
     }
