@@ -30,7 +30,7 @@ fn store_calibration(cluster: &Cluster, node: u32, milliseconds: u32, busy: bool
 
 #[test]
 #[ignore = "needs a quiet machine"]
-fn a_disturbed_calibration_of_the_first_release_is_mended_while_a_stream_plays_and_stays_so() {
+fn long_a_disturbed_calibration_of_the_first_release_is_mended_while_a_stream_plays_and_stays_so() {
     let mut cluster = Cluster::start(1, &[]);
     cluster.put("/title", &content(1, 2 << 20), &["--rate", "100kbit"]);
     cluster.stop(1);
