@@ -17,6 +17,7 @@ mod tests;
 mod text;
 
 pub use address::Endpoint;
+pub use cadmus_gateway::{Network, NetworkError};
 pub use cadmus_repair::RepairConfig;
 pub use cadmus_storage::{CpuProfile, DiskModel, DiskOrder, DiskProfile, LogicalZones, Reserves, Zone};
 pub use client::ClientFile;

@@ -288,6 +288,8 @@ pub struct GatewaySettings {
     pub cors_origins: Vec<String>,
     /// The host names under which it can be read with no token.
     pub allowed_hosts: Vec<String>,
+    /// The proxies whose forwarded addresses are believed.
+    pub trusted_proxies: Vec<super::Network>,
     /// The files from which [`Node::reload_secrets`](crate::Node::reload_secrets) reads `token` and `tls` again.
     pub secret_files: super::SecretFiles,
     #[doc(hidden)]
@@ -304,6 +306,7 @@ impl GatewaySettings {
             public: false,
             cors_origins: Default::default(),
             allowed_hosts: Default::default(),
+            trusted_proxies: Default::default(),
             secret_files: Default::default(),
             _may_grow: (),
         }

@@ -281,6 +281,9 @@ fn gateway(section: &Section<'_>, node_listen: SocketAddr) -> Result<GatewaySett
         public: section.optional("public", Value::flag)?.unwrap_or(false),
         cors_origins: section.optional("cors_origins", |value| value.list(origin))?.unwrap_or_default(),
         allowed_hosts: section.optional("allowed_hosts", |value| value.list(host))?.unwrap_or_default(),
+        trusted_proxies: section
+            .optional("trusted_proxies", |value| value.list(Value::parse))?
+            .unwrap_or_default(),
         secret_files: super::SecretFiles {
             token: Some(token_file.path()?),
             tls: section.optional("tls_cert", Value::path)?.zip(section.optional("tls_key", Value::path)?),

@@ -71,6 +71,7 @@ pub(super) const NODE: Schema = Schema {
                 "public",
                 "cors_origins",
                 "allowed_hosts",
+                "trusted_proxies",
                 "buffer",
             ],
         ),

@@ -103,6 +103,7 @@ fn every_key_of_a_node_reaches_its_setting() {
         public = "Yes"
         cors_origins = ["HTTPS://Video.Example/", "*"]
         allowed_hosts = "Video.Example"
+        trusted_proxies = ["10.0.0.0 / 8", "::1"]
         buffer = "1GiB"
         "#,
     );
@@ -159,6 +160,7 @@ fn every_key_of_a_node_reaches_its_setting() {
     );
     assert_eq!(gateway.cors_origins, ["https://video.example", "*"]);
     assert_eq!(gateway.allowed_hosts, ["video.example"]);
+    assert_eq!(gateway.trusted_proxies, ["10.0.0.0/8", "::1/128"].map(|text| text.parse().unwrap()));
 }
 
 #[test]

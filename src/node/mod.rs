@@ -231,6 +231,7 @@ impl Core {
             public,
             cors_origins,
             allowed_hosts,
+            trusted_proxies: settings.trusted_proxies,
             spool_dir: state.spool()?,
             ready,
         };

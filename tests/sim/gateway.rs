@@ -47,6 +47,7 @@ impl Gateway {
             public: false,
             cors_origins: Vec::new(),
             allowed_hosts: Vec::new(),
+            trusted_proxies: Vec::new(),
             spool_dir: Default::default(),
             ready: Arc::new(|| Ok(())),
         };

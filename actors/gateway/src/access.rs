@@ -219,6 +219,7 @@ mod tests {
             public,
             cors_origins: vec!["https://friend.example/".to_owned()],
             allowed_hosts: vec!["Films.example".to_owned()],
+            trusted_proxies: Vec::new(),
             spool_dir: "spool".into(),
             ready: Arc::new(|| Ok(())),
         };

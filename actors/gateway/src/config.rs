@@ -4,6 +4,8 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use crate::network::Network;
+
 /// How a gateway is set up.
 #[derive(Clone)]
 pub struct GatewayConfig {
@@ -17,6 +19,8 @@ pub struct GatewayConfig {
     pub cors_origins: Vec<String>,
     /// The host names, beside addresses and `localhost`, under which it may be read without a token, or `*`.
     pub allowed_hosts: Vec<String>,
+    /// The proxies whose forwarded addresses are believed.
+    pub trusted_proxies: Vec<Network>,
     /// The folder in which an upload is kept until it has been imported.
     pub spool_dir: PathBuf,
     /// Tells `/healthz` whether the node can store and play, and if not, why.

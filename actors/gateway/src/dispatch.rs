@@ -1,6 +1,7 @@
 //! What happens to every request: the headers that keep other sites out, CORS, and the access log.
 
-use std::net::SocketAddr;
+use std::fmt::Display;
+use std::net::{IpAddr, SocketAddr};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -110,6 +111,7 @@ pub(crate) async fn respond(
     let is_recorded = route == "record" && outcome.is_ok();
     let mut response = outcome.unwrap_or_else(Failure::into_response);
     exchange.protect(response.headers_mut());
+    let forwarded = exchange.peer().filter(|_| exchange.is_proxied());
     let Exchange { state, request, .. } = exchange;
     state.metrics.answered(route, response.status());
     response.map_body(|head, body| Logged {
@@ -117,6 +119,7 @@ pub(crate) async fn respond(
         state,
         route,
         peer: request.peer_addr(),
+        forwarded,
         method: request.method().clone(),
         // The query is left out, since it may hold a signature.
         path: request.path().chars().take(LOGGED_PATH).collect(),
@@ -134,6 +137,8 @@ pub(crate) struct Logged {
     state: Arc<State>,
     route: &'static str,
     peer: Option<SocketAddr>,
+    /// The viewer's address, if `peer` is a trusted proxy.
+    forwarded: Option<IpAddr>,
     method: Method,
     path: String,
     status: StatusCode,
@@ -171,11 +176,16 @@ impl MessageBody for Logged {
 
 impl Drop for Logged {
     fn drop(&mut self) {
+        let viewer: Option<&dyn Display> = match &self.forwarded {
+            Some(address) => Some(address),
+            None => self.peer.as_ref().map(|peer| peer as _),
+        };
         macro_rules! log {
             ($level:ident) => {
                 tracing::$level!(
                     target: "cadmus_gateway::access",
-                    peer = self.peer.map(tracing::field::display),
+                    peer = viewer.map(tracing::field::display),
+                    proxy = self.forwarded.and(self.peer).map(tracing::field::display),
                     status = self.status.as_u16(),
                     bytes = self.sent,
                     ms = self.began.elapsed().as_millis(),

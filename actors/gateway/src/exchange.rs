@@ -26,8 +26,14 @@ impl Exchange {
         self.request.headers()
     }
 
+    /// The viewer's address: that of the connection, or the one that trusted proxies have forwarded.
     pub(crate) fn peer(&self) -> Option<IpAddr> {
-        self.request.peer_addr().map(|peer| peer.ip())
+        self.request.peer_addr().map(|peer| self.state.proxies.viewer(peer.ip(), self.headers()))
+    }
+
+    /// Whether the connection is that of a trusted proxy.
+    pub(crate) fn is_proxied(&self) -> bool {
+        self.request.peer_addr().is_some_and(|peer| self.state.proxies.contains(peer.ip()))
     }
 
     pub(crate) fn is_head(&self) -> bool {

@@ -14,6 +14,8 @@ mod link;
 mod link_sessions;
 mod listener;
 mod metrics;
+mod network;
+mod proxies;
 mod routes;
 mod server;
 mod shares;
@@ -26,5 +28,6 @@ mod viewing;
 
 pub use config::{GatewayConfig, GatewayError};
 pub use link::{SignedLink, media_address, signed_link};
+pub use network::{Network, NetworkError};
 pub use server::Gateway;
 pub use tls::check_tls;

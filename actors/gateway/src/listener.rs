@@ -19,6 +19,7 @@ use rustls::ServerConfig;
 use socket2::SockRef;
 
 use crate::dispatch;
+use crate::proxies::TrustedProxies;
 use crate::shares::Shares;
 use crate::socket::{Socket, limit_connections};
 use crate::state::State;
@@ -57,6 +58,7 @@ pub(crate) fn serve(
         .max_concurrent_connections(connections.div_ceil(threads))
         .disable_signals();
     let shares = Shares::new(connections);
+    let proxies = state.proxies.clone();
     // It is a service of another type with TLS than without.
     macro_rules! http {
         ($socket:expr) => {{
@@ -79,20 +81,33 @@ pub(crate) fn serve(
         Some(tls) => server.listen("https", listener, move || {
             let handshake = TlsAcceptorConfig::default().handshake_timeout(HEAD_TIMEOUT);
             let socket = |connection: &TlsStream<TcpStream>| Socket::of(connection.get_ref().0);
-            shared_out(http!(socket).rustls_0_23_with_config(tls.clone(), handshake), shares.clone())
+            shared_out(
+                http!(socket).rustls_0_23_with_config(tls.clone(), handshake),
+                shares.clone(),
+                proxies.clone(),
+            )
         }),
-        None => server.listen("http", listener, move || shared_out(http!(Socket::of).tcp(), shares.clone())),
+        None => server.listen("http", listener, move || {
+            shared_out(http!(Socket::of).tcp(), shares.clone(), proxies.clone())
+        }),
     };
     Ok(server?.run())
 }
 
 /// Closes at once a connection whose address has had its share.
-fn shared_out<F>(inner: F, shares: Arc<Shares>) -> impl ServiceFactory<TcpStream, Config = ()>
+fn shared_out<F>(
+    inner: F,
+    shares: Arc<Shares>,
+    proxies: TrustedProxies,
+) -> impl ServiceFactory<TcpStream, Config = ()>
 where
     F: ServiceFactory<TcpStream, Config = (), Response = ()>,
 {
     apply_fn_factory(inner, move |socket: TcpStream, service: &F::Service| {
-        let share = socket.peer_addr().ok().and_then(|peer| shares.take(peer.ip()));
+        let share = socket.peer_addr().ok().and_then(|peer| match peer.ip() {
+            proxy if proxies.contains(proxy) => shares.take_for_many(proxy),
+            viewer => shares.take(viewer),
+        });
         let served = share.map(|share| (share, service.call(socket)));
         async move {
             match served {

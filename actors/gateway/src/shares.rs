@@ -29,9 +29,18 @@ impl Shares {
     }
 
     pub(crate) fn take(self: &Arc<Self>, address: IpAddr) -> Option<Share> {
+        self.take_if(address, |held, free| held < free)
+    }
+
+    /// Takes any free place, for a trusted proxy, which speaks for many.
+    pub(crate) fn take_for_many(self: &Arc<Self>, address: IpAddr) -> Option<Share> {
+        self.take_if(address, |_, free| free > 0)
+    }
+
+    fn take_if(self: &Arc<Self>, address: IpAddr, may: fn(usize, usize) -> bool) -> Option<Share> {
         let holder = holder(address);
         let mut tally = self.tally();
-        if tally.held.get(&holder).copied().unwrap_or(0) >= tally.free {
+        if !may(tally.held.get(&holder).copied().unwrap_or(0), tally.free) {
             return None;
         }
         tally.free -= 1;
@@ -78,6 +87,14 @@ mod tests {
         drop(held);
         assert!(shares.tally().held.is_empty());
         assert_eq!(take_all(&shares, "192.0.2.5").len(), 4);
+    }
+
+    #[test]
+    fn a_trusted_proxy_may_take_every_free_place() {
+        let shares = Shares::new(8);
+        let _direct = take_all(&shares, "192.0.2.1");
+        let proxied = Vec::from_iter(std::iter::from_fn(|| shares.take_for_many([10, 0, 0, 1].into())));
+        assert_eq!(proxied.len(), 4);
     }
 
     #[test]

@@ -16,6 +16,7 @@ use tokio::time::Instant;
 use crate::access::Policy;
 use crate::config::GatewayConfig;
 use crate::metrics::Metrics;
+use crate::proxies::TrustedProxies;
 use crate::shares::Shares;
 use crate::viewing::Viewings;
 
@@ -41,6 +42,7 @@ pub(crate) struct State {
     pub(crate) client: Client,
     pub(crate) node: NodeId,
     pub(crate) policy: Arc<Policy>,
+    pub(crate) proxies: TrustedProxies,
     pub(crate) viewings: Arc<Viewings>,
     /// For work that is too long for a thread that sends.
     pub(crate) workers: Workers,
@@ -69,6 +71,7 @@ impl State {
         let client = client.relaying();
         let state = Arc::new(Self {
             policy: Arc::new(Policy::new(&config, loopback)),
+            proxies: TrustedProxies::new(&config.trusted_proxies),
             viewings: Arc::new(Viewings::new(client.clone(), node)),
             workers: client.runtime().workers("gateway", WORKERS),
             is_stopping: watch::Sender::new(false),

@@ -67,7 +67,9 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath) -> Outcome {
 /// Who asks for the title that has the revision `title`, as far as the request tells.
 pub(super) fn viewer_of(exchange: &Exchange, title: u64) -> Viewer {
     let mut player = DefaultHasher::new();
-    ["user-agent", "x-forwarded-for"].map(|name| header(exchange.headers(), name)).hash(&mut player);
+    // The word of a proxy that is not trusted gives nobody an address, but it still tells its viewers apart.
+    let forwarded = header(exchange.headers(), "x-forwarded-for").filter(|_| !exchange.is_proxied());
+    [header(exchange.headers(), USER_AGENT), forwarded].hash(&mut player);
     Viewer { address: exchange.peer(), player: player.finish(), title, session: None }
 }
 
