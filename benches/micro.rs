@@ -1,13 +1,19 @@
 //! The decisions and the messages on their own: `cargo bench --bench micro [-- FILTER]`.
 
+#[path = "../media/tests/media/broadcast.rs"]
+mod broadcast;
+
+use std::cell::LazyCell;
 use std::hint::black_box;
 use std::io::Cursor;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use actix::{Actor, Context, Handler};
 use bytes::Bytes;
+use cadmus_media::hls::{Extent, LivePlan};
+use cadmus_media::journal::Indexer;
 use cadmus_media::synthetic::{self, Frame};
 use cadmus_protocol::index::VideoIndex;
 use cadmus_protocol::{
@@ -21,6 +27,8 @@ use cadmus_storage::{CpuProfile, DiskModel, DiskOrder, NodeResources, Reserves};
 use cadmus_stream::{PlannedItinerary, Smoothing};
 use criterion::{BatchSize, Criterion};
 use serde::{Deserialize, Serialize};
+
+use self::broadcast::{SECOND, Writer};
 
 const NODE: NodeId = NodeId(1);
 
@@ -134,6 +142,43 @@ fn formats(criterion: &mut Criterion) {
     });
 }
 
+/// The plan of an MPEG-TS recording that has grown for `seconds`. It prints what one of the last 40 took to add.
+fn recording(seconds: u64) -> LivePlan {
+    const TIMED: u64 = 40;
+    let mut writer = Writer::new();
+    let mut indexer = Indexer::default();
+    let mut plan = LivePlan::default();
+    let mut times = Vec::new();
+    for second in 0..seconds {
+        writer = writer.play(second * SECOND, 1);
+        let journal = indexer.push(&std::mem::take(&mut writer.bytes));
+        let began = Instant::now();
+        plan.push(&journal).unwrap();
+        if second + TIMED >= seconds {
+            plan.update(false).unwrap();
+            times.push(began.elapsed());
+        }
+    }
+    times.sort();
+    println!("planning one more second after {seconds} s: {:?} at the median", times[times.len() / 2]);
+    plan
+}
+
+fn live_playlists(criterion: &mut Criterion) {
+    let delta = Extent { window: None, is_delta: true };
+    let window = Extent { window: Some(Duration::from_secs(30)), is_delta: false };
+    for (age, seconds) in [("a minute", 60), ("30 hours", 30 * 3600)] {
+        let plan = LazyCell::new(|| recording(seconds));
+        for (kind, extent) in [("delta update", delta), ("window", window), ("whole", Extent::default())] {
+            criterion.bench_function(&format!("live playlist/{kind} after {age}"), |bencher| {
+                let presentation = plan.presentation().unwrap();
+                let query = "v=0123456789abcdef&live=0123456789abcdef";
+                bencher.iter(|| presentation.resource_within("main.m3u8", query, black_box(extent)).unwrap());
+            });
+        }
+    }
+}
+
 component!(Scales);
 
 #[derive(Serialize, Deserialize)]
@@ -194,6 +239,7 @@ fn main() {
     let mut criterion = brief.sample_size(30).configure_from_args();
     planning(&mut criterion);
     formats(&mut criterion);
+    live_playlists(&mut criterion);
     round_trips(&mut criterion);
     criterion.final_summary();
 }

@@ -14,6 +14,7 @@ mod faults;
 mod hls;
 mod http;
 mod http_limits;
+mod live_crowd;
 mod manual;
 mod operations;
 mod parameters;

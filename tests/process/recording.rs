@@ -1,7 +1,7 @@
 //! `record` and `/record`, with real processes.
 
 #[path = "../../media/tests/media/broadcast.rs"]
-mod broadcast;
+pub(crate) mod broadcast;
 
 use std::io::Write;
 use std::net::TcpStream;

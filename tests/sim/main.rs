@@ -12,6 +12,7 @@ mod failures;
 mod files;
 mod gateway;
 mod live;
+mod live_crowd;
 mod moves;
 mod options;
 mod overload;

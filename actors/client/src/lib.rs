@@ -20,6 +20,9 @@ pub use play::{
 };
 pub use read::{CopyError, Download, File};
 pub use record::{Interrupted, Observer, RecordEvent, RecordOptions, Recorded, Recording, SourceRate};
-pub use stream::{BufferLevel, LiveRead, LiveSource, LiveTitle, PlayReport, RecipeReader};
+pub use stream::{
+    BufferLevel, LiveEdge, LivePresentation, LiveRead, LiveSends, LiveSource, LiveTitle, PlayReport,
+    RecipeReader, SharedPlan,
+};
 pub use unit::Progress;
 pub use write::{DraftLease, FileWriter, Imported, ObjectWriter, PutOptions, SpoolError, piece_label};

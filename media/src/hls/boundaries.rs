@@ -15,7 +15,7 @@ const SHORTEST: Duration = Duration::from_millis(1900);
 const LONGEST: Duration = Duration::from_secs(20);
 const MAX_SPAN: u64 = 32 << 20;
 /// A last segment shorter than this joins the one before it.
-const SHORTEST_LAST: Duration = Duration::from_millis(500);
+pub(super) const SHORTEST_LAST: Duration = Duration::from_millis(500);
 
 /// The part of a title to present. The default is all of it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -36,6 +36,8 @@ pub(super) struct Boundary {
     pub(super) offset: u64,
     /// The file's own clock jumps here.
     pub(super) discontinuity: bool,
+    /// It lies at a sample of the lead track, and not in a stretch that has only audio or at the end.
+    is_at_sample: bool,
 }
 
 /// The boundaries of a clip, from its start to its end. All tracks share them.
@@ -47,7 +49,7 @@ pub(super) struct Boundaries {
 
 impl Boundaries {
     pub(super) fn new(index: &VideoIndex, clip: Clip) -> Result<Self, HlsError> {
-        let title_end = index.timed_tracks().map(|track| track.time(track.end)).max().unwrap_or_default();
+        let title_end = end_of(index);
         let (from, until) =
             (clip.start.unwrap_or_default(), clip.end.map_or(title_end, TitleTime::from).min(title_end));
         if TitleTime::from(from) >= until {
@@ -56,15 +58,44 @@ impl Boundaries {
         let keyless = || HlsError::Unsupported("video that has no key frame".to_owned());
         let (lead, start) = index.lead().zip(StartPoint::at(index, from)).ok_or_else(keyless)?;
         let first = start.first(lead);
-        let count = excerpt::count_until(lead, until);
-        let key = lead.samples[..count].get(first).ok_or(HlsError::BadClip(title_end.since_start()))?;
+        if first >= excerpt::count_until(lead, until) {
+            return Err(HlsError::BadClip(title_end.since_start()));
+        }
         // Audio may begin well before the first picture.
         let opening = if from.is_zero() { start.time.min(TitleTime::ZERO) } else { start.time };
-        let mut last = Boundary { time: opening, lead: first, offset: start.offset, discontinuity: false };
-        let mut boundaries = Self { start, list: vec![last] };
+        let opening = Boundary {
+            time: opening,
+            lead: first,
+            offset: start.offset,
+            discontinuity: false,
+            is_at_sample: true,
+        };
+        let mut boundaries = Self { start, list: vec![opening] };
+        boundaries.cut_until(index, lead, until);
+        Ok(boundaries)
+    }
 
-        let mut jumps = index.discontinuities.iter().filter(|jump| **jump > key.offset).peekable();
-        for (number, sample) in lead.samples[..count].iter().enumerate().skip(first + 1) {
+    /// The last boundary before `time` from which the rest can be chosen again. The first is none, since it
+    /// depends on the first samples of every track.
+    pub(super) fn resumable_before(&self, time: TitleTime) -> Option<usize> {
+        let earlier = &self.list[..self.list.partition_point(|boundary| boundary.time < time)];
+        earlier.iter().rposition(|boundary| boundary.is_at_sample).filter(|number| *number > 0)
+    }
+
+    /// Chooses the boundaries after number `kept` again, to the end of an index that has grown.
+    pub(super) fn resume(&mut self, index: &VideoIndex, lead: &Track, kept: usize) {
+        self.list.truncate(kept + 1);
+        self.cut_until(index, lead, end_of(index));
+    }
+
+    /// Adds the boundaries after the last, which is at a sample.
+    fn cut_until(&mut self, index: &VideoIndex, lead: &Track, until: TitleTime) {
+        let key = &lead.samples[self.list[0].lead];
+        let mut last = self.list[self.list.len() - 1];
+        let count = excerpt::count_until(lead, until).max(last.lead + 1);
+        let passed = index.discontinuities.partition_point(|jump| *jump <= lead.samples[last.lead].offset);
+        let mut jumps = index.discontinuities[passed..].iter().peekable();
+        for (number, sample) in lead.samples[..count].iter().enumerate().skip(last.lead + 1) {
             let shown =
                 if sample.key { sample.presentation } else { sample.decode + key.presentation - key.decode };
             let time = lead.time(shown).max(last.time + TitleTime(1_000_000));
@@ -76,16 +107,19 @@ impl Boundaries {
             let leaves_short_last = until.since(time) < SHORTEST_LAST && span <= MAX_SPAN / 2;
             if jump.is_some() || span > MAX_SPAN || is_due && !leaves_short_last {
                 let offset = jump.copied().unwrap_or(sample.offset);
-                last = Boundary { time, lead: number, offset, discontinuity: jump.is_some() };
-                boundaries.push(index, last);
+                last = Boundary {
+                    time,
+                    lead: number,
+                    offset,
+                    discontinuity: jump.is_some(),
+                    is_at_sample: true,
+                };
+                self.push(index, last);
             }
         }
         let time = until.max(last.time + TitleTime(1_000_000));
-        boundaries.push(
-            index,
-            Boundary { time, lead: count, offset: end_offset(index, lead, until), discontinuity: false },
-        );
-        Ok(boundaries)
+        let offset = end_offset(index, lead, until);
+        self.push(index, Boundary { time, lead: count, offset, discontinuity: false, is_at_sample: false });
     }
 
     /// Adds `boundary`, and extra ones before it if audio goes on for long without a picture.
@@ -98,7 +132,13 @@ impl Boundaries {
             let next = |track: &Track| Some(track.samples.get(excerpt::first_from(track, time))?.offset);
             let offset =
                 index.timed_tracks().filter_map(next).fold(boundary.offset, u64::min).max(last.offset);
-            self.list.push(Boundary { time, lead: boundary.lead, offset, discontinuity: false });
+            self.list.push(Boundary {
+                time,
+                lead: boundary.lead,
+                offset,
+                discontinuity: false,
+                is_at_sample: false,
+            });
         }
         self.list.push(boundary);
     }
@@ -114,8 +154,8 @@ impl Boundaries {
         at(between.start).min(at(between.end))..at(between.end)
     }
 
-    /// Whether every segment starts with a closed GOP, so that it decodes by itself.
-    pub(super) fn are_independent(&self, index: &VideoIndex, lead: &Track) -> bool {
+    /// Whether every stretch between two boundaries starts with a closed GOP, so that it decodes by itself.
+    pub(super) fn are_independent(&self, index: &VideoIndex, lead: &Track, between: &Range<usize>) -> bool {
         let is_clean = |samples: &[Sample]| {
             samples
                 .first()
@@ -123,8 +163,15 @@ impl Boundaries {
         };
         // MPEG-TS is cut at a video frame, which may be inside an audio PES packet.
         !index.container.is_transport()
-            && self.list.windows(2).all(|pair| is_clean(&lead.samples[pair[0].lead..pair[1].lead]))
+            && self.list[between.start..=between.end]
+                .windows(2)
+                .all(|pair| is_clean(&lead.samples[pair[0].lead..pair[1].lead]))
     }
+}
+
+/// When the last video or audio of a title ends.
+pub(super) fn end_of(index: &VideoIndex) -> TitleTime {
+    index.timed_tracks().map(|track| track.time(track.end)).max().unwrap_or_default()
 }
 
 /// Where to end a transport stream so that it has all that is shown before `until`, and no part of a picture.

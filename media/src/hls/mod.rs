@@ -5,6 +5,7 @@
 mod boundaries;
 mod codecs;
 mod error;
+mod listing;
 mod live;
 mod playlist;
 mod rendition;
@@ -21,6 +22,8 @@ use cadmus_protocol::index::{Container, TitleTime, Track, VideoIndex};
 use self::boundaries::Boundaries;
 pub use self::boundaries::Clip;
 pub use self::error::HlsError;
+pub use self::listing::Extent;
+pub use self::live::{LivePlan, PlanningWork};
 use self::rendition::{Rendition, RenditionKind};
 use self::webvtt::Cues;
 use crate::Recipe;
@@ -98,26 +101,55 @@ impl Presentation {
     /// Plans the segments of `clip`.
     pub fn new(index: Arc<VideoIndex>, clip: Clip) -> Result<Self, HlsError> {
         let layout = layout(&index)?;
+        let mut planned = Self::uncut(index, clip, layout)?;
+        planned.cut_renditions(0);
+        if planned.renditions.first().is_none_or(|main| main.segments.is_empty()) {
+            return Err(HlsError::BadClip(planned.index.duration()));
+        }
+        planned.renditions.retain(|rendition| !rendition.segments.is_empty());
+        Ok(planned)
+    }
+
+    /// It has its boundaries, and its renditions have no segments yet.
+    fn uncut(
+        index: Arc<VideoIndex>,
+        clip: Clip,
+        layout: Vec<(RenditionKind, Vec<usize>)>,
+    ) -> Result<Self, HlsError> {
         let boundaries = Boundaries::new(&index, clip)?;
         let first_time =
             |track: &Track| Some(track.time(track.samples.get(boundaries.start.first(track))?.decode));
         let carried =
             layout.iter().flat_map(|(_, track_indexes)| track_indexes).map(|place| &index.tracks[*place]);
         let origin = carried.filter_map(first_time).min().unwrap_or_default();
-        let mut renditions: Vec<_> = layout
-            .into_iter()
-            .map(|(role, track_indexes)| Rendition::new(&index, &boundaries, role, track_indexes))
-            .collect();
-        if renditions.first().is_none_or(|main| main.segments.is_empty()) {
-            return Err(HlsError::BadClip(index.duration()));
-        }
-        renditions.retain(|rendition| !rendition.segments.is_empty());
+        let renditions = layout.into_iter().map(|(role, tracks)| Rendition::new(role, tracks)).collect();
         Ok(Self { index, boundaries, origin, renditions, state: PlaylistState::Fixed })
+    }
+
+    /// Makes and lists the segments that reach boundary `changed` or lie after it. Returns how many those are.
+    fn cut_renditions(&mut self, changed: usize) -> usize {
+        let mut made = 0;
+        for place in 0..self.renditions.len() {
+            self.renditions[place].cut(&self.index, &self.boundaries, changed);
+            let mut listing = std::mem::take(&mut self.renditions[place].listing);
+            let rendition = &self.renditions[place];
+            for number in listing.len()..rendition.segments.len() {
+                self.list_segment(rendition, number, &mut listing);
+                made += 1;
+            }
+            self.renditions[place].listing = listing;
+        }
+        made
     }
 
     /// The resource called `name`: [`MASTER`], or a name that a playlist gave. A `query`, with or without its
     /// question mark, is added to every URI in a playlist.
     pub fn resource(&self, name: &str, query: &str) -> Result<Resource, HlsError> {
+        self.resource_within(name, query, Extent::default())
+    }
+
+    /// As [`resource`](Self::resource), where a media playlist of a recording lists only `extent`.
+    pub fn resource_within(&self, name: &str, query: &str, extent: Extent) -> Result<Resource, HlsError> {
         let query = playlist::query_suffix(query);
         if name == MASTER {
             return Ok(Resource::playlist(self.master_playlist(&query)));
@@ -126,7 +158,7 @@ impl Presentation {
         let rendition =
             self.renditions.iter().find(|found| found.name() == stem).ok_or(HlsError::NotFound)?;
         if rest == ".m3u8" {
-            return Ok(Resource::playlist(self.media_playlist(rendition, &query)));
+            return Ok(Resource::playlist(self.media_playlist(rendition, &query, extent)));
         }
         if self.init_name(rendition).as_deref() == Some(name) {
             return Ok(self.init(rendition));
@@ -149,7 +181,7 @@ impl Presentation {
 
     /// The playing time of the longest main segment.
     pub fn longest_segment(&self) -> Duration {
-        self.renditions[0].longest_segment()
+        self.renditions[0].listing.longest()
     }
 
     fn main_spans(&self) -> impl Iterator<Item = Range<u64>> {

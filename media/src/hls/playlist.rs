@@ -1,11 +1,12 @@
-//! Writes the master playlist and the media playlists.
+//! Writes the master playlist.
 
 use std::collections::BTreeSet;
 
 use cadmus_protocol::index::{Track, TrackKind};
 
-use super::rendition::{Bandwidth, Rendition, RenditionKind};
-use super::{PlaylistState, Presentation, codecs};
+use super::listing::Bandwidth;
+use super::rendition::{Rendition, RenditionKind};
+use super::{Presentation, codecs};
 
 /// `query` as the end of a URI, with all that could break out of a playlist's line or quotes escaped.
 pub(super) fn query_suffix(query: &str) -> String {
@@ -24,24 +25,6 @@ fn text(lines: Vec<String>) -> String {
 }
 
 impl Presentation {
-    pub(super) fn media_playlist(&self, rendition: &Rendition, query: &str) -> String {
-        let target = (rendition.longest_segment().as_secs_f64() + 0.001).round().max(1.0);
-        let kind = if self.state == PlaylistState::Fixed { "VOD" } else { "EVENT" };
-        let mut lines =
-            vec![format!("#EXT-X-TARGETDURATION:{target}"), format!("#EXT-X-PLAYLIST-TYPE:{kind}")];
-        // Zero is the default, but without the tag Chromium never loads a playlist again.
-        lines.extend((self.state != PlaylistState::Fixed).then(|| "#EXT-X-MEDIA-SEQUENCE:0".to_owned()));
-        lines.extend((rendition.role == RenditionKind::KeyFrames).then(|| "#EXT-X-I-FRAMES-ONLY".to_owned()));
-        lines.extend(self.init_name(rendition).map(|name| format!("#EXT-X-MAP:URI=\"{name}{query}\"")));
-        for (number, segment) in rendition.segments.iter().enumerate() {
-            lines.extend(segment.discontinuity.then(|| "#EXT-X-DISCONTINUITY".to_owned()));
-            lines.push(format!("#EXTINF:{:.6},", segment.duration.as_secs_f64()));
-            lines.push(format!("{}{query}", self.segment_name(rendition, number)));
-        }
-        lines.extend((self.state != PlaylistState::Growing).then(|| "#EXT-X-ENDLIST".to_owned()));
-        text(lines)
-    }
-
     /// There is one variant for each codec of the alternate audio, since a player skips a variant that names any codec
     /// that it lacks.
     pub(super) fn master_playlist(&self, query: &str) -> String {
@@ -49,7 +32,7 @@ impl Presentation {
         let lead = self.tracks(main)[0];
         let with_role = |role| self.renditions.iter().filter(move |rendition| rendition.role == role);
         let mut lines = Vec::new();
-        if self.boundaries.are_independent(&self.index, lead) {
+        if main.listing.is_independent() {
             lines.push("#EXT-X-INDEPENDENT-SEGMENTS".to_owned());
         }
         let subtitles: Vec<_> = with_role(RenditionKind::Subtitles).collect();
@@ -61,12 +44,12 @@ impl Presentation {
             _ => String::new(),
         };
 
-        let own = self.bandwidth(main);
+        let own = main.listing.bandwidth();
         let variant = |sounds: &[&Rendition], group: &str| {
             let rates: Vec<_> = sounds
                 .iter()
                 .filter(|sound| sound.role == RenditionKind::Audio)
-                .map(|s| self.bandwidth(s))
+                .map(|sound| sound.listing.bandwidth())
                 .collect();
             let total =
                 |of: fn(&Bandwidth) -> u64| of(&own).saturating_add(rates.iter().map(of).max().unwrap_or(0));
@@ -88,7 +71,7 @@ impl Presentation {
         }
         lines.extend(groups.is_empty().then(|| variant(&[], "")));
         lines.extend(with_role(RenditionKind::KeyFrames).map(|keys| {
-            let peak = self.bandwidth(keys).peak;
+            let peak = keys.listing.bandwidth().peak;
             let codecs = self.codecs([keys]);
             format!("#EXT-X-I-FRAME-STREAM-INF:BANDWIDTH={peak},CODECS=\"{codecs}\"{resolution},URI=\"keys.m3u8{query}\"")
         }));

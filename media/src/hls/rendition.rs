@@ -3,10 +3,11 @@
 use std::ops::Range;
 use std::time::Duration;
 
+use cadmus_protocol::ByteSize;
 use cadmus_protocol::index::{Sample, TitleTime, Track, VideoIndex};
-use cadmus_protocol::{BitRate, ByteSize};
 
 use super::boundaries::Boundaries;
+use super::listing::Listing;
 use super::webvtt::Cues;
 use super::{Presentation, Resource, ResourceKind};
 use crate::mp4::mux::{self, TrackSample};
@@ -29,7 +30,7 @@ pub(super) enum RenditionKind {
 #[derive(Clone, Debug)]
 pub(super) struct Segment {
     /// The numbers of the boundaries at its start and its end.
-    boundaries: Range<usize>,
+    pub(super) boundaries: Range<usize>,
     pub(super) duration: Duration,
     pub(super) discontinuity: bool,
 }
@@ -38,35 +39,42 @@ pub(super) struct Segment {
 pub(super) struct Rendition {
     pub(super) role: RenditionKind,
     /// The positions of its tracks in the index.
-    track_indexes: Vec<usize>,
+    pub(super) track_indexes: Vec<usize>,
     pub(super) segments: Vec<Segment>,
+    pub(super) listing: Listing,
 }
 
 impl Rendition {
+    /// One with no segments yet.
+    pub(super) fn new(role: RenditionKind, track_indexes: Vec<usize>) -> Self {
+        Self { role, track_indexes, segments: Vec::new(), listing: Listing::default() }
+    }
+
     /// Makes a segment between each pair of boundaries. One that would be empty is merged with its neighbour.
-    pub(super) fn new(
-        index: &VideoIndex,
-        boundaries: &Boundaries,
-        role: RenditionKind,
-        track_indexes: Vec<usize>,
-    ) -> Self {
+    ///
+    /// The segments that it has are kept if they end before boundary `changed`.
+    pub(super) fn cut(&mut self, index: &VideoIndex, boundaries: &Boundaries, changed: usize) {
+        let kept = self.segments.partition_point(|segment| segment.boundaries.end < changed);
+        self.segments.truncate(kept);
+        self.listing.truncate(kept);
         let has_content = |boundary: &usize| {
-            track_indexes.iter().map(|place| &index.tracks[*place]).any(|track| {
+            self.track_indexes.iter().map(|place| &index.tracks[*place]).any(|track| {
                 let first =
                     track.samples[boundaries.samples(index, track, &(*boundary..boundary + 1))].first();
-                role == RenditionKind::Subtitles
-                    || first.is_some_and(|sample| sample.key || role != RenditionKind::KeyFrames)
+                self.role == RenditionKind::Subtitles
+                    || first.is_some_and(|sample| sample.key || self.role != RenditionKind::KeyFrames)
             })
         };
+        let first = self.segments.last().map_or(0, |segment| segment.boundaries.end);
         let last = boundaries.list.len() - 1;
-        let mut bounds: Vec<usize> = (0..last).filter(has_content).chain([last]).collect();
-        bounds[0] = 0;
+        let mut bounds: Vec<usize> = (first..last).filter(has_content).chain([last]).collect();
+        bounds[0] = first;
         let segment = |pair: &[usize]| Segment {
             boundaries: pair[0]..pair[1],
             duration: boundaries.list[pair[1]].time.since(boundaries.list[pair[0]].time),
             discontinuity: boundaries.list[pair[0]].discontinuity,
         };
-        Self { role, track_indexes, segments: bounds.windows(2).map(segment).collect() }
+        self.segments.extend(bounds.windows(2).map(segment));
     }
 
     /// The stem of the names of its playlist and segments.
@@ -78,17 +86,6 @@ impl Rendition {
             RenditionKind::KeyFrames => "keys".to_owned(),
         }
     }
-
-    pub(super) fn longest_segment(&self) -> Duration {
-        self.segments.iter().map(|segment| segment.duration).max().unwrap_or_default()
-    }
-}
-
-/// A rendition's peak segment bitrate and its mean bitrate.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Bandwidth {
-    pub(super) peak: u64,
-    pub(super) mean: u64,
 }
 
 impl Presentation {
@@ -222,28 +219,20 @@ impl Presentation {
         recipe
     }
 
-    pub(super) fn bandwidth(&self, rendition: &Rendition) -> Bandwidth {
-        let tracks = self.tracks(rendition);
-        let size = |segment: &Segment| {
-            if self.index.container.is_transport() {
-                let packets = self.stored_span(rendition, segment).map_or(0, |span| span.end - span.start);
-                return packets.saturating_add(self.index.preamble.len() as u64);
-            }
-            let parts = self
-                .fragment_samples(rendition, segment)
-                .into_iter()
-                .flat_map(|fragment| tracks.iter().zip(fragment));
-            parts.map(|(track, numbers)| mux::size_bound(track, &track.samples[numbers])).sum()
-        };
-        let rate = |size, duration| BitRate::of(ByteSize(size), duration).0.saturating_add(1);
-        let mut peak = 0;
-        let mut total = 0u64;
-        let mut duration = Duration::ZERO;
-        for segment in &rendition.segments {
-            let size = size(segment);
-            peak = rate(size, segment.duration).max(peak);
-            (total, duration) = (total.saturating_add(size), duration + segment.duration);
+    /// An upper bound on the size of a video or audio segment. Subtitles count as nothing.
+    pub(super) fn size_bound(&self, rendition: &Rendition, segment: &Segment) -> ByteSize {
+        if rendition.role == RenditionKind::Subtitles {
+            return ByteSize(0);
         }
-        Bandwidth { peak, mean: rate(total, duration) }
+        if self.index.container.is_transport() {
+            let packets = self.stored_span(rendition, segment).map_or(0, |span| span.end - span.start);
+            return ByteSize(packets.saturating_add(self.index.preamble.len() as u64));
+        }
+        let tracks = self.tracks(rendition);
+        let parts = self
+            .fragment_samples(rendition, segment)
+            .into_iter()
+            .flat_map(|fragment| tracks.iter().zip(fragment));
+        ByteSize(parts.map(|(track, numbers)| mux::size_bound(track, &track.samples[numbers])).sum())
     }
 }

@@ -18,15 +18,17 @@ pub struct Replay {
     /// The bytes of an incomplete entry.
     pending: Vec<u8>,
     /// The index without its tracks.
-    outline: Option<VideoIndex>,
-    tracks: BTreeMap<u32, Replayed>,
+    pub(super) outline: Option<VideoIndex>,
+    pub(super) tracks: BTreeMap<u32, Replayed>,
     samples: usize,
+    /// How many times a track has been described.
+    pub(super) headers: u64,
 }
 
-struct Replayed {
-    track: Track,
-    unstamped: Vec<usize>,
-    timed_by_gaps: bool,
+pub(super) struct Replayed {
+    pub(super) track: Track,
+    pub(super) unstamped: Vec<usize>,
+    pub(super) timed_by_gaps: bool,
 }
 
 impl Replay {
@@ -65,6 +67,7 @@ impl Replay {
         let is_transport = outline.container.is_transport();
         for TrackUpdate { key, header, timed_by_gaps, samples } in tracks {
             self.samples += samples.len();
+            self.headers += u64::from(header.is_some());
             let old = self.tracks.remove(&key);
             let Replayed { mut track, mut unstamped, .. } = match (old, header) {
                 (Some(old), None) => old,

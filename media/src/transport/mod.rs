@@ -16,7 +16,7 @@ pub(crate) use self::packet::{PACKET, prefix, recognise};
 use self::packet::{SYNC, SYNC_RUN, TsPacket, distance_to_sync, is_in_sync};
 use self::program::Program;
 use self::stream::ElementaryStream;
-pub(crate) use self::stream::finalize_times;
+pub(crate) use self::stream::{finalize_tail, finalize_times};
 use crate::source::{Result, Source, broken};
 
 /// Indexes the first program of a stream.

@@ -303,6 +303,17 @@ impl ElementaryStream {
 /// the next sample.
 pub(crate) fn finalize_times(samples: &mut [Sample], unstamped: &[usize], timed_by_gaps: bool) {
     spread(samples, unstamped);
+    order_times(samples, timed_by_gaps);
+}
+
+/// As [`finalize_times`], for the tail of a track. It starts with a stamped sample, which has become `first`.
+pub(crate) fn finalize_tail(samples: &mut [Sample], unstamped: &[usize], timed_by_gaps: bool, first: Sample) {
+    spread(samples, unstamped);
+    samples[0] = first;
+    order_times(samples, timed_by_gaps);
+}
+
+fn order_times(samples: &mut [Sample], timed_by_gaps: bool) {
     for number in 1..samples.len() {
         let before = samples[number - 1];
         let sample = &mut samples[number];

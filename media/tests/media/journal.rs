@@ -29,7 +29,7 @@ pub(crate) fn replayed(journal: &[u8]) -> cadmus_protocol::Result<VideoIndex> {
 }
 
 /// The sample clip as a live encoder would send it.
-fn fragmented_clip() -> Vec<u8> {
+pub(crate) fn fragmented_clip() -> Vec<u8> {
     let clip = cadmus_media::sample_clip();
     let whole = crate::present(clip);
     let parts = whole.main_header().into_iter().chain((0..).map_while(|number| whole.main_segment(number)));

@@ -5,6 +5,7 @@ mod ffmpeg;
 mod field_reports;
 mod journal;
 mod limits;
+mod live;
 mod mutation;
 mod player;
 mod playlists;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use cadmus_fuzz::with_peak_memory;
 use cadmus_media::Recipe;
-use cadmus_media::hls::{Clip, MASTER, Presentation, ResourceKind};
+use cadmus_media::hls::{Clip, LivePlan, MASTER, Presentation, ResourceKind};
 use cadmus_media::remux::Remux;
 use cadmus_media::scan::{KeyFrameStore, Scan, ScanMuxer};
 use cadmus_protocol::index::VideoIndex;
@@ -81,6 +81,10 @@ fn scan(index: &VideoIndex, file: &[u8]) {
 
 /// Whether `journal` gives an index, which must then be safe to package, also as a recording that still grows.
 fn replays(journal: &[u8], file: &[u8]) -> bool {
+    let mut plan = LivePlan::default();
+    for part in journal.chunks(journal.len() / 8 + 1) {
+        drop(plan.push(part).and_then(|()| plan.update(false)));
+    }
     let Ok(index) = replayed(journal) else { return false };
     index.check().unwrap();
     if let Ok(Some(live)) = Presentation::live(Arc::new(index.clone()), false) {

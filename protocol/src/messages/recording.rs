@@ -46,6 +46,17 @@ pub struct ReserveRate {
 }
 message!(550: ReserveRate => AdmissionController, (), ALL { about_stream!(); });
 
+/// Reserves a gateway's read of a recording, which is no stream of its own: the viewers that it serves are.
+///
+/// Release 0.1.0 does not know it, and is sent the [`ReserveRate`] alone.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ReserveGatewayRead(pub ReserveRate);
+message!(551: ReserveGatewayRead => AdmissionController, (), NODES {
+    fn stream(&self) -> Option<StreamId> {
+        Some(self.0.stream)
+    }
+});
+
 /// What a steady stream asks of a gateway in each cycle.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct SteadyRelay {

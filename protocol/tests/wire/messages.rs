@@ -155,7 +155,8 @@ fn recording(listing: &mut Listing) {
         disks: vec![(DISK, 4)],
         relay: Some(SteadyRelay { http: SIZE, blocks: 5, buffer: ByteSize(6) }),
     };
-    listing.message(reserve, ());
+    listing.message(reserve.clone(), ());
+    listing.message(ReserveGatewayRead(reserve), ());
     listing.message(OpenRecording { stream: STREAM, object: OBJECT, block_size: block_size() }, ());
     listing.message(RecordBlock { stream: STREAM, object: OBJECT, block: block() }, ());
     listing.message(SyncRecording { stream: STREAM, object: OBJECT, label: vec![1, 255] }, 4);

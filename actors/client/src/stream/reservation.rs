@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use cadmus_protocol::messages::admission::Release;
-use cadmus_protocol::messages::recording::{Flow, ReserveRate, SteadyRelay};
+use cadmus_protocol::messages::recording::{Flow, ReserveGatewayRead, ReserveRate, SteadyRelay};
 use cadmus_protocol::{
     ActorRef, Allowance, BitRate, BlockNo, ByteSize, CycleLength, Error, Layout, NodeId, Result, ServerId,
     StreamId, StripedObject,
@@ -41,10 +41,14 @@ pub(crate) struct RateChannel {
     pub(crate) blocks: u32,
     /// A gateway's share of its link, in bytes.
     link: Option<Mutex<Allowance>>,
+    /// A gateway's viewers are the streams, and its read for them is none.
+    is_gateway_read: bool,
 }
 
 impl RateReservation {
     /// Reserves `rate` for `object`, and in a gateway also `buffer`. Nodes that are out of reach join later.
+    ///
+    /// A gateway that follows a recording reserves no sends by this. Each viewer's are [apart](Self::for_sends).
     pub(crate) async fn make(
         client: &Client,
         flow: Flow,
@@ -53,20 +57,12 @@ impl RateReservation {
         buffer: ByteSize,
     ) -> Result<Self> {
         let cycle = client.map().cycle;
-        let stream = StreamId(client.runtime().random());
         let block_size = object.block_size;
         let whole = block_size.count(ByteSize(quota(rate, cycle)));
         // A cycle's bytes seldom start at the start of a block.
         let blocks = whole.saturating_add(1);
-        let blank = ReserveRate {
-            stream,
-            flow,
-            object: object.id,
-            block_size,
-            cycle,
-            disks: Vec::new(),
-            relay: None,
-        };
+        let blank = blank_request(client, flow, object);
+        let stream = blank.stream;
         let mut requests = BTreeMap::<NodeId, ReserveRate>::new();
         for &server in object.layout.servers() {
             let request = requests.entry(server.node).or_insert_with(|| blank.clone());
@@ -78,12 +74,36 @@ impl RateReservation {
             let is_alone = object.layout.nodes().iter().all(|node| *node == own);
             let exchanged = if is_alone { 0 } else { blocks.saturating_mul(copies) };
             let size = |count: u32| u64::from(count) * block_size.size().0;
-            let relay = SteadyRelay { http: ByteSize(size(whole)), blocks: exchanged, buffer };
+            let mut relay = SteadyRelay { http: ByteSize(0), blocks: exchanged, buffer };
+            if flow == Flow::Record {
+                relay.http = ByteSize(size(whole));
+                link = Some(Allowance::new(size(exchanged)).into());
+            }
             requests.entry(own).or_insert(blank).relay = Some(relay);
-            link = Some(Allowance::new(size(if flow == Flow::Record { exchanged } else { whole })).into());
         }
+        let is_gateway_read = flow == Flow::Follow && client.gateway().is_some();
+        Self::hold(RateChannel { client: client.clone(), stream, blocks, link, is_gateway_read }, requests)
+            .await
+    }
 
-        let channel = Arc::new(RateChannel { client: client.clone(), stream, blocks, link });
+    /// Reserves, at the gateway of `client` alone, the sending of `http` of `object` to one viewer in each cycle.
+    pub(crate) async fn for_sends(client: &Client, object: &StripedObject, http: ByteSize) -> Result<Self> {
+        let own = client.gateway().ok_or_else(|| Error::invalid("only a gateway sends to viewers"))?;
+        let relay = SteadyRelay { http, blocks: 0, buffer: object.block_size.size() };
+        let request = ReserveRate { relay: Some(relay), ..blank_request(client, Flow::Follow, object) };
+        let channel = RateChannel {
+            client: client.clone(),
+            stream: request.stream,
+            blocks: 0,
+            link: Some(Allowance::new(http.0).into()),
+            is_gateway_read: false,
+        };
+        Self::hold(channel, [(own, request)].into()).await
+    }
+
+    async fn hold(channel: RateChannel, requests: BTreeMap<NodeId, ReserveRate>) -> Result<Self> {
+        let channel = Arc::new(channel);
+        let client = &channel.client;
         let (end, ended) = oneshot::channel();
         let (reserved, held) = oneshot::channel();
         let keeper = channel.clone();
@@ -159,7 +179,15 @@ impl RateChannel {
     }
 
     async fn reserve(&self, node: NodeId, request: &ReserveRate) -> Result<()> {
-        self.client.runtime().address(ActorRef::on(node)).within(DEADLINE).send(request.clone()).await
+        let controller = self.client.runtime().address(ActorRef::on(node)).within(DEADLINE);
+        if self.is_gateway_read {
+            match controller.send(ReserveGatewayRead(request.clone())).await {
+                // Release 0.1.0 reserves the same, and counts it as a stream.
+                Err(Error::NoSuchActor { .. }) => {}
+                answer => return answer,
+            }
+        }
+        controller.send(request.clone()).await
     }
 
     /// A node that does not hear of it lets the lease run out.
@@ -188,6 +216,19 @@ impl RateChannel {
         self.client.await_link(size, grant.claim(present()), deadline).await?;
         allowance().settle(grant, present());
         Ok(())
+    }
+}
+
+/// A request of a new stream that reserves nothing yet.
+fn blank_request(client: &Client, flow: Flow, object: &StripedObject) -> ReserveRate {
+    ReserveRate {
+        stream: StreamId(client.runtime().random()),
+        flow,
+        object: object.id,
+        block_size: object.block_size,
+        cycle: client.map().cycle,
+        disks: Vec::new(),
+        relay: None,
     }
 }
 

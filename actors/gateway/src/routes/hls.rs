@@ -42,9 +42,10 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath, name: &str) -> O
     let is_master = name == MASTER;
     let time = |name| query.get::<TimeSpan>(name).map(|time| time.map(|time| time.0));
     let clip = Clip { start: time("start")?, end: time("end")? };
+    let extent = super::live::extent(query)?;
     // A master playlist starts afresh, whatever ids its address has.
     let id = |name| u64::from_str_radix(query.text(name).filter(|_| !is_master)?, 16).ok();
-    let title = find(state, path, id("live").map(ObjectId), id("r"), clip).await?;
+    let title = find(state, path, name, id("live").map(ObjectId), id("r"), clip).await?;
     let (presentation, version_name, version) = match &title {
         Title::Stored(packaged) => (&packaged.presentation, "r", packaged.revision),
         Title::Live(live) => (&*live.presentation, "live", live.file.data.id.0),
@@ -54,7 +55,11 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath, name: &str) -> O
         id("v").unwrap_or_else(|| if is_master { runtime.random() } else { usual_session(viewer, clip) });
 
     let ids = format!("v={session:016x}&{version_name}={version:016x}");
-    let resource = presentation.resource(name, &uri_query(exchange, ids, clip))?;
+    let uri_query = uri_query(exchange, ids, clip, extent.window);
+    let resource = match &title {
+        Title::Stored(_) => presentation.resource(name, &uri_query)?,
+        Title::Live(live) => live.resource(name, &uri_query, extent)?,
+    };
     let Resource { kind, content_type, .. } = resource;
     let is_playlist = kind == ResourceKind::Playlist;
     let validators = match &title {
@@ -80,12 +85,12 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath, name: &str) -> O
     // A media element fetches the master playlist once to see what it is, and again to play it. Other players
     // probe it with a short range.
     let is_probe = is_master && (recipe.size().0 < size || is_for_media_element(exchange));
-    let mut response = match &title {
+    let mut response = match title {
         _ if is_probe => head.with(stream::iter(recipe.assemble(0, &[]).map(|text| Ok(text.into())))),
-        Title::Live(live) => head.with(state.viewings.follow(live, session, recipe).await?),
+        Title::Live(live) => head.with(state.viewings.follow(*live, session, recipe).await?),
         Title::Stored(packaged) => {
             let viewer = Viewer { session: Some(session), ..viewer };
-            head.with(stored_body(exchange, packaged, viewer, kind, is_master, recipe).await?.into_stream())
+            head.with(stored_body(exchange, &packaged, viewer, kind, is_master, recipe).await?.into_stream())
         }
     };
     if is_playlist {
@@ -138,6 +143,7 @@ async fn stored_body(
 async fn find(
     state: &State,
     path: &ObjectPath,
+    name: &str,
     live: Option<ObjectId>,
     revision: Option<u64>,
     clip: Clip,
@@ -168,7 +174,9 @@ async fn find(
         return Err(Failure::bad_request("a recording has no clips until it has ended"));
     }
     let too_young = |_| Failure::unavailable("the recording has no whole segment yet");
-    Ok(Title::Live(timeout(FIRST_SEGMENT, LiveSegments::of(recording)).await.map_err(too_young)??.into()))
+    Ok(Title::Live(
+        timeout(FIRST_SEGMENT, LiveSegments::of(recording, name)).await.map_err(too_young)??.into(),
+    ))
 }
 
 /// The presentation of `clip`, if `entry` is still the `revision` that a playlist was made from.
@@ -195,10 +203,11 @@ async fn package(state: &State, entry: Entry, revision: Option<u64>, clip: Clip)
     Ok(state.viewings.presentations.add(key, state.workers.run(plan).await??))
 }
 
-/// What every URI in a playlist carries: the `ids` of the viewing and the file, the clip and any signature.
-fn uri_query(exchange: &Exchange, ids: String, clip: Clip) -> String {
+/// What every URI in a playlist carries: the `ids` of the viewing and the file, the clip, the window and
+/// any signature.
+fn uri_query(exchange: &Exchange, ids: String, clip: Clip, window: Option<Duration>) -> String {
     let mut query = ids;
-    for (name, time) in [("start", clip.start), ("end", clip.end)] {
+    for (name, time) in [("start", clip.start), ("end", clip.end), ("window", window)] {
         if let Some(time) = time {
             // To the nanosecond, or the playlists would be those of another clip.
             let _ = write!(query, "&{name}={}.{:09}", time.as_secs(), time.subsec_nanos());

@@ -3,6 +3,7 @@
 mod api;
 mod controls;
 mod hls;
+mod live;
 mod media;
 mod page;
 mod parameters;

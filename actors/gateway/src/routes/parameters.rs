@@ -11,9 +11,10 @@ use crate::http::failure::{Failure, Outcome};
 use crate::http::target::Query;
 
 /// Each parameter that means something on some route, and where.
-const OWN: [(&str, &str); 11] = [
+const OWN: [(&str, &str); 12] = [
     ("start", "GET /media and /hls"),
     ("end", "/hls/<path>/master.m3u8"),
+    ("window", "/hls/<path>/master.m3u8"),
     ("speed", "GET /media"),
     ("scan", "GET /media"),
     ("control", "GET and POST /media"),
@@ -47,7 +48,7 @@ pub(super) fn check(method: &Method, route: &Route, query: &Query) -> Outcome<()
 fn taken_by(method: &Method, route: &Route) -> Option<&'static [&'static str]> {
     Some(match (method.as_str(), route) {
         ("GET" | "HEAD", Route::Media(_)) => &["start", "speed", "scan", "control"],
-        ("GET" | "HEAD", Route::Hls(..)) => &["start", "end"],
+        ("GET" | "HEAD", Route::Hls(..)) => &["start", "end", "window"],
         ("GET" | "HEAD", Route::Api(Call::List(_))) => &["after"],
         ("GET" | "HEAD", Route::Api(Call::Search)) => &["q"],
         ("GET" | "HEAD", Route::Api(_)) | ("DELETE", Route::Media(_)) => &[],

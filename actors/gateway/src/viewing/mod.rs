@@ -8,6 +8,7 @@ mod actor;
 mod controlled;
 mod live;
 mod package;
+mod recording;
 mod registry;
 mod stored;
 mod table;
@@ -15,8 +16,9 @@ mod window;
 
 pub(crate) use actor::StoredTitle;
 pub(crate) use controlled::ControlError;
-pub(crate) use live::LiveSegments;
+pub(crate) use live::LiveError;
 pub(crate) use package::Packaged;
+pub(crate) use recording::LiveSegments;
 pub(crate) use registry::Viewings;
 pub(crate) use stored::StoredRequest;
 pub(crate) use table::{RequestEnd, SILENCE, Viewer};

@@ -4,14 +4,16 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use cadmus_client::report::PlayerReport;
-use cadmus_client::{Client, LiveSource, LiveTitle, PlayCommand};
+use cadmus_client::{Client, PlayCommand};
 use cadmus_media::hls::Clip;
 use cadmus_protocol::{NodeId, ObjectId, ObjectPath, Result};
 use tokio::sync::{Notify, OnceCell, Semaphore, mpsc, oneshot};
 use tokio::time::Instant;
 
 use super::actor::{End, StoredViewing};
+use super::live::LiveViewer;
 use super::package::Packaged;
+use super::recording::Recording;
 use super::table::{RequestEnd, Viewer, ViewingId, ViewingTable};
 
 /// The memory of all windows together.
@@ -33,14 +35,11 @@ pub(super) enum Viewing {
     Stored(StoredViewing),
     /// Requests that race share one admission.
     Live {
-        source: Arc<OnceCell<LiveSource>>,
-        _recording: SharedRecording,
+        viewer: Arc<OnceCell<Arc<LiveViewer>>>,
+        _recording: Arc<Recording>,
     },
     Controlled(mpsc::Sender<Control>),
 }
-
-/// A recording as all of its viewers on this gateway see it.
-pub(super) type SharedRecording = Arc<tokio::sync::Mutex<LiveTitle>>;
 
 /// A play control, and where to send its outcome. That is nothing for a step that the viewer is not ready for.
 pub(super) type Control = (PlayCommand, oneshot::Sender<Option<Result<PlayerReport>>>);
@@ -63,7 +62,7 @@ pub(crate) struct Viewings {
     pub(super) window_memory: Arc<Semaphore>,
     /// By path, revision and clip. A segment is found here, so that play goes on without the catalog.
     pub(crate) presentations: InUse<(ObjectPath, u64, Clip), Packaged>,
-    pub(super) recordings: InUse<(ObjectPath, ObjectId), tokio::sync::Mutex<LiveTitle>>,
+    pub(super) recordings: InUse<(ObjectPath, ObjectId), Recording>,
 }
 
 impl Viewings {
@@ -129,6 +128,17 @@ pub(crate) struct InUse<K, V>(Mutex<BTreeMap<K, Weak<V>>>);
 impl<K: Ord, V> InUse<K, V> {
     pub(crate) fn find(&self, key: &K) -> Option<Arc<V>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner).get(key)?.upgrade()
+    }
+
+    /// Of requests that race, one makes the value and all get it.
+    pub(super) fn find_or_add(&self, key: K, make: impl FnOnce() -> V) -> Arc<V> {
+        let mut held = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        held.retain(|_, value| value.strong_count() > 0);
+        held.get(&key).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let value = Arc::new(make());
+            held.insert(key, Arc::downgrade(&value));
+            value
+        })
     }
 
     pub(crate) fn add(&self, key: K, value: V) -> Arc<V> {

@@ -14,7 +14,7 @@ use cadmus_protocol::messages::admission::{
     self, Abort, AddDisk, Commit, GetUsage, Hold, MoveStart, NodeUsage, Prepare, Release, ReleaseFor,
     RenewLeases, ReportLate,
 };
-use cadmus_protocol::messages::recording::ReserveRate;
+use cadmus_protocol::messages::recording::{ReserveGatewayRead, ReserveRate};
 use cadmus_protocol::{
     ActorId, BlockNo, ByteSize, ClusterTime, CycleLength, DiskNo, DiskState, Error, NodeId, Peer, Resource,
     Result, ServerId, StartSet, StreamId,
@@ -84,6 +84,7 @@ impl AdmissionController {
         phases
             .takes::<AddDisk>()
             .takes::<ReserveRate>()
+            .takes::<ReserveGatewayRead>()
             .takes::<Hold>()
             .takes::<Release>()
             .takes::<ReleaseFor>()

@@ -207,7 +207,7 @@ impl<T> AdmissionLedger<T> {
     }
 
     pub(super) fn streams(&self) -> Vec<StreamId> {
-        self.committed.keys().chain(self.steady.keys()).copied().collect()
+        self.committed.keys().copied().chain(select(&self.steady, |held| held.is_stream)).collect()
     }
 
     /// The largest share of a budget that streams have reserved in this cycle or one of the next few.

@@ -2,6 +2,7 @@
 //!
 //! Nobody knows when its blocks will appear, so they are asked for one by one and not pushed by a read table.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,7 +13,7 @@ use cadmus_media::Recipe;
 use cadmus_protocol::messages::recording::{Flow, FollowBlock};
 use cadmus_protocol::messages::storage::Urgency;
 use cadmus_protocol::{
-    Block, BlockNo, BlockSize, ByteSize, Error, Pacing, Result, ServerId, StoredFile, StripedObject,
+    BitRate, Block, BlockNo, BlockSize, ByteSize, Error, Pacing, Result, ServerId, StoredFile, StripedObject,
 };
 use futures_util::stream::{self, BoxStream};
 use futures_util::{StreamExt, TryStreamExt};
@@ -26,9 +27,11 @@ use crate::stream::reservation::RateReservation;
 
 /// For how long at the peak rate a gateway reserves memory: a segment that is being put together.
 const HELD: Duration = Duration::from_secs(10);
+/// A shorter part of a recipe is joined to what follows it, since a send costs more than the copy.
+const LEAST_UNCOPIED: usize = 4096;
 const DEADLINE: Duration = Duration::from_secs(30);
 
-/// A viewer's reservation on a recording. Clones share it, and dropping the last one frees it.
+/// A reservation to read a recording. Clones share it, and dropping the last one frees it.
 #[derive(Clone)]
 pub struct LiveSource(Arc<Shared>);
 
@@ -46,41 +49,57 @@ struct Counts {
 }
 
 impl Client {
-    /// Reserves the peak rate of a recording. If the cluster cannot carry it, the error is [`Error::Refused`].
+    /// Reserves the reading of a recording at its peak rate. If the cluster cannot carry it, the error is
+    /// [`Error::Refused`].
     #[doc(hidden)]
     pub async fn follow(&self, file: &StoredFile) -> Result<LiveSource> {
-        let plain = || Error::NotPlayable("it is a plain file".to_owned());
-        let peak = file.media.as_ref().ok_or_else(plain)?.rates.peak;
-        let buffer = peak.size_in(HELD.max(self.map().cycle.times(2)));
-        let reservation = RateReservation::make(self, Flow::Follow, &file.data, peak, buffer).await?;
-        Ok(LiveSource(Arc::new(Shared { reservation, counts: Counts::default() })))
+        let buffer = peak_rate(file)?.size_in(HELD.max(self.map().cycle.times(2)));
+        LiveSource::reserve(self, file, buffer).await
     }
 }
 
+/// The rate that a recording declared.
+pub(super) fn peak_rate(file: &StoredFile) -> Result<BitRate> {
+    let plain = || Error::NotPlayable("it is a plain file".to_owned());
+    Ok(file.media.as_ref().ok_or_else(plain)?.rates.peak)
+}
+
+/// The numbers of the blocks that `span` touches.
+pub(super) fn blocks_of(span: &Range<u64>, block_size: BlockSize) -> Range<u32> {
+    let first = block_size.block_at(span.start);
+    let end = if span.is_empty() { first } else { block_size.block_at(span.end - 1).next() };
+    first.0..end.0
+}
+
 impl LiveSource {
+    /// In a gateway, `buffer` is the memory that is reserved for its blocks.
+    pub(super) async fn reserve(client: &Client, file: &StoredFile, buffer: ByteSize) -> Result<Self> {
+        let reservation =
+            RateReservation::make(client, Flow::Follow, &file.data, peak_rate(file)?, buffer).await?;
+        Ok(Self(Arc::new(Shared { reservation, counts: Counts::default() })))
+    }
+
     /// Makes `recipe` from `data`, the recording's object as it now stands: at the peak rate, or faster in the slack.
     pub fn read(&self, data: &StripedObject, recipe: Recipe) -> LiveRead {
-        let span = recipe.span();
-        let block_size = data.block_size;
-        let first = block_size.block_at(span.start);
-        let end = if span.is_empty() { first } else { block_size.block_at(span.end - 1).next() };
+        let numbers = blocks_of(&recipe.span(), data.block_size);
         let shared = Arc::new((self.clone(), data.clone()));
         let read = move |number| {
             let shared = shared.clone();
-            async move { shared.0.read_block(&shared.1, BlockNo(number)).await }
+            async move { Ok(shared.0.read_block(&shared.1, BlockNo(number)).await?.data) }
         };
-        let at_once = self.0.reservation.channel.blocks as usize;
-        LiveRead {
-            source: self.clone(),
-            reader: RecipeReader::new(recipe.parts),
-            coming: stream::iter(first.0..end.0).map(read).buffered(at_once).boxed(),
-            held: Vec::new(),
-            first,
-            block_size,
-        }
+        LiveRead::new(
+            recipe,
+            data.block_size,
+            stream::iter(numbers).map(read).buffered(self.blocks_at_once()).boxed(),
+        )
     }
 
-    async fn read_block(&self, object: &StripedObject, number: BlockNo) -> Result<Block> {
+    /// How many reads the reservation covers in a cycle.
+    pub(super) fn blocks_at_once(&self) -> usize {
+        self.0.reservation.channel.blocks as usize
+    }
+
+    pub(super) async fn read_block(&self, object: &StripedObject, number: BlockNo) -> Result<Block> {
         let Shared { reservation, counts } = &*self.0;
         let client = &reservation.channel.client;
         let asked = Instant::now();
@@ -128,9 +147,8 @@ impl LiveSource {
 
 /// A recipe that is being filled from a recording.
 pub struct LiveRead {
-    source: LiveSource,
     reader: RecipeReader,
-    coming: BoxStream<'static, Result<Block>>,
+    coming: BoxStream<'static, Result<Bytes>>,
     /// The blocks that have come, from `first` on. They are kept because a segment goes over them once for each track.
     held: Vec<Bytes>,
     first: BlockNo,
@@ -138,28 +156,41 @@ pub struct LiveRead {
 }
 
 impl LiveRead {
-    /// The next bytes, a block's worth at most, or nothing at the end. In a gateway they have had their turn on the link.
+    /// `blocks` are those of the recipe's span, in order.
+    pub(super) fn new(
+        recipe: Recipe,
+        block_size: BlockSize,
+        blocks: BoxStream<'static, Result<Bytes>>,
+    ) -> Self {
+        let first = block_size.block_at(recipe.span().start);
+        Self { reader: RecipeReader::new(recipe.parts), coming: blocks, held: Vec::new(), first, block_size }
+    }
+
+    /// A recipe that needs no stored bytes, such as a playlist.
+    pub fn of_literals(recipe: Recipe, block_size: BlockSize) -> Self {
+        Self::new(recipe, block_size, stream::empty().boxed())
+    }
+
+    /// The next bytes, a block's worth at most, or nothing at the end.
     pub async fn next(&mut self) -> Result<Option<Bytes>> {
-        let mut output = Vec::new();
-        loop {
-            self.reader.copy_ready(&mut output, self.block_size.get() as usize);
-            let Some(offset) = self.reader.needs() else { break };
+        while let Some(offset) = self.reader.needs() {
             let block = self.block_size.block_at(offset);
             match self.held.get((block.0 - self.first.0) as usize) {
                 Some(bytes) => {
                     self.reader.feed(u64::from(block.0) * self.block_size.size().0, bytes.clone());
                     self.reader.holds(offset).then_some(()).ok_or_else(cut_short)?;
                 }
-                None if output.is_empty() => {
-                    self.held.push(self.coming.try_next().await?.ok_or_else(cut_short)?.data)
-                }
-                None => break,
+                None => self.held.push(self.coming.try_next().await?.ok_or_else(cut_short)?),
             }
         }
-        if output.is_empty() {
-            return Ok(None);
-        }
-        self.source.0.reservation.channel.await_link(ByteSize(output.len() as u64)).await?;
-        Ok(Some(output.into()))
+        let most = self.block_size.get() as usize;
+        Ok(self.reader.take(most).map(|bytes| {
+            if bytes.len() >= LEAST_UNCOPIED {
+                return bytes;
+            }
+            let mut joined = bytes.to_vec();
+            self.reader.copy_ready(&mut joined, most);
+            joined.into()
+        }))
     }
 }

@@ -16,38 +16,30 @@ const STEP: ByteSize = ByteSize::mib(4);
 /// Far more than the journal of the largest index. An agent cannot check the size that its client gives.
 const LONGEST: ByteSize = ByteSize::mib(512);
 
-/// A journal as far as it has been read.
-#[derive(Default)]
-pub(super) struct JournalReader {
-    replay: Replay,
-    position: u64,
-}
-
-impl JournalReader {
-    /// Reads on to the end of `journal`, and gives the index that there is then.
-    pub(super) async fn catch_up(
-        mut self,
-        client: &Client,
+impl Client {
+    /// The next bytes of `journal` from `position`, or nothing at its end.
+    pub(super) async fn read_journal(
+        &self,
         journal: &StripedObject,
-    ) -> Result<(Self, VideoIndex)> {
+        position: u64,
+    ) -> Result<Option<Vec<u8>>> {
         if journal.size > LONGEST {
             return Err(Error::NotPlayable("its journal is too long".to_owned()));
         }
-        while self.position < journal.size.0 {
-            let end = journal.size.0.min(self.position + STEP.0);
-            let bytes = client.read_index(journal, self.position..end).await?;
-            self.position = end;
-            self = client.workers().run(move || self.replay.push(&bytes).map(|()| self)).await??;
-        }
-        client.workers().run(move || self.replay.index().map(|index| (self, index))).await?
+        let range = position..journal.size.0.min(position + STEP.0);
+        if range.is_empty() { Ok(None) } else { self.read_index(journal, range).await.map(Some) }
     }
-}
 
-impl Client {
     pub(super) async fn replay(&self, journal: &StripedObject) -> Result<VideoIndex> {
         let turn = (journal.size > STEP).then(|| self.shared.titles.long_replay.lock());
         let _turn = OptionFuture::from(turn).await;
-        Ok(JournalReader::default().catch_up(self, journal).await?.1)
+        let mut replay = Replay::default();
+        let mut position = 0;
+        while let Some(bytes) = self.read_journal(journal, position).await? {
+            position += bytes.len() as u64;
+            replay = self.workers().run(move || replay.push(&bytes).map(|()| replay)).await??;
+        }
+        self.workers().run(move || replay.index()).await?
     }
 
     /// What the journal does not cover plays at the mean rate: the last moments before a crash, or everything.

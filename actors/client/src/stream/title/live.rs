@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use cadmus_media::hls::Presentation;
-use cadmus_protocol::{ByteSize, Entry, Error, ObjectPath, Result, StoredFile};
+use cadmus_media::hls::{LivePlan, Presentation};
+use cadmus_protocol::{ByteSize, Entry, Error, ObjectPath, Result, StoredFile, StripedObject};
+use tokio::sync::{OwnedRwLockReadGuard, RwLock};
 use tokio::time::{Instant, sleep_until};
 
-use super::journal::JournalReader;
 use crate::Client;
 
 /// The catalog is asked at most this often, and twice a cycle at most.
@@ -16,7 +16,7 @@ const SHORTEST_POLL: Duration = Duration::from_millis(100);
 pub(crate) const SNIFF_SIZE: ByteSize = ByteSize::kib(16);
 /// The media type of bytes that have not been recognised.
 pub(crate) const UNKNOWN_TYPE: &str = "application/octet-stream";
-/// For how long a viewer at the live edge waits for a catalog that is out of reach.
+/// For how long a viewer at the live edge waits for a catalog or a journal that is out of reach.
 const OUTAGE: Duration = Duration::from_secs(60);
 
 /// A recording, kept up to date with the catalog and its journal.
@@ -26,10 +26,27 @@ pub struct LiveTitle {
     file: StoredFile,
     looked_up: Instant,
     next_poll: Instant,
-    reader: JournalReader,
-    presentation: Option<Arc<Presentation>>,
+    plan: SharedPlan,
+    /// When the plan was last up to date with the journal, if it ever was.
+    planned: Option<Instant>,
     /// The journal's size and whether the file was growing when the presentation was made.
     presented_at: (u64, bool),
+}
+
+/// The segments of a [`LiveTitle`], for others to read while it keeps them up to date.
+///
+/// They grow in place, since a copy for each change would cost in proportion to the recording's length.
+#[derive(Clone, Default)]
+pub struct SharedPlan(Arc<RwLock<LivePlan>>);
+
+/// The segments of a recording. They cannot grow while this is held, so it is not for keeping across a wait.
+pub type LivePresentation = OwnedRwLockReadGuard<LivePlan, Presentation>;
+
+impl SharedPlan {
+    /// The segments that are whole, or nothing while the first is being recorded.
+    pub async fn presentation(&self) -> Option<LivePresentation> {
+        OwnedRwLockReadGuard::try_map(self.0.clone().read_owned().await, LivePlan::presentation).ok()
+    }
 }
 
 impl LiveTitle {
@@ -38,15 +55,14 @@ impl LiveTitle {
         let file = entry.file.ok_or_else(|| Error::IsADirectory(entry.path.clone()))?;
         let client = client.clone();
         let now = Instant::now();
-        let reader = JournalReader::default();
         Ok(Self {
             client,
             path: entry.path,
             file,
             looked_up: now,
             next_poll: now,
-            reader,
-            presentation: None,
+            plan: SharedPlan::default(),
+            planned: None,
             presented_at: (0, true),
         })
     }
@@ -54,6 +70,11 @@ impl LiveTitle {
     /// The file as it was last seen.
     pub fn file(&self) -> &StoredFile {
         &self.file
+    }
+
+    /// A handle to its segments, which [`presentation`](Self::presentation) brings up to date.
+    pub fn plan(&self) -> SharedPlan {
+        self.plan.clone()
     }
 
     /// Looks the recording up again, unless that has just been done. A short outage of the catalog is no error.
@@ -79,7 +100,7 @@ impl LiveTitle {
     }
 
     /// The segments that are whole, or nothing while the first is being recorded.
-    pub async fn presentation(&mut self) -> Result<Option<Arc<Presentation>>> {
+    pub async fn presentation(&mut self) -> Result<Option<LivePresentation>> {
         let file = &self.file;
         let growing = self.file.is_growing();
         let may_be_indexed = file.content_type == UNKNOWN_TYPE && file.data.size < SNIFF_SIZE
@@ -89,16 +110,31 @@ impl LiveTitle {
         let journal =
             file.journal().filter(|journal| journal.size.0 > 0 || may_be_indexed).ok_or_else(unindexed)?;
         let state = (journal.size.0, growing);
-        if journal.size.0 == 0 || state == self.presented_at {
-            return Ok(self.presentation.clone());
+        if journal.size.0 > 0 && state != self.presented_at {
+            match self.catch_up(journal, !growing).await {
+                Ok(()) => self.presented_at = state,
+                Err(Error::Unavailable(_))
+                    if growing && self.planned.is_some_and(|at| at.elapsed() < OUTAGE) => {}
+                Err(error) => return Err(error),
+            }
         }
-        // If this fails or is dropped, the journal is next read from its start.
-        let (reader, index) = std::mem::take(&mut self.reader).catch_up(&self.client, journal).await?;
-        self.reader = reader;
-        let planned = self.client.workers().run(move || Presentation::live(index.into(), !growing)).await?;
-        let planned = planned.map_err(|error| Error::NotPlayable(error.to_string()));
-        self.presentation = planned?.map(Arc::new);
-        self.presented_at = state;
-        Ok(self.presentation.clone())
+        if state == self.presented_at {
+            self.planned = Some(Instant::now());
+        }
+        Ok(self.plan.presentation().await)
+    }
+
+    /// Reads on to the end of `journal`, and plans what that adds. It is safe to cancel.
+    async fn catch_up(&self, journal: &StripedObject, ended: bool) -> Result<()> {
+        let SharedPlan(shared) = &self.plan;
+        loop {
+            let position = shared.read().await.journal_size().0;
+            let bytes = self.client.read_journal(journal, position).await?;
+            let mut plan = shared.clone().write_owned().await;
+            match bytes {
+                Some(bytes) => self.client.workers().run(move || plan.push(&bytes)).await??,
+                None => return self.client.workers().run(move || plan.update(ended).map(drop)).await?,
+            }
+        }
     }
 }

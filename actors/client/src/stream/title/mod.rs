@@ -6,6 +6,6 @@ mod live;
 mod lookup;
 
 pub(crate) use index::companion_mark;
-pub use live::LiveTitle;
+pub use live::{LivePresentation, LiveTitle, SharedPlan};
 pub(crate) use live::{SNIFF_SIZE, UNKNOWN_TYPE};
 pub(crate) use lookup::{Lookup, Title};

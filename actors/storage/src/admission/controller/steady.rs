@@ -1,8 +1,8 @@
 //! Admits recordings and their followers.
 
 use actix::{Context, Handler};
-use cadmus_protocol::messages::recording::ReserveRate;
-use cadmus_protocol::{Error, Result};
+use cadmus_protocol::messages::recording::{ReserveGatewayRead, ReserveRate};
+use cadmus_protocol::{Error, Peer, Result};
 use cadmus_runtime::Call;
 
 use super::{AdmissionController, ControllerParts};
@@ -12,8 +12,26 @@ impl Handler<Call<ReserveRate>> for AdmissionController {
     type Result = Result<()>;
 
     fn handle(&mut self, call: Call<ReserveRate>, _: &mut Context<Self>) -> Result<()> {
-        let request = call.message;
-        let client = call.from.peer;
+        let is_new = self.reserve_rate(call.message, call.from.peer)?;
+        self.parts.meters.lock().counters.admitted += u64::from(is_new);
+        Ok(())
+    }
+}
+
+impl Handler<Call<ReserveGatewayRead>> for AdmissionController {
+    type Result = Result<()>;
+
+    fn handle(&mut self, call: Call<ReserveGatewayRead>, _: &mut Context<Self>) -> Result<()> {
+        let stream = call.message.0.stream;
+        self.reserve_rate(call.message.0, call.from.peer)?;
+        self.ledger.mark_gateway_read(stream);
+        Ok(())
+    }
+}
+
+impl AdmissionController {
+    /// Returns false if the client has that reservation already.
+    fn reserve_rate(&mut self, request: ReserveRate, client: Peer) -> Result<bool> {
         let now = self.now();
         let ControllerParts { runtime, node, disks, meters, .. } = &self.parts;
         let model = self.ledger.model();
@@ -24,10 +42,9 @@ impl Handler<Call<ReserveRate>> for AdmissionController {
             )));
         }
         let outcome = self.ledger.reserve_steady(request.clone(), client, now);
-        let counters = &mut meters.lock().counters;
-        counters.refused += u64::from(matches!(outcome, Err(Error::Refused(_))));
-        if outcome? {
-            counters.admitted += 1;
+        meters.lock().counters.refused += u64::from(matches!(outcome, Err(Error::Refused(_))));
+        let is_new = outcome?;
+        if is_new {
             let ReserveRate { stream, flow, object, block_size, cycle, .. } = request;
             for (disk, blocks) in
                 request.disks.iter().filter_map(|(at, blocks)| Some((disks.get(at)?, *blocks)))
@@ -35,6 +52,6 @@ impl Handler<Call<ReserveRate>> for AdmissionController {
                 disk.server.do_send(Terms { stream, client, flow, object, block_size, cycle, blocks });
             }
         }
-        Ok(())
+        Ok(is_new)
     }
 }

@@ -16,6 +16,8 @@ pub(super) struct SteadyReservation {
     /// Whether its blocks cross the link.
     pub(super) remote: bool,
     pub(super) demand: Demand,
+    /// False for a gateway's read, whose viewers are counted where their sends are reserved.
+    pub(super) is_stream: bool,
 }
 
 impl<T> AdmissionLedger<T> {
@@ -46,11 +48,17 @@ impl<T> AdmissionLedger<T> {
         self.start_set(&demand, StartSet::consecutive(present + 1, 1), present + 1)
             .map_err(|resource| self.refusal(resource, &demand, present))?;
         self.apply(&demand, ALWAYS, CycleTable::add);
+        let lease_ends = now + Lease::TERM;
         self.steady.insert(
             stream,
-            SteadyReservation { client, lease_ends: now + Lease::TERM, request, remote, demand },
+            SteadyReservation { client, lease_ends, request, remote, demand, is_stream: true },
         );
         Ok(true)
+    }
+
+    /// Leaves a reservation out of the node's streams.
+    pub(in crate::admission) fn mark_gateway_read(&mut self, stream: StreamId) {
+        self.steady.entry(stream).and_modify(|held| held.is_stream = false);
     }
 
     pub(super) fn renew_steady(&mut self, stream: StreamId, client: Peer, now: ClusterTime) -> bool {
