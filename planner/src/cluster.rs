@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use cadmus_protocol::messages::takeover::Standby;
 use cadmus_protocol::{ClusterTime, Cycle, NodeId, Result, StartSet, StreamId};
 use cadmus_storage::planning::{BlockLocations, PlannedNode, PlannedStream};
 use cadmus_stream::PlannedItinerary;
@@ -31,10 +32,12 @@ impl PlannedCluster {
         // Late enough that a stream's first reads, which precede its start cycle, do not fall before cycle 0 even with
         // the shortest cycle.
         let now = plan.node.resources.cycle.start_of(Cycle(32)) + plan.node.resources.cycle.get() / 2;
-        Self {
-            nodes: (1..=plan.nodes).map(NodeId).map(|id| (id, PlannedNode::new(id, &plan.node))).collect(),
-            now,
-        }
+        let node = |id| {
+            let mut node = PlannedNode::new(id, &plan.node);
+            node.set_standby(Standby::among(plan.nodes as usize, plan.takeover_reserve));
+            (id, node)
+        };
+        Self { nodes: (1..=plan.nodes).map(NodeId).map(node).collect(), now }
     }
 
     /// Admits a stream and returns its start cycle. On refusal every node's reservation is undone.

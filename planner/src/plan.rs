@@ -28,6 +28,8 @@ pub struct Plan {
     pub viewers: Viewers,
     /// Whether viewers watch over HTTP, through each node's gateway in turn.
     pub relayed: bool,
+    /// How much of the room for another gateway's viewers each gateway keeps, from 0 to 1.
+    pub takeover_reserve: f64,
 }
 
 /// Where in their titles the viewers are. They all ask at the same moment.
@@ -53,6 +55,7 @@ impl Plan {
             depth: 0.0,
             viewers: Viewers::AtTheStart,
             relayed: false,
+            takeover_reserve: 1.0,
         }
     }
 

@@ -1,5 +1,7 @@
 //! Identifiers of nodes, servers, objects, streams and actors.
 
+use std::ops::RangeInclusive;
+
 use derive_more::Display;
 use serde::{Deserialize, Serialize};
 
@@ -33,6 +35,11 @@ id!(
     StreamId(u64), "stream-{:016x}"
 );
 id!(
+    /// One HTTP viewer's watching of one title, at whichever gateway. It has 44 bits, with which the ids of its streams
+    /// begin, so that a node can tell that a new stream takes the place of an old one.
+    ViewingId(u64), "viewing-{:011x}"
+);
+id!(
     /// One formatting of a disk. A replacement disk has the same [`ServerId`] and another `VolumeId`.
     VolumeId(u64), "volume-{:016x}"
 );
@@ -52,6 +59,33 @@ impl ObjectId {
     /// Tells which catalog made the object. Each draws its epoch at random when it is founded.
     pub fn epoch(self) -> u64 {
         self.0 >> Self::SERIAL_BITS
+    }
+}
+
+impl ViewingId {
+    const STREAM_BITS: u32 = 20;
+    const STREAM_MASK: u64 = (1 << Self::STREAM_BITS) - 1;
+
+    /// The viewing that the low bits of `digest` name.
+    pub fn from_digest(digest: u64) -> Self {
+        Self(digest & (u64::MAX >> Self::STREAM_BITS))
+    }
+
+    /// The stream of this viewing that the low bits of `random` name.
+    pub fn stream(self, random: u64) -> StreamId {
+        StreamId(self.0 << Self::STREAM_BITS | random & Self::STREAM_MASK)
+    }
+
+    /// Every id that a stream of this viewing can have.
+    pub fn streams(self) -> RangeInclusive<StreamId> {
+        self.stream(0)..=self.stream(Self::STREAM_MASK)
+    }
+}
+
+impl StreamId {
+    /// The viewing that it is a stream of. One that was made for none is alone in its own.
+    pub fn viewing(self) -> ViewingId {
+        ViewingId(self.0 >> ViewingId::STREAM_BITS)
     }
 }
 

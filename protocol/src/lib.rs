@@ -33,7 +33,7 @@ pub use block::{Block, BlockNo, BlockSize, Checksum};
 pub use capability::{Capabilities, ClusterVersion};
 pub use cluster::{ClusterMap, DiskInfo, DiskState, NodeInfo, NodeState, Services};
 pub use error::{Error, Result};
-pub use ids::{ActorId, ClientId, DiskNo, NodeId, ObjectId, Peer, ServerId, StreamId, VolumeId};
+pub use ids::{ActorId, ClientId, DiskNo, NodeId, ObjectId, Peer, ServerId, StreamId, ViewingId, VolumeId};
 pub use layout::{Copies, FailureDomain, Layout};
 pub use message::{ActorRef, Component, Message, Role, Roles, Tag, Traffic};
 pub use object::{Entry, Health, Media, StoredFile, StripedObject, Timing};

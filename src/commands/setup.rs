@@ -93,10 +93,15 @@ impl Options {
             });
         }
         lines.push(format!("\n[gateway]\ntoken_file = \"{TOKEN}\""));
+        let address = addresses.iter().find(|(id, _)| *id == node.id).map(|(_, address)| address);
+        // A cluster of one may be reached under any of its machine's addresses, and nobody is sent to it.
+        lines.extend(
+            address.filter(|_| addresses.len() > 1).map(|address| format!("url = \"{}\"", self.url(address))),
+        );
         if let Some((certificate, key)) = self.tls_cert.as_ref().zip(self.tls_key.as_ref()) {
             lines.push(format!("tls_cert = {}\ntls_key = {}", quoted(certificate)?, quoted(key)?));
         }
-        if let Some((_, Endpoint::Named(host, _))) = addresses.iter().find(|(id, _)| *id == node.id) {
+        if let Some(Endpoint::Named(host, _)) = address {
             lines.push(format!("allowed_hosts = [\"{host}\"]"));
         }
         lines.extend(node.public.then(|| "public = true".to_owned()));

@@ -52,6 +52,8 @@ pub struct NodeConfig {
     pub reserves: Reserves,
     /// The most memory that its gateway holds viewers' blocks in.
     pub gateway_buffer: ByteSize,
+    /// How much of the room for its share of a dead gateway's viewers its gateway keeps, from 0 to 1.
+    pub takeover_reserve: f64,
     /// The most memory that blocks are kept in for viewers who share a title's reads.
     pub cache: ByteSize,
     /// How long a paused stream keeps its place.
@@ -103,6 +105,7 @@ impl NodeConfig {
             cpu: CpuOverrides::default(),
             reserves: Reserves::default(),
             gateway_buffer: hardware.gateway_buffer(),
+            takeover_reserve: 1.0,
             cache: hardware.cache(),
             pause_timeout: Duration::from_secs(60),
             overbook: 1.0,
@@ -278,6 +281,8 @@ impl From<CpuProfile> for CpuOverrides {
 pub struct GatewaySettings {
     /// Where it takes TCP connections.
     pub listen: SocketAddr,
+    /// The scheme, host and port at which viewers reach it. Without them, other gateways send nobody here.
+    pub url: Option<String>,
     /// The secret that allows writing and signs links.
     pub token: String,
     /// The certificate chain and the key for HTTPS, in PEM.
@@ -301,6 +306,7 @@ impl GatewaySettings {
     pub fn new(listen: SocketAddr, token: String) -> Self {
         Self {
             listen,
+            url: None,
             token,
             tls: None,
             public: false,

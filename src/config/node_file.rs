@@ -53,6 +53,8 @@ impl NodeConfig {
         if let Some(section) = top.optional("gateway", Value::section)? {
             config.gateway = Some(gateway(&section, listen)?);
             section.update("buffer", &mut config.gateway_buffer, buffer)?;
+            section
+                .update("takeover_reserve", &mut config.takeover_reserve, |value| value.share(0.0..=1.0))?;
         }
         top.update("repair", &mut config.repair, repair)?;
         config.read_budgets(&top, &hardware)?;
@@ -276,6 +278,7 @@ fn gateway(section: &Section<'_>, node_listen: SocketAddr) -> Result<GatewaySett
     };
     Ok(GatewaySettings {
         listen: section.optional("listen", own_address)?.unwrap_or(node_listen),
+        url: section.optional("url", gateway_url)?,
         token: cluster::token(&token_file.path()?).map_err(|cause| token_file.error(cause))?,
         tls: secure.then(|| tls(section)).transpose()?,
         public: section.optional("public", Value::flag)?.unwrap_or(false),
@@ -290,6 +293,18 @@ fn gateway(section: &Section<'_>, node_listen: SocketAddr) -> Result<GatewaySett
         },
         _may_grow: (),
     })
+}
+
+/// Other gateways put it into headers and playlists, and viewers connect to it.
+fn gateway_url(value: &Value<'_>) -> Result<String> {
+    let url = cluster::origin(value)?;
+    let authority = url.split_once("://").map_or("", |(_, authority)| authority);
+    if !cadmus_gateway::is_origin(&url) {
+        return Err(value.error(format!("`{url}` has more than a scheme, a host in ASCII and a port")));
+    } else if authority.starts_with("0.0.0.0") || authority.starts_with("[::]") {
+        return Err(value.error("viewers cannot connect to that; give an address or a name of this machine"));
+    }
+    Ok(url)
 }
 
 fn tls(section: &Section<'_>) -> Result<(String, String)> {

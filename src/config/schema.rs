@@ -72,6 +72,8 @@ pub(super) const NODE: Schema = Schema {
                 "cors_origins",
                 "allowed_hosts",
                 "trusted_proxies",
+                "url",
+                "takeover_reserve",
                 "buffer",
             ],
         ),

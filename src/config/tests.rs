@@ -105,6 +105,8 @@ fn every_key_of_a_node_reaches_its_setting() {
         allowed_hosts = "Video.Example"
         trusted_proxies = ["10.0.0.0 / 8", "::1"]
         buffer = "1GiB"
+        url = "HTTPS://One.Example:8443/"
+        takeover_reserve = "25%"
         "#,
     );
     let seconds = Duration::from_secs;
@@ -160,6 +162,7 @@ fn every_key_of_a_node_reaches_its_setting() {
     );
     assert_eq!(gateway.cors_origins, ["https://video.example", "*"]);
     assert_eq!(gateway.allowed_hosts, ["video.example"]);
+    assert_eq!((gateway.url.as_deref(), config.takeover_reserve), (Some("https://one.example:8443"), 0.25));
     assert_eq!(gateway.trusted_proxies, ["10.0.0.0/8", "::1/128"].map(|text| text.parse().unwrap()));
 }
 
@@ -200,7 +203,10 @@ fn each_fault_is_one_line_with_the_file_the_line_and_the_cause() {
         ("cycle = 250ms", 4, "`cycle = 250ms` is not valid TOML"),
         ("name = “attic”", 4, "curly quote"),
         ("cycle =\u{a0}1", 4, "special space"),
-        ("[gateway]\nurl = 'http://localhost'", 5, "belongs in a client file"),
+        ("[gateway]\ntoken_file = 'token'\nurl = 'http://a.example/tv'", 6, "a scheme and a host"),
+        ("[gateway]\ntoken_file = 'token'\nurl = 'http://me@a.example'", 6, "more than a scheme"),
+        ("[gateway]\ntoken_file = 'token'\nurl = 'http://0.0.0.0:7400'", 6, "viewers cannot connect"),
+        ("[gateway]\ntoken_file = 'token'\ntakeover_reserve = 50", 6, "not a share from 0 to 1"),
         ("cycle = '20s'", 4, "from 50ms to 10s"),
         ("cycle = ['1s']", 4, "one value is needed"),
         ("link_rate = '4M'", 4, "`4M` is not a rate"),

@@ -75,8 +75,9 @@ impl Node {
             peers::follow_names(&runtime, &config);
             let mut state = StateFolder::open(&config)?;
             let core = Core::start(&runtime, &config, &mut state).await?;
-            let gateway =
-                http.map(|(listener, settings)| core.start_gateway(listener, settings, &state, condition));
+            let gateway = http.map(|(listener, settings)| {
+                core.start_gateway(listener, settings, &config, &state, condition)
+            });
             let gateway = gateway.transpose()?;
             let state = Arc::new(state);
             if !runtime.host().is_simulated() {
@@ -121,12 +122,16 @@ impl Node {
         self.core.readiness.wait().await;
     }
 
-    /// Leaves the cluster, hands over its streams and any lead of the catalog, and stops, all in bounded time.
+    /// Leaves the cluster, hands over its viewers, its streams and any lead of the catalog, and stops, all in bounded time.
     pub async fn stop(self) {
         let Core { membership, storage, catalog, readiness, .. } = &self.core;
         readiness.withdraw();
         if let Some(gateway) = &self.gateway {
-            bounded("ending recordings", DRAIN, gateway.end_recordings()).await;
+            tokio::join!(
+                biased;
+                bounded("ending recordings", DRAIN, gateway.end_recordings()),
+                bounded("handing over viewers", DRAIN, gateway.hand_over()),
+            );
         }
         bounded("leaving the cluster", STOP_STEP, membership.leave()).await;
         tokio::join!(
@@ -219,6 +224,7 @@ impl Core {
         &self,
         listener: TcpListener,
         settings: GatewaySettings,
+        config: &NodeConfig,
         state: &StateFolder,
         condition: impl Fn() -> crate::Result<()> + Send + Sync + 'static,
     ) -> Result<Gateway, NodeError> {
@@ -232,6 +238,8 @@ impl Core {
             cors_origins,
             allowed_hosts,
             trusted_proxies: settings.trusted_proxies,
+            url: settings.url,
+            takeover_reserve: config.takeover_reserve,
             spool_dir: state.spool()?,
             ready,
         };

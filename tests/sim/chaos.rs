@@ -2,15 +2,16 @@
 //! loss and clock drift.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::panic::catch_unwind;
 use std::rc::Rc;
 use std::time::Duration;
 
-use cadmus::protocol::{BitRate, NodeState};
+use cadmus::protocol::messages::admission::{GetUsage, Lease};
+use cadmus::protocol::{ActorRef, BitRate, NodeId, NodeState};
 use cadmus::{Error, LiveStart, Motion, PlayOptions, PutOptions};
 use futures_util::future::join_all;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use crate::controls::{Film, GROUP, fidget};
 use crate::crowd::{Title, nothing_is_reserved, seconds};
@@ -19,6 +20,7 @@ use crate::harness::{Cluster, Visitor, assert_same, content, path, seeds, wait_f
 use crate::live::{joined, watch_live};
 use crate::recording::broadcast::Writer;
 use crate::recording::{Camera, NAME, PEAK};
+use crate::roaming::Gateways;
 
 const RATE: BitRate = BitRate(128 * 1024);
 const FAULTS: u32 = 3;
@@ -37,8 +39,9 @@ struct Run<'a> {
     over: Cell<bool>,
     /// A slow disk has little room, and a recording or a live viewer needs some on every disk of its title.
     has_slow_disk: Cell<bool>,
-    /// The gateway of each node, unless that is out, with the value of `edges` since which it has not been.
-    gateways: RefCell<BTreeMap<u32, (Gateway, u32)>>,
+    /// The nodes that are not out, each with the value of `edges` since which it has not been.
+    up_since: RefCell<BTreeMap<u32, u32>>,
+    gateways: Gateways,
 }
 
 impl Run<'_> {
@@ -111,18 +114,62 @@ impl Run<'_> {
         watched
     }
 
-    /// Has `watch` use some gateway. Gives nothing if that gateway's own node failed meanwhile, which no viewer survives.
+    /// Has `watch` use some gateway. Gives nothing if that gateway's own node failed meanwhile.
     async fn through_a_gateway<T>(
         &self,
         viewer: u8,
         watch: impl AsyncFnOnce(Gateway) -> Outcome<T>,
     ) -> Option<T> {
-        let choice = self.draw(self.gateways.borrow().len() as u64) as usize;
-        let (node, (gateway, since)) =
-            self.gateways.borrow().iter().nth(choice).map(|(node, gateway)| (*node, gateway.clone()))?;
-        let outcome = watch(gateway.seen_by(viewer)).await;
-        let was_up = self.gateways.borrow().get(&node).is_some_and(|(_, later)| *later == since);
-        was_up.then(|| outcome.unwrap_or_else(|error| panic!("viewer {viewer} of node {node}: {error}")))
+        let (node, was_up) = self.any_node();
+        let outcome = watch(self.gateways.of(node).seen_by(viewer)).await;
+        was_up().then(|| outcome.unwrap_or_else(|error| panic!("viewer {viewer} of node {node}: {error}")))
+    }
+
+    /// A node that is not out, and a check that it has not been since.
+    fn any_node(&self) -> (u32, impl Fn() -> bool) {
+        let up_since = self.up_since.borrow();
+        let (&node, &since) = up_since.iter().nth(self.draw(up_since.len() as u64) as usize).unwrap();
+        (node, move || self.up_since.borrow().get(&node) == Some(&since))
+    }
+
+    /// Plays the film as a file or as HLS, and goes on at another gateway if its own fails.
+    async fn roam(&self, viewer: u8, film: &Film, file: &[u8]) {
+        let (node, was_up) = self.any_node();
+        let mut player = self.gateways.player(viewer, node);
+        let played = match viewer {
+            0 => player.play_media(FILM, RATE).await,
+            _ => match player.enter(FILM).await {
+                Err(_) if !was_up() => return,
+                main => player.play_hls(FILM, &main.unwrap()).await,
+            },
+        };
+        let (stream, stalled) =
+            played.unwrap_or_else(|error| panic!("viewer {viewer} of node {node}: {error}"));
+        match viewer {
+            0 => assert_same(&stream, file, "the film"),
+            _ => assert_eq!(film.numbers(&stream), Vec::from_iter(0..FILM_SECONDS as usize * GROUP)),
+        }
+        // One that has only just begun has too little in hand to find out that its gateway is frozen.
+        assert!(stalled.is_zero() || !was_up(), "viewer {viewer} of node {node} stalled for {stalled:?}");
+    }
+
+    /// Checks that the nodes that are not out hold two streams of one viewing for no longer than a lease.
+    async fn keep_counting_reservations(&self, client: &Visitor) {
+        let mut twice_since = BTreeMap::new();
+        while !self.over.get() {
+            let up = self.up_since.borrow().clone();
+            let ask = |node: &u32| client.runtime().address(ActorRef::on(NodeId(*node))).send(GetUsage);
+            let usage = join_all(up.keys().map(ask)).await;
+            let streams = Vec::from_iter(BTreeSet::from_iter(
+                usage.into_iter().flatten().flat_map(|node| node.streams),
+            ));
+            let twice = streams.windows(2).filter(|pair| pair[0].viewing() == pair[1].viewing());
+            let now = Instant::now();
+            twice_since =
+                twice.map(|pair| (pair[0], twice_since.get(&pair[0]).copied().unwrap_or(now))).collect();
+            assert!(twice_since.values().all(|since| now - *since <= Lease::TERM), "{twice_since:?}");
+            sleep(Duration::from_millis(500)).await;
+        }
     }
 
     /// Plays the film over HTTP again and again: as a file, as HLS, or with controls. Returns how often to its end.
@@ -130,19 +177,15 @@ impl Run<'_> {
         let mut watched = 0;
         while !self.over.get() {
             self.dawdle(seconds(2)).await;
-            let watch = async |gateway: Gateway| {
-                let (stream, stalled) = match viewer {
-                    0 => gateway.play_media(FILM, RATE).await?,
-                    1 => gateway.play_hls(FILM).await?,
-                    _ => (self.pause_over_http(&gateway).await?, Duration::ZERO),
-                };
-                match viewer {
-                    0 => assert_same(&stream, file, "the film"),
-                    _ => assert_eq!(film.numbers(&stream), Vec::from_iter(0..FILM_SECONDS as usize * GROUP)),
-                }
-                if stalled.is_zero() { Ok(()) } else { Err(format!("it stalled for {stalled:?}")) }
-            };
-            watched += u32::from(self.through_a_gateway(viewer, watch).await.is_some());
+            if viewer < 2 {
+                self.roam(viewer, film, file).await;
+                watched += 1;
+            } else if let Some(stream) =
+                self.through_a_gateway(viewer, async |at| self.pause_over_http(&at).await).await
+            {
+                assert_eq!(film.numbers(&stream), Vec::from_iter(0..FILM_SECONDS as usize * GROUP));
+                watched += 1;
+            }
         }
         watched
     }
@@ -196,11 +239,9 @@ impl Run<'_> {
         }
     }
 
-    /// Starts a gateway on each node that has none.
-    fn start_gateways(&self) {
+    fn note_all_up(&self) {
         for node in self.cluster.nodes() {
-            let start = || (Gateway::start(self.cluster, node), self.edges.get());
-            self.gateways.borrow_mut().entry(node).or_insert_with(start);
+            self.up_since.borrow_mut().entry(node).or_insert(self.edges.get());
         }
     }
 
@@ -213,7 +254,7 @@ impl Run<'_> {
             self.settle(client).await;
             self.edges.update(|edges| edges + 1);
             self.has_slow_disk.set(false);
-            self.start_gateways();
+            self.note_all_up();
         }
         self.over.set(true);
     }
@@ -225,11 +266,14 @@ impl Run<'_> {
         tracing::info!(node, kind, "a fault begins");
         self.has_slow_disk.set(kind == 7);
         if kind <= 6 {
-            self.gateways.borrow_mut().remove(&node);
+            self.up_since.borrow_mut().remove(&node);
         }
         match kind {
             0 | 1 => cluster.kill(node),
-            2 => cluster.terminate(node).await,
+            2 => {
+                self.gateways.of(node).hand_over().await;
+                cluster.terminate(node).await;
+            }
             3 => cluster.wipe_disk(node, 1),
             4 => cluster.freeze(node),
             5 => cluster.isolate(node),
@@ -240,7 +284,10 @@ impl Run<'_> {
         self.dawdle(seconds(12)).await;
         tracing::info!(node, kind, "the fault ends");
         match kind {
-            0..=3 => cluster.restart(node).await,
+            0..=3 => {
+                cluster.restart(node).await;
+                self.gateways.restart(cluster, node);
+            }
             4 => cluster.thaw(node),
             5 | 6 => cluster.heal(),
             7 => cluster.volume(node, 1).faults().slow_down(1.0),
@@ -293,13 +340,14 @@ fn run(seed: u64) {
                 edges: Cell::default(),
                 over: Cell::default(),
                 has_slow_disk: Cell::default(),
-                gateways: RefCell::default(),
+                up_since: RefCell::default(),
+                gateways: Gateways::start(cluster).await,
             };
             let librarian = cluster.client().await;
             let viewers = [cluster.client().await, cluster.client().await];
             let film = Film::put(&librarian, FILM, FILM_SECONDS, true).await;
             let file = librarian.get(FILM).await.unwrap();
-            run.start_gateways();
+            run.note_all_up();
             for machine in cluster
                 .nodes()
                 .into_iter()
@@ -319,6 +367,7 @@ fn run(seed: u64) {
                 over_http,
                 run.keep_using_controls(&viewers[0], &film),
                 run.keep_recording(&librarian, &viewers[1]),
+                run.keep_counting_reservations(&librarian),
                 run.keep_library(&librarian),
                 run.sabotage(&librarian),
             );

@@ -1,5 +1,6 @@
 //! Gateways on simulated nodes, and the players that use them. Requests do not cross the simulated network.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -24,6 +25,7 @@ pub(crate) type Outcome<T> = Result<T, String>;
 #[derive(Clone)]
 pub(crate) struct Gateway {
     requests: mpsc::Sender<Request>,
+    hand_overs: mpsc::Sender<oneshot::Sender<()>>,
     viewer: u8,
 }
 
@@ -31,12 +33,17 @@ struct Request {
     viewer: u8,
     method: &'static str,
     target: String,
-    status: oneshot::Sender<u16>,
+    headers: Vec<(&'static str, String)>,
+    head: oneshot::Sender<(u16, BTreeMap<String, String>)>,
     body: mpsc::Sender<Option<Outcome<Bytes>>>,
 }
 
-/// The body of a response. Dropping it hangs up.
-pub(crate) struct Body(mpsc::Receiver<Option<Outcome<Bytes>>>);
+/// A response whose body is yet to be read. Dropping it hangs up.
+pub(crate) struct Body {
+    pub(crate) status: u16,
+    headers: BTreeMap<String, String>,
+    chunks: mpsc::Receiver<Option<Outcome<Bytes>>>,
+}
 
 impl Gateway {
     pub(crate) fn start(cluster: &Cluster, node: u32) -> Self {
@@ -48,17 +55,34 @@ impl Gateway {
             cors_origins: Vec::new(),
             allowed_hosts: Vec::new(),
             trusted_proxies: Vec::new(),
+            url: Some(format!("http://gateway-{node}")),
+            takeover_reserve: cluster.config(node).takeover_reserve,
             spool_dir: Default::default(),
             ready: Arc::new(|| Ok(())),
         };
         let (requests, mut waiting) = mpsc::channel(1);
+        let (hand_overs, mut stops) = mpsc::channel::<oneshot::Sender<()>>(1);
         cluster.machine(node).spawn(async move || {
             let gateway = SimulatedGateway::start(&client, config).unwrap();
+            let stopping = gateway.clone();
+            spawn_local(async move {
+                while let Some(done) = stops.recv().await {
+                    stopping.hand_over().await;
+                    let _ = done.send(());
+                }
+            });
             while let Some(request) = waiting.recv().await {
                 spawn_local(serve(gateway.clone(), request));
             }
         });
-        Self { requests, viewer: 0 }
+        Self { requests, hand_overs, viewer: 0 }
+    }
+
+    /// Has it do what it would if its node got SIGTERM.
+    pub(crate) async fn hand_over(&self) {
+        let (done, is_done) = oneshot::channel();
+        self.hand_overs.send(done).await.unwrap();
+        is_done.await.unwrap();
     }
 
     /// The same gateway from the address of another viewer.
@@ -66,16 +90,24 @@ impl Gateway {
         Self { viewer, ..self.clone() }
     }
 
-    /// Any status but 200 is an error, which starts with that status.
-    pub(crate) async fn open(&self, method: &'static str, target: &str) -> Outcome<Body> {
-        let (status, answer) = oneshot::channel();
+    /// Makes a request, whatever its answer is.
+    pub(crate) async fn ask(
+        &self,
+        method: &'static str,
+        target: &str,
+        headers: Vec<(&'static str, String)>,
+    ) -> Outcome<Body> {
+        let (head, answer) = oneshot::channel();
         let (body, chunks) = mpsc::channel(1);
-        let request = Request { viewer: self.viewer, method, target: target.to_owned(), status, body };
+        let request = Request { viewer: self.viewer, method, target: target.to_owned(), headers, head, body };
         self.requests.send(request).await.map_err(|_| gone())?;
-        match answer.await.map_err(|_| gone())? {
-            200 => Ok(Body(chunks)),
-            status => Err(format!("{status} for {target}: {}", Body(chunks).text().await?)),
-        }
+        let (status, headers) = answer.await.map_err(|_| gone())?;
+        Ok(Body { status, headers, chunks })
+    }
+
+    /// Any status but a success is an error, which starts with that status.
+    pub(crate) async fn open(&self, method: &'static str, target: &str) -> Outcome<Body> {
+        self.ask(method, target, Vec::new()).await?.or_failure(target).await
     }
 
     pub(crate) async fn get(&self, target: &str) -> Outcome<Vec<u8>> {
@@ -120,10 +152,10 @@ impl Gateway {
     }
 }
 
-async fn serve(gateway: SimulatedGateway, Request { viewer, method, target, status, body }: Request) {
+async fn serve(gateway: SimulatedGateway, Request { viewer, method, target, headers, head, body }: Request) {
     let answer = async {
-        let mut response = gateway.request(([192, 0, 2, viewer], 1).into(), method, &target).await;
-        let _ = status.send(response.status);
+        let mut response = gateway.request(([192, 0, 2, viewer], 1).into(), method, &target, &headers).await;
+        let _ = head.send((response.status, std::mem::take(&mut response.headers)));
         while let Ok(room) = body.reserve().await {
             match response.next().await {
                 Some(Ok(bytes)) => room.send(Some(Ok(bytes))),
@@ -143,8 +175,20 @@ fn gone() -> String {
 }
 
 impl Body {
+    pub(crate) fn header(&self, name: &str) -> Option<&str> {
+        self.headers.get(name).map(String::as_str)
+    }
+
+    /// Itself if it is a success. Otherwise its status, the `target` that it answers, and its text.
+    pub(crate) async fn or_failure(self, target: &str) -> Outcome<Self> {
+        match self.status {
+            200 | 206 => Ok(self),
+            status => Err(format!("{status} for {target}: {}", self.text().await?)),
+        }
+    }
+
     pub(crate) async fn next(&mut self) -> Outcome<Option<Bytes>> {
-        self.0.recv().await.ok_or_else(gone)?.transpose()
+        self.chunks.recv().await.ok_or_else(gone)?.transpose()
     }
 
     pub(crate) async fn bytes(mut self) -> Outcome<Vec<u8>> {
@@ -171,21 +215,31 @@ pub(crate) fn segments(playlist: &str) -> Vec<(Duration, &str)> {
 }
 
 /// A player that starts with the first bytes that it is given.
-#[derive(Default)]
-struct Playout {
-    bytes: Vec<u8>,
+pub(crate) struct Playout {
+    pub(crate) bytes: Vec<u8>,
+    buffer: Duration,
     /// When it will have played all that it has.
     runs_dry: Option<Instant>,
-    stalled: Duration,
+    pub(crate) stalled: Duration,
+}
+
+impl Default for Playout {
+    fn default() -> Self {
+        Self::reading_ahead(BUFFER)
+    }
 }
 
 impl Playout {
+    pub(crate) fn reading_ahead(buffer: Duration) -> Self {
+        Self { bytes: Vec::new(), buffer, runs_dry: None, stalled: Duration::ZERO }
+    }
+
     /// Takes `bytes` that play for `length`, and waits until it has room for more.
-    async fn receive(&mut self, bytes: &[u8], length: Duration) {
+    pub(crate) async fn receive(&mut self, bytes: &[u8], length: Duration) {
         let now = Instant::now();
         let runs_dry = self.runs_dry.unwrap_or(now);
         self.stalled += now.saturating_duration_since(runs_dry);
         self.bytes.extend_from_slice(bytes);
-        sleep_until(*self.runs_dry.insert(runs_dry.max(now) + length) - BUFFER).await;
+        sleep_until(*self.runs_dry.insert(runs_dry.max(now) + length) - self.buffer).await;
     }
 }

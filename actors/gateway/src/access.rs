@@ -5,12 +5,13 @@
 //! a request must also be addressed to a name of this gateway, and must not be made on another site's behalf.
 
 use std::net::{Ipv4Addr, Ipv6Addr};
-use std::sync::{PoisonError, RwLock, RwLockReadGuard};
+use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
 
 use actix_web::http::StatusCode;
 use actix_web::http::header::{AUTHORIZATION, HOST, HeaderMap, ORIGIN, REFERER, WWW_AUTHENTICATE};
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use cadmus_protocol::{ObjectPath, UnixTime};
+use tokio::sync::watch;
 use tokio::time::Instant;
 
 use crate::config::GatewayConfig;
@@ -19,6 +20,7 @@ use crate::http::header;
 use crate::http::target::Query;
 use crate::link::{SignedLink, Signer};
 use crate::link_sessions::{LinkSession, LinkSessions};
+use crate::peers::Gateways;
 
 /// The right by which a request reads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -51,10 +53,17 @@ pub(crate) struct Policy {
     tls: bool,
     origins: Vec<String>,
     hosts: Vec<String>,
+    gateways: watch::Receiver<Arc<Gateways>>,
 }
 
 impl Policy {
-    pub(crate) fn new(config: &GatewayConfig, loopback: bool) -> Self {
+    pub(crate) fn new(
+        config: &GatewayConfig,
+        loopback: bool,
+        gateways: watch::Receiver<Arc<Gateways>>,
+    ) -> Self {
+        let own_host = config.url.as_deref().and_then(|url| url.split_once("://")).map(|(_, host)| host);
+        let hosts = config.allowed_hosts.iter().map(String::as_str).chain(own_host);
         Self {
             token: RwLock::new(Token::new(&config.token)),
             link_sessions: LinkSessions::default(),
@@ -65,7 +74,8 @@ impl Policy {
                 .iter()
                 .map(|origin| origin.trim_end_matches('/').to_owned())
                 .collect(),
-            hosts: config.allowed_hosts.iter().map(|host| host_name(host).to_owned()).collect(),
+            hosts: hosts.map(|host| host_name(host).to_owned()).collect(),
+            gateways,
         }
     }
 
@@ -79,6 +89,11 @@ impl Policy {
 
     pub(crate) fn signed_link(&self, path: &ObjectPath, expires: UnixTime) -> SignedLink {
         self.token().signer.link(path, expires)
+    }
+
+    /// The parameters that make an address of `path` a signed link.
+    pub(crate) fn link_query(&self, path: &ObjectPath, expires: UnixTime) -> String {
+        self.token().signer.query(path, expires)
     }
 
     pub(crate) fn write(&self, headers: &HeaderMap) -> Outcome<()> {
@@ -149,12 +164,13 @@ impl Policy {
         self.link_sessions.resume(&session, now, Instant::now()).map(Grant::Link).map_or(judged, Ok)
     }
 
-    /// Whether the request comes from a page of one of the configured origins.
+    /// Whether the request comes from a page of one of the configured origins, or of one of the gateways.
     pub(crate) fn trusts_site(&self, headers: &HeaderMap) -> bool {
         // A plain `<video src>` sends no `Origin`.
         let page = header(headers, ORIGIN).or_else(|| header(headers, REFERER).map(origin_of));
         let is_page = |origin: &str| page.is_some_and(|page| page.eq_ignore_ascii_case(origin));
         self.origins.iter().any(|origin| origin == "*" || is_page(origin))
+            || page.is_some_and(|page| self.gateways.borrow().served(page))
     }
 
     /// Whether the request's bearer token is right, if it has one.
@@ -206,8 +222,6 @@ fn origin_of(url: &str) -> &str {
 
 #[cfg(test)]
 mod tests {
-    use std::sync::Arc;
-
     use super::*;
     use crate::http::headers;
     use crate::routes::Route;
@@ -220,10 +234,12 @@ mod tests {
             cors_origins: vec!["https://friend.example/".to_owned()],
             allowed_hosts: vec!["Films.example".to_owned()],
             trusted_proxies: Vec::new(),
+            url: Some("http://tv.example:7400".to_owned()),
+            takeover_reserve: 1.0,
             spool_dir: "spool".into(),
             ready: Arc::new(|| Ok(())),
         };
-        Policy::new(&config, loopback)
+        Policy::new(&config, loopback, watch::channel(Arc::default()).1)
     }
 
     fn read(policy: &Policy, given: &[(&str, &str)]) -> Result<Grant, u16> {
@@ -255,7 +271,14 @@ mod tests {
     #[test]
     fn a_name_that_someone_else_pointed_here_reads_nothing() {
         let open = policy(true, false);
-        for host in ["127.0.0.1:7400", "[::1]:7400", "LocalHost", "tv.localhost:1", "films.example.:7400"] {
+        for host in [
+            "127.0.0.1:7400",
+            "[::1]:7400",
+            "LocalHost",
+            "tv.localhost:1",
+            "films.example.:7400",
+            "tv.example",
+        ] {
             assert_eq!(read(&open, &[("host", host)]), Ok(Grant::Open), "{host}");
         }
         for host in ["other.example:7400", "127.0.0.1.other.example", "localhost.other.example", ""] {

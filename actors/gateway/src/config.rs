@@ -21,6 +21,10 @@ pub struct GatewayConfig {
     pub allowed_hosts: Vec<String>,
     /// The proxies whose forwarded addresses are believed.
     pub trusted_proxies: Vec<Network>,
+    /// The scheme, host and port at which viewers reach it. Without them, other gateways send nobody here.
+    pub url: Option<String>,
+    /// How much of the room for its share of another gateway's viewers it keeps, from 0 to 1.
+    pub takeover_reserve: f64,
     /// The folder in which an upload is kept until it has been imported.
     pub spool_dir: PathBuf,
     /// Tells `/healthz` whether the node can store and play, and if not, why.
@@ -36,6 +40,12 @@ pub enum GatewayError {
     /// Only a node has a link on which streams can be admitted.
     #[error("a gateway runs only on a node")]
     NotOnANode,
+    /// Its address could not stand in a header or a playlist.
+    #[error("`{}` is not a scheme and a host, like https://video.example:8443", .0.escape_debug())]
+    BadUrl(String),
+    /// Its actors could not be exposed, as when the node has a gateway already.
+    #[error("cannot start the gateway: {0}")]
+    Actors(cadmus_protocol::Error),
     /// The certificate or its key is not usable.
     #[error("cannot use the HTTPS certificate: {0}")]
     Certificate(String),

@@ -47,8 +47,9 @@ impl Exchange {
 
     fn protect(&self, response: &mut HeaderMap) {
         let trusted = self.state.policy.trusts_site(self.headers());
+        let is_signed = matches!(self.grant, Some(Grant::Link(_)));
         // Browsers say who is asking only to HTTPS and loopback addresses. Elsewhere this stops embedding.
-        let embeddable = trusted || matches!(self.grant, Some(Grant::Link(_)));
+        let embeddable = trusted || is_signed;
         let mut defaults = vec![
             (CONTENT_SECURITY_POLICY, INERT),
             (X_CONTENT_TYPE_OPTIONS, "nosniff"),
@@ -68,6 +69,9 @@ impl Exchange {
                     (ACCESS_CONTROL_MAX_AGE, "600"),
                 ]);
             }
+        } else if is_signed {
+            // Whoever has the link may read it, also after a redirect, from which a browser comes with no origin.
+            defaults.extend([(ACCESS_CONTROL_ALLOW_ORIGIN, "*"), (ACCESS_CONTROL_EXPOSE_HEADERS, "*")]);
         }
         for (name, value) in defaults {
             if !response.contains_key(&name) {

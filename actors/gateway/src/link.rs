@@ -1,11 +1,16 @@
 //! Links that let their holder read one file until a given time.
 
+use std::time::Duration;
+
 use aws_lc_rs::hmac;
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use cadmus_protocol::{ObjectPath, UnixTime};
 
 use crate::http::target::{Query, encode_path};
+
+/// How long a link that a gateway signs is good for, unless it is told otherwise.
+pub(crate) const LINK_LIFE: Duration = Duration::from_secs(24 * 3600);
 
 /// Two ways to one file, each a path and a query to put after a gateway's address.
 #[derive(Clone, Debug, PartialEq, Eq)]

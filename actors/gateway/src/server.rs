@@ -15,12 +15,14 @@ use crate::link::SignedLink;
 use crate::listener;
 use crate::state::State;
 use crate::tls::Certificate;
+use crate::viewing::Viewings;
 
 /// A running gateway.
 pub struct Gateway {
     server: ServerHandle,
     is_stopping: watch::Sender<bool>,
     policy: Arc<Policy>,
+    viewings: Arc<Viewings>,
     certificate: Option<Arc<Certificate>>,
 }
 
@@ -35,9 +37,10 @@ impl Gateway {
         let tls = certificate.clone().map(Certificate::server_config).transpose()?;
         let loopback = listener.local_addr()?.ip().to_canonical().is_loopback();
         let connections = listener::most_connections();
-        let state = State::start(&client, node, config, loopback, connections);
+        let state = State::start(&client, node, config, loopback, connections)?;
         let is_stopping = state.is_stopping.clone();
         let policy = state.policy.clone();
+        let viewings = state.viewings.clone();
         let running = listener::serve(listener, tls, state, connections)?;
         let server = running.handle();
         actix_web::rt::spawn(async {
@@ -45,7 +48,7 @@ impl Gateway {
                 tracing::error!(%error, "the gateway has stopped");
             }
         });
-        Ok(Self { server, is_stopping, policy, certificate })
+        Ok(Self { server, is_stopping, policy, viewings, certificate })
     }
 
     /// Takes a new token, which revokes the old one and the links that it signed. Viewers who are playing go on.
@@ -72,6 +75,11 @@ impl Gateway {
     pub async fn end_recordings(&self) {
         self.is_stopping.send_replace(true);
         self.is_stopping.closed().await;
+    }
+
+    /// Sends its viewers to the other gateways, if there are any, and waits up to 5 s for them to get there.
+    pub async fn hand_over(&self) {
+        self.viewings.hand_over().await;
     }
 
     /// Closes the listener and every connection, and frees the reservations of all viewings.

@@ -14,8 +14,9 @@ use tokio::sync::{Mutex, Semaphore, watch};
 use tokio::time::Instant;
 
 use crate::access::Policy;
-use crate::config::GatewayConfig;
+use crate::config::{GatewayConfig, GatewayError};
 use crate::metrics::Metrics;
+use crate::peers::is_origin;
 use crate::proxies::TrustedProxies;
 use crate::shares::Shares;
 use crate::viewing::Viewings;
@@ -67,12 +68,16 @@ impl State {
         config: GatewayConfig,
         loopback: bool,
         connections: usize,
-    ) -> Arc<Self> {
+    ) -> Result<Arc<Self>, GatewayError> {
+        if let Some(url) = config.url.clone().filter(|url| !is_origin(url)) {
+            return Err(GatewayError::BadUrl(url));
+        }
         let client = client.relaying();
+        let viewings = Viewings::start(client.clone(), node, &config).map_err(GatewayError::Actors)?;
         let state = Arc::new(Self {
-            policy: Arc::new(Policy::new(&config, loopback)),
+            policy: Arc::new(Policy::new(&config, loopback, viewings.peers.watch())),
             proxies: TrustedProxies::new(&config.trusted_proxies),
-            viewings: Arc::new(Viewings::new(client.clone(), node)),
+            viewings: Arc::new(viewings),
             workers: client.runtime().workers("gateway", WORKERS),
             is_stopping: watch::Sender::new(false),
             metrics: Metrics::default(),
@@ -87,7 +92,7 @@ impl State {
             node,
         });
         actix::spawn(sweep(Arc::downgrade(&state)));
-        state
+        Ok(state)
     }
 
     /// Waits until `size` bytes that no reservation covers can be sent at no cost to admitted streams.

@@ -150,10 +150,10 @@ impl Presentation {
 
     /// As [`resource`](Self::resource), where a media playlist of a recording lists only `extent`.
     pub fn resource_within(&self, name: &str, query: &str, extent: Extent) -> Result<Resource, HlsError> {
-        let query = playlist::query_suffix(query);
         if name == MASTER {
-            return Ok(Resource::playlist(self.master_playlist(&query)));
+            return Ok(self.master(query, &[]));
         }
+        let query = playlist::query_suffix(query);
         let (stem, rest) = name.split_at(name.find(['-', '.']).ok_or(HlsError::NotFound)?);
         let rendition =
             self.renditions.iter().find(|found| found.name() == stem).ok_or(HlsError::NotFound)?;
@@ -167,6 +167,12 @@ impl Presentation {
         let number =
             number.filter(|n| *n < rendition.segments.len() && self.segment_name(rendition, *n) == name);
         Ok(self.segment(rendition, number.ok_or(HlsError::NotFound)?))
+    }
+
+    /// The master playlist. `mirrors` are the folders, as URLs that end in a slash, in which other servers have the
+    /// same presentation. A player turns to them, in order, when this one fails.
+    pub fn master(&self, query: &str, mirrors: &[String]) -> Resource {
+        Resource::playlist(self.master_playlist(&playlist::query_suffix(query), mirrors))
     }
 
     /// The stored bytes that the main segments are made from.

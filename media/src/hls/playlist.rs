@@ -8,16 +8,21 @@ use super::listing::Bandwidth;
 use super::rendition::{Rendition, RenditionKind};
 use super::{Presentation, codecs};
 
-/// `query` as the end of a URI, with all that could break out of a playlist's line or quotes escaped.
+/// `query` as the end of a URI.
 pub(super) fn query_suffix(query: &str) -> String {
+    match query.trim_start_matches('?') {
+        "" => String::new(),
+        query => format!("?{}", escaped(query)),
+    }
+}
+
+/// A part of a URI, with all that could break out of a playlist's line or quotes escaped.
+fn escaped(text: &str) -> String {
     let escape = |byte: u8| match byte {
         b'!'..=b'~' if byte != b'"' && byte != b'#' => char::from(byte).to_string(),
         _ => format!("%{byte:02X}"),
     };
-    match query.trim_start_matches('?') {
-        "" => String::new(),
-        query => format!("?{}", query.bytes().map(escape).collect::<String>()),
-    }
+    text.bytes().map(escape).collect()
 }
 
 fn text(lines: Vec<String>) -> String {
@@ -26,17 +31,27 @@ fn text(lines: Vec<String>) -> String {
 
 impl Presentation {
     /// There is one variant for each codec of the alternate audio, since a player skips a variant that names any codec
-    /// that it lacks.
-    pub(super) fn master_playlist(&self, query: &str) -> String {
+    /// that it lacks. All are named again under each of `mirrors`, as redundant variants (RFC 8216, section 6.2.3).
+    pub(super) fn master_playlist(&self, query: &str, mirrors: &[String]) -> String {
+        let mut lines = Vec::new();
+        if self.renditions[0].listing.is_independent() {
+            lines.push("#EXT-X-INDEPENDENT-SEGMENTS".to_owned());
+        }
+        lines.extend(self.variants("", |name| format!("{name}.m3u8{query}")));
+        for (number, base) in (1..).zip(mirrors) {
+            let base = escaped(base);
+            lines.extend(self.variants(&format!("-{number}"), |name| format!("{base}{name}.m3u8{query}")));
+        }
+        text(lines)
+    }
+
+    /// The variants at one server, whose playlists are at `uri`. The ids of their groups end in `suffix`.
+    fn variants(&self, suffix: &str, uri: impl Fn(&str) -> String) -> Vec<String> {
         let main = &self.renditions[0];
         let lead = self.tracks(main)[0];
         let with_role = |role| self.renditions.iter().filter(move |rendition| rendition.role == role);
-        let mut lines = Vec::new();
-        if main.listing.is_independent() {
-            lines.push("#EXT-X-INDEPENDENT-SEGMENTS".to_owned());
-        }
         let subtitles: Vec<_> = with_role(RenditionKind::Subtitles).collect();
-        lines.extend(self.alternatives("SUBTITLES", "text", &subtitles, query));
+        let mut lines = self.alternatives("SUBTITLES", &format!("text{suffix}"), &subtitles, &uri);
         let resolution = match lead.kind {
             TrackKind::Video { width: width @ 1.., height: height @ 1.. } => {
                 format!(",RESOLUTION={width}x{height}")
@@ -57,25 +72,30 @@ impl Presentation {
             let mean = total(|rate| rate.mean);
             let codecs = self.codecs([main].iter().chain(sounds).copied());
             let audio = if sounds.is_empty() { String::new() } else { format!(",AUDIO=\"{group}\"") };
-            let text = if subtitles.is_empty() { "" } else { ",SUBTITLES=\"text\"" };
+            let text =
+                if subtitles.is_empty() { String::new() } else { format!(",SUBTITLES=\"text{suffix}\"") };
+            let uri = uri("main");
             format!(
                 "#EXT-X-STREAM-INF:BANDWIDTH={peak},AVERAGE-BANDWIDTH={mean},CODECS=\"{codecs}\"{resolution}{audio}{text}\n\
-                 main.m3u8{query}"
+                 {uri}"
             )
         };
         let groups = self.sound_groups();
         for (number, sounds) in groups.iter().enumerate() {
-            let group = format!("audio{number}");
-            lines.extend(self.alternatives("AUDIO", &group, sounds, query));
+            let group = format!("audio{number}{suffix}");
+            lines.extend(self.alternatives("AUDIO", &group, sounds, &uri));
             lines.push(variant(sounds, &group));
         }
         lines.extend(groups.is_empty().then(|| variant(&[], "")));
         lines.extend(with_role(RenditionKind::KeyFrames).map(|keys| {
             let peak = keys.listing.bandwidth().peak;
             let codecs = self.codecs([keys]);
-            format!("#EXT-X-I-FRAME-STREAM-INF:BANDWIDTH={peak},CODECS=\"{codecs}\"{resolution},URI=\"keys.m3u8{query}\"")
+            format!(
+                "#EXT-X-I-FRAME-STREAM-INF:BANDWIDTH={peak},CODECS=\"{codecs}\"{resolution},URI=\"{}\"",
+                uri("keys")
+            )
         }));
-        text(lines)
+        lines
     }
 
     /// The alternate audio tracks, grouped by codec. The file's default track is in the first group.
@@ -103,7 +123,13 @@ impl Presentation {
     }
 
     /// The `EXT-X-MEDIA` lines of one group.
-    fn alternatives(&self, kind: &str, group: &str, members: &[&Rendition], query: &str) -> Vec<String> {
+    fn alternatives(
+        &self,
+        kind: &str,
+        group: &str,
+        members: &[&Rendition],
+        uri: impl Fn(&str) -> String,
+    ) -> Vec<String> {
         let tracks: Vec<&Track> = members.iter().map(|member| self.tracks(member)[0]).collect();
         // Subtitles stay off until the viewer asks for them.
         let default = (kind == "AUDIO").then(|| tracks.iter().position(|track| track.default).unwrap_or(0));
@@ -128,8 +154,7 @@ impl Presentation {
                 line += &format!(",CHANNELS=\"{channels}\"");
             }
             line.extend(
-                (member.role != RenditionKind::Main)
-                    .then(|| format!(",URI=\"{}.m3u8{query}\"", member.name())),
+                (member.role != RenditionKind::Main).then(|| format!(",URI=\"{}\"", uri(&member.name()))),
             );
             line
         };

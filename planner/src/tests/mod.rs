@@ -85,6 +85,16 @@ fn a_gateway_that_passes_streams_on_can_run_out_of_memory() {
 }
 
 #[test]
+fn each_of_three_gateways_keeps_room_for_half_of_anothers_viewers_unless_that_is_traded() {
+    let streams = |takeover_reserve| {
+        let mut plan = Plan { relayed: true, takeover_reserve, ..on_st12550n(3, 128) };
+        plan.node.resources.gateway_buffer = ByteSize(3 * plan.capacity().unwrap().client_buffer.0 + 4096);
+        plan.capacity().unwrap().streams
+    };
+    assert_eq!([1.0, 0.0].map(streams), [6, 9]);
+}
+
+#[test]
 fn a_short_clip_counts_only_the_streams_that_play_together() {
     let frames = (0..50).map(|frame| TimedBytes {
         offset: frame * 5000,

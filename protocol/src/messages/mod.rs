@@ -12,8 +12,10 @@
 //! | 700–799 | [`stream`]: stream control factory, agent and client part |
 //! | 800–899 | [`repair`]: the repair actor, and what it and operators ask of a file server |
 //! | 900–999 | the catalog's Raft group, private to it |
+//! | 1000–1019 | [`gateway`]: a gateway's directory of viewings |
 //!
-//! The messages of [`recording`] go to three of these, with tags from the middle of their ranges.
+//! The messages of [`recording`] go to three of these, with tags from the middle of their ranges. Those of
+//! [`takeover`] go to the admission controller.
 
 /// Makes a message's `stream` field name its tracing span.
 macro_rules! about_stream {
@@ -27,9 +29,11 @@ macro_rules! about_stream {
 pub mod admission;
 pub mod directory;
 pub mod files;
+pub mod gateway;
 pub mod link;
 pub mod names;
 pub mod recording;
 pub mod repair;
 pub mod storage;
 pub mod stream;
+pub mod takeover;

@@ -3,13 +3,14 @@
 use cadmus_protocol::messages::{
     admission::*, directory::*, files::*, link::*, names::*, recording::*, repair::*, storage::*, stream::*,
 };
+use cadmus_protocol::messages::{gateway::*, takeover::*};
 use cadmus_protocol::*;
 
 use crate::Listing;
 use crate::values::*;
 
 pub(crate) fn list(listing: &mut Listing) {
-    for family in [names, directory, files, storage, admission, stream, recording, repair] {
+    for family in [names, directory, files, storage, admission, stream, recording, repair, takeover] {
         family(listing);
     }
 }
@@ -23,6 +24,25 @@ fn names(listing: &mut Listing) {
     listing.message(GetClusterMap, map());
     listing.message(GetClusterVersion, ClusterVersion(2));
     listing.message(RaiseClusterVersion { to: ClusterVersion(2) }, ());
+}
+
+fn takeover(listing: &mut Listing) {
+    let id = ViewingId(0x0abc_def0_1234);
+    let viewer = AnonymousViewer { address: Some([192, 0, 2, 7].into()), player: 5, title: 6 };
+    let announce = Announce {
+        incarnation: 3,
+        sequence: 4,
+        url: Some("http://b".into()),
+        room: Room::Open(7),
+        is_whole: false,
+        listed: vec![ListedViewing { id, since: ClusterTime(9), viewer: Some(viewer) }],
+        ended: vec![ViewingId(8)],
+    };
+    listing.message(Vacate { gateway: NODE, viewings: vec![id] }, ());
+    listing.message(Standby { reserve: 0.5, limit: Some(0.25) }, 0.125);
+    listing.message(announce, true);
+    listing.message(FindIdle { viewer, offset: 7 }, Some(id));
+    listing.variants("Room", [Room::Open(7), Room::Full, Room::Leaving]);
 }
 
 fn directory(listing: &mut Listing) {

@@ -42,6 +42,9 @@ pub(in crate::commands) struct Args {
     /// Viewers watch over HTTP, through each node's gateway in turn
     #[arg(long)]
     http: bool,
+    /// How much of the room for a dead gateway's viewers the others keep
+    #[arg(long, value_name = "PERCENT", default_value_t = 100, requires = "http", value_parser = value_parser!(u8).range(..=100))]
+    takeover_reserve: u8,
     /// Compare the values of one option
     #[arg(long, value_name = "OPTION", ignore_case = true)]
     compare: Option<Compared>,
@@ -158,6 +161,7 @@ impl Args {
             depth: f64::from(self.machines.full) / 100.0,
             viewers: if is_scattered { Viewers::Scattered } else { Viewers::AtTheStart },
             relayed: self.http,
+            takeover_reserve: f64::from(self.takeover_reserve) / 100.0,
         })
     }
 }

@@ -4,7 +4,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use actix::Addr;
-use cadmus_protocol::{Error, NodeId, Peer, StreamId};
+use cadmus_protocol::{Error, NodeId, Peer, StreamId, ViewingId};
 use cadmus_runtime::{Runtime, Workers};
 use tokio::sync::{mpsc, watch};
 use tokio::time::timeout;
@@ -23,6 +23,8 @@ pub struct Client {
     pub(crate) shared: Arc<Shared>,
     /// Whether what is read leaves again through this node's link.
     pub(crate) relayed: bool,
+    /// The viewing whose streams it makes.
+    pub(super) viewing: Option<ViewingId>,
 }
 
 /// What the clones of a client have in common.
@@ -54,14 +56,25 @@ impl Client {
             shutdown_guards: watch::Sender::new(()),
             thread,
         });
-        Self { shared, relayed: false }
+        Self { shared, relayed: false, viewing: None }
     }
 
     /// The same client for a gateway: its streams are admitted as relayed, and whatever else it reads first takes
     /// a turn on this node's link.
     #[doc(hidden)]
     pub fn relaying(&self) -> Self {
-        Self { shared: self.shared.clone(), relayed: true }
+        Self { shared: self.shared.clone(), relayed: true, viewing: None }
+    }
+
+    /// The same client, whose streams are those of `viewing`. They get any room that is being kept for it.
+    #[doc(hidden)]
+    pub fn for_viewing(&self, viewing: ViewingId) -> Self {
+        Self { viewing: Some(viewing), ..self.clone() }
+    }
+
+    pub(crate) fn new_stream_id(&self) -> StreamId {
+        let random = self.runtime().random();
+        self.viewing.map_or(StreamId(random), |viewing| viewing.stream(random))
     }
 
     /// The runtime, through which typed messages can be sent to any actor of the cluster.

@@ -79,7 +79,8 @@ impl Client {
         let shared = Arc::downgrade(&self.shared);
         self.runtime().spawn(Place::Control, move || async move {
             while let Some(shared) = shared.upgrade() {
-                let starting = Self { shared, relayed: false }.refresh_map().await.nodes.is_empty();
+                let starting =
+                    Self { shared, relayed: false, viewing: None }.refresh_map().await.nodes.is_empty();
                 sleep(if starting { POLL_WHILE_STARTING } else { POLL }).await;
             }
         });

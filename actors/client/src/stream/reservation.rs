@@ -222,7 +222,7 @@ impl RateChannel {
 /// A request of a new stream that reserves nothing yet.
 fn blank_request(client: &Client, flow: Flow, object: &StripedObject) -> ReserveRate {
     ReserveRate {
-        stream: StreamId(client.runtime().random()),
+        stream: client.new_stream_id(),
         flow,
         object: object.id,
         block_size: object.block_size,

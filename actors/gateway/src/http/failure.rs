@@ -7,7 +7,7 @@ use actix_web::HttpResponse;
 use actix_web::error::BlockingError;
 use actix_web::http::StatusCode;
 use actix_web::http::header::{CACHE_CONTROL, HeaderName, RETRY_AFTER};
-use cadmus_protocol::Error;
+use cadmus_protocol::{Error, NodeId, Resource};
 
 /// The wait suggested when a part of the cluster is out of reach.
 const OUTAGE_RETRY: Duration = Duration::from_secs(2);
@@ -20,6 +20,8 @@ pub(crate) type Outcome<T = HttpResponse> = Result<T, Failure>;
 pub(crate) struct Failure {
     pub(crate) status: StatusCode,
     pub(crate) reason: String,
+    /// What admission lacked, and where.
+    pub(crate) scarce: Option<(NodeId, Resource)>,
     /// What only the log is told, such as a path on the server.
     detail: Option<String>,
     header: Option<(HeaderName, String)>,
@@ -27,7 +29,7 @@ pub(crate) struct Failure {
 
 impl Failure {
     pub(crate) fn new(status: StatusCode, reason: impl Display) -> Self {
-        Self { status, reason: reason.to_string(), detail: None, header: None }
+        Self { status, reason: reason.to_string(), scarce: None, detail: None, header: None }
     }
 
     pub(crate) fn bad_request(reason: impl Display) -> Self {
@@ -86,7 +88,8 @@ impl From<Error> for Failure {
     fn from(error: Error) -> Self {
         let status = match &error {
             Error::Refused(refusal) => {
-                return Self::retry_after(&error, refusal.retry_after.unwrap_or(HOPELESS_RETRY));
+                let failure = Self::retry_after(&error, refusal.retry_after.unwrap_or(HOPELESS_RETRY));
+                return Self { scarce: Some((refusal.node, refusal.resource)), ..failure };
             }
             Error::NotFound(_) => StatusCode::NOT_FOUND,
             Error::AlreadyExists(_)
@@ -114,7 +117,7 @@ impl From<BlockingError> for Failure {
 
 #[cfg(test)]
 mod tests {
-    use cadmus_protocol::{NodeId, Refusal, Resource};
+    use cadmus_protocol::Refusal;
 
     use super::*;
 

@@ -1,7 +1,5 @@
 //! `/api/…`: the JSON behind the web page.
 
-use std::time::Duration;
-
 use actix_web::http::header::ContentType;
 use actix_web::{HttpResponse, web};
 use cadmus_client::report::{EntryReport, StatusReport};
@@ -17,16 +15,16 @@ use crate::access::Grant;
 use crate::exchange::Exchange;
 use crate::http::failure::Outcome;
 use crate::http::target::decode_path;
-use crate::link::{SignedLink, hls_address, media_address};
+use crate::link::{LINK_LIFE, SignedLink, hls_address, media_address};
 use crate::state::State;
 
-const LINK_LIFE: Duration = Duration::from_secs(24 * 3600);
 /// The most cycles of a title that are plotted: two days at the default length.
 const MAX_PLOTTED: usize = 172_800;
 
 pub(crate) enum Call {
     Access,
     Status,
+    Gateways,
     Search,
     List(ObjectPath),
     Stat(ObjectPath),
@@ -40,6 +38,7 @@ impl Call {
         Ok(Some(match target.split_once('/').unwrap_or((target, "")) {
             ("access", "") => Self::Access,
             ("status", "") => Self::Status,
+            ("gateways", "") => Self::Gateways,
             ("search", "") => Self::Search,
             ("list", path) => Self::List(decode_path(path)?),
             ("stat", path) => Self::Stat(decode_path(path)?),
@@ -59,6 +58,8 @@ impl Call {
                 Err(failure) => json!({ "read": false, "write": false, "reason": failure.reason }),
             },
             Self::Status => status(state).await?,
+            Self::Gateways if exchange.is_proxied() => json!({ "gateways": [] }),
+            Self::Gateways => json!({ "gateways": state.viewings.peers.others() }),
             Self::Search => page(&client.search(query.text("q").unwrap_or_default()).await?),
             Self::List(path) => page(&client.list_page(&path, query.text("after").map(str::to_owned)).await?),
             Self::Stat(path) => json!(EntryReport::from(&client.stat(&path).await?)),

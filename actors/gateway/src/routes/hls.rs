@@ -3,7 +3,6 @@
 //! A viewer who opens a recording while it grows follows it to its end, by the `live` in every URI.
 
 use std::fmt::Write;
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -23,12 +22,17 @@ use crate::exchange::Exchange;
 use crate::http::conditions::Validators;
 use crate::http::failure::{Failure, Outcome};
 use crate::http::header;
+use crate::http::target::encode_path;
 use crate::socket::fit_to_blocks;
 use crate::state::State;
 use crate::viewing::{LiveSegments, Packaged, RequestEnd, Role, Viewer};
 
 /// How long a request waits for a recording's first segment.
 const FIRST_SEGMENT: Duration = Duration::from_secs(25);
+/// The most other gateways that a master playlist names.
+const MAX_MIRRORS: usize = 3;
+/// These players read from all variants when they open a playlist, and never turn from one to another.
+const OPENS_EVERY_VARIANT: [&str; 3] = ["Lavf", "libmpv", "mpv"];
 
 /// What a request's playlists and segments are made from.
 enum Title {
@@ -57,6 +61,7 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath, name: &str) -> O
     let ids = format!("v={session:016x}&{version_name}={version:016x}");
     let uri_query = uri_query(exchange, ids, clip, extent.window);
     let resource = match &title {
+        _ if is_master => presentation.master(&uri_query, &mirrors(exchange, path)),
         Title::Stored(_) => presentation.resource(name, &uri_query)?,
         Title::Live(live) => live.resource(name, &uri_query, extent)?,
     };
@@ -102,9 +107,19 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath, name: &str) -> O
 /// The viewing of a player that came by no master playlist. It is the same each time, since such a player reloads
 /// its media playlist by the address that it was given, which has no id.
 fn usual_session(viewer: Viewer, clip: Clip) -> u64 {
-    let mut digest = DefaultHasher::new();
-    (viewer, clip).hash(&mut digest);
-    digest.finish()
+    let edges =
+        [clip.start, clip.end].map(|time| time.map(|time| time.as_nanos().to_string()).unwrap_or_default());
+    viewer.digest(&edges.join("-"))
+}
+
+/// The folders of the title at `path` at other gateways, for a player that turns to one when this gateway fails.
+fn mirrors(exchange: &Exchange, path: &ObjectPath) -> Vec<String> {
+    let player = header(exchange.headers(), "user-agent").unwrap_or_default();
+    if exchange.is_proxied() || OPENS_EVERY_VARIANT.iter().any(|name| player.starts_with(name)) {
+        return Vec::new();
+    }
+    let others = exchange.state.viewings.peers.others().into_iter().take(MAX_MIRRORS);
+    others.map(|url| format!("{url}/hls{}/", encode_path(path))).collect()
 }
 
 /// Puts a request on the viewing of `viewer`, unless it is for something that is read in the slack.
@@ -120,22 +135,24 @@ async fn stored_body(
     let segment_sent = RequestEnd::Segment(packaged.presentation.longest_segment());
     let body = Body::new(&exchange.state, &packaged.entry, recipe.parts);
     let join = |span, role| exchange.state.viewings.share(viewer, packaged.title(), span, role);
-    Ok(match kind {
+    let (request, end) = match kind {
         ResourceKind::Playlist => {
             let end = if is_master { RequestEnd::Master } else { RequestEnd::Served };
-            body.on_viewing(join(packaged.span.clone(), Role::Follower).await?, end)
+            (join(packaged.span.clone(), Role::Follower).await?, end)
         }
-        ResourceKind::Segment if !span.is_empty() => {
-            let request = join(span.clone(), Role::Leader).await?;
-            fit_to_blocks(&exchange.request, packaged.block_size);
-            let run_up = packaged.run_up(&span).filter(|_| request.is_first());
-            body.on_viewing(request, segment_sent).after_run_up(run_up)
-        }
+        ResourceKind::Segment if !span.is_empty() => (join(span.clone(), Role::Leader).await?, segment_sent),
         ResourceKind::AudioSegment if !span.is_empty() => {
-            body.on_viewing(join(span, Role::Follower).await?, segment_sent)
+            (join(span.clone(), Role::Follower).await?, segment_sent)
         }
-        _ => body.probing(exchange.peer())?.primed().await?,
-    })
+        _ => (None, segment_sent),
+    };
+    let Some(request) = request else { return Ok(body.probing(exchange.peer())?.primed().await?) };
+    if kind != ResourceKind::Segment {
+        return Ok(body.on_viewing(request, end));
+    }
+    fit_to_blocks(&exchange.request, packaged.block_size);
+    let run_up = packaged.run_up(&span).filter(|_| request.is_first());
+    Ok(body.on_viewing(request, end).after_run_up(run_up))
 }
 
 /// The title that a playlist was made from, by the `live` object or the `revision` in its URIs. With neither, what

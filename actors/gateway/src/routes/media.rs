@@ -1,6 +1,5 @@
 //! `GET /media/<path>`: the stored bytes.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,7 +19,7 @@ use crate::http::conditions::Validators;
 use crate::http::failure::{Failure, Outcome};
 use crate::http::header;
 use crate::socket::fit_to_blocks;
-use crate::viewing::{RequestEnd, StoredTitle, Viewer};
+use crate::viewing::{RequestEnd, StoredTitle, Viewer, digest};
 
 /// A read of up to this many bytes is a probe.
 const PROBE: u64 = 256 << 10;
@@ -66,11 +65,16 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath) -> Outcome {
 
 /// Who asks for the title that has the revision `title`, as far as the request tells.
 pub(super) fn viewer_of(exchange: &Exchange, title: u64) -> Viewer {
-    let mut player = DefaultHasher::new();
     // The word of a proxy that is not trusted gives nobody an address, but it still tells its viewers apart.
     let forwarded = header(exchange.headers(), "x-forwarded-for").filter(|_| !exchange.is_proxied());
-    [header(exchange.headers(), USER_AGENT), forwarded].hash(&mut player);
-    Viewer { address: exchange.peer(), player: player.finish(), title, session: None }
+    let player =
+        [header(exchange.headers(), USER_AGENT), forwarded].map(Option::unwrap_or_default).join("\n");
+    Viewer {
+        address: exchange.peer().map(|peer| peer.to_canonical()),
+        player: digest(&player),
+        title,
+        session: None,
+    }
 }
 
 /// The file of an entry that is to be read.
@@ -103,7 +107,7 @@ async fn watch(
     let player = header(exchange.headers(), USER_AGENT).unwrap_or_default();
     let overlaps = range.start > 0
         && OVERLAPPING_PLAYERS.iter().any(|name| player.starts_with(name))
-        && viewings.is_busy(viewer);
+        && viewings.is_busy(viewer).await;
     let patience = match range.start {
         0 => Duration::ZERO,
         _ if overlaps => SEEK_OVERLAP,

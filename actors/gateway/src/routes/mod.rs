@@ -8,6 +8,7 @@ mod media;
 mod page;
 mod parameters;
 mod record;
+mod redirect;
 mod representation;
 mod route;
 mod upload;
@@ -17,6 +18,7 @@ use actix_web::http::{Method, StatusCode};
 use actix_web::{HttpResponse, web};
 use cadmus_media::hls::MASTER;
 
+use self::redirect::or_elsewhere;
 pub(crate) use self::route::Route;
 use crate::exchange::Exchange;
 use crate::http::failure::{Failure, Outcome};
@@ -62,9 +64,17 @@ impl Route {
             Self::Metrics => metrics(exchange).await,
             Self::Page(asset) => asset.answer(&exchange.state).await,
             Self::Api(call) => call.answer(exchange).await,
-            Self::Media(path) if controls::are_given(&exchange.query) => controls::get(exchange, &path).await,
-            Self::Media(path) => media::get(exchange, &path).await,
-            Self::Hls(path, name) => hls::get(exchange, &path, &name).await,
+            // Its controls will come to this gateway.
+            Self::Media(path) if controls::are_given(&exchange.query) => {
+                or_elsewhere(exchange, &path, false, async || controls::get(exchange, &path).await).await
+            }
+            Self::Media(path) => {
+                or_elsewhere(exchange, &path, true, async || media::get(exchange, &path).await).await
+            }
+            Self::Hls(path, name) => {
+                let answer = async || hls::get(exchange, &path, &name).await;
+                or_elsewhere(exchange, &path, name.ends_with(".m3u8"), answer).await
+            }
             Self::Record(_) => Err(not_allowed(RECORD_METHODS)),
         }
     }

@@ -4,12 +4,20 @@ use actix_web::HttpResponse;
 use actix_web::http::header::CONTENT_SECURITY_POLICY;
 
 use crate::http::failure::Outcome;
+use crate::peers::Gateways;
 use crate::state::State;
 
-/// The page runs only its own files, and no text can become markup in it.
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; \
-    connect-src 'self'; media-src 'self' blob:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
-    require-trusted-types-for 'script'";
+/// The page runs only its own files, fetches only from the cluster's `gateways`, and no text can become markup in it.
+fn policy(gateways: &Gateways) -> String {
+    // The grammar has no way to name an IPv6 address, so its scheme stands for it.
+    let source = |url: &str| format!(" {}", url.split_once("//[").map_or(url, |(scheme, _)| scheme));
+    let others: String = gateways.urls().map(source).collect();
+    format!(
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; \
+         connect-src 'self'{others}; media-src 'self' blob:{others}; base-uri 'none'; form-action 'none'; \
+         frame-ancestors 'none'; require-trusted-types-for 'script'"
+    )
+}
 
 pub(crate) struct Asset {
     name: &'static str,
@@ -61,7 +69,7 @@ impl Asset {
         let mut response = HttpResponse::Ok();
         Ok(response
             .content_type(content_type)
-            .insert_header((CONTENT_SECURITY_POLICY, POLICY))
+            .insert_header((CONTENT_SECURITY_POLICY, policy(&state.viewings.peers.watch().borrow())))
             .body(self.text))
     }
 }

@@ -14,6 +14,7 @@ use tokio::sync::{OwnedSemaphorePermit, oneshot};
 use super::window::{Lookup, Role, Window};
 
 /// What a viewing of a stored title plays.
+#[derive(Clone)]
 pub(crate) struct StoredTitle {
     pub(crate) entry: Arc<Entry>,
     /// The stream is freed when it gets to this offset.

@@ -3,6 +3,7 @@
 //! A viewer reserves only its sends, and has a share in the gateway's one read of the live edge. For a segment that
 //! is further back it is admitted again, to a read of its own.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -13,9 +14,11 @@ use futures_util::{Stream, stream};
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
+use super::listing::Listing;
 use super::recording::{LiveSegments, Recording};
 use super::registry::{Hold, Key, Viewing, Viewings};
 use super::table::RequestEnd;
+use super::viewer::digest;
 
 /// What an admitted viewer of a recording holds.
 pub(super) struct LiveViewer {
@@ -59,26 +62,35 @@ impl Viewings {
         drop(presentation);
 
         let key = Key::Live(file.data.id, session);
-        let (id, viewer) = {
+        let whereabouts = self.locate(&key, digest(&format!("{} {session}", file.data.id.0))).await;
+        let (id, viewer, listing) = {
             let mut table = self.table();
             match table.share(key.clone(), Instant::now()) {
-                Some((id, Viewing::Live { viewer, .. })) => (id, viewer),
+                Some((id, Viewing::Live { viewer, listing, .. })) => (id, viewer, listing),
                 _ => {
                     let viewer = Arc::default();
-                    let viewing =
-                        Viewing::Live { viewer: Arc::clone(&viewer), _recording: recording.clone() };
-                    (table.open(key, viewing, Instant::now()), viewer)
+                    let listing = Listing::new(&self.peers, whereabouts);
+                    let viewing = Viewing::Live {
+                        listing: listing.clone(),
+                        viewer: Arc::clone(&viewer),
+                        _recording: recording.clone(),
+                    };
+                    (table.open(key, viewing, Instant::now()), viewer, listing)
                 }
             }
         };
         // A viewer who is refused is forgotten, unless another request of theirs is still trying.
-        let mut hold = self.hold(id, RequestEnd::Finished);
+        let mut hold = self.hold(id, listing.when_refused());
         let admit = async || {
-            let sends = self.client.reserve_sends(&file).await?;
+            let sends = self.client.for_viewing(listing.id()).reserve_sends(&file).await?;
             let edge = recording.edge(&file, longest_segment).await?;
             Ok(Arc::new(LiveViewer { sends, edge, own: Mutex::default() }))
         };
-        let viewer = viewer.get_or_try_init(admit).await.map_err(LiveError::Viewer)?.clone();
+        let viewer = listing
+            .admit(BTreeSet::new, viewer.get_or_try_init(admit))
+            .await
+            .map_err(LiveError::Viewer)?
+            .clone();
         hold.end = RequestEnd::Live(longest_segment);
         let read = self.read_for(&viewer, &file, edge, recipe).await.map_err(LiveError::SeekBack)?;
         let body = LiveBody { read, unsent: Bytes::new(), viewer, hold };

@@ -2,16 +2,19 @@
 //!
 //! A viewing holds one reservation, and any number of requests come and go on it. One table decides which viewing a
 //! request belongs to, whether it plays a stored title, follows a recording or takes play controls. Nothing here
-//! knows of HTTP.
+//! knows of HTTP. A viewing that another gateway holds is adopted from it, and one that another adopts ends here.
 
 mod actor;
 mod controlled;
+mod holder;
+mod listing;
 mod live;
 mod package;
 mod recording;
 mod registry;
 mod stored;
 mod table;
+mod viewer;
 mod window;
 
 pub(crate) use actor::StoredTitle;
@@ -21,5 +24,6 @@ pub(crate) use package::Packaged;
 pub(crate) use recording::LiveSegments;
 pub(crate) use registry::Viewings;
 pub(crate) use stored::StoredRequest;
-pub(crate) use table::{RequestEnd, SILENCE, Viewer};
+pub(crate) use table::{RequestEnd, SILENCE};
+pub(crate) use viewer::{Viewer, digest};
 pub(crate) use window::Role;

@@ -6,15 +6,22 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use cadmus_client::report::PlayerReport;
 use cadmus_client::{Client, PlayCommand};
 use cadmus_media::hls::Clip;
-use cadmus_protocol::{NodeId, ObjectId, ObjectPath, Result};
+use cadmus_protocol::messages::gateway::{FindIdle, ViewingHolder};
+use cadmus_protocol::{ActorId, NodeId, ObjectId, ObjectPath, Result, ViewingId};
+use cadmus_runtime::{Place, Registration};
 use tokio::sync::{Notify, OnceCell, Semaphore, mpsc, oneshot};
 use tokio::time::Instant;
 
 use super::actor::{End, StoredViewing};
+use super::holder::HolderActor;
+use super::listing::{Exit, Listing, Whereabouts};
 use super::live::LiveViewer;
 use super::package::Packaged;
 use super::recording::Recording;
-use super::table::{RequestEnd, Viewer, ViewingId, ViewingTable};
+use super::table::{RequestEnd, RowId, ViewingTable};
+use super::viewer::Viewer;
+use crate::config::GatewayConfig;
+use crate::peers::Peers;
 
 /// The memory of all windows together.
 const WINDOW_BUDGET: usize = 2 << 30;
@@ -29,12 +36,13 @@ pub(super) enum Key {
     Controlled(Arc<(ObjectPath, Option<String>)>),
 }
 
-/// A viewing, of the same kind as its key.
+/// A viewing, of the same kind as its key. One with play controls is not listed, since it is one response.
 #[derive(Clone)]
 pub(super) enum Viewing {
-    Stored(StoredViewing),
+    Stored(StoredViewing, Arc<Listing>),
     /// Requests that race share one admission.
     Live {
+        listing: Arc<Listing>,
         viewer: Arc<OnceCell<Arc<LiveViewer>>>,
         _recording: Arc<Recording>,
     },
@@ -45,11 +53,33 @@ pub(super) enum Viewing {
 pub(super) type Control = (PlayCommand, oneshot::Sender<Option<Result<PlayerReport>>>);
 
 impl Viewing {
-    /// The other kinds end when their last handle is dropped.
-    fn end(self) {
-        if let Self::Stored(viewing) = self {
+    pub(super) fn id(&self) -> Option<ViewingId> {
+        self.listing().map(Listing::id)
+    }
+
+    fn listing(&self) -> Option<&Listing> {
+        match self {
+            Self::Stored(_, listing) | Self::Live { listing, .. } => Some(listing),
+            Self::Controlled(_) => None,
+        }
+    }
+
+    /// All but a stored title's end when their last handle is dropped.
+    pub(super) fn end(self, how: Exit) {
+        if let Some(listing) = self.listing() {
+            listing.close(how);
+        }
+        if let Self::Stored(viewing, _) = self {
             viewing.actor.do_send(End);
         }
+    }
+}
+
+pub(super) struct SharedTable(Mutex<ViewingTable<Key, Viewing>>);
+
+impl SharedTable {
+    pub(super) fn lock(&self) -> MutexGuard<'_, ViewingTable<Key, Viewing>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -57,7 +87,9 @@ impl Viewing {
 pub(crate) struct Viewings {
     pub(super) client: Client,
     pub(super) node: NodeId,
-    table: Mutex<ViewingTable<Key, Viewing>>,
+    pub(crate) peers: Arc<Peers>,
+    pub(super) table: Arc<SharedTable>,
+    _holder: Registration,
     pub(super) request_ended: Notify,
     pub(super) window_memory: Arc<Semaphore>,
     /// By path, revision and clip. A segment is found here, so that play goes on without the catalog.
@@ -66,16 +98,22 @@ pub(crate) struct Viewings {
 }
 
 impl Viewings {
-    pub(crate) fn new(client: Client, node: NodeId) -> Self {
-        Self {
+    pub(crate) fn start(client: Client, node: NodeId, config: &GatewayConfig) -> Result<Self> {
+        let table = Arc::new(SharedTable(Mutex::new(ViewingTable::new())));
+        let holder = HolderActor(Arc::downgrade(&table));
+        let holder = client.runtime().start_actor(Place::Control, |_| holder);
+        let exposure = client.runtime().expose::<ViewingHolder, _>(ActorId::SOLE, &holder);
+        Ok(Self {
+            _holder: exposure.takes::<FindIdle>().register()?,
+            peers: Peers::start(&client, node, config, holder.recipient())?.into(),
             client,
             node,
-            table: Mutex::new(ViewingTable::new()),
+            table,
             request_ended: Notify::new(),
             window_memory: Arc::new(Semaphore::new(WINDOW_BUDGET.min(Semaphore::MAX_PERMITS))),
             presentations: InUse(Mutex::default()),
             recordings: InUse(Mutex::default()),
-        }
+        })
     }
 
     pub(crate) fn count(&self) -> usize {
@@ -85,15 +123,23 @@ impl Viewings {
     /// Ends the viewings that are over at `now`.
     pub(crate) fn expire(&self, now: Instant) {
         let over = self.table().expire(now);
-        over.into_iter().for_each(Viewing::end);
+        over.into_iter().for_each(|viewing| viewing.end(Exit::Ended));
     }
 
     pub(super) fn table(&self) -> MutexGuard<'_, ViewingTable<Key, Viewing>> {
-        self.table.lock().unwrap_or_else(PoisonError::into_inner)
+        self.table.lock()
+    }
+
+    /// Where the viewing of `key` is, whose requests carry an id. `digest` tells it from every other.
+    pub(super) async fn locate(&self, key: &Key, digest: u64) -> Whereabouts {
+        let id = ViewingId::from_digest(digest);
+        let is_here = self.table().find(key.clone()).is_some();
+        let holder = if is_here { None } else { self.peers.holder(id).await };
+        Whereabouts { id, viewer: None, previous: holder.map(|holder| holder.node) }
     }
 
     /// The hold of a request that the table has counted on the viewing `id`.
-    pub(super) fn hold(self: &Arc<Self>, id: ViewingId<Key>, end: RequestEnd) -> Hold {
+    pub(super) fn hold(self: &Arc<Self>, id: RowId<Key>, end: RequestEnd) -> Hold {
         Hold { viewings: self.clone(), id, position: 0, end }
     }
 }
@@ -101,7 +147,7 @@ impl Viewings {
 /// One request's hold on a viewing. It must not be dropped while the table is locked.
 pub(super) struct Hold {
     viewings: Arc<Viewings>,
-    id: ViewingId<Key>,
+    id: RowId<Key>,
     pub(super) position: u64,
     /// What it means if the hold is dropped now.
     pub(super) end: RequestEnd,
@@ -117,7 +163,7 @@ impl Hold {
 impl Drop for Hold {
     fn drop(&mut self) {
         let over = self.viewings.table().leave(self.id.clone(), self.position, self.end, Instant::now());
-        over.into_iter().for_each(Viewing::end);
+        over.into_iter().for_each(|viewing| viewing.end(Exit::Ended));
         self.viewings.request_ended.notify_waiters();
     }
 }

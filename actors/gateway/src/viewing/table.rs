@@ -1,7 +1,6 @@
 //! Which viewing a request belongs to, and when a viewing is over.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
 use std::ops::{Range, RangeInclusive};
 use std::time::Duration;
 
@@ -14,21 +13,9 @@ const WALK: u64 = 256 << 10;
 /// The most walks that are remembered. One that is not is still served, from the slack.
 const MAX_WALKS: usize = 16_384;
 
-/// All that is known of who watches what. Several people may look alike, and each then has a viewing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(crate) struct Viewer {
-    pub(crate) address: Option<IpAddr>,
-    /// A digest of the headers that describe the player.
-    pub(crate) player: u64,
-    /// The title's revision.
-    pub(crate) title: u64,
-    /// The id that an HLS player carries in its requests.
-    pub(crate) session: Option<u64>,
-}
-
-/// Names one viewing.
+/// Names one row of the table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct ViewingId<K>(K, u64);
+pub(super) struct RowId<K>(K, u64);
 
 /// How a request ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -80,7 +67,7 @@ struct Walk {
 /// The viewings of a gateway. `K` says whose a viewing is, and `V` is a handle to it.
 #[derive(Debug)]
 pub(super) struct ViewingTable<K, V> {
-    rows: BTreeMap<ViewingId<K>, Row<V>>,
+    rows: BTreeMap<RowId<K>, Row<V>>,
     /// By the offset at which each ends.
     walks: BTreeMap<(K, u64), Walk>,
     opened: u64,
@@ -96,9 +83,9 @@ impl<K: Clone + Ord, V: Clone> ViewingTable<K, V> {
     }
 
     /// Adds a viewing with one request running.
-    pub(super) fn open(&mut self, viewer: K, viewing: V, now: Instant) -> ViewingId<K> {
+    pub(super) fn open(&mut self, viewer: K, viewing: V, now: Instant) -> RowId<K> {
         self.opened += 1;
-        let id = ViewingId(viewer, self.opened);
+        let id = RowId(viewer, self.opened);
         self.rows.insert(id.clone(), Row { viewing, requests: 1, position: 0, expires: now + SILENCE });
         id
     }
@@ -109,16 +96,31 @@ impl<K: Clone + Ord, V: Clone> ViewingTable<K, V> {
     }
 
     /// Gives a request the viewer's viewing, whatever else runs on it.
-    pub(super) fn share(&mut self, viewer: K, now: Instant) -> Option<(ViewingId<K>, V)> {
+    pub(super) fn share(&mut self, viewer: K, now: Instant) -> Option<(RowId<K>, V)> {
         let (id, row) = self.rows.range_mut(ids_of(&viewer)).next()?;
         Some((id.clone(), row.enter(now)))
     }
 
     /// Gives a request the viewer's idle viewing that stopped nearest to `offset`.
-    pub(super) fn take_over(&mut self, viewer: K, offset: u64, now: Instant) -> Option<(ViewingId<K>, V)> {
-        let idle = self.rows.range_mut(ids_of(&viewer)).filter(|(_, row)| row.requests == 0);
-        let (id, row) = idle.min_by_key(|(_, row)| row.position.abs_diff(offset))?;
-        Some((id.clone(), row.enter(now)))
+    pub(super) fn take_over(&mut self, viewer: K, offset: u64, now: Instant) -> Option<(RowId<K>, V)> {
+        let id = self.nearest_idle(&viewer, offset)?.0.clone();
+        let viewing = self.rows.get_mut(&id)?.enter(now);
+        Some((id, viewing))
+    }
+
+    /// The viewing that [`Self::take_over`] would give, without counting a request on it.
+    pub(super) fn find_idle(&self, viewer: K, offset: u64) -> Option<V> {
+        self.nearest_idle(&viewer, offset).map(|(_, row)| row.viewing.clone())
+    }
+
+    fn nearest_idle(&self, viewer: &K, offset: u64) -> Option<(&RowId<K>, &Row<V>)> {
+        let idle = self.rows.range(ids_of(viewer)).filter(|(_, row)| row.requests == 0);
+        idle.min_by_key(|(_, row)| row.position.abs_diff(offset))
+    }
+
+    /// The viewings of all who look like `viewer`.
+    pub(super) fn all_of(&self, viewer: K) -> impl Iterator<Item = &V> {
+        self.rows.range(ids_of(&viewer)).map(|(_, row)| &row.viewing)
     }
 
     /// Whether the viewer has a viewing with a request running.
@@ -144,20 +146,14 @@ impl<K: Clone + Ord, V: Clone> ViewingTable<K, V> {
     }
 
     /// A request was last known to be in use at `now`.
-    pub(super) fn heard(&mut self, id: ViewingId<K>, now: Instant) {
+    pub(super) fn heard(&mut self, id: RowId<K>, now: Instant) {
         if let Some(row) = self.rows.get_mut(&id) {
             row.expires = now + SILENCE;
         }
     }
 
     /// A request has stopped at `position`. If that ends the viewing at once, it is returned.
-    pub(super) fn leave(
-        &mut self,
-        id: ViewingId<K>,
-        position: u64,
-        end: RequestEnd,
-        now: Instant,
-    ) -> Option<V> {
+    pub(super) fn leave(&mut self, id: RowId<K>, position: u64, end: RequestEnd, now: Instant) -> Option<V> {
         let row = self.rows.get_mut(&id)?;
         row.requests -= 1;
         row.position = position;
@@ -166,6 +162,11 @@ impl<K: Clone + Ord, V: Clone> ViewingTable<K, V> {
         }
         row.expires = now + end.linger();
         (end == RequestEnd::Finished).then(|| self.rows.remove(&id))?.map(|row| row.viewing)
+    }
+
+    /// Removes the viewings that are `unwanted`, whatever runs on them.
+    pub(super) fn remove(&mut self, unwanted: impl Fn(&V) -> bool) -> Vec<V> {
+        self.rows.extract_if(.., |_, row| unwanted(&row.viewing)).map(|(_, row)| row.viewing).collect()
     }
 
     /// Removes the viewings that are over.
@@ -183,12 +184,13 @@ impl<V: Clone> Row<V> {
     }
 }
 
-fn ids_of<K: Clone>(viewer: &K) -> RangeInclusive<ViewingId<K>> {
-    ViewingId(viewer.clone(), 0)..=ViewingId(viewer.clone(), u64::MAX)
+fn ids_of<K: Clone>(viewer: &K) -> RangeInclusive<RowId<K>> {
+    RowId(viewer.clone(), 0)..=RowId(viewer.clone(), u64::MAX)
 }
 
 #[cfg(test)]
 mod tests {
+    use super::super::viewer::Viewer;
     use super::*;
 
     const ANN: Viewer = Viewer { address: None, player: 1, title: 1, session: None };

@@ -4,6 +4,7 @@
 
 mod returning;
 mod steady;
+mod takeover;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -15,6 +16,7 @@ use cadmus_protocol::messages::admission::{
     RenewLeases, ReportLate,
 };
 use cadmus_protocol::messages::recording::{ReserveGatewayRead, ReserveRate};
+use cadmus_protocol::messages::takeover::{Standby, Vacate};
 use cadmus_protocol::{
     ActorId, BlockNo, ByteSize, ClusterTime, CycleLength, DiskNo, DiskState, Error, NodeId, Peer, Resource,
     Result, ServerId, StartSet, StreamId,
@@ -85,6 +87,8 @@ impl AdmissionController {
             .takes::<AddDisk>()
             .takes::<ReserveRate>()
             .takes::<ReserveGatewayRead>()
+            .takes::<Vacate>()
+            .takes::<Standby>()
             .takes::<Hold>()
             .takes::<Release>()
             .takes::<ReleaseFor>()

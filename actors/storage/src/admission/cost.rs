@@ -7,7 +7,7 @@ use std::time::Duration;
 use cadmus_protocol::messages::admission::Relay;
 use cadmus_protocol::{BlockNo, ByteSize, DiskNo, FailureDomain, Pacing, Read, ReadTable, Resource};
 
-use super::demand::{Amount, Demand, add_at, size_amount, time_amount};
+use super::demand::{Amount, Demand, add_at, mean, size_amount, time_amount};
 use crate::schedule::{CostModel, for_size};
 
 /// Where the blocks of a piece lie.
@@ -166,10 +166,12 @@ impl CostModel {
     fn add_relay(&self, demand: &mut Demand, workload: &Workload, relay: &Relay) {
         let size = relay.block_size.size();
         let mut add = |resource, delay: u64, each: Duration, counts: &[u32]| {
-            let column = demand.of(resource).column(None);
             let each = time_amount(each);
-            for (slot, count) in counts.iter().enumerate() {
-                add_at(column, slot + delay as usize, each.saturating_mul(*count));
+            let amounts = Vec::from_iter(counts.iter().map(|count| each.saturating_mul(*count)));
+            let load = demand.of(resource);
+            load.relayed = load.relayed.saturating_add(mean(&amounts));
+            for (slot, amount) in amounts.into_iter().enumerate() {
+                add_at(&mut load.normal, slot + delay as usize, amount);
             }
         };
         add(Resource::Cpu, workload.pacing.relay_delay(), self.relay_cpu(size), &relay.read);
@@ -183,6 +185,8 @@ impl CostModel {
         }
         add(Resource::Cpu, 1, for_size(self.cpu.receive_per_gb, size), &incoming);
         add(Resource::NetworkIn, 1, self.link_time(size), &incoming);
-        demand.of(Resource::GatewayBuffer).constant = size_amount(relay.buffer);
+        let buffer = demand.of(Resource::GatewayBuffer);
+        buffer.constant = size_amount(relay.buffer);
+        buffer.relayed = buffer.constant;
     }
 }

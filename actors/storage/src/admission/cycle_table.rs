@@ -4,7 +4,10 @@ use std::collections::BTreeMap;
 
 use cadmus_protocol::{Cycle, FailureDomain, StartSet};
 
-use super::demand::{Amount, CyclePlacement, ResourceLoad};
+use super::demand::{Amount, CyclePlacement, ResourceLoad, mean};
+
+/// The cycles over which a load must fit on average: several turns of the widest striping group.
+const AVERAGED: u64 = 32;
 
 /// What is reserved of one resource in each cycle, normally and if each failure domain is lost.
 #[derive(Debug, Default)]
@@ -41,6 +44,7 @@ impl CycleTable {
         operation: impl Fn(Amount, Amount) -> Amount,
     ) {
         self.reserved.constant = operation(self.reserved.constant, load.constant);
+        self.reserved.relayed = operation(self.reserved.relayed, load.relayed);
         let takeovers = load.takeover.iter().map(|(domain, column)| (Some(*domain), column));
         for (lost, column) in takeovers.chain([(None, &load.normal)]).filter(|(_, column)| !column.is_empty())
         {
@@ -78,6 +82,11 @@ impl CycleTable {
         self.reserved.takeover.values().map(|column| self.at(column, cycle)).max().unwrap_or(0)
     }
 
+    /// What the viewers of this node's gateway have reserved in the mean cycle.
+    pub(super) fn relayed(&self) -> Amount {
+        self.reserved.relayed
+    }
+
     fn at(&self, column: &[Amount], cycle: Cycle) -> Amount {
         column.get(cycle.since(self.base) as usize).copied().unwrap_or(0)
     }
@@ -109,6 +118,35 @@ impl CycleTable {
             let fill =
                 if later == 0 { 0.0 } else { f64::from(later.saturating_add(constant)) / f64::from(budget) };
             (in_opening.max(later).max(everywhere).saturating_add(constant) <= budget).then_some(fill)
+        })
+    }
+
+    /// All of `candidates` if `load` stays within `budget` on average, but for those whose opening does not fit.
+    ///
+    /// While domains are `lost`, their takeover counts, and nothing is kept for a second failure.
+    pub(super) fn start_set_on_average(
+        &self,
+        load: &ResourceLoad,
+        candidates: StartSet,
+        opening: Cycle,
+        budget: Amount,
+        lost: &[FailureDomain],
+    ) -> StartSet {
+        let taken = |cycle| {
+            let takeovers = lost.iter().filter_map(|domain| self.reserved.takeover.get(domain));
+            let in_use = takeovers.map(|column| self.at(column, cycle)).max().unwrap_or(0);
+            let takeover = if lost.is_empty() { self.fault_reserve(cycle) } else { in_use };
+            self.normal(cycle).saturating_add(takeover).saturating_add(load.constant)
+        };
+        let coming = Vec::from_iter((1..=AVERAGED).map(|ahead| taken(opening + ahead)));
+        let fits = mean(&coming).saturating_add(mean(&load.normal)) <= budget;
+        candidates.narrow(|start| {
+            let (first, head, tail) = CyclePlacement { start, opening }.lay(&load.normal);
+            let added = (0..AVERAGED).zip([head].into_iter().chain(tail.iter().copied()));
+            let raised = added.filter(|(_, amount)| *amount > 0);
+            let peak = raised.map(|(ahead, amount)| taken(first + ahead).saturating_add(amount)).max();
+            let opens = start >= opening || head == 0 || taken(opening).saturating_add(head) <= budget;
+            (fits && opens).then(|| f64::from(peak.unwrap_or(0)) / f64::from(budget))
         })
     }
 }
@@ -197,7 +235,7 @@ mod tests {
     fn load(normal: &[Amount], takeovers: &[(u32, &[Amount])]) -> ResourceLoad {
         let takeover =
             takeovers.iter().map(|(node, column)| (FailureDomain::Node(NodeId(*node)), column.to_vec()));
-        ResourceLoad { normal: normal.to_vec(), takeover: takeover.collect(), constant: 0 }
+        ResourceLoad { normal: normal.to_vec(), takeover: takeover.collect(), ..ResourceLoad::default() }
     }
 
     #[test]

@@ -45,6 +45,8 @@ pub(super) struct ResourceLoad {
     pub(super) takeover: BTreeMap<FailureDomain, Vec<Amount>>,
     /// In every cycle, with no end.
     pub(super) constant: Amount,
+    /// How much of all that, in the mean cycle, is for passing blocks on to an HTTP viewer.
+    pub(super) relayed: Amount,
 }
 
 impl ResourceLoad {
@@ -60,6 +62,12 @@ impl ResourceLoad {
     pub(super) fn len(&self) -> usize {
         self.takeover.values().map(Vec::len).fold(self.normal.len(), usize::max)
     }
+}
+
+/// The mean of a column, rounded up.
+pub(super) fn mean(column: &[Amount]) -> Amount {
+    let total: u64 = column.iter().copied().map(u64::from).sum();
+    total.div_ceil(column.len().max(1) as u64) as Amount
 }
 
 /// Adds `amount` at `offset`, lengthening the column as needed.
@@ -86,12 +94,8 @@ impl Demand {
 
     /// What a paused stream holds: the mean of each column, with the largest takeover, in every cycle.
     pub(super) fn mean(&self) -> Self {
-        let mean = |column: &Vec<Amount>| {
-            let total: u64 = column.iter().copied().map(u64::from).sum();
-            total.div_ceil(column.len().max(1) as u64) as Amount
-        };
         self.constants(|load| {
-            let takeover = load.takeover.values().map(mean).max().unwrap_or(0);
+            let takeover = load.takeover.values().map(|column| mean(column)).max().unwrap_or(0);
             load.constant.saturating_add(mean(&load.normal)).saturating_add(takeover)
         })
     }
@@ -111,7 +115,7 @@ impl Demand {
     /// This, raised to the constant terms of `floor` in every cycle in which it is less.
     pub(super) fn at_least(mut self, floor: &Self) -> Self {
         for (resource, least) in &floor.0 {
-            let ResourceLoad { normal, takeover, constant } = self.of(*resource);
+            let ResourceLoad { normal, takeover, constant, .. } = self.of(*resource);
             let raised = least.constant.saturating_sub(*constant);
             for (offset, amount) in takeover.values_mut().flat_map(|column| column.iter_mut().enumerate()) {
                 *amount =
@@ -129,7 +133,10 @@ impl Demand {
     }
 
     fn constants(&self, amount: impl Fn(&ResourceLoad) -> Amount) -> Self {
-        let constant = |load| ResourceLoad { constant: amount(load), ..ResourceLoad::default() };
+        let constant = |load: &ResourceLoad| {
+            let constant = amount(load);
+            ResourceLoad { constant, relayed: load.relayed.min(constant), ..ResourceLoad::default() }
+        };
         Self(self.0.iter().map(|(resource, load)| (*resource, constant(load))).collect())
     }
 }
@@ -142,7 +149,10 @@ mod tests {
 
     fn demand(normal: &[Amount], takeover: &[Amount], constant: Amount) -> Demand {
         let takeover = [(FailureDomain::Node(NodeId(2)), takeover.to_vec())].into();
-        Demand([(Resource::Cpu, ResourceLoad { normal: normal.to_vec(), takeover, constant })].into())
+        Demand(
+            [(Resource::Cpu, ResourceLoad { normal: normal.to_vec(), takeover, constant, relayed: 0 })]
+                .into(),
+        )
     }
 
     #[test]

@@ -5,6 +5,7 @@ mod repricing;
 mod returning;
 mod sharing;
 mod steady;
+mod takeover;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -32,6 +33,7 @@ pub(super) struct AdmissionLedger<T> {
     prepared: BTreeMap<StreamId, Prepared<T>>,
     committed: BTreeMap<StreamId, Committed>,
     shares: BTreeMap<ShareKey, SharedReservation>,
+    takeovers: takeover::Takeovers,
     last_feed: FeedId,
     ended_feeds: Vec<FeedId>,
 }
@@ -101,6 +103,7 @@ impl<T> AdmissionLedger<T> {
             prepared: BTreeMap::new(),
             committed: BTreeMap::new(),
             shares: BTreeMap::new(),
+            takeovers: takeover::Takeovers::default(),
             last_feed: FeedId(0),
             ended_feeds: Vec::new(),
             steady: BTreeMap::new(),
@@ -155,6 +158,7 @@ impl<T> AdmissionLedger<T> {
 
     /// Frees all that a stream has.
     pub(super) fn release(&mut self, stream: StreamId) {
+        self.release_vacancy(stream);
         self.release_steady(stream);
         self.withdraw(stream);
         if let Some(mut held) = self.committed.remove(&stream) {
@@ -202,7 +206,8 @@ impl<T> AdmissionLedger<T> {
         }
         let mut lapsed = select(&self.committed, |held| held.lease_ends <= now);
         lapsed.extend(select(&self.steady, |held| held.lease_ends <= now));
-        lapsed.iter().for_each(|stream| self.release(*stream));
+        lapsed.iter().for_each(|stream| self.lapse(*stream, now));
+        self.expire_vacancies(now);
         lapsed
     }
 
@@ -226,17 +231,18 @@ impl<T> AdmissionLedger<T> {
         measured: impl Fn(Resource) -> Option<Amount>,
     ) -> Vec<ResourceUsage> {
         let usage = |(resource, account): (&Resource, &ResourceAccount)| {
-            let shares = |amount: fn(&CycleTable, Cycle) -> Amount| {
-                (0..count)
-                    .map(|offset| {
-                        amount(&account.table, first + offset) as f32 / account.budget.max(1) as f32
-                    })
-                    .collect()
+            let shares = |amount: fn(&CycleTable, Cycle) -> Amount, more: Amount| {
+                let amounts =
+                    (0..count).map(|offset| amount(&account.table, first + offset).saturating_add(more));
+                amounts.map(|amount| amount as f32 / account.budget.max(1) as f32).collect()
             };
             ResourceUsage {
                 resource: *resource,
-                reserved: shares(CycleTable::normal),
-                fault_reserve: shares(CycleTable::fault_reserve),
+                reserved: shares(CycleTable::normal, 0),
+                fault_reserve: shares(
+                    CycleTable::fault_reserve,
+                    self.takeovers.reserve(account.table.relayed()),
+                ),
                 measured: measured(*resource).map(|amount| amount as f32 / account.nominal as f32),
             }
         };
@@ -271,7 +277,7 @@ impl<T> AdmissionLedger<T> {
     }
 }
 
-fn select<V>(streams: &BTreeMap<StreamId, V>, wanted: impl Fn(&V) -> bool) -> Vec<StreamId> {
+fn select<K: Copy, V>(streams: &BTreeMap<K, V>, wanted: impl Fn(&V) -> bool) -> Vec<K> {
     streams.iter().filter(|(_, held)| wanted(held)).map(|(stream, _)| *stream).collect()
 }
 

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use cadmus_protocol::messages::admission::{Attempt, Relay, ResourceUsage};
+use cadmus_protocol::messages::takeover::Standby;
 use cadmus_protocol::{
     BlockNo, ByteSize, ClientId, ClusterTime, Cycle, DiskNo, Error, NodeId, Pacing, Peer, ReadTable, Result,
     Speed, StartSet, StreamId,
@@ -50,6 +51,11 @@ impl PlannedNode {
         let costs = |disk| (disk, DiskCosts::new(disk, &node.disk, node.k_buffer, 1.0, node.resources.order));
         let disks = (1..=node.disks).map(DiskNo).map(costs).collect();
         Self(AdmissionLedger::new(id, Arc::new(CostModel::new(node.resources, ByteSize(0), disks))))
+    }
+
+    /// Has it keep a takeover reserve, as its gateway would.
+    pub fn set_standby(&mut self, standby: Standby) {
+        self.0.set_standby(standby);
     }
 
     /// Phase one: narrows `candidates` to the starts that suit this node, and holds the choice among them.

@@ -41,6 +41,10 @@ impl CostModel {
             add(&mut demand, Resource::Cpu, time_amount(self.relay_cpu(http)), 1);
             add(&mut demand, Resource::GatewayBuffer, size_amount(buffer), 1);
             self.add_transfers(&mut demand, flow == Flow::Record, size, blocks);
+            // A viewer of the gateway's shared read can move to another gateway. That read and a recording cannot.
+            if flow == Flow::Follow && request.disks.is_empty() && blocks == 0 {
+                demand.0.values_mut().for_each(|load| load.relayed = load.constant);
+            }
         }
         Ok(demand)
     }

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use cadmus_protocol::messages::link::Claim;
 use cadmus_protocol::messages::storage::Urgency;
 use cadmus_protocol::messages::stream::{ClientPart, Deliver};
-use cadmus_protocol::{ByteSize, Result, Step, StreamId};
+use cadmus_protocol::{ByteSize, Result, Step};
 use cadmus_runtime::{Place, Registration};
 use tokio::sync::{oneshot, watch};
 
@@ -39,7 +39,7 @@ pub(crate) struct Passed {
 impl ScheduledSource {
     /// A stream that its first [`Command::Seek`] will admit.
     pub(crate) fn start(client: &Client, title: Title, read_ahead: bool) -> Result<Self> {
-        let stream = StreamId(client.runtime().random());
+        let stream = client.new_stream_id();
         let (publisher, status) = watch::channel(StreamStatus::default());
         let guard = client.shutdown_guard();
         let parts =

@@ -9,8 +9,9 @@ use cadmus_protocol::{
 
 use super::super::cost::Activities;
 use super::super::cycle_table::CycleTable;
-use super::super::demand::{CyclePlacement, Demand};
+use super::super::demand::{CyclePlacement, Demand, ResourceLoad};
 use super::sharing::ReadSharing;
+use super::steady::ALWAYS;
 use super::{
     AdmissionLedger, Committed, MAX_STREAMS, Prepared, ReservationRequest, ResourceAccount, StreamState,
 };
@@ -27,6 +28,7 @@ impl<T> AdmissionLedger<T> {
         missing: impl FnOnce(ServerId) -> Error,
     ) -> Result<StartSet> {
         let stream = request.stream;
+        self.check_not_displaced(stream)?;
         let holder = self.committed.get(&stream).map(|held| (held.client, held.attempt));
         let holder =
             self.prepared.get(&stream).map(|held| (held.request.client, held.request.attempt)).or(holder);
@@ -98,11 +100,20 @@ impl<T> AdmissionLedger<T> {
         self.accounts.values_mut().for_each(|account| account.table.advance(present));
         // The stream's present reservation is released at commit, so it does not count against the new one.
         let held = self.committed.get(&request.stream).into_iter();
+        let vacancy = self.vacancy_for(request.stream, request.client).map(|kept| (kept.clone(), ALWAYS));
+        let is_returner = vacancy.is_some();
         let replaced: Vec<_> = held
             .flat_map(|held| self.held_alone(held).into_iter().chain([(self.demand_of(held), held.at)]))
+            .chain(vacancy)
             .collect();
         replaced.iter().for_each(|(demand, at)| self.apply(demand, *at, CycleTable::remove));
-        let starts = self.start_set(demand, candidates, request.opening);
+        let starts = match self.committed.get(&request.stream).map(|held| held.state) {
+            _ if is_returner => self.start_set_of_returner(request, demand, candidates),
+            None | Some(StreamState::HoldExpired) => {
+                self.start_set_of_newcomer(demand, candidates, request.opening)
+            }
+            Some(_) => self.start_set(demand, candidates, request.opening),
+        };
         replaced.iter().for_each(|(demand, at)| self.apply(demand, *at, CycleTable::add));
         starts.map(|(starts, start)| (starts, CyclePlacement { start, opening: request.opening }))
     }
@@ -119,11 +130,23 @@ impl<T> AdmissionLedger<T> {
         candidates: StartSet,
         opening: Cycle,
     ) -> Result<(StartSet, Cycle), Resource> {
+        self.narrow(demand, candidates, |_, account, load, starts| {
+            account.table.start_set(load, starts, opening, account.budget)
+        })
+    }
+
+    /// Has each resource of `demand` narrow `candidates` by `fitting`. The result is that of [`Self::start_set`].
+    pub(super) fn narrow(
+        &self,
+        demand: &Demand,
+        candidates: StartSet,
+        fitting: impl Fn(Resource, &ResourceAccount, &ResourceLoad, StartSet) -> StartSet,
+    ) -> Result<(StartSet, Cycle), Resource> {
         let mut starts = candidates;
         let mut scarce = Resource::Cpu;
         for (resource, load) in &demand.0 {
             let Some(account) = self.accounts.get(resource) else { continue };
-            let narrowed = account.table.start_set(load, starts, opening, account.budget);
+            let narrowed = fitting(*resource, account, load, starts);
             // Early candidates pile reads into the opening cycle, where any resource may run out. So the scarce
             // resource is the one that rules out the latest candidate.
             if narrowed.iter().last() != starts.iter().last() {
@@ -177,6 +200,7 @@ impl<T> AdmissionLedger<T> {
         let ReservationRequest { client, workload, speed, on_commit, .. } = request;
         let slowed = self.committed.get(&stream).filter(|_| speed < Speed::NORMAL);
         let floor = slowed.map(|before| demand.floor(speed, &self.demand_of(before))).unwrap_or_default();
+        self.fill_vacancy(stream, client);
         self.release(stream);
         let last_cycle = at.start + demand.len() as u64;
         let lease_ends = now + Lease::TERM;

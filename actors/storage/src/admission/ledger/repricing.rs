@@ -37,7 +37,8 @@ impl<T> AdmissionLedger<T> {
         let prepared = self.prepared.values().map(|held| (held.demand.clone(), held.at));
         let committed = self.committed.values().map(|held| (self.demand_of(held), held.at));
         let steady = self.steady.values().map(|held| (held.demand.clone(), ALWAYS));
-        for (demand, at) in prepared.chain(committed).chain(steady).chain(self.shared_demands()) {
+        let kept = self.shared_demands().chain(self.takeovers.demands());
+        for (demand, at) in prepared.chain(committed).chain(steady).chain(kept) {
             for (resource, load) in &demand.0 {
                 if let Some(account) = accounts.get_mut(resource) {
                     change(&mut account.table, load, at);

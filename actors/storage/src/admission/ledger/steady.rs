@@ -45,8 +45,13 @@ impl<T> AdmissionLedger<T> {
         }
         let present = self.model.cycle.cycle_at(now);
         self.accounts.values_mut().for_each(|account| account.table.advance(present));
-        self.start_set(&demand, StartSet::consecutive(present + 1, 1), present + 1)
-            .map_err(|resource| self.refusal(resource, &demand, present))?;
+        let next = StartSet::consecutive(present + 1, 1);
+        let starts = match self.vacancy_for(stream, client) {
+            Some(_) => self.start_set(&demand, next, present + 1),
+            None => self.start_set_of_newcomer(&demand, next, present + 1),
+        };
+        starts.map_err(|resource| self.refusal(resource, &demand, present))?;
+        self.fill_vacancy(stream, client);
         self.apply(&demand, ALWAYS, CycleTable::add);
         let lease_ends = now + Lease::TERM;
         self.steady.insert(

@@ -1,4 +1,5 @@
 mod repricing;
+mod takeover;
 
 use cadmus_protocol::messages::admission::{Prepare, Relay};
 use cadmus_protocol::{
