@@ -1,41 +1,100 @@
-//! What the schedules measure, kept where the admission controller can read it without waiting for them.
+//! The figures that a node's storage actors publish, so that none has to wait for another to read them.
+//!
+//! A counter is only added to. Every other figure has one writer.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use cadmus_protocol::messages::admission::Counters;
 use cadmus_protocol::{ByteSize, DiskNo, DiskState};
+use tokio::sync::watch;
 
-/// A node's measurements. Clones share them.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Meters(Arc<Mutex<Readings>>);
+/// Clones share the figures.
+pub(crate) type Meters = Arc<NodeMeters>;
 
-impl Meters {
-    /// The readings. Each update is a few stores, so a poisoned lock is still good.
-    pub(crate) fn lock(&self) -> MutexGuard<'_, Readings> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+#[derive(Default)]
+pub(crate) struct NodeMeters {
+    pub(crate) admitted: Meter,
+    pub(crate) refused: Meter,
+    pub(crate) late_blocks: Meter,
+    pub(crate) overloaded_cycles: Meter,
+    sent_blocks: Meter,
+    sent_bytes: Meter,
+    backup_blocks: Meter,
+    pub(crate) disks: BTreeMap<DiskNo, DiskMeters>,
+    /// From the link's scheduler: how long the link was given out for in a recent cycle.
+    pub(crate) link_busy: watch::Sender<Recent>,
+    /// From the admission controller: the share of the processor's budget that is reserved for the next few cycles.
+    pub(crate) cpu_reserved: watch::Sender<f64>,
+    retiring: AtomicBool,
+}
+
+impl NodeMeters {
+    pub(crate) fn new(disks: impl IntoIterator<Item = DiskNo>) -> Meters {
+        let disks = disks.into_iter().map(|number| (number, DiskMeters::default())).collect();
+        Arc::new(Self { disks, ..Self::default() })
+    }
+
+    pub(crate) fn count_sent(&self, size: ByteSize, is_backup: bool) {
+        self.sent_blocks.add(1);
+        self.sent_bytes.add(size.0);
+        self.backup_blocks.add(is_backup.into());
+    }
+
+    pub(crate) fn counters(&self) -> Counters {
+        Counters {
+            admitted: self.admitted.get(),
+            refused: self.refused.get(),
+            sent_blocks: self.sent_blocks.get(),
+            sent: ByteSize(self.sent_bytes.get()),
+            backup_blocks: self.backup_blocks.get(),
+            late_blocks: self.late_blocks.get(),
+            overloaded_cycles: self.overloaded_cycles.get(),
+        }
+    }
+
+    /// The latest reading of one of the node's disks.
+    pub(crate) fn disk(&self, number: DiskNo) -> DiskReading {
+        *self.disks[&number].reading.borrow()
+    }
+
+    /// Notes that the node is shutting down.
+    pub(crate) fn retire(&self) {
+        self.retiring.store(true, Ordering::SeqCst);
+    }
+
+    pub(crate) fn is_retiring(&self) -> bool {
+        self.retiring.load(Ordering::SeqCst)
     }
 }
 
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Readings {
-    pub(crate) counters: Counters,
-    pub(crate) disks: BTreeMap<DiskNo, DiskReading>,
-    /// How long the link was given out for in a recent cycle.
-    pub(crate) link_busy: Recent,
-    /// The processor time of the whole process in a recent cycle.
-    pub(crate) cpu_busy: Recent,
-    /// The share of the processor's budget that streams have reserved for the next few cycles.
-    pub(crate) cpu_reserved: f64,
-    /// Set when the node is shutting down.
-    pub(crate) retiring: bool,
+#[derive(Default)]
+pub(crate) struct Meter(AtomicU64);
+
+impl Meter {
+    pub(crate) fn add(&self, amount: u64) {
+        self.0.fetch_add(amount, Ordering::Relaxed);
+    }
+
+    pub(crate) fn set(&self, value: u64) {
+        self.0.store(value, Ordering::Relaxed);
+    }
+
+    pub(crate) fn get(&self) -> u64 {
+        self.0.load(Ordering::Relaxed)
+    }
 }
 
-impl Readings {
-    pub(crate) fn disk(&mut self, number: DiskNo) -> &mut DiskReading {
-        self.disks.entry(number).or_default()
-    }
+#[derive(Default)]
+pub(crate) struct DiskMeters {
+    /// From the disk's scheduler.
+    pub(crate) reading: watch::Sender<DiskReading>,
+    /// From its storage server: the bytes that the K-buffers hold now.
+    pub(crate) buffered: Meter,
+    /// From its storage server: the most bytes that one K-buffer held in the last cycle.
+    pub(crate) buffer_peak: Meter,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -45,21 +104,11 @@ pub(crate) struct DiskReading {
     pub(crate) slowdown: f64,
     /// How long it worked in a recent cycle.
     pub(crate) busy: Recent,
-    /// What its K-buffers hold now.
-    pub(crate) buffered: ByteSize,
-    /// The most that one of them held in the last cycle.
-    pub(crate) buffer_peak: ByteSize,
 }
 
 impl Default for DiskReading {
     fn default() -> Self {
-        Self {
-            state: DiskState::Ok,
-            slowdown: 1.0,
-            busy: Recent::default(),
-            buffered: ByteSize(0),
-            buffer_peak: ByteSize(0),
-        }
+        Self { state: DiskState::Ok, slowdown: 1.0, busy: Recent::default() }
     }
 }
 

@@ -10,7 +10,7 @@ use cadmus_runtime::{CycleClock, Runtime};
 use tokio::sync::watch;
 
 use crate::admission::{AdmissionController, ControllerParts, LocalDisk};
-use crate::meters::Meters;
+use crate::meters::{Meters, NodeMeters};
 use crate::schedule::{CostModel, DiskCosts, DiskQueue, DiskScheduler, LinkScheduler};
 use crate::server::{ServerParts, StorageServer};
 use crate::{CpuProfile, DiskOrder, DiskProfile, NodeResources, Volume};
@@ -62,7 +62,7 @@ impl StorageNode {
             return Err(Error::invalid("storage runs only under a node's certificate"));
         };
         let (publisher, model) = watch::channel(Arc::new(cost_model(&config)));
-        let meters = Meters::default();
+        let meters = NodeMeters::new(model.borrow().disks.keys().copied());
         let mut queues = BTreeMap::new();
         config.resources.link.inspect(|link| runtime.set_link_rate(*link));
         let link = LinkScheduler::start(runtime, clock, &model, config.send_slots, &meters)?;
@@ -117,7 +117,7 @@ impl StorageNode {
 
     /// The share of the processor's budget that streams have reserved for the next few cycles.
     pub fn cpu_reserved(&self) -> f64 {
-        self.meters.lock().cpu_reserved
+        *self.meters.cpu_reserved.borrow()
     }
 
     /// Measures a disk quickly in the time that streams leave. The result is neither stored nor used.
@@ -132,7 +132,7 @@ impl StorageNode {
         let report = |volume: &Volume| {
             let number = volume.server().disk;
             let space = volume.space();
-            let state = self.meters.lock().disk(number).state;
+            let state = self.meters.disk(number).state;
             DiskInfo { number, volume: Some(volume.id()), state, used: space.used, free: space.free }
         };
         self.queues.values().map(DiskQueue::volume).map(report).collect()
@@ -140,9 +140,9 @@ impl StorageNode {
 
     /// Admits and reads no more, and returns once what has been read is sent, or after five seconds at most.
     pub async fn hand_over(&self) {
-        self.meters.lock().retiring = true;
+        self.meters.retire();
         let drained = async {
-            while self.meters.lock().disks.values().any(|disk| disk.buffered.0 > 0) {
+            while self.meters.disks.values().any(|disk| disk.buffered.get() > 0) {
                 tokio::time::sleep(Duration::from_millis(20)).await;
             }
         };

@@ -27,7 +27,7 @@ use rustix::time::{ClockId, clock_gettime};
 use super::cost::{DiskWorkload, Extents, Workload};
 use super::demand::{size_amount, time_amount};
 use super::ledger::{AdmissionLedger, ReservationRequest};
-use crate::meters::{DiskReading, Meters, Readings};
+use crate::meters::{DiskReading, Meters, Recent};
 use crate::schedule::{CostModel, CurrentModel};
 use crate::server::{Assignment, Directive, StorageServer};
 use crate::{Piece, Volume};
@@ -58,6 +58,8 @@ pub(crate) struct AdmissionController {
     parts: ControllerParts,
     ledger: AdmissionLedger<BTreeMap<DiskNo, Assignment>>,
     cpu_used: Duration,
+    /// The processor time of the whole process in a recent cycle.
+    cpu_busy: Recent,
 }
 
 impl Extents for Piece {
@@ -74,6 +76,7 @@ impl AdmissionController {
                 ledger: AdmissionLedger::new(parts.node, parts.model.borrow().clone()),
                 parts: parts.clone(),
                 cpu_used: process_cpu(),
+                cpu_busy: Recent::default(),
             };
             controller.follow_measurements();
             controller.direct_all(&Directive::Reset);
@@ -113,7 +116,7 @@ impl AdmissionController {
     fn check_fit(&self, cycle: CycleLength) -> Result<()> {
         let ControllerParts { runtime, node, meters, .. } = &self.parts;
         let model = self.ledger.model();
-        if meters.lock().retiring || !runtime.clock().is_synchronised() {
+        if meters.is_retiring() || !runtime.clock().is_synchronised() {
             return Err(Error::Unavailable(format!("{node} is starting or shutting down")));
         }
         if cycle != model.cycle {
@@ -125,7 +128,7 @@ impl AdmissionController {
     fn working_disk(&self, number: DiskNo) -> Result<Volume> {
         let ControllerParts { node, disks, meters, .. } = &self.parts;
         match disks.get(&number) {
-            Some(disk) if meters.lock().disk(number).state != DiskState::Failed => Ok(disk.volume.clone()),
+            Some(disk) if meters.disk(number).state != DiskState::Failed => Ok(disk.volume.clone()),
             _ => Err(Error::Disk {
                 server: ServerId { node: *node, disk: number },
                 cause: "it does not answer".to_owned(),
@@ -158,13 +161,13 @@ impl AdmissionController {
             self.ledger.prepare(request, self.now(), |server| Error::MissingPiece { server, object });
         if let Err(Error::Refused(refusal)) = &outcome {
             tracing::debug!(%stream, "{refusal}");
-            self.parts.meters.lock().counters.refused += 1;
+            self.parts.meters.refused.add(1);
         }
         outcome
     }
 
     fn publish_cpu_reserved(&self) {
-        self.parts.meters.lock().cpu_reserved = self.ledger.reserved_soon(Resource::Cpu, self.now());
+        self.parts.meters.cpu_reserved.send_replace(self.ledger.reserved_soon(Resource::Cpu, self.now()));
     }
 
     fn direct_all(&self, directive: &Directive) {
@@ -199,26 +202,17 @@ impl AdmissionController {
         if !Arc::ptr_eq(&model, self.ledger.model()) {
             self.ledger.reprice(model.clone());
         }
-        let readings = meters.lock().clone();
         self.ledger.scale_budgets(|resource| match resource {
             Resource::Disk(device) => {
-                overbook / on_device(&model, &readings, device).map(|disk| disk.slowdown).fold(1.0, f64::max)
+                overbook / on_device(&model, meters, device).map(|disk| disk.slowdown).fold(1.0, f64::max)
             }
             _ => *overbook,
         });
     }
 }
 
-fn on_device<'a>(
-    model: &'a CostModel,
-    readings: &'a Readings,
-    device: DiskNo,
-) -> impl Iterator<Item = &'a DiskReading> {
-    model
-        .disks
-        .iter()
-        .filter(move |(_, disk)| disk.device == device)
-        .filter_map(|(number, _)| readings.disks.get(number))
+fn on_device(model: &CostModel, meters: &Meters, device: DiskNo) -> impl Iterator<Item = DiskReading> {
+    model.disks.iter().filter(move |(_, disk)| disk.device == device).map(|(number, _)| meters.disk(*number))
 }
 
 fn process_cpu() -> Duration {
@@ -244,7 +238,7 @@ impl Handler<Tick> for AdmissionController {
         self.follow_measurements();
         self.publish_cpu_reserved();
         let before = std::mem::replace(&mut self.cpu_used, process_cpu());
-        self.parts.meters.lock().cpu_busy.record(self.cpu_used.saturating_sub(before));
+        self.cpu_busy.record(self.cpu_used.saturating_sub(before));
     }
 }
 
@@ -297,7 +291,7 @@ impl Handler<Call<Commit>> for AdmissionController {
             });
         }
         self.end_feeds();
-        self.parts.meters.lock().counters.admitted += 1;
+        self.parts.meters.admitted.add(1);
         self.publish_cpu_reserved();
         Ok(())
     }
@@ -368,7 +362,7 @@ impl Handler<Call<ReportLate>> for AdmissionController {
     type Result = Result<()>;
 
     fn handle(&mut self, call: Call<ReportLate>, _: &mut Context<Self>) -> Result<()> {
-        self.parts.meters.lock().counters.late_blocks += u64::from(call.message.blocks);
+        self.parts.meters.late_blocks.add(u64::from(call.message.blocks));
         Ok(())
     }
 }
@@ -378,24 +372,22 @@ impl Handler<Call<GetUsage>> for AdmissionController {
 
     fn handle(&mut self, _: Call<GetUsage>, _: &mut Context<Self>) -> Self::Result {
         let model = self.ledger.model();
-        let readings = self.parts.meters.lock().clone();
+        let meters = &self.parts.meters;
         let first = model.cycle.cycle_at(self.now()) + 1;
         let resources = self.ledger.usage(first, REPORTED_CYCLES, |resource| match resource {
             Resource::Disk(device) => {
-                Some(time_amount(on_device(model, &readings, device).map(|disk| disk.busy.0).sum()))
+                Some(time_amount(on_device(model, meters, device).map(|disk| disk.busy.0).sum()))
             }
-            Resource::Buffer(disk) => {
-                Some(size_amount(readings.disks.get(&disk).map_or(ByteSize(0), |disk| disk.buffer_peak)))
-            }
-            Resource::Cpu => Some(time_amount(readings.cpu_busy.0)),
-            Resource::Network => Some(time_amount(readings.link_busy.0)),
+            Resource::Buffer(disk) => Some(size_amount(ByteSize(meters.disks[&disk].buffer_peak.get()))),
+            Resource::Cpu => Some(time_amount(self.cpu_busy.0)),
+            Resource::Network => Some(time_amount(meters.link_busy.borrow().0)),
             _ => None,
         });
         Ok(NodeUsage {
             streams: self.ledger.streams(),
             cycles: first..first + REPORTED_CYCLES,
             resources,
-            counters: readings.counters,
+            counters: meters.counters(),
         })
     }
 }

@@ -264,11 +264,10 @@ impl DiskScheduler {
 
     fn publish(&mut self, overloaded: bool) {
         let now = self.clock.now();
-        let mut readings = self.meters.lock();
-        readings.counters.overloaded_cycles += u64::from(overloaded);
+        self.meters.overloaded_cycles.add(overloaded.into());
         for (disk, record) in &mut self.stats {
             let oldest = self.running.values().find(|running| running.disk == *disk);
-            let reading = readings.disk(*disk);
+            let mut reading = self.meters.disk(*disk);
             let state = record.tracker.state(
                 oldest.map_or(Duration::ZERO, |running| now.since(running.since.max(self.last_finish))),
             );
@@ -277,6 +276,7 @@ impl DiskScheduler {
             }
             reading.slowdown = record.tracker.slowdown();
             reading.busy.record(std::mem::take(&mut record.busy));
+            self.meters.disks[disk].reading.send_replace(reading);
             record.tracker.age(self.cycle.get());
         }
         self.slowdown = self.stats.values().map(|record| record.tracker.slowdown()).fold(1.0, f64::max);

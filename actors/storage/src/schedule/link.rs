@@ -139,9 +139,8 @@ impl Handler<Tick> for LinkScheduler {
             Phase::Close => {
                 self.link.lock().turns.set_model(self.model.borrow().clone());
                 let (overloaded, busy) = self.link.lock().turns.close(tick.cycle);
-                let mut readings = self.meters.lock();
-                readings.counters.overloaded_cycles += u64::from(overloaded);
-                readings.link_busy.record(busy);
+                self.meters.overloaded_cycles.add(overloaded.into());
+                self.meters.link_busy.send_modify(|recent| recent.record(busy));
             }
             Phase::Run => self.dispatch(context),
             Phase::Plan => {}

@@ -42,13 +42,13 @@ impl KBuffers {
     }
 
     pub(super) fn close_cycle(&self) {
-        self.meters.lock().disk(self.disk).buffer_peak = ByteSize(self.peak.take());
+        self.meters.disks[&self.disk].buffer_peak.set(self.peak.take());
     }
 
     fn set(&self, half: usize, held: u64) {
         self.halves[half].set(held);
         self.peak.set(self.peak.get().max(held));
-        self.meters.lock().disk(self.disk).buffered = ByteSize(self.halves.iter().map(Cell::get).sum());
+        self.meters.disks[&self.disk].buffered.set(self.halves.iter().map(Cell::get).sum());
     }
 }
 

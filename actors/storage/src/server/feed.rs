@@ -11,7 +11,7 @@ use futures_util::FutureExt;
 use futures_util::future::{LocalBoxFuture, Shared};
 use tokio::task::JoinHandle;
 
-use super::{Assignment, Facilities};
+use super::parts::{Assignment, ServerResources};
 
 /// Tells apart a node's feeds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -42,7 +42,7 @@ impl Drop for CachedRead {
 }
 
 pub(super) struct Feed {
-    facilities: Rc<Facilities>,
+    resources: Rc<ServerResources>,
     /// The assignment of any one member, since all have the same piece and table.
     assignment: Assignment,
     plan: FeedPlan,
@@ -53,14 +53,14 @@ pub(super) struct Feed {
 }
 
 impl Feed {
-    pub(super) fn new(facilities: Rc<Facilities>, assignment: Assignment, plan: FeedPlan) -> Self {
-        Self { facilities, assignment, plan, planned: Cell::new(0), kept: RefCell::default() }
+    pub(super) fn new(resources: Rc<ServerResources>, assignment: Assignment, plan: FeedPlan) -> Self {
+        Self { resources, assignment, plan, planned: Cell::new(0), kept: RefCell::default() }
     }
 
     /// Schedules the reads up to cycle `last`, and drops blocks whose retention has ended.
     pub(super) fn plan_through(&self, last: Cycle) {
         let FeedPlan { start, opening, retention, .. } = self.plan;
-        let present = self.assignment.pacing.cycle.cycle_at(self.facilities.now());
+        let present = self.assignment.pacing.cycle.cycle_at(self.resources.now());
         let mut kept = self.kept.borrow_mut();
         kept.retain(|_, read| read.until >= present);
         let cycle_of = |read: &Read| start + u64::from(read.slot);
@@ -98,7 +98,7 @@ impl Feed {
     }
 
     fn begin(&self, block: BlockNo, claim: Claim, until: Cycle) -> CachedRead {
-        let parts = &self.facilities.parts;
+        let parts = &self.resources.parts;
         let piece = self.assignment.piece.clone();
         let disk = parts.disk.clone();
         let node = parts.runtime.peer();

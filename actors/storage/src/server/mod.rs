@@ -2,6 +2,7 @@
 
 mod buffers;
 mod feed;
+mod parts;
 mod playback_object;
 mod record_object;
 mod resident;
@@ -21,46 +22,22 @@ use cadmus_protocol::messages::storage::{
 use cadmus_protocol::{
     ActorRef, BlockNo, ClusterTime, Cycle, Error, Message, ObjectId, Peer, Result, StreamId,
 };
-use cadmus_runtime::{Call, CycleClock, Phase, Place, Runtime, Tick};
+use cadmus_runtime::{Call, CycleClock, Phase, Place, Tick};
 
-use self::buffers::{KBuffers, TransferBuffers};
 use self::feed::Feed;
 pub(crate) use self::feed::{FeedId, FeedPlan};
-pub(crate) use self::playback_object::Assignment;
+use self::parts::ServerResources;
+pub(crate) use self::parts::{Assignment, ServerParts};
 use self::playback_object::Playing;
-pub(crate) use self::record_object::Terms;
+pub(crate) use self::record_object::RateAssignment;
 use self::record_object::{RecordObject, Steady};
 use self::transfer_object::{Discard, Reload, TransferObject, Writer};
-use crate::meters::Meters;
-use crate::schedule::{DiskQueue, LinkQueue};
 
 /// How long an object stays open after it was last read, which also puts off its erasure.
 const READER_IDLE: Duration = Duration::from_millis(1500);
 /// How long a piece that is being written waits for its writer before what was not synced is dropped.
 const WRITER_IDLE: Duration = Duration::from_secs(1800);
 const PIECES_IN_A_PAGE: usize = 256;
-
-/// What a server is made of.
-#[derive(Clone)]
-pub(crate) struct ServerParts {
-    pub(crate) runtime: Runtime,
-    pub(crate) disk: DiskQueue,
-    pub(crate) link: LinkQueue,
-    pub(crate) meters: Meters,
-}
-
-/// What a server lends to its physical objects.
-struct Facilities {
-    parts: ServerParts,
-    k_buffers: KBuffers,
-    transfer_buffers: TransferBuffers,
-}
-
-impl Facilities {
-    fn now(&self) -> ClusterTime {
-        self.parts.runtime.clock().now()
-    }
-}
 
 /// An object that a stream has open. A paused stream keeps it open with nothing playing.
 struct OpenStream {
@@ -79,7 +56,7 @@ struct OpenTransfer {
 }
 
 pub(crate) struct StorageServer {
-    facilities: Rc<Facilities>,
+    resources: Rc<ServerResources>,
     streams: BTreeMap<StreamId, OpenStream>,
     feeds: BTreeMap<FeedId, Rc<Feed>>,
     transfers: BTreeMap<ObjectId, OpenTransfer>,
@@ -90,17 +67,12 @@ impl StorageServer {
     pub(crate) fn start(parts: ServerParts, clock: &CycleClock) -> Result<Addr<Self>> {
         let runtime = parts.runtime.clone();
         let id = parts.disk.volume().server();
-        let server = runtime.supervise(Place::Cycle, move |_| {
-            let k_buffers = KBuffers::new(parts.meters.clone(), id.disk);
-            let facilities =
-                Facilities { parts: parts.clone(), k_buffers, transfer_buffers: TransferBuffers::default() };
-            Self {
-                facilities: Rc::new(facilities),
-                streams: BTreeMap::new(),
-                feeds: BTreeMap::new(),
-                transfers: BTreeMap::new(),
-                steady: BTreeMap::new(),
-            }
+        let server = runtime.supervise(Place::Cycle, move |_| Self {
+            resources: Rc::new(ServerResources::new(parts.clone())),
+            streams: BTreeMap::new(),
+            feeds: BTreeMap::new(),
+            transfers: BTreeMap::new(),
+            steady: BTreeMap::new(),
         });
         clock.subscribe(server.clone().recipient());
         let exposure =
@@ -127,11 +99,11 @@ impl StorageServer {
     where
         TransferObject: Handler<Call<M>> + Actor<Context = Context<TransferObject>>,
     {
-        let now = self.facilities.now();
-        let peer = self.facilities.parts.runtime.peer();
+        let now = self.resources.now();
+        let peer = self.resources.parts.runtime.peer();
         let open = self.transfers.entry(object).or_insert_with(|| {
             let writer = Writer::default();
-            let actor = TransferObject::new(self.facilities.clone(), object, writer.clone()).start();
+            let actor = TransferObject::new(self.resources.clone(), object, writer.clone()).start();
             OpenTransfer { actor, requests: Rc::default(), last_used: now, writer }
         });
         open.last_used = now;
@@ -163,12 +135,12 @@ impl StorageServer {
     }
 
     fn feed(&mut self, plan: FeedPlan, member: &Assignment) -> Rc<Feed> {
-        let feed = || Rc::new(Feed::new(self.facilities.clone(), member.clone(), plan));
+        let feed = || Rc::new(Feed::new(self.resources.clone(), member.clone(), plan));
         self.feeds.entry(plan.id).or_insert_with(feed).clone()
     }
 
     fn close_idle_transfers(&mut self) {
-        let now = self.facilities.now();
+        let now = self.resources.now();
         self.transfers.retain(|_, open| {
             let writing = open.writer.get().is_some();
             let idle = Rc::strong_count(&open.requests) == 1
@@ -216,7 +188,7 @@ impl Handler<Directive> for StorageServer {
                 let stream = assignment.stream;
                 let object = assignment.piece.object();
                 let client = assignment.sink.peer;
-                let playing = Some(Playing::start(self.facilities.clone(), assignment, start, opening, feed));
+                let playing = Some(Playing::start(self.resources.clone(), assignment, start, opening, feed));
                 self.streams.insert(stream, OpenStream { object, client, playing });
             }
             Directive::Suspend(stream) => {
@@ -250,8 +222,8 @@ impl Handler<Tick> for StorageServer {
     fn handle(&mut self, tick: Tick, _: &mut Context<Self>) {
         match tick.phase {
             Phase::Close => {
-                self.facilities.k_buffers.close_cycle();
-                self.facilities.parts.disk.volume().age_buffers();
+                self.resources.k_buffers.close_cycle();
+                self.resources.parts.disk.volume().age_buffers();
                 self.close_idle_transfers();
             }
             Phase::Run => {}
@@ -282,8 +254,8 @@ impl Handler<Call<ErasePiece>> for StorageServer {
 
     fn handle(&mut self, call: Call<ErasePiece>, _: &mut Context<Self>) -> Self::Result {
         let object = call.message.object;
-        let disk = self.facilities.parts.disk.clone();
-        let now = self.facilities.now();
+        let disk = self.resources.parts.disk.clone();
+        let now = self.resources.now();
         let being_read = self
             .transfers
             .get(&object)
@@ -304,7 +276,7 @@ impl Handler<Call<ListPieces>> for StorageServer {
     type Result = ResponseFuture<Result<Vec<PieceSummary>>>;
 
     fn handle(&mut self, call: Call<ListPieces>, _: &mut Context<Self>) -> Self::Result {
-        let disk = self.facilities.parts.disk.clone();
+        let disk = self.resources.parts.disk.clone();
         call.answer(|request, from| async move {
             let _turn = disk.turn_for_tables(from.peer).await?;
             disk.volume().list(request.after, PIECES_IN_A_PAGE).await
@@ -312,11 +284,11 @@ impl Handler<Call<ListPieces>> for StorageServer {
     }
 }
 
-impl Handler<Terms> for StorageServer {
+impl Handler<RateAssignment> for StorageServer {
     type Result = ();
 
-    fn handle(&mut self, terms: Terms, _: &mut Context<Self>) {
-        self.steady.insert(terms.stream, Steady::start(self.facilities.clone(), terms));
+    fn handle(&mut self, assignment: RateAssignment, _: &mut Context<Self>) {
+        self.steady.insert(assignment.stream, Steady::start(self.resources.clone(), assignment));
     }
 }
 

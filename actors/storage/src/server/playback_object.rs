@@ -3,31 +3,17 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 use std::rc::Rc;
-use std::sync::Arc;
 
 use actix::{Actor, ActorContext, Addr, AsyncContext, Context, Handler, WrapFuture};
-use cadmus_protocol::messages::admission::Attempt;
 use cadmus_protocol::messages::link::{AwaitLink, Claim};
-use cadmus_protocol::messages::stream::{ClientPart, Deliver};
-use cadmus_protocol::{ActorRef, BlockNo, Cycle, Pacing, Read, ReadTable, Result, StreamId};
+use cadmus_protocol::messages::stream::Deliver;
+use cadmus_protocol::{BlockNo, Cycle, Pacing, Read, Result};
 
-use super::Facilities;
 use super::feed::Feed;
-use crate::Piece;
+use super::parts::{Assignment, ServerResources};
 
 /// How many cycles ahead of the present reads are handed to the disk's schedule.
 const PLANNED_AHEAD: u64 = 2;
-
-/// What one server is to play for one stream.
-#[derive(Clone)]
-pub(crate) struct Assignment {
-    pub(crate) stream: StreamId,
-    pub(crate) attempt: Attempt,
-    pub(crate) sink: ActorRef<ClientPart>,
-    pub(crate) pacing: Pacing,
-    pub(crate) piece: Arc<Piece>,
-    pub(crate) table: Arc<ReadTable>,
-}
 
 /// The server's handle on a playback object. Dropping it cancels every read and send.
 pub(super) struct Playing {
@@ -41,14 +27,14 @@ pub(super) struct Playing {
 
 impl Playing {
     pub(super) fn start(
-        facilities: Rc<Facilities>,
+        resources: Rc<ServerResources>,
         assignment: Assignment,
         start: Cycle,
         opening: Cycle,
         feed: Option<Rc<Feed>>,
     ) -> Self {
         let port =
-            Rc::new(PlaybackPort { facilities, assignment, start, opening, feed, needs: Cell::default() });
+            Rc::new(PlaybackPort { resources, assignment, start, opening, feed, needs: Cell::default() });
         let playing = Self {
             actor: PlaybackObject(port.clone()).start(),
             port,
@@ -131,7 +117,7 @@ impl Handler<PlaybackCommand> for PlaybackObject {
 
 /// Moves one stream's blocks from the disk to the client part.
 struct PlaybackPort {
-    facilities: Rc<Facilities>,
+    resources: Rc<ServerResources>,
     assignment: Assignment,
     start: Cycle,
     opening: Cycle,
@@ -143,13 +129,13 @@ struct PlaybackPort {
 
 impl PlaybackPort {
     fn present(&self) -> Cycle {
-        self.assignment.pacing.cycle.cycle_at(self.facilities.now())
+        self.assignment.pacing.cycle.cycle_at(self.resources.now())
     }
 
     /// Whether a read that was reserved for `cycle` is too old to be of use.
     fn is_stale(&self, cycle: Cycle) -> bool {
         self.assignment.pacing.cycle.end_of(cycle.max(self.opening) + 1) + Pacing::MARGIN
-            < self.facilities.now()
+            < self.resources.now()
     }
 
     fn is_needed(&self, block: BlockNo) -> bool {
@@ -158,7 +144,7 @@ impl PlaybackPort {
 
     /// Whether to send `block`. A requested backup is always wanted, whatever the client last said that it needs.
     fn is_wanted(&self, block: BlockNo, backup: bool) -> bool {
-        (backup || self.is_needed(block)) && !self.facilities.parts.meters.lock().retiring
+        (backup || self.is_needed(block)) && !self.resources.parts.meters.is_retiring()
     }
 
     /// The claim on the disk or the link of work that the read table puts in `cycle`.
@@ -181,7 +167,7 @@ impl PlaybackPort {
 
     async fn try_push(&self, read: Read, backup: bool) -> Result<()> {
         let Assignment { stream, sink, pacing, piece, .. } = &self.assignment;
-        let parts = &self.facilities.parts;
+        let parts = &self.resources.parts;
         let cycle = self.start + u64::from(read.slot) + if backup { pacing.backup_delay() } else { 0 };
         let in_opening = cycle < self.opening;
         if self.is_stale(cycle) || !self.is_wanted(read.block, backup) {
@@ -197,7 +183,7 @@ impl PlaybackPort {
                     return Ok(());
                 }
                 let room =
-                    self.facilities.k_buffers.occupy(cycle.max(self.opening), piece.block_size().size());
+                    self.resources.k_buffers.occupy(cycle.max(self.opening), piece.block_size().size());
                 (parts.disk.read(turn, piece, read.block).await?, Some(room))
             }
         };
@@ -207,13 +193,9 @@ impl PlaybackPort {
         parts.link.turn(AwaitLink { size, claim, user: sink.peer }).await?;
         // At the deadline the QUIC stream is reset, so a receiver that stands still cannot hold the buffer.
         let deadline = pacing.cycle.end_of((cycle + 1).max(self.present())) + 2 * Pacing::MARGIN;
-        let port = parts.runtime.address(*sink).within(deadline.since(self.facilities.now()));
+        let port = parts.runtime.address(*sink).within(deadline.since(self.resources.now()));
         port.send(Deliver { stream: *stream, attempt: self.assignment.attempt, block, backup }).await?;
-
-        let counters = &mut parts.meters.lock().counters;
-        counters.sent_blocks += 1;
-        counters.sent += size;
-        counters.backup_blocks += u64::from(backup);
+        parts.meters.count_sent(size, backup);
         Ok(())
     }
 }

@@ -17,7 +17,7 @@ use cadmus_protocol::{
 };
 use cadmus_runtime::Call;
 
-use super::Facilities;
+use super::parts::ServerResources;
 
 /// For how many cycles at the full rate extents are set aside. They are topped up when half are used.
 const CYCLES_AHEAD: u32 = 16;
@@ -27,7 +27,7 @@ const MAX_OBJECTS: usize = 2;
 
 /// What the admission controller has granted a steady stream on one server.
 #[derive(Clone, Copy)]
-pub(crate) struct Terms {
+pub(crate) struct RateAssignment {
     pub(crate) stream: StreamId,
     pub(crate) client: Peer,
     pub(crate) flow: Flow,
@@ -38,7 +38,7 @@ pub(crate) struct Terms {
     pub(crate) blocks: u32,
 }
 
-impl actix::Message for Terms {
+impl actix::Message for RateAssignment {
     type Result = ();
 }
 
@@ -49,11 +49,11 @@ pub(super) struct Steady {
 }
 
 impl Steady {
-    pub(super) fn start(facilities: Rc<Facilities>, terms: Terms) -> Self {
+    pub(super) fn start(resources: Rc<ServerResources>, assignment: RateAssignment) -> Self {
         let port = Rc::new(Port {
-            facilities,
-            terms,
-            blocks: Allowance::new(terms.blocks.max(1).into()).into(),
+            resources,
+            assignment,
+            blocks: Allowance::new(assignment.blocks.max(1).into()).into(),
             syncs: Allowance::new(1).into(),
             unsynced: Cell::default(),
             open: RefCell::default(),
@@ -63,12 +63,12 @@ impl Steady {
     }
 
     pub(super) fn uses(&self, object: ObjectId) -> bool {
-        self.port.terms.object == object || self.port.open.borrow().contains_key(&object)
+        self.port.assignment.object == object || self.port.open.borrow().contains_key(&object)
     }
 
     /// Its actor, if it was admitted for `client` and in the direction `flow`.
     pub(super) fn actor_for(&self, client: Peer, flow: Flow) -> Option<&Addr<RecordObject>> {
-        (self.port.terms.client == client && self.port.terms.flow == flow).then_some(&self.actor)
+        (self.port.assignment.client == client && self.port.assignment.flow == flow).then_some(&self.actor)
     }
 }
 
@@ -86,8 +86,8 @@ impl Actor for RecordObject {
 
 /// What the requests of one stream share while they wait for the disk.
 struct Port {
-    facilities: Rc<Facilities>,
-    terms: Terms,
+    resources: Rc<ServerResources>,
+    assignment: RateAssignment,
     blocks: RefCell<Allowance>,
     syncs: RefCell<Allowance>,
     /// The latest cycle that a block since the last sync was given. The sync belongs to it too.
@@ -100,12 +100,12 @@ struct Port {
 
 impl Port {
     fn present(&self) -> Cycle {
-        self.terms.cycle.cycle_at(self.facilities.now())
+        self.assignment.cycle.cycle_at(self.resources.now())
     }
 
     fn take(&self, allowance: &RefCell<Allowance>, first: Cycle) -> Result<Grant> {
         let grant = allowance.borrow_mut().take(1, first, self.present());
-        grant.ok_or(Error::Overloaded(self.facilities.parts.runtime.peer()))
+        grant.ok_or(Error::Overloaded(self.resources.parts.runtime.peer()))
     }
 
     /// A journal is small and nothing stalls for it, so it has no reservation.
@@ -114,19 +114,20 @@ impl Port {
     }
 
     fn block_size(&self, object: ObjectId) -> Result<BlockSize> {
-        let not_open = || Error::Invalid(format!("{object} is not open for {}", self.terms.stream));
+        let not_open = || Error::Invalid(format!("{object} is not open for {}", self.assignment.stream));
         self.open.borrow().get(&object).copied().ok_or_else(not_open)
     }
 
     /// Larger blocks than were priced would take other streams' time.
     fn check_reserved(&self, block_size: BlockSize) -> Result<()> {
-        let other = || Error::Invalid(format!("{} was admitted with another block size", self.terms.stream));
-        (block_size == self.terms.block_size).then_some(()).ok_or_else(other)
+        let other =
+            || Error::Invalid(format!("{} was admitted with another block size", self.assignment.stream));
+        (block_size == self.assignment.block_size).then_some(()).ok_or_else(other)
     }
 
     fn ahead(&self) -> ByteSize {
-        let block_size = self.terms.block_size;
-        let blocks = self.terms.blocks.saturating_mul(CYCLES_AHEAD).min(block_size.count(MOST_AHEAD));
+        let block_size = self.assignment.block_size;
+        let blocks = self.assignment.blocks.saturating_mul(CYCLES_AHEAD).min(block_size.count(MOST_AHEAD));
         ByteSize(u64::from(blocks) * block_size.size().0)
     }
 
@@ -134,10 +135,10 @@ impl Port {
         if self.block_size(object).is_err() && self.open.borrow().len() >= MAX_OBJECTS {
             return Err(Error::Invalid(format!("a recording writes at most {MAX_OBJECTS} objects")));
         }
-        let is_data = object == self.terms.object;
+        let is_data = object == self.assignment.object;
         is_data.then(|| self.check_reserved(block_size)).transpose()?;
         self.open.borrow_mut().insert(object, block_size);
-        let volume = self.facilities.parts.disk.volume();
+        let volume = self.resources.parts.disk.volume();
         volume.open_piece(object, block_size, ByteSize(0)).await?;
         if is_data {
             self.set_aside().await?;
@@ -148,26 +149,26 @@ impl Port {
     /// A disk that has no room for all that may still have some, so only a write finds it full.
     async fn set_aside(&self) -> Result<()> {
         self.used.set(0);
-        let volume = self.facilities.parts.disk.volume();
-        match volume.open_piece(self.terms.object, self.terms.block_size, self.ahead()).await {
+        let volume = self.resources.parts.disk.volume();
+        match volume.open_piece(self.assignment.object, self.assignment.block_size, self.ahead()).await {
             Err(Error::DiskFull(_)) => Ok(()),
             outcome => outcome,
         }
     }
 
     async fn write(&self, object: ObjectId, block: Block) -> Result<()> {
-        let disk = &self.facilities.parts.disk;
+        let disk = &self.resources.parts.disk;
         let size = block.size();
         let block_size = self.block_size(object)?;
         let volume = disk.volume();
         if !block.is_intact() {
             return Err(Error::CorruptBlock { server: volume.server(), block: block.number });
         }
-        let is_data = object == self.terms.object;
+        let is_data = object == self.assignment.object;
         let grant = is_data.then(|| self.take(&self.blocks, self.present() + 1)).transpose()?;
-        let _room = grant.map(|grant| self.facilities.k_buffers.occupy(grant.cycle, size));
+        let _room = grant.map(|grant| self.resources.k_buffers.occupy(grant.cycle, size));
         let offset = volume.next_write_offset(object);
-        let _turn = disk.claim_write(offset, size, self.claim(grant), self.terms.client).await?;
+        let _turn = disk.claim_write(offset, size, self.claim(grant), self.assignment.client).await?;
         volume.write(object, block).await?;
         if let Some(grant) = grant {
             self.blocks.borrow_mut().settle(grant, self.present());
@@ -179,11 +180,11 @@ impl Port {
 
     async fn sync(&self, object: ObjectId, label: Vec<u8>) -> Result<u32> {
         self.block_size(object)?;
-        let disk = &self.facilities.parts.disk;
-        let is_data = object == self.terms.object;
+        let disk = &self.resources.parts.disk;
+        let is_data = object == self.assignment.object;
         let first = || self.unsynced.take().unwrap_or(self.present() + 1);
         let grant = is_data.then(|| self.take(&self.syncs, first())).transpose()?;
-        let _turn = disk.claim_tables(self.claim(grant), self.terms.client).await?;
+        let _turn = disk.claim_tables(self.claim(grant), self.assignment.client).await?;
         let blocks = disk.volume().sync_open_piece(object, label).await?;
         grant.inspect(|grant| self.syncs.borrow_mut().settle(*grant, self.present()));
         if is_data && self.used.get() >= self.ahead().0 / 2 {
@@ -193,20 +194,18 @@ impl Port {
     }
 
     async fn read(&self, number: BlockNo) -> Result<Block> {
-        let parts = &self.facilities.parts;
-        let user = self.terms.client;
+        let parts = &self.resources.parts;
+        let user = self.assignment.client;
         let grant = self.take(&self.blocks, self.present() + 1)?;
         // The piece is not kept, since it would keep every earlier version of the last block from reuse.
-        let piece = parts.disk.volume().piece_around(self.terms.object, number).await?;
+        let piece = parts.disk.volume().piece_around(self.assignment.object, number).await?;
         self.check_reserved(piece.block_size())?;
         let turn = parts.disk.turn_to_read(&piece, number, grant.claim(self.present()), user).await?;
-        let _room = self.facilities.k_buffers.occupy(grant.cycle, piece.block_size().size());
+        let _room = self.resources.k_buffers.occupy(grant.cycle, piece.block_size().size());
         let block = parts.disk.read(turn, &piece, number).await?;
         parts.link.turn(AwaitLink { size: block.size(), claim: grant.claim(self.present()), user }).await?;
         self.blocks.borrow_mut().settle(grant, self.present());
-        let counters = &mut parts.meters.lock().counters;
-        counters.sent_blocks += 1;
-        counters.sent += block.size();
+        parts.meters.count_sent(block.size(), false);
         Ok(block)
     }
 }
@@ -262,7 +261,7 @@ impl Handler<Close> for RecordObject {
         let port = self.0.clone();
         Box::pin(async move {
             for object in port.open.take().into_keys() {
-                port.facilities.parts.disk.volume().discard_unsynced(object).await;
+                port.resources.parts.disk.volume().discard_unsynced(object).await;
             }
         })
     }

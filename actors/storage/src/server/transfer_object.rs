@@ -13,7 +13,7 @@ use cadmus_protocol::{Block, BlockNo, Checksum, Error, ObjectId, Peer, Result};
 use cadmus_runtime::Call;
 use tokio::sync::OnceCell;
 
-use super::Facilities;
+use super::parts::ServerResources;
 use super::resident::ResidentBlocks;
 use crate::Piece;
 
@@ -23,7 +23,7 @@ pub(super) struct TransferObject(Rc<TransferState>);
 pub(super) type Writer = Rc<Cell<Option<Peer>>>;
 
 struct TransferState {
-    facilities: Rc<Facilities>,
+    resources: Rc<ServerResources>,
     object: ObjectId,
     writer: Writer,
     /// The extents, loaded by the first read. Reads that wait for them go on in their order of arrival.
@@ -33,9 +33,9 @@ struct TransferState {
 }
 
 impl TransferObject {
-    pub(super) fn new(facilities: Rc<Facilities>, object: ObjectId, writer: Writer) -> Self {
+    pub(super) fn new(resources: Rc<ServerResources>, object: ObjectId, writer: Writer) -> Self {
         Self(Rc::new(TransferState {
-            facilities,
+            resources,
             object,
             writer,
             piece: RefCell::default(),
@@ -47,7 +47,7 @@ impl TransferObject {
 impl TransferState {
     async fn piece(&self) -> Result<Arc<Piece>> {
         let piece = self.piece.borrow().clone();
-        piece.get_or_try_init(|| self.facilities.parts.disk.volume().piece(self.object)).await.cloned()
+        piece.get_or_try_init(|| self.resources.parts.disk.volume().piece(self.object)).await.cloned()
     }
 
     fn forget_piece(&self) {
@@ -62,7 +62,7 @@ impl TransferState {
         urgency: Urgency,
         reader: Peer,
     ) -> Result<Block> {
-        let disk = &self.facilities.parts.disk;
+        let disk = &self.resources.parts.disk;
         disk.read(disk.turn_to_read(piece, block, Claim::Slack(urgency), reader).await?, piece, block).await
     }
 
@@ -72,12 +72,12 @@ impl TransferState {
             return Ok(());
         }
         let object = self.object;
-        let server = self.facilities.parts.disk.volume().server();
+        let server = self.resources.parts.disk.volume().server();
         Err(Error::Invalid(format!("{object} is not open for writing on {server}, or is open for another")))
     }
 
     fn check(&self, block: &Block) -> Result<()> {
-        let server = self.facilities.parts.disk.volume().server();
+        let server = self.resources.parts.disk.volume().server();
         block.is_intact().then_some(()).ok_or(Error::CorruptBlock { server, block: block.number })
     }
 }
@@ -92,7 +92,7 @@ impl Handler<Call<ReadBlock>> for TransferObject {
     fn handle(&mut self, call: Call<ReadBlock>, _: &mut Context<Self>) -> Self::Result {
         let open = self.0.clone();
         call.answer(|ReadBlock { block, urgency, .. }, from| async move {
-            let parts = &open.facilities.parts;
+            let parts = &open.resources.parts;
             let resident = open.resident.borrow().clone();
             let piece = open.piece().await?;
             let read =
@@ -101,7 +101,7 @@ impl Handler<Call<ReadBlock>> for TransferObject {
             if from.peer == parts.runtime.peer() {
                 return read.await;
             }
-            let room = open.facilities.transfer_buffers.occupy(from.peer, urgency, piece.block_size()).await;
+            let room = open.resources.transfer_buffers.occupy(from.peer, urgency, piece.block_size()).await;
             let block = read.await?;
             parts
                 .link
@@ -142,7 +142,7 @@ impl Handler<Call<OpenPiece>> for TransferObject {
     fn handle(&mut self, call: Call<OpenPiece>, _: &mut Context<Self>) -> Self::Result {
         let open = self.0.clone();
         call.answer(|OpenPiece { object, block_size, expected }, from| async move {
-            let volume = open.facilities.parts.disk.volume();
+            let volume = open.resources.parts.disk.volume();
             open.writer.set(Some(from.peer));
             // Otherwise this writer's sync would also commit the blocks that a dead writer left.
             volume.discard_unsynced(object).await;
@@ -157,7 +157,7 @@ impl Handler<Call<WriteBlock>> for TransferObject {
     fn handle(&mut self, call: Call<WriteBlock>, _: &mut Context<Self>) -> Self::Result {
         let open = self.0.clone();
         call.answer(|WriteBlock { object, block }, from| async move {
-            let parts = &open.facilities.parts;
+            let parts = &open.resources.parts;
             let size = block.size();
             // The block is here already. Holding back the reply until the link had room for it is what regulates
             // receiving, since a writer sends the next block only then.
@@ -180,7 +180,7 @@ impl Handler<Call<SyncPiece>> for TransferObject {
         let open = self.0.clone();
         // A sync runs to its end even if the sender gives up, so that the extents held here are never stale.
         Box::pin(async move {
-            let disk = &open.facilities.parts.disk;
+            let disk = &open.resources.parts.disk;
             let _turn = disk.turn_for_tables(call.from.peer).await?;
             open.check_writer(call.from.peer)?;
             open.writer.set(None);
@@ -218,6 +218,6 @@ impl Handler<Discard> for TransferObject {
 
     fn handle(&mut self, _: Discard, _: &mut Context<Self>) -> Self::Result {
         let open = self.0.clone();
-        Box::pin(async move { open.facilities.parts.disk.volume().discard_unsynced(open.object).await })
+        Box::pin(async move { open.resources.parts.disk.volume().discard_unsynced(open.object).await })
     }
 }

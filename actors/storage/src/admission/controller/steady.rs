@@ -6,14 +6,14 @@ use cadmus_protocol::{Error, Peer, Result};
 use cadmus_runtime::Call;
 
 use super::{AdmissionController, ControllerParts};
-use crate::server::Terms;
+use crate::server::RateAssignment;
 
 impl Handler<Call<ReserveRate>> for AdmissionController {
     type Result = Result<()>;
 
     fn handle(&mut self, call: Call<ReserveRate>, _: &mut Context<Self>) -> Result<()> {
         let is_new = self.reserve_rate(call.message, call.from.peer)?;
-        self.parts.meters.lock().counters.admitted += u64::from(is_new);
+        self.parts.meters.admitted.add(u64::from(is_new));
         Ok(())
     }
 }
@@ -35,21 +35,29 @@ impl AdmissionController {
         let now = self.now();
         let ControllerParts { runtime, node, disks, meters, .. } = &self.parts;
         let model = self.ledger.model();
-        if meters.lock().retiring || !runtime.clock().is_synchronised() || request.cycle != model.cycle {
+        if meters.is_retiring() || !runtime.clock().is_synchronised() || request.cycle != model.cycle {
             return Err(Error::Unavailable(format!(
                 "{node} is starting, is shutting down or does not run cycles of {}",
                 request.cycle
             )));
         }
         let outcome = self.ledger.reserve_steady(request.clone(), client, now);
-        meters.lock().counters.refused += u64::from(matches!(outcome, Err(Error::Refused(_))));
+        meters.refused.add(matches!(outcome, Err(Error::Refused(_))).into());
         let is_new = outcome?;
         if is_new {
             let ReserveRate { stream, flow, object, block_size, cycle, .. } = request;
             for (disk, blocks) in
                 request.disks.iter().filter_map(|(at, blocks)| Some((disks.get(at)?, *blocks)))
             {
-                disk.server.do_send(Terms { stream, client, flow, object, block_size, cycle, blocks });
+                disk.server.do_send(RateAssignment {
+                    stream,
+                    client,
+                    flow,
+                    object,
+                    block_size,
+                    cycle,
+                    blocks,
+                });
             }
         }
         Ok(is_new)
