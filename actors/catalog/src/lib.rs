@@ -6,6 +6,7 @@
 //! A node starts its servers with [`Catalog::start`], and reports itself with [`Membership::start`].
 
 mod catalog;
+mod config;
 mod directory_server;
 mod events;
 mod file_server;
@@ -23,11 +24,12 @@ mod tests;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-pub use catalog::{Catalog, CatalogConfig};
+pub use catalog::Catalog;
+pub use config::CatalogConfig;
 pub use membership::Membership;
 pub use placement::PlannedDisks;
 
-/// Takes a lock even if a supervised actor has panicked while holding it.
+/// Takes a lock even if a task has panicked while holding it.
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -1,6 +1,6 @@
 //! How a file or directory server reaches the catalog's leader.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::time::Duration;
 
 use actix::{Actor, Context, Handler, ResponseFuture};
@@ -9,9 +9,9 @@ use cadmus_protocol::{ActorRef, Error, Message, NodeId, Result};
 use cadmus_runtime::{Call, Runtime};
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
+use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use crate::lock;
 use crate::names::{Ask, Query, Routed, Submit};
 use crate::raft::election::Standing;
 use crate::raft::network::Canvass;
@@ -32,13 +32,14 @@ const NO_LEADER: &str = "the catalog has no leader: a majority of the name serve
 pub(crate) struct Link {
     pub(crate) runtime: Runtime,
     servers: Arc<[NodeId]>,
-    leader: Arc<Mutex<Option<NodeId>>>,
+    /// Where the last request found the leader.
+    leader: watch::Sender<Option<NodeId>>,
 }
 
 impl Link {
     pub(crate) fn new(runtime: Runtime, own: Option<NodeId>, voters: &[NodeId]) -> Self {
         let servers = own.into_iter().chain(voters.iter().copied().filter(|voter| Some(*voter) != own));
-        Self { runtime, servers: servers.collect(), leader: Arc::default() }
+        Self { runtime, servers: servers.collect(), leader: watch::Sender::default() }
     }
 
     pub(crate) async fn submit<T: FromOutcome>(&self, command: Command) -> Result<T> {
@@ -56,7 +57,7 @@ impl Link {
     ) -> Result<T> {
         let mut failure = Error::Unavailable(NO_ANSWER.to_owned());
         let attempts = async {
-            let mut next = *lock(&self.leader);
+            let mut next = *self.leader.borrow();
             loop {
                 let target = match next.take() {
                     Some(leader) => leader,
@@ -64,7 +65,7 @@ impl Link {
                 };
                 match self.runtime.address(ActorRef::on(target)).within(ATTEMPT).send(message.clone()).await {
                     Ok(Routed::Here(answer)) => {
-                        *lock(&self.leader) = Some(target);
+                        self.leader.send_replace(Some(target));
                         return answer;
                     }
                     Ok(Routed::Elsewhere(leader)) => {
@@ -74,7 +75,7 @@ impl Link {
                     Err(error) if !error.is_transport() => return Err(error),
                     Err(_) => {}
                 }
-                *lock(&self.leader) = next;
+                self.leader.send_replace(next);
                 sleep(PAUSE).await;
             }
         };

@@ -6,7 +6,7 @@ use std::time::Duration;
 use cadmus_protocol::{DiskState, NodeId, NodeInfo, NodeState, ServerId};
 use tokio::time::Instant;
 
-use crate::placement::Candidates;
+use crate::rota::Candidates;
 use crate::rota::deal;
 use crate::state::Members;
 

@@ -23,7 +23,7 @@ const INTERVAL: Duration = Duration::from_millis(500);
 const HURRIED_INTERVAL: Duration = Duration::from_millis(50);
 const HURRY: Duration = Duration::from_secs(3);
 const REPLY_TIME: Duration = Duration::from_millis(1500);
-const FAREWELL_TIME: Duration = Duration::from_millis(500);
+const LEAVE_TIME: Duration = Duration::from_millis(500);
 /// How long a name server's map is preferred to that of a lesser source.
 const FRESH: Duration = Duration::from_millis(1200);
 
@@ -117,7 +117,7 @@ impl Membership {
     pub async fn leave(&self) {
         self.0.leaving.store(true, Ordering::SeqCst);
         let servers: Vec<NodeId> = lock(&self.0.replies).verdicts.keys().copied().collect();
-        join_all(servers.into_iter().map(|server| self.send(server, FAREWELL_TIME))).await;
+        join_all(servers.into_iter().map(|server| self.send(server, LEAVE_TIME))).await;
     }
 
     fn send(&self, server: NodeId, within: Duration) -> impl Future<Output = Result<ClusterMap>> + use<> {
@@ -151,8 +151,8 @@ impl Membership {
             let interval = self.interval();
             let reply = self.send(server, REPLY_TIME).await;
             if self.is_leaving() {
-                // That report may have overtaken the farewell.
-                let _ = self.send(server, FAREWELL_TIME).await;
+                // That report may have overtaken the one that said that this node is down.
+                let _ = self.send(server, LEAVE_TIME).await;
                 return;
             }
             let is_settled = reply.as_ref().is_ok_and(|map| map.leader.is_some());

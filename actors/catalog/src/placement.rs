@@ -1,27 +1,15 @@
 //! Choosing a new file's striping group.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
-use cadmus_protocol::{ByteSize, Copies, Error, FailureDomain, Layout, NodeId, Result, ServerId, Striping};
-use serde::{Deserialize, Serialize};
+use cadmus_protocol::{ByteSize, Copies, Error, FailureDomain, Layout, Result, ServerId, Striping};
 
-use crate::rota::deal;
+use crate::rota::{Candidates, deal, interleave};
 use crate::state::Placement;
 
 const GROUP_SIZE: usize = Layout::USUAL_GROUP;
 const MAX_DEGREE: usize = 4;
-
-/// Some of the cluster's storage servers.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(crate) struct Candidates {
-    /// Those that can be written, with their free space, in the order in which their turns come.
-    pub(crate) up: Vec<(ServerId, ByteSize)>,
-    /// Others, which matter only if those that are up do not span two nodes.
-    pub(crate) down: Vec<ServerId>,
-    /// Chooses the server of block 0, and after a round of those the first stride.
-    pub(crate) turn: usize,
-}
 
 /// Places a file of about `size`. Without `copies` it gets two where there are two failure domains.
 pub(crate) fn place(candidates: &Candidates, size: ByteSize, copies: Option<Copies>) -> Result<Placement> {
@@ -133,15 +121,6 @@ fn choose<'a>(ranked: impl Iterator<Item = &'a (ServerId, ByteSize)>) -> Vec<Ser
     let mut group = interleave(ranked.map(|(server, _)| *server), |server| server.node);
     group.truncate(GROUP_SIZE);
     group
-}
-
-/// Puts each node's first server before any node's second, and so on.
-pub(crate) fn interleave<T>(servers: impl IntoIterator<Item = T>, node: impl Fn(&T) -> NodeId) -> Vec<T> {
-    let mut seen = BTreeMap::<NodeId, usize>::new();
-    let round = |server: T| (*seen.entry(node(&server)).and_modify(|count| *count += 1).or_default(), server);
-    let mut rounds: Vec<_> = servers.into_iter().map(round).collect();
-    rounds.sort_by_key(|(round, _)| *round);
-    rounds.into_iter().map(|(_, server)| server).collect()
 }
 
 #[cfg(test)]

@@ -3,9 +3,30 @@
 //! Servers are dealt to files like cards, a *hand* of eight at a time, so that each is in as many striping groups as
 //! any other. Groups drawn at random overlap unevenly, and the busiest disk then refuses streams while others have room.
 
-use cadmus_protocol::{ByteSize, Layout, ServerId};
+use std::collections::BTreeMap;
 
-use crate::placement::{Candidates, interleave};
+use cadmus_protocol::{ByteSize, Layout, NodeId, ServerId};
+use serde::{Deserialize, Serialize};
+
+/// Some of the cluster's storage servers.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Candidates {
+    /// Those that can be written, with their free space, in the order in which their turns come.
+    pub(crate) up: Vec<(ServerId, ByteSize)>,
+    /// Others, which matter only if those that are up do not span two nodes.
+    pub(crate) down: Vec<ServerId>,
+    /// Chooses the server of block 0, and after a round of those the first stride.
+    pub(crate) turn: usize,
+}
+
+/// Puts each node's first server before any node's second, and so on.
+pub(crate) fn interleave<T>(servers: impl IntoIterator<Item = T>, node: impl Fn(&T) -> NodeId) -> Vec<T> {
+    let mut seen = BTreeMap::<NodeId, usize>::new();
+    let round = |server: T| (*seen.entry(node(&server)).and_modify(|count| *count += 1).or_default(), server);
+    let mut rounds: Vec<_> = servers.into_iter().map(round).collect();
+    rounds.sort_by_key(|(round, _)| *round);
+    rounds.into_iter().map(|(_, server)| server).collect()
+}
 
 const HAND: usize = Layout::USUAL_GROUP;
 /// The most nodes that are considered for one file, however large the cluster is.

@@ -2,7 +2,6 @@
 //! word of one that a majority does not confirm.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
 use std::time::Duration;
 
 use cadmus_protocol::messages::names::NameServer;
@@ -12,8 +11,7 @@ use futures_util::stream::FuturesUnordered;
 use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
 
-use super::Replica;
-use crate::lock;
+use super::replica::{AuditHistory, Replica};
 use crate::raft::Voter;
 use crate::raft::election::has_majority;
 use crate::state::Digest;
@@ -51,15 +49,7 @@ enum Verdict {
     TooFewAnswers,
 }
 
-/// What a replica remembers of its audits.
-#[derive(Default)]
-pub(super) struct AuditHistory {
-    /// The last entry after which its state was confirmed.
-    confirmed: Option<u64>,
-    is_disputed: bool,
-}
-
-pub(super) async fn run(replica: Arc<Replica>) {
+pub(super) async fn run(replica: &Replica) {
     loop {
         sleep(if replica.audit().await { INTERVAL } else { RETRY }).await;
     }
@@ -68,12 +58,12 @@ pub(super) async fn run(replica: Arc<Replica>) {
 impl Replica {
     /// Tells whether a majority confirms the state as it is at the time of the call.
     pub(super) async fn audit(&self) -> bool {
-        let Some((index, own)) = self.applied.lock().latest_digest() else { return false };
-        if lock(&self.audits).confirmed == Some(index) {
+        let Some((index, own)) = self.applied.borrow().latest_digest() else { return false };
+        if self.audits.borrow().confirmed == Some(index) {
             return true;
         }
         let verdict = self.compare(index, own).await;
-        let mut history = lock(&self.audits);
+        let mut history = self.audits.borrow_mut();
         match verdict {
             Verdict::Confirmed | Verdict::Unopposed => {
                 *history = AuditHistory { confirmed: Some(index), is_disputed: false };

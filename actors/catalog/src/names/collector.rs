@@ -1,7 +1,6 @@
 //! Erases the pieces of dead objects. It runs on the leader, and the graveyard is all that it needs to resume.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::time::Duration;
 
 use cadmus_protocol::messages::storage::ErasePiece;
@@ -24,7 +23,7 @@ const ERASE_TIME: Duration = Duration::from_secs(2);
 const GRAVES_IN_A_BATCH: usize = 128;
 const GRAVES_AT_ONCE: usize = 16;
 
-pub(super) async fn run(replica: Arc<Replica>) {
+pub(super) async fn run(replica: &Replica) {
     let mut not_before = BTreeMap::new();
     let mut log = replica.raft.data_metrics();
     loop {
@@ -33,7 +32,7 @@ pub(super) async fn run(replica: Arc<Replica>) {
             let _ = timeout(QUIET_ROUND, log.changed()).await;
         }
         sleep(ROUND).await;
-        not_before = go_round(&replica, not_before).await;
+        not_before = go_round(replica, not_before).await;
     }
 }
 

@@ -2,7 +2,6 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
-use std::sync::Arc;
 use std::time::Duration;
 
 use cadmus_protocol::{ActorRef, NodeId};
@@ -13,7 +12,6 @@ use openraft::error::Fatal;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::Replica;
-use crate::lock;
 use crate::raft::election::{Verdict, judge};
 use crate::raft::network::{Canvass, Join, TakeOver};
 use crate::raft::{LEASE, Voter};
@@ -32,11 +30,11 @@ const LONGEST_ELECTION: Duration = Duration::from_secs(8);
 const HAND_OVER_TIME: Duration = Duration::from_secs(2);
 
 /// Keeps the time by which silence is measured, and notes whether this server leads with a majority behind it.
-pub(super) async fn watch(replica: Arc<Replica>) {
+pub(super) async fn watch(replica: &Replica) {
     let mut metrics = replica.raft.metrics();
     let mut is_running = true;
     loop {
-        lock(&replica.liveness).advance(Instant::now());
+        replica.liveness.borrow_mut().advance(Instant::now());
         if !is_running {
             sleep(WATCH).await;
             continue;
@@ -47,7 +45,7 @@ pub(super) async fn watch(replica: Arc<Replica>) {
         is_running = report.is_ok() && now.running_state.is_ok();
         let has_quorum = now.millis_since_quorum_ack.is_some_and(|millis| millis < QUORUM_PATIENCE_MS);
         if is_running && now.state == ServerState::Leader && has_quorum {
-            if !replica.leads() && !lock(&replica.contact).retiring {
+            if !replica.leads() && !replica.contact.borrow().retiring {
                 tracing::debug!(term = now.current_term, "elected");
                 replica.news.notify_one();
             }
@@ -62,11 +60,11 @@ pub(super) async fn watch(replica: Arc<Replica>) {
 }
 
 /// Whenever there is no leader, does this server's part in getting one.
-pub(super) async fn seek_leader(replica: Arc<Replica>) {
+pub(super) async fn seek_leader(replica: &Replica) {
     let mut election_time = ELECTION_TIME;
     loop {
         let has_just_voted =
-            lock(&replica.contact).voted.is_some_and(|voted| voted.elapsed() < 2 * ELECTION_TIME);
+            replica.contact.borrow().voted.is_some_and(|voted| voted.elapsed() < 2 * ELECTION_TIME);
         if let Some(leader) = replica.leader() {
             election_time = ELECTION_TIME;
             if !replica.groups().iter().any(|group| group.contains(&replica.voter)) {
@@ -118,9 +116,10 @@ impl Replica {
             return false;
         }
         let may_stand = {
-            let mut contact = lock(&self.contact);
+            let mut contact = self.contact.borrow_mut();
             contact.failed_canvasses =
                 if verdict == Verdict::NoMajority { contact.failed_canvasses.saturating_add(1) } else { 0 };
+            self.publish(&contact);
             !contact.retiring && contact.voted.is_none_or(|voted| voted.elapsed() >= ELECTION_TIME)
         };
         match verdict {
@@ -146,9 +145,9 @@ impl Replica {
         }
     }
 
-    pub(crate) async fn hand_over(&self) {
+    pub(super) async fn hand_over(&self) {
         let led = self.leads();
-        lock(&self.contact).retiring = true;
+        self.contact.borrow_mut().retiring = true;
         if led && timeout(HAND_OVER_TIME, self.pass_lead()).await.is_err() {
             tracing::warn!("no other name server took over the catalog");
         }
@@ -158,7 +157,7 @@ impl Replica {
     async fn pass_lead(&self) {
         let progress = self.raft.metrics().borrow().replication.clone().unwrap_or_default();
         let mut successors: Vec<Voter> = self.groups().pop().into_iter().flatten().collect();
-        successors.retain(|voter| *voter != self.voter && lock(&self.liveness).is_up(voter.node()));
+        successors.retain(|voter| *voter != self.voter && self.liveness.borrow().is_up(voter.node()));
         successors.sort_by_key(|voter| Reverse(progress.get(voter).copied()));
         if successors.is_empty() {
             return;

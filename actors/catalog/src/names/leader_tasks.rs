@@ -1,16 +1,13 @@
 //! The leader's housekeeping: enrolling nodes, ending drafts whose writers are gone, and changing the voters.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+use std::collections::BTreeSet;
 use std::time::Duration;
 
-use cadmus_protocol::messages::files::DraftId;
 use cadmus_protocol::{ClusterVersion, Error, Result};
 use openraft::{ChangeMembers, EmptyNode};
 use tokio::time::timeout;
 
 use super::Replica;
-use crate::lock;
 use crate::raft::Voter;
 use crate::state::Command;
 
@@ -20,45 +17,21 @@ const CHANGE_TIME: Duration = Duration::from_secs(2);
 const CAUGHT_UP: u64 = 64;
 const ENROLLED_AT_ONCE: usize = 64;
 
-/// When each draft was last heard of, on a clock that stands still while this server is frozen.
-///
-/// Only the leader keeps these, and a new one starts them all afresh.
-#[derive(Default)]
-pub(super) struct Leases(BTreeMap<DraftId, Duration>);
-
-impl Leases {
-    pub(super) fn renew(&mut self, draft: DraftId, now: Duration) {
-        self.0.insert(draft, now);
-    }
-
-    /// Those of the open `drafts` whose lease has run out.
-    fn lapsed(&mut self, drafts: impl Iterator<Item = (DraftId, Duration)>, now: Duration) -> Vec<DraftId> {
-        let before = std::mem::take(&mut self.0);
-        let mut lapsed = Vec::new();
-        for (draft, lease) in drafts {
-            let heard = before.get(&draft).copied().unwrap_or(now);
-            self.0.insert(draft, heard);
-            lapsed.extend((now - heard >= lease).then_some(draft));
-        }
-        lapsed
-    }
-}
-
-pub(super) async fn run(replica: Arc<Replica>) {
+pub(super) async fn run(replica: &Replica) {
     loop {
         let _ = timeout(ROUND, replica.news.notified()).await;
         if !replica.leads() {
-            *lock(&replica.leases) = Leases::default();
+            replica.leases.take();
             continue;
         }
-        enrol(&replica).await;
-        let lapsed =
-            replica.view(|state, liveness| lock(&replica.leases).lapsed(state.drafts(), liveness.listened()));
+        enrol(replica).await;
+        let lapsed = replica
+            .view(|state, liveness| replica.leases.borrow_mut().lapsed(state.drafts(), liveness.listened()));
         if !lapsed.is_empty() {
             tracing::info!(drafts = lapsed.len(), "abandoning drafts whose writers have gone");
             replica.commit(Command::Abandon(lapsed)).await;
         }
-        let _ = timeout(CHANGE_TIME, tidy_voters(&replica)).await;
+        let _ = timeout(CHANGE_TIME, tidy_voters(replica)).await;
     }
 }
 

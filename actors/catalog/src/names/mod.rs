@@ -4,6 +4,7 @@ mod audit;
 mod collector;
 mod election;
 mod leader_tasks;
+mod leases;
 mod queries;
 mod replica;
 mod server;
@@ -11,8 +12,8 @@ mod upgrade;
 
 use std::convert::Infallible;
 use std::io;
-use std::sync::Arc;
 
+use actix::Addr;
 use cadmus_protocol::{Error, NodeId, Result};
 use cadmus_runtime::{Place, Runtime};
 use futures_util::FutureExt;
@@ -21,15 +22,35 @@ use tokio::sync::{oneshot, watch};
 #[cfg(test)]
 pub(crate) use self::audit::GetDigest;
 pub(crate) use self::queries::{Ask, CheckForgettable, GetCandidates, Query};
+use self::replica::RaftHandle;
 pub(crate) use self::replica::{Replica, Routed};
 pub(crate) use self::server::Submit;
+use self::server::{HandOver, NameActor};
+use crate::CatalogConfig;
 use crate::raft::{self, Damage, Folder, Raft};
-use crate::{CatalogConfig, lock};
 
-/// The node's replica. A blank one takes the place of one that proves damaged.
-pub(crate) type CurrentReplica = watch::Receiver<Arc<Replica>>;
+/// The handle on a node's name server.
+#[derive(Clone)]
+pub(crate) struct NameService {
+    actor: Addr<NameActor>,
+    current: watch::Receiver<RaftHandle>,
+}
 
-pub(crate) async fn start(runtime: &Runtime, node: NodeId, config: &CatalogConfig) -> Result<CurrentReplica> {
+impl NameService {
+    pub(crate) fn is_ready(&self) -> bool {
+        let RaftHandle { voter, raft, applied, in_touch, .. } = &*self.current.borrow();
+        *in_touch.borrow()
+            && raft.metrics().borrow().running_state.is_ok()
+            && applied.borrow().state.members.nodes.contains_key(&voter.node())
+    }
+
+    pub(crate) async fn hand_over(&self) {
+        // An actor that has stopped leads nothing.
+        let _ = self.actor.send(HandOver).await;
+    }
+}
+
+pub(crate) async fn start(runtime: &Runtime, node: NodeId, config: &CatalogConfig) -> Result<NameService> {
     let (started, starting) = oneshot::channel();
     let host = ReplicaHost {
         runtime: runtime.clone(),
@@ -47,8 +68,8 @@ pub(crate) async fn start(runtime: &Runtime, node: NodeId, config: &CatalogConfi
         Err(error) => drop(started.send(Err(error))),
     });
     let current = starting.await.map_err(raft::stopped)??;
-    server::start(runtime, &current)?;
-    Ok(current)
+    let actor = server::start(runtime, config.clone(), current.clone())?;
+    Ok(NameService { actor, current })
 }
 
 /// Opens replicas, on the thread on which their Raft runs.
@@ -60,7 +81,7 @@ struct ReplicaHost {
 }
 
 impl ReplicaHost {
-    async fn open(&self) -> Result<Arc<Replica>> {
+    async fn open(&self) -> Result<RaftHandle> {
         let damage = Damage::default();
         match (self.open_file(damage.clone()).await, damage.cause()) {
             (Err(_), Some(cause)) => self.start_afresh(&cause).await,
@@ -68,12 +89,11 @@ impl ReplicaHost {
         }
     }
 
-    async fn open_file(&self, damage: Damage) -> Result<Arc<Replica>> {
+    async fn open_file(&self, damage: Damage) -> Result<RaftHandle> {
         let may_found = !self.in_folder(|folder| folder.damaged_database().try_exists()).await?;
         let (voter, raft, applied) =
             raft::start(&self.runtime, self.node, &self.config.dir, damage.clone()).await?;
-        let replica = Replica::new(self.runtime.clone(), &self.config, voter, raft, applied, damage);
-        Ok(Arc::new(Replica { may_found, ..replica }))
+        Ok(RaftHandle { voter, raft, applied, damage, may_found, in_touch: watch::Sender::new(false) })
     }
 
     async fn in_folder<T: Send + 'static>(
@@ -86,7 +106,7 @@ impl ReplicaHost {
     }
 
     /// Keeps the folder's mark in step with whether there are other voters, which the config need not list.
-    async fn mark_replication(&self, replica: &Replica) -> Infallible {
+    async fn mark_replication(&self, replica: &RaftHandle) -> Infallible {
         let mut changes = replica.raft.server_metrics();
         loop {
             let voters = Vec::from_iter(changes.borrow_and_update().membership_config.voter_ids());
@@ -103,7 +123,7 @@ impl ReplicaHost {
     }
 
     /// Keeps Raft running, and returns only when a damaged replica cannot be replaced.
-    async fn replace_when_damaged(&self, current: &watch::Sender<Arc<Replica>>) -> Error {
+    async fn replace_when_damaged(&self, current: &watch::Sender<RaftHandle>) -> Error {
         loop {
             let replica = current.borrow().clone();
             let running = StopOnDrop(replica.raft.clone());
@@ -113,17 +133,15 @@ impl ReplicaHost {
                 never = self.mark_replication(&replica) => match never {},
             };
             drop(running);
-            let blank = match self.start_afresh(&cause).await {
-                Ok(blank) => blank,
+            match self.start_afresh(&cause).await {
+                Ok(blank) => current.send_replace(blank),
                 Err(error) => return error,
             };
-            std::mem::swap(&mut *lock(&blank.liveness), &mut *lock(&replica.liveness));
-            current.send_replace(blank);
         }
     }
 
     /// Sets a damaged file aside. The blank one is a new voter, which the leader fills before it counts.
-    async fn start_afresh(&self, cause: &str) -> Result<Arc<Replica>> {
+    async fn start_afresh(&self, cause: &str) -> Result<RaftHandle> {
         if self.config.voters == [self.node]
             && !self.in_folder(|folder| folder.replicated_mark().try_exists()).await?
         {

@@ -14,8 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Replica, Routed, leader_tasks};
 use crate::liveness::Liveness;
-use crate::lock;
-use crate::placement::Candidates;
+use crate::rota::Candidates;
 use crate::state::{ROOT, State, lapsed};
 
 const PAGE: usize = 500;
@@ -164,7 +163,7 @@ impl Query for KeepDraft {
         if !replica.view(|state, _| state.has_draft(self.draft)) {
             return Err(lapsed());
         }
-        replica.view(|_, liveness| lock(&replica.leases).renew(self.draft, liveness.listened()));
+        replica.view(|_, liveness| replica.leases.borrow_mut().renew(self.draft, liveness.listened()));
         Ok(())
     }
 }

@@ -1,23 +1,22 @@
 //! One name server's view of the catalog: the agreed state, who is up, and who leads.
 
+use std::cell::RefCell;
 use std::collections::BTreeSet;
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use cadmus_protocol::messages::names::Heartbeat;
 use cadmus_protocol::{ClusterMap, CycleLength, Error, NodeId, Result};
 use cadmus_runtime::Runtime;
 use serde::{Deserialize, Serialize};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, timeout};
 
-use super::audit::AuditHistory;
-use super::leader_tasks::Leases;
+use super::leases::Leases;
+use crate::CatalogConfig;
 use crate::liveness::Liveness;
 use crate::raft::election::Standing;
 use crate::raft::{Applied, Damage, Raft, Voter};
 use crate::state::{Command, Outcome, Proposal, State};
-use crate::{CatalogConfig, lock};
 
 /// A follower that hears nothing from its leader for this long has none.
 const FOLLOWER_PATIENCE: Duration = Duration::from_secs(1);
@@ -32,22 +31,44 @@ pub(crate) enum Routed<T> {
     Elsewhere(Option<NodeId>),
 }
 
+/// A running Raft, and what is published about it. Clones may go to any thread.
+#[derive(Clone)]
+pub(super) struct RaftHandle {
+    pub(super) voter: Voter,
+    pub(super) raft: Raft,
+    pub(super) applied: Applied,
+    pub(super) damage: Damage,
+    /// Not if it stands in for a damaged replica, whose catalog is still somewhere.
+    pub(super) may_found: bool,
+    /// From the name server: whether it has had a leader, and has not missed a majority since.
+    pub(super) in_touch: watch::Sender<bool>,
+}
+
+/// The state of the name server's actor, which its requests and duties use between their waits.
 pub(crate) struct Replica {
     pub(super) runtime: Runtime,
     pub(super) voter: Voter,
     pub(super) founders: BTreeSet<NodeId>,
-    /// Not if it stands in for a damaged replica, whose catalog is still somewhere.
     pub(super) may_found: bool,
     pub(super) raft: Raft,
     pub(super) cycle: CycleLength,
-    pub(super) applied: Arc<Applied>,
+    pub(super) applied: Applied,
     pub(super) damage: Damage,
-    pub(super) audits: Mutex<AuditHistory>,
-    pub(super) liveness: Mutex<Liveness>,
-    pub(super) leases: Mutex<Leases>,
-    pub(super) contact: Mutex<Contact>,
+    pub(super) audits: RefCell<AuditHistory>,
+    pub(super) liveness: RefCell<Liveness>,
+    pub(super) leases: RefCell<Leases>,
+    pub(super) contact: RefCell<Contact>,
+    in_touch: watch::Sender<bool>,
     /// Wakes the leader's tasks when a node has something to be agreed.
     pub(super) news: Notify,
+}
+
+/// What a replica remembers of its audits.
+#[derive(Default)]
+pub(super) struct AuditHistory {
+    /// The last entry after which its state was confirmed.
+    pub(super) confirmed: Option<u64>,
+    pub(super) is_disputed: bool,
 }
 
 /// How this server stands with the others.
@@ -63,28 +84,30 @@ pub(super) struct Contact {
     pub(super) retiring: bool,
 }
 
+impl Contact {
+    /// One failed canvass may only mean that connections were still being made.
+    fn lacks_majority(&self) -> bool {
+        self.failed_canvasses >= 2
+    }
+}
+
 impl Replica {
-    pub(super) fn new(
-        runtime: Runtime,
-        config: &CatalogConfig,
-        voter: Voter,
-        raft: Raft,
-        applied: Arc<Applied>,
-        damage: Damage,
-    ) -> Self {
+    pub(super) fn new(runtime: Runtime, config: &CatalogConfig, handle: RaftHandle) -> Self {
+        let RaftHandle { voter, raft, applied, damage, may_found, in_touch } = handle;
         Self {
             runtime,
             voter,
             founders: config.voters.iter().copied().collect(),
-            may_found: true,
+            may_found,
             raft,
             cycle: config.cycle,
             applied,
             damage,
-            audits: Mutex::default(),
-            liveness: Mutex::new(Liveness::new(Instant::now())),
-            leases: Mutex::default(),
-            contact: Mutex::default(),
+            audits: RefCell::default(),
+            liveness: RefCell::new(Liveness::new(Instant::now())),
+            leases: RefCell::default(),
+            contact: RefCell::default(),
+            in_touch,
             news: Notify::new(),
         }
     }
@@ -95,17 +118,17 @@ impl Replica {
 
     /// Looks at this server's copy of the catalog, and at who is up.
     pub(super) fn view<T>(&self, look: impl FnOnce(&State, &mut Liveness) -> T) -> T {
-        look(&self.applied.lock().state, &mut lock(&self.liveness))
+        look(&self.applied.borrow().state, &mut self.liveness.borrow_mut())
     }
 
     pub(super) fn leader(&self) -> Option<NodeId> {
-        lock(&self.contact).leader.filter(|(_, until)| Instant::now() < *until).map(|(leader, _)| leader)
+        self.contact.borrow().leader.filter(|(_, until)| Instant::now() < *until).map(|(leader, _)| leader)
     }
 
     /// For how long a follower would go on believing in the leader if it heard no more.
     pub(super) fn trust_left(&self) -> Duration {
         let left = |(_, until): (NodeId, Instant)| until.saturating_duration_since(Instant::now());
-        lock(&self.contact).leader.map_or(Duration::ZERO, left).min(FOLLOWER_PATIENCE)
+        self.contact.borrow().leader.map_or(Duration::ZERO, left).min(FOLLOWER_PATIENCE)
     }
 
     pub(super) fn leads(&self) -> bool {
@@ -115,39 +138,32 @@ impl Replica {
     /// Notes that `leader`, which may be this server, is at work.
     pub(super) fn follow(&self, leader: NodeId) {
         let is_own = leader == self.node();
-        let mut contact = lock(&self.contact);
+        let mut contact = self.contact.borrow_mut();
         if !(is_own && contact.retiring) {
             contact.leader =
                 Some((leader, Instant::now() + if is_own { LEADER_PATIENCE } else { FOLLOWER_PATIENCE }));
             contact.failed_canvasses = 0;
+            self.publish(&contact);
         }
     }
 
     pub(super) fn step_down(&self) {
-        lock(&self.contact)
+        self.contact
+            .borrow_mut()
             .leader
             .iter_mut()
             .filter(|(leader, _)| *leader == self.node())
             .for_each(|(_, until)| *until = Instant::now());
     }
 
-    /// One failed canvass may only mean that connections were still being made.
-    fn lacks_majority(&self) -> bool {
-        lock(&self.contact).failed_canvasses >= 2
+    pub(super) fn publish(&self, contact: &Contact) {
+        self.in_touch.send_replace(contact.leader.is_some() && !contact.lacks_majority());
     }
 
     /// Whether its copy has caught up as far as its own admission as a voter, and is not known to be damaged.
     fn has_copy(&self) -> bool {
         self.damage.cause().is_none()
-            && self.applied.lock().group.voter_ids().any(|voter| voter == self.voter)
-    }
-
-    pub(crate) fn is_ready(&self) -> bool {
-        let has_had_leader = lock(&self.contact).leader.is_some();
-        has_had_leader
-            && !self.lacks_majority()
-            && self.raft.metrics().borrow().running_state.is_ok()
-            && self.view(|state, _| state.members.nodes.contains_key(&self.node()))
+            && self.applied.borrow().group.voter_ids().any(|voter| voter == self.voter)
     }
 
     pub(super) fn standing(&self) -> Standing {
@@ -201,7 +217,7 @@ impl Replica {
     ) -> Routed<T> {
         match self.confirm_lead().await {
             Some(index) => self.applied.reach(index).await,
-            None if may_be_stale && self.lacks_majority() && self.has_copy() => {
+            None if may_be_stale && self.contact.borrow().lacks_majority() && self.has_copy() => {
                 // The name may have been made since, and a server with a majority would know of it.
                 return Routed::Here(answer.await.map_err(|error| match error {
                     Error::NotFound(path) => Error::Unavailable(format!(

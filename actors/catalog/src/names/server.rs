@@ -1,9 +1,8 @@
 //! The name server's actor.
 
-use std::sync::Arc;
+use std::rc::Rc;
 
-use actix::fut::wrap_future;
-use actix::{Actor, AsyncContext, Context, Handler, ResponseFuture};
+use actix::{Actor, ActorFutureExt, Addr, AsyncContext, Context, Handler, ResponseFuture, WrapFuture};
 use cadmus_protocol::messages::directory::{List, Lookup, Search, Summarise};
 use cadmus_protocol::messages::files::KeepDraft;
 use cadmus_protocol::messages::names::{
@@ -14,14 +13,15 @@ use cadmus_protocol::{ActorId, Error, Message, Peer, Result, message};
 use cadmus_runtime::{Call, Caller, Place, Runtime};
 use openraft::raft::AppendEntriesResponse;
 use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
 use tokio::time::{Instant, timeout};
 
 use super::audit::GetDigest;
+use super::replica::RaftHandle;
 use super::{
-    Ask, CheckForgettable, CurrentReplica, GetCandidates, Query, Replica, Routed, audit, collector, election,
-    leader_tasks,
+    Ask, CheckForgettable, GetCandidates, Query, Replica, Routed, audit, collector, election, leader_tasks,
 };
-use crate::lock;
+use crate::CatalogConfig;
 use crate::raft::network::{AppendEntries, Canvass, InstallSnapshot, Join, RequestVote, TakeOver};
 use crate::raft::{Voter, stopped};
 use crate::state::{Outcome, Proposal};
@@ -34,9 +34,25 @@ message!(910: Submit => NameServer, Routed<Outcome>, NODES);
 /// Large, since requests that wait for a majority must not crowd out the messages that would give one.
 const CAPACITY: usize = 16_384;
 
-pub(super) fn start(runtime: &Runtime, current: &CurrentReplica) -> Result<()> {
-    let own = current.clone();
-    let actor = runtime.supervise(Place::Control, move |_| NameActor(own.clone()));
+/// Stops standing for election and, if this server leads, has another take over.
+pub(super) struct HandOver;
+
+impl actix::Message for HandOver {
+    type Result = ();
+}
+
+/// `current` gives a blank Raft whenever one has proved damaged.
+pub(super) fn start(
+    runtime: &Runtime,
+    config: CatalogConfig,
+    current: watch::Receiver<RaftHandle>,
+) -> Result<Addr<NameActor>> {
+    let own = runtime.clone();
+    let actor = runtime.supervise(Place::Control, move |_| {
+        let mut current = current.clone();
+        let replica = Rc::new(Replica::new(own.clone(), &config, current.borrow_and_update().clone()));
+        NameActor { config: config.clone(), current, replica }
+    });
     runtime
         .expose(ActorId::SOLE, &actor)
         .capacity(CAPACITY)
@@ -66,32 +82,55 @@ pub(super) fn start(runtime: &Runtime, current: &CurrentReplica) -> Result<()> {
         .takes::<Ask<ListRevoked>>()
         .register()?
         .keep();
-    Ok(())
+    Ok(actor)
 }
 
-struct NameActor(CurrentReplica);
+pub(super) struct NameActor {
+    config: CatalogConfig,
+    current: watch::Receiver<RaftHandle>,
+    replica: Rc<Replica>,
+}
 
 impl Actor for NameActor {
     type Context = Context<Self>;
 
     fn started(&mut self, context: &mut Context<Self>) {
-        context.spawn(wrap_future(for_each_replica(self.0.clone(), election::watch)));
-        context.spawn(wrap_future(for_each_replica(self.0.clone(), election::seek_leader)));
-        context.spawn(wrap_future(for_each_replica(self.0.clone(), leader_tasks::run)));
-        context.spawn(wrap_future(for_each_replica(self.0.clone(), collector::run)));
-        context.spawn(wrap_future(for_each_replica(self.0.clone(), audit::run)));
+        self.start_duties(context);
     }
 }
 
-/// Does an endless `duty` for the current replica, and starts it again for each that takes its place.
-async fn for_each_replica(mut current: CurrentReplica, duty: impl AsyncFn(Arc<Replica>)) {
-    loop {
-        let replica = current.borrow_and_update().clone();
-        tokio::select! {
-            biased;
-            Ok(()) = current.changed() => {}
-            () = duty(replica) => return,
-        }
+impl NameActor {
+    /// Does the endless duties of this replica, and then those of each that takes its place.
+    fn start_duties(&self, context: &mut Context<Self>) {
+        let mut current = self.current.clone();
+        let replica = self.replica.clone();
+        let until_replaced = async move {
+            tokio::select! {
+                biased;
+                Ok(()) = current.changed() => {}
+                () = election::watch(&replica) => {}
+                () = election::seek_leader(&replica) => {}
+                () = leader_tasks::run(&replica) => {}
+                () = collector::run(&replica) => {}
+                () = audit::run(&replica) => {}
+            }
+        };
+        context.spawn(until_replaced.into_actor(self).map(|(), actor, context| {
+            let handle = actor.current.borrow_and_update().clone();
+            let blank = Replica::new(actor.replica.runtime.clone(), &actor.config, handle);
+            blank.liveness.swap(&actor.replica.liveness);
+            actor.replica = Rc::new(blank);
+            actor.start_duties(context);
+        }));
+    }
+}
+
+impl Handler<HandOver> for NameActor {
+    type Result = ResponseFuture<()>;
+
+    fn handle(&mut self, _: HandOver, _: &mut Context<Self>) -> Self::Result {
+        let replica = self.replica.clone();
+        Box::pin(async move { replica.hand_over().await })
     }
 }
 
@@ -103,7 +142,7 @@ impl<M: Request> Handler<Call<M>> for NameActor {
     type Result = ResponseFuture<Result<M::Reply>>;
 
     fn handle(&mut self, call: Call<M>, _: &mut Context<Self>) -> Self::Result {
-        let replica = self.0.borrow().clone();
+        let replica = self.replica.clone();
         call.answer(async move |request, from| request.serve(&replica, from).await)
     }
 }
@@ -176,7 +215,7 @@ impl Request for RequestVote {
         check_addressee(replica, self.0)?;
         let reply = replica.raft.vote(self.1).await.map_err(stopped)?;
         if reply.vote_granted {
-            lock(&replica.contact).voted = Some(Instant::now());
+            replica.contact.borrow_mut().voted = Some(Instant::now());
         }
         Ok(reply)
     }
@@ -200,7 +239,7 @@ impl Request for GetDigest {
     async fn serve(self, replica: &Replica, _: Caller) -> Result<Self::Reply> {
         check_addressee(replica, self.to)?;
         let _ = timeout(audit::CATCH_UP_TIME, replica.applied.reach(Some(self.index))).await;
-        Ok(replica.applied.lock().digest_after(self.index))
+        Ok(replica.applied.borrow().digest_after(self.index))
     }
 }
 
@@ -215,7 +254,7 @@ impl Request for Join {
 
 impl Request for TakeOver {
     async fn serve(self, replica: &Replica, _: Caller) -> Result<()> {
-        if lock(&replica.contact).retiring {
+        if replica.contact.borrow().retiring {
             return Err(Error::Unavailable(format!("{} is shutting down too", replica.node())));
         }
         replica.raft.trigger().elect().await.map_err(stopped)

@@ -1,7 +1,7 @@
 //! One script of what a follower is sent, failed at each write and sync of its store in turn.
 
 use std::collections::BTreeSet;
-use std::io::ErrorKind;
+use std::io::{Cursor, ErrorKind};
 use std::ops::RangeInclusive;
 
 use cadmus_database::sim::{Drive, Loss, MemoryFile, Trouble};
@@ -9,12 +9,15 @@ use cadmus_protocol::UnixTime;
 use cadmus_protocol::messages::directory::RequestId;
 use cadmus_runtime::Workers;
 use openraft::raft::{AppendEntriesRequest, VoteRequest};
-use openraft::{CommittedLeaderId, Membership, Snapshot, SnapshotMeta, StoredMembership, Vote};
+use openraft::{
+    CommittedLeaderId, EmptyNode, Entry, EntryPayload, Membership, Snapshot, SnapshotMeta, StoredMembership,
+    Vote,
+};
 use tokio::task::LocalSet;
 
 use super::network::Line;
 use super::*;
-use crate::state::{Command, State};
+use crate::state::{Command, Proposal, State};
 use crate::tests::path;
 
 /// The first leader's entries after this one are replaced by the second's.
@@ -123,7 +126,7 @@ impl RaftNetworkFactory<Types> for NoNetwork {
     }
 }
 
-async fn follower(file: &MemoryFile) -> Result<(Raft, Arc<Applied>)> {
+async fn follower(file: &MemoryFile) -> Result<(Raft, Applied)> {
     let (store, voter) =
         Store::on(file.clone(), "memory".into(), 2.into(), Workers::inline(), Damage::default()).await?;
     let started = start_on(store, voter, NoNetwork).await;
@@ -140,7 +143,7 @@ async fn check_restart(bytes: Vec<u8>, promises: Promises, rest: &[Step], case: 
     for step in rest {
         step.run(&raft, promises).await.unwrap_or_else(|| panic!("{case}: the script cannot go on"));
     }
-    assert!(applied.lock().state == state_after(LAST), "{case}: the state is wrong");
+    assert!(applied.borrow().state == state_after(LAST), "{case}: the state is wrong");
     raft.shutdown().await.unwrap();
 }
 

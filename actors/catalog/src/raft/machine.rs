@@ -2,18 +2,16 @@
 
 use std::collections::VecDeque;
 use std::io::Cursor;
-use std::sync::{Arc, Mutex, MutexGuard};
 
 use cadmus_protocol::{ClusterVersion, Error, Result};
 use openraft::storage::RaftStateMachine;
 use openraft::{EmptyNode, Entry, EntryPayload, RaftSnapshotBuilder, Snapshot};
 use redb::ReadableTable;
-use tokio::sync::Notify;
+use tokio::sync::watch;
 
 use super::log::{Stored, unread, unwritten};
 use super::store::{META, SNAPSHOT, Store, get, put, raise_version};
 use super::{LogId, Types, Voter};
-use crate::lock;
 use crate::state::{Digest, Outcome, State};
 
 type Meta = openraft::SnapshotMeta<Voter, EmptyNode>;
@@ -24,12 +22,9 @@ const PART_SIZE: usize = 255 << 10;
 /// How many entries a replica may be ahead of another and still compare its state with it.
 const DIGESTS_KEPT: usize = 4096;
 
-/// This server's copy of the catalog.
-#[derive(Default)]
-pub(crate) struct Applied {
-    copy: Mutex<LocalCopy>,
-    advanced: Notify,
-}
+/// This server's copy of the catalog, as Raft's state machine publishes it.
+#[derive(Clone)]
+pub(crate) struct Applied(watch::Receiver<LocalCopy>);
 
 #[derive(Clone, Default)]
 pub(crate) struct LocalCopy {
@@ -68,18 +63,14 @@ impl LocalCopy {
 }
 
 impl Applied {
-    pub(crate) fn lock(&self) -> MutexGuard<'_, LocalCopy> {
-        lock(&self.copy)
+    pub(crate) fn borrow(&self) -> watch::Ref<'_, LocalCopy> {
+        self.0.borrow()
     }
 
-    /// Waits until the entry at `index` has been applied.
+    /// Waits until the entry at `index` has been applied, which is never if Raft stops first.
     pub(crate) async fn reach(&self, index: Option<u64>) {
-        loop {
-            let advanced = self.advanced.notified();
-            if self.lock().last.map(|last| last.index) >= index {
-                return;
-            }
-            advanced.await;
+        if self.0.clone().wait_for(|copy| copy.last.map(|last| last.index) >= index).await.is_err() {
+            std::future::pending().await
         }
     }
 }
@@ -87,13 +78,13 @@ impl Applied {
 #[derive(Clone)]
 pub(super) struct Machine {
     store: Store,
-    applied: Arc<Applied>,
+    copy: watch::Sender<LocalCopy>,
 }
 
 impl Machine {
     /// Starts from the stored snapshot. openraft replays the log from there.
     pub(super) async fn load(store: Store) -> Result<Self> {
-        let machine = Self { store, applied: Arc::default() };
+        let machine = Self { store, copy: watch::Sender::default() };
         if let Some((meta, image)) = machine.stored().await? {
             let state = machine.store.workers.run(move || State::from_image(&image)).await?;
             if let Err(error @ Error::Malformed(_)) = &state {
@@ -104,7 +95,7 @@ impl Machine {
         // A release that purged its log too early may have been stopped before it stored the snapshot.
         let purged: Option<LogId> =
             machine.store.read(|transaction| get(&transaction.open_table(META)?, "purged")).await?;
-        if purged > machine.applied.lock().last {
+        if purged > machine.copy.borrow().last {
             let error = Error::Malformed("entries are missing between the snapshot and the log".to_owned());
             machine.store.damage.report(&error);
             return Err(error);
@@ -112,17 +103,20 @@ impl Machine {
         Ok(machine)
     }
 
-    pub(super) fn applied(&self) -> Arc<Applied> {
-        self.applied.clone()
+    pub(super) fn applied(&self) -> Applied {
+        Applied(self.copy.subscribe())
     }
 
     /// Takes the state of a snapshot that is stored.
     fn replace(&self, meta: Meta, state: State) {
         self.note_stored(meta.last_log_id);
         let digests = meta.last_log_id.map(|last| (last.index, state.digest())).into_iter().collect();
-        *self.applied.lock() =
-            LocalCopy { state, group: meta.last_membership, last: meta.last_log_id, digests };
-        self.applied.advanced.notify_waiters();
+        self.copy.send_replace(LocalCopy {
+            state,
+            group: meta.last_membership,
+            last: meta.last_log_id,
+            digests,
+        });
     }
 
     fn note_stored(&self, snapshot_end: Option<LogId>) {
@@ -162,7 +156,7 @@ impl Machine {
 
 impl RaftSnapshotBuilder<Types> for Machine {
     async fn build_snapshot(&mut self) -> Stored<Snapshot<Types>> {
-        let LocalCopy { state, group, last, .. } = self.applied.lock().clone();
+        let LocalCopy { state, group, last, .. } = self.copy.borrow().clone();
         // Equal logs give equal images, so the last entry is name enough.
         let snapshot_id = last.map(|last| last.to_string()).unwrap_or_default();
         let meta = Meta { last_log_id: last, last_membership: group, snapshot_id };
@@ -178,7 +172,7 @@ impl RaftStateMachine<Types> for Machine {
     type SnapshotBuilder = Self;
 
     async fn applied_state(&mut self) -> Stored<(Option<LogId>, Group)> {
-        let copy = self.applied.lock();
+        let copy = self.copy.borrow();
         Ok((copy.last, copy.group.clone()))
     }
 
@@ -186,9 +180,8 @@ impl RaftStateMachine<Types> for Machine {
         &mut self,
         entries: I,
     ) -> Stored<Vec<Result<Outcome>>> {
-        let mut copy = self.applied.lock();
-        let outcomes = entries.into_iter().map(|entry| copy.apply(entry)).collect();
-        self.applied.advanced.notify_waiters();
+        let mut outcomes = Vec::new();
+        self.copy.send_modify(|copy| outcomes.extend(entries.into_iter().map(|entry| copy.apply(entry))));
         Ok(outcomes)
     }
 

@@ -12,65 +12,31 @@ pub(crate) mod network;
 mod store;
 #[cfg(test)]
 pub(crate) mod tests;
+mod types;
 
 use std::fmt;
-use std::io::Cursor;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cadmus_protocol::{ClusterVersion, Error, NodeId, Result};
+use cadmus_protocol::{Error, NodeId, Result};
 use cadmus_runtime::Runtime;
-use openraft::{Config, EmptyNode, Entry, EntryPayload, RaftNetworkFactory, SnapshotPolicy};
-use serde::{Deserialize, Serialize};
+use openraft::{Config, RaftNetworkFactory, SnapshotPolicy};
 
 pub(crate) use self::damage::Damage;
-use self::executor::LocalExecutor;
 pub(crate) use self::folder::Folder;
 use self::log::Log;
 pub(crate) use self::machine::Applied;
 use self::machine::Machine;
 use self::network::Network;
 use self::store::Store;
-use crate::state::{Outcome, Proposal};
+use self::types::version_of;
+pub(crate) use self::types::{LogId, Raft, Types, Voter};
 
 /// For this long after it last heard from a leader, openraft refuses its vote to anyone else.
 pub(crate) const LEASE: Duration = Duration::from_millis(250);
 /// The number of log entries between snapshots.
 pub(crate) const SNAPSHOT_EVERY: u64 = if cfg!(test) { 50 } else { 5000 };
-
-openraft::declare_raft_types!(
-    pub(crate) Types:
-        D = Proposal,
-        R = Result<Outcome>,
-        NodeId = Voter,
-        Node = EmptyNode,
-        AsyncRuntime = LocalExecutor,
-);
-
-pub(crate) type Raft = openraft::Raft<Types>;
-pub(crate) type LogId = openraft::LogId<Voter>;
-
-/// A member of the Raft group: one store on one node.
-///
-/// A node that has lost its store is therefore a stranger, which cannot take back the votes that it gave.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub(crate) struct Voter {
-    node: u32,
-    store: u64,
-}
-
-impl Voter {
-    pub(crate) fn node(self) -> NodeId {
-        NodeId(self.node)
-    }
-}
-
-impl fmt::Display for Voter {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}:{:016x}", self.node(), self.store)
-    }
-}
 
 /// Opens or makes the store in `dir` and starts Raft on the calling thread. `damage` hears of a bad file.
 pub(crate) async fn start(
@@ -78,7 +44,7 @@ pub(crate) async fn start(
     node: NodeId,
     dir: &Path,
     damage: Damage,
-) -> Result<(Voter, Raft, Arc<Applied>)> {
+) -> Result<(Voter, Raft, Applied)> {
     let fresh = Voter { node: node.0, store: runtime.random() };
     let (store, voter) = Store::open(dir, fresh, runtime.workers("catalog", 2), damage).await?;
     let (raft, applied) = start_on(store, voter, Network(runtime.clone())).await?;
@@ -89,7 +55,7 @@ async fn start_on(
     store: Store,
     voter: Voter,
     network: impl RaftNetworkFactory<Types>,
-) -> Result<(Raft, Arc<Applied>)> {
+) -> Result<(Raft, Applied)> {
     let machine = Machine::load(store.clone()).await?;
     let applied = machine.applied();
     let config = Config {
@@ -110,15 +76,6 @@ async fn start_on(
     // Its metrics say nothing of the stored log until it has answered once.
     raft.is_initialized().await.map_err(stopped)?;
     Ok((raft, applied))
-}
-
-/// The lowest cluster version whose name servers can read all of `entries`.
-fn version_of(entries: &[Entry<Types>]) -> ClusterVersion {
-    let version = |entry: &Entry<Types>| match &entry.payload {
-        EntryPayload::Normal(proposal) => proposal.command.version(),
-        EntryPayload::Blank | EntryPayload::Membership(_) => ClusterVersion::FIRST,
-    };
-    entries.iter().map(version).max().unwrap_or_default()
 }
 
 /// The error for a Raft that has given up, as it does when its disk fails.

@@ -1,7 +1,7 @@
 use cadmus_runtime::Workers;
-use openraft::RaftLogReader;
 use openraft::storage::{RaftLogStorage, RaftLogStorageExt};
 use openraft::testing::{StoreBuilder, Suite};
+use openraft::{EntryPayload, RaftLogReader};
 use tempfile::TempDir;
 
 use super::log::Stored;

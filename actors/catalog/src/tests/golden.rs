@@ -15,10 +15,10 @@ use serde::de::DeserializeOwned;
 
 use super::*;
 use crate::names::{Ask, CheckForgettable, GetCandidates, GetDigest, Query, Routed, Submit};
-use crate::placement::Candidates;
 use crate::raft::election::Standing;
 use crate::raft::network::{AppendEntries, Canvass, InstallSnapshot, Join, RequestVote, TakeOver};
 use crate::raft::{LogId, Types, Voter};
+use crate::rota::Candidates;
 use crate::state::{Command, Outcome, Placement, Proposal, Purpose, State};
 
 const GOLDEN: &str = include_str!("golden.txt");

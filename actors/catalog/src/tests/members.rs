@@ -7,7 +7,7 @@ fn a_node_is_down_at_once_when_it_leaves_and_after_silence_when_it_dies() {
     simulate(1, 3, 5, async |cluster| {
         let membership = cluster.node(4).membership;
         cluster.machine(4).run(async move || membership.leave().await).await;
-        until("noticing a farewell", 0.6, || !cluster.map(1).is_up(NodeId(4))).await;
+        until("noticing that it has left", 0.6, || !cluster.map(1).is_up(NodeId(4))).await;
         cluster.kill(5);
         sleep(Duration::from_millis(1900)).await;
         assert!(cluster.map(1).is_up(NodeId(5)));
