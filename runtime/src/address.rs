@@ -17,11 +17,14 @@ pub struct Address<C: Component> {
     deadline: Duration,
 }
 
-impl<C: Component> Address<C> {
-    pub(crate) fn new(runtime: Runtime, actor: ActorRef<C>) -> Self {
-        Self { runtime, actor, deadline: DEFAULT_DEADLINE }
+impl Runtime {
+    /// The address of `actor`. Nothing is checked until a message is sent.
+    pub fn address<C: Component>(&self, actor: impl Into<ActorRef<C>>) -> Address<C> {
+        Address { runtime: self.clone(), actor: actor.into(), deadline: DEFAULT_DEADLINE }
     }
+}
 
+impl<C: Component> Address<C> {
     /// The same address with another time to wait for each reply, in place of 5 s.
     #[must_use]
     pub fn within(self, deadline: Duration) -> Self {

@@ -6,6 +6,7 @@
 mod address;
 mod call;
 mod clock;
+mod config;
 mod executor;
 mod host;
 mod identity;
@@ -25,12 +26,13 @@ mod workers;
 pub use address::Address;
 pub use call::{Call, Caller, Ticket};
 pub use clock::{Clock, CycleClock, Phase, Tick};
+pub use config::{RuntimeConfig, StartError};
 pub use executor::Place;
 pub use host::Host;
 pub use identity::{Authority, Credentials, Identity, IdentityError};
 pub use measure::{TransportCost, measure_transport, thread_time};
 pub use registry::{Exposure, Registration};
-pub use runtime::{Runtime, RuntimeConfig, StartError};
+pub use runtime::Runtime;
 pub use workers::Workers;
 
 /// Locks `mutex`. No update in this crate can be left half done, so a poisoned lock is still good.

@@ -1,79 +1,27 @@
 //! The handle through which a process takes part in a cluster.
 
 use std::collections::BTreeSet;
+use std::fmt;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
-use std::{fmt, io};
 
 use actix::dev::channel::{AddressReceiver, channel};
 use actix::{Actor, Addr, Context};
 use cadmus_protocol::{
-    ActorId, ActorRef, BitRate, Capabilities, ClientId, Component, NodeId, Peer, Result, Role, UnixTime,
+    ActorId, BitRate, Capabilities, ClientId, Component, NodeId, Peer, Result, Role, UnixTime,
 };
 
 use crate::executor::{Executor, Executors};
 use crate::host::Threading;
 use crate::registry::Registry;
 use crate::transport::Transport;
-use crate::{Address, Clock, Credentials, Exposure, Host, Place, Workers, clock, supervisor};
+use crate::{Clock, Exposure, Host, Place, RuntimeConfig, StartError, Workers, clock, supervisor};
 
 /// actix's own default. It slows only those who wait on a plain `Addr`.
 const MAILBOX: usize = 16;
 /// How long a shutdown waits for a thread that is busy.
 const STOP_WAIT: Duration = Duration::from_secs(2);
-
-/// Who a process is, and where it finds the others.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct RuntimeConfig {
-    /// Its certificate, which makes it a node or a client.
-    pub credentials: Credentials,
-    /// Where a node accepts connections. A client needs none.
-    pub listen: Option<SocketAddr>,
-    /// The nodes known at the start. A node that knows no other founds the cluster time at once.
-    pub nodes: Vec<(NodeId, SocketAddr)>,
-    /// What it tells others that it understands. Tests give fewer, to stand in for an older release.
-    #[doc(hidden)]
-    pub capabilities: Capabilities,
-}
-
-impl RuntimeConfig {
-    /// Sets these three fields, and any others to their defaults.
-    pub fn new(
-        credentials: Credentials,
-        listen: Option<SocketAddr>,
-        nodes: Vec<(NodeId, SocketAddr)>,
-    ) -> Self {
-        Self { credentials, listen, nodes, capabilities: Capabilities::OWN }
-    }
-}
-
-/// Why a runtime could not start.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum StartError {
-    /// Something else has the port.
-    #[error("cannot listen on {0}: the UDP port is already in use")]
-    PortInUse(SocketAddr),
-    /// The socket could not be made for another reason.
-    #[error("cannot listen on {address}: {cause}")]
-    Listen {
-        /// The address.
-        address: SocketAddr,
-        /// What the system reported.
-        cause: io::Error,
-    },
-    /// Threads, TLS or QUIC could not be set up.
-    #[error("cannot start the runtime: {0}")]
-    Setup(String),
-}
-
-impl StartError {
-    pub(crate) fn setup(cause: impl fmt::Display) -> Self {
-        Self::Setup(cause.to_string())
-    }
-}
 
 /// The actors, connections and clock of one node or client. It runs until [`shutdown`](Self::shutdown).
 #[derive(Clone)]
@@ -185,11 +133,6 @@ impl Runtime {
     /// Tells the runtime how fast this node's link is, so that the replies to one client take only a small part of it.
     pub fn set_link_rate(&self, link: BitRate) {
         self.0.transport.set_link_rate(link);
-    }
-
-    /// The address of `actor`. Nothing is checked until a message is sent.
-    pub fn address<C: Component>(&self, actor: impl Into<ActorRef<C>>) -> Address<C> {
-        Address::new(self.clone(), actor.into())
     }
 
     /// Runs the future that `task` makes in `place`.

@@ -13,7 +13,7 @@ use serde::Serialize;
 use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use self::controls::{Latencies, play_out};
+use self::controls::{Latencies, play_out, random_offset};
 use super::ending::Stop;
 use super::names::entries_at;
 use super::output::{Format, counted, fields};
@@ -121,16 +121,6 @@ async fn titles(client: &Client, paths: &[ObjectPath]) -> anyhow::Result<Vec<Ent
         titles.extend(entries);
     }
     Ok(titles)
-}
-
-/// A place from which `needed` is left to play, or else the start.
-async fn random_offset(client: &Client, title: &Entry, needed: Duration) -> Result<u64, Error> {
-    let Some((file, media)) = title.file.as_ref().and_then(|file| Some((file, file.media.as_ref()?))) else {
-        return Ok(0);
-    };
-    let latest = media.duration.saturating_sub(needed);
-    let time = latest.mul_f64(client.runtime().random() as f64 / u64::MAX as f64);
-    Ok(file.data.span(client.timetable(file).await?.block_at(time)).start)
 }
 
 /// What came of a stream that was admitted.

@@ -57,7 +57,7 @@ fn nodes_find_each_other_by_host_name_and_one_that_stops_is_shown_down() {
 #[test]
 fn a_second_signal_ends_a_node_that_is_waiting_to_hand_over() {
     let mut cluster = Cluster::start(2, &["--emulate-disk", "hdd"]);
-    // With the only name server frozen, node 2 waits for an answer to its farewell.
+    // With the only name server frozen, node 2 waits for an answer to its last heartbeat.
     cluster.node(1).signal(Signal::STOP);
     for signal in [Signal::STOP, Signal::TERM, Signal::INT] {
         cluster.node(2).signal(signal);

@@ -41,7 +41,7 @@ pub(crate) struct Negotiator {
 }
 
 /// When a title's blocks are due. The timetable of a constant rate is worked out with the plan, under its limits.
-enum Pace {
+enum TimetableSource {
     Constant(BitRate),
     Stored(Arc<Timetable>),
 }
@@ -304,20 +304,22 @@ impl Negotiator {
             Route::Onward { offset, speed } => {
                 let _replay = self.limiter.room_to_replay(&self.title).await;
                 let timing = match self.title.media.as_ref().map(|media| &media.timing) {
-                    Some(Timing::Constant(rate)) => Pace::Constant(*rate),
-                    _ => Pace::Stored(self.client.timetable(&self.title).await?),
+                    Some(Timing::Constant(rate)) => TimetableSource::Constant(*rate),
+                    _ => TimetableSource::Stored(self.client.timetable(&self.title).await?),
                 };
                 let length = match &timing {
-                    Pace::Constant(rate) => rate.time_for(object.size).min(Timetable::MAX_DURATION),
-                    Pace::Stored(timetable) => timetable.due(BlockNo(u32::MAX)),
+                    TimetableSource::Constant(rate) => {
+                        rate.time_for(object.size).min(Timetable::MAX_DURATION)
+                    }
+                    TimetableSource::Stored(timetable) => timetable.due(BlockNo(u32::MAX)),
                 };
                 let entries = pacing.cycle.whole_in(speed.stretch(length)).max(object.block_count().into());
                 let plan = move || {
                     let timetable = match timing {
-                        Pace::Constant(rate) => {
+                        TimetableSource::Constant(rate) => {
                             Timetable::constant(rate, object.size, object.block_size)?.into()
                         }
-                        Pace::Stored(timetable) => timetable,
+                        TimetableSource::Stored(timetable) => timetable,
                     };
                     let from = object.block_size.block_at(offset);
                     let pacing = Pacing { mid_block: offset > object.span(from).start, ..pacing };

@@ -5,14 +5,13 @@ use std::sync::Arc;
 
 use aws_lc_rs::digest::{SHA256, digest};
 use cadmus_protocol::{NodeId, Role};
-use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
 use rustls::server::WebPkiClientVerifier;
 use rustls::server::danger::ClientCertVerifier;
 use rustls::sign::CertifiedKey;
 use rustls::{CertificateError, RootCertStore};
 
-use super::{Identity, IdentityError, parse, tls};
+use super::{Identity, IdentityError, parse, read, tls};
 
 const AUTHORITY: &str = "authority's certificate";
 
@@ -103,10 +102,6 @@ impl fmt::Debug for Credentials {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Credentials").field(&self.0.identity).finish_non_exhaustive()
     }
-}
-
-pub(super) fn read<T: PemObject>(pem: &str, what: &'static str) -> Result<T, IdentityError> {
-    T::from_pem_slice(pem.as_bytes()).map_err(|_| IdentityError::Unreadable(what))
 }
 
 fn verify(verifier: &dyn ClientCertVerifier, leaf: &CertificateDer) -> Result<(), IdentityError> {

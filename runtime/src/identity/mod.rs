@@ -8,6 +8,7 @@ mod credentials;
 pub(crate) mod tls;
 
 use cadmus_protocol::{NodeId, Role};
+use rustls::pki_types::pem::PemObject;
 use x509_parser::prelude::{FromDer, X509Certificate};
 
 pub use authority::Authority;
@@ -60,7 +61,7 @@ pub struct Identity {
 impl Identity {
     /// Reads a certificate that may have expired, without its key and without checking its signature.
     pub fn from_pem(certificate: &str) -> Result<Self, IdentityError> {
-        Self::of(&credentials::read::<rustls::pki_types::CertificateDer>(certificate, "certificate")?)
+        Self::of(&read::<rustls::pki_types::CertificateDer>(certificate, "certificate")?)
     }
 
     /// Reads a certificate, without checking its signature.
@@ -80,6 +81,10 @@ impl Identity {
     }
 }
 
+fn read<T: PemObject>(pem: &str, what: &'static str) -> Result<T, IdentityError> {
+    T::from_pem_slice(pem.as_bytes()).map_err(|_| IdentityError::Unreadable(what))
+}
+
 fn parse<'a>(der: &'a [u8], what: &'static str) -> Result<X509Certificate<'a>, IdentityError> {
     X509Certificate::from_der(der).map(|(_, parsed)| parsed).map_err(|_| IdentityError::Unreadable(what))
 }
@@ -93,7 +98,6 @@ pub(crate) fn server_name(node: NodeId) -> String {
 mod tests {
     use std::time::{Duration, SystemTime};
 
-    use rustls::pki_types::pem::PemObject;
     use rustls::pki_types::{CertificateDer, UnixTime};
 
     use super::*;

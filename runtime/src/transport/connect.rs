@@ -9,9 +9,9 @@ use quinn::{Connection, Endpoint, Incoming, RecvStream};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
-use super::link::{self, Farewell, Link, explain};
-use super::pace::Pace;
+use super::link::{self, CloseCode, Link, explain};
 use super::peers::{DIAL_DEADLINE, NextStep};
+use super::rate_limit::RateLimiter;
 use super::{SHUT_DOWN, Transport, tuning};
 use crate::identity::server_name;
 use crate::lock;
@@ -66,7 +66,7 @@ impl Transport {
     }
 
     pub(super) async fn listen(self: Arc<Self>, endpoint: Endpoint) {
-        let pace = Pace::new(HANDSHAKE_RATE);
+        let limiter = RateLimiter::new(HANDSHAKE_RATE);
         let strangers = Arc::new(Semaphore::new(HANDSHAKES));
         let nodes = Arc::new(Semaphore::new(HANDSHAKES));
         while let Some(incoming) = endpoint.accept().await {
@@ -83,10 +83,10 @@ impl Transport {
                 continue;
             };
             let transport = Arc::clone(&self);
-            let pace = pace.clone();
+            let limiter = limiter.clone();
             self.network.spawn(async move {
                 if !is_node {
-                    pace.turn().await;
+                    limiter.turn().await;
                 }
                 let address = incoming.remote_address();
                 if let Ok(Err(cause)) = timeout(DIAL_DEADLINE, transport.accept(incoming)).await {
@@ -111,12 +111,12 @@ impl Transport {
         connection: &Connection,
         mut greeting: RecvStream,
     ) -> Result<(), String> {
-        let refuse = |reason: &String| connection.close(Farewell::Refused.into(), reason.as_bytes());
+        let refuse = |reason: &String| connection.close(CloseCode::Refused.into(), reason.as_bytes());
         let link = Arc::new(Link::greeted(connection, &mut greeting).await.inspect_err(refuse)?);
         let adopted = lock(&self.peers).adopt(&link).inspect_err(refuse)?;
         tracing::debug!(peer = %link.remote.peer, address = %connection.remote_address(), "connected");
         tuning::allow(connection, link.remote.peer);
-        self.network.spawn(Arc::clone(self).serve(link, adopted.pace));
+        self.network.spawn(Arc::clone(self).serve(link, adopted.limiter));
         if let Some(spare) = adopted.spare {
             self.network.spawn(retire(spare));
         }
@@ -134,5 +134,5 @@ async fn retire(link: Arc<Link>) {
         sleep(DRAIN_CHECK).await;
         quiet_looks = if Arc::strong_count(&link) <= 2 { quiet_looks + 1 } else { 0 };
     }
-    link.close(Farewell::Replaced, "a newer connection has replaced this one");
+    link.close(CloseCode::Replaced, "a newer connection has replaced this one");
 }

@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::frame::{self, Frame, Lengths, ReadError};
 use super::link::{Link, cause_of_loss, explain};
-use super::pace::{CONNECTION_RATE, Pace};
+use super::rate_limit::{CONNECTION_RATE, RateLimiter};
 use super::{SHUT_DOWN, Transport};
 use crate::lock;
 use crate::quota::Permit;
@@ -100,24 +100,29 @@ impl Transport {
     }
 
     /// Answers the requests that come on `link`, until it closes.
-    pub(super) async fn serve(self: Arc<Self>, link: Arc<Link>, certificate_pace: Pace) {
+    pub(super) async fn serve(self: Arc<Self>, link: Arc<Link>, certificate_limiter: RateLimiter) {
         let is_client = matches!(link.remote.peer, Peer::Client(_));
-        let own_pace = is_client.then(|| Pace::new(CONNECTION_RATE));
+        let own_limiter = is_client.then(|| RateLimiter::new(CONNECTION_RATE));
         let error = loop {
             let (output, input) = match link.connection.accept_bi().await {
                 Ok(stream) => stream,
                 Err(error) => break error,
             };
-            if let Some(own_pace) = &own_pace {
-                for pace in [own_pace, &certificate_pace, &self.client_pace] {
-                    pace.turn().await;
+            if let Some(own_limiter) = &own_limiter {
+                for limiter in [own_limiter, &certificate_limiter, &self.client_limiter] {
+                    limiter.turn().await;
                 }
             }
             // A closed connection still yields the streams that had arrived.
             if let Some(error) = link.connection.close_reason() {
                 break error;
             }
-            self.network.spawn(Arc::clone(&self).answer(Arc::clone(&link), own_pace.clone(), output, input));
+            self.network.spawn(Arc::clone(&self).answer(
+                Arc::clone(&link),
+                own_limiter.clone(),
+                output,
+                input,
+            ));
         };
         tracing::debug!(peer = %link.remote.peer, cause = explain(&error), "disconnected");
         lock(&self.peers).lost(&link, &error, Instant::now());
@@ -126,7 +131,7 @@ impl Transport {
     async fn answer(
         self: Arc<Self>,
         link: Arc<Link>,
-        pace: Option<Pace>,
+        limiter: Option<RateLimiter>,
         output: SendStream,
         input: RecvStream,
     ) {
@@ -134,7 +139,7 @@ impl Transport {
         let mut output = Output(output);
         let work = async {
             let (frame, traffic, ticket) =
-                match timeout(TRANSFER_DEADLINE, self.receive(&link, pace.clone(), input)).await {
+                match timeout(TRANSFER_DEADLINE, self.receive(&link, limiter.clone(), input)).await {
                     Ok(Ok(Ok((serving, _memory)))) => {
                         let (frame, ticket) = serving.reply.await;
                         (frame, serving.traffic, Some(ticket))
@@ -145,8 +150,8 @@ impl Transport {
                 };
             let frame = frame.check(self.own.role).map_or_else(Frame::failure, |()| frame);
             // Replies take no turn on the link, so a long one counts as several of the client's requests.
-            if let Some(pace) = pace {
-                pace.take(
+            if let Some(limiter) = limiter {
+                limiter.take(
                     (frame.encoded_len() as u64 / self.reply_bytes_a_turn.load(Ordering::Relaxed)) as u32,
                     Instant::now(),
                 );
@@ -170,7 +175,7 @@ impl Transport {
     async fn receive(
         &self,
         link: &Link,
-        pace: Option<Pace>,
+        limiter: Option<RateLimiter>,
         mut input: RecvStream,
     ) -> Result<Result<(Serving, Option<Permit>)>, ReadError> {
         let from = link.remote;
@@ -186,9 +191,9 @@ impl Transport {
             Ok(admitted) => admitted,
             Err(refusal) => return Ok(Err(refusal)),
         };
-        if let Some(pace) = pace {
+        if let Some(limiter) = limiter {
             // Decoding costs by the byte, so a long message delays its sender's next ones.
-            pace.take((lengths.encoded / SMALL_FRAME) as u32, Instant::now());
+            limiter.take((lengths.encoded / SMALL_FRAME) as u32, Instant::now());
         }
         match route.serve(Frame::read(&mut input, lengths).await?, from) {
             Err(error @ Error::Malformed(_)) => Err(ReadError::Malformed(error)),

@@ -20,16 +20,16 @@ use crate::identity::Identity;
 
 /// Why a connection is closed. The reason beside it is a line for people.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Farewell {
+pub(super) enum CloseCode {
     Leaving = 0,
     Replaced = 1,
     Refused = 2,
     Malformed = 3,
 }
 
-impl From<Farewell> for VarInt {
-    fn from(farewell: Farewell) -> Self {
-        Self::from_u32(farewell as u32)
+impl From<CloseCode> for VarInt {
+    fn from(code: CloseCode) -> Self {
+        Self::from_u32(code as u32)
     }
 }
 
@@ -82,15 +82,15 @@ impl Link {
         self.connection.close_reason().is_none()
     }
 
-    pub(super) fn close(&self, farewell: Farewell, reason: &str) {
-        self.connection.close(farewell.into(), reason.as_bytes());
+    pub(super) fn close(&self, code: CloseCode, reason: &str) {
+        self.connection.close(code.into(), reason.as_bytes());
     }
 
     /// Closes the connection of a peer that has broken the wire format.
     pub(crate) fn reject(&self, error: &impl Display) {
         if self.is_open() {
             tracing::warn!(peer = %self.remote.peer, %error, "closing a connection");
-            self.close(Farewell::Malformed, &error.to_string());
+            self.close(CloseCode::Malformed, &error.to_string());
         }
     }
 }

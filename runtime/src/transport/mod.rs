@@ -5,8 +5,8 @@ mod connect;
 mod exchange;
 mod frame;
 mod link;
-mod pace;
 mod peers;
+mod rate_limit;
 #[cfg(test)]
 mod tests;
 mod tuning;
@@ -24,9 +24,9 @@ use tokio::sync::{Notify, oneshot};
 
 pub(crate) use exchange::Request;
 pub(crate) use frame::Frame;
-use link::Farewell;
-use pace::Pace;
+use link::CloseCode;
 use peers::Peers;
+use rate_limit::RateLimiter;
 
 use crate::executor::Executor;
 use crate::quota::Quota;
@@ -35,8 +35,8 @@ use crate::{Caller, Host, RuntimeConfig, StartError, lock};
 
 /// The bytes of frames that may be arriving or unanswered, from nodes and again from clients.
 const FRAME_MEMORY: usize = 512 << 20;
-/// Time for the farewells to leave. Nothing waits for them to be acknowledged.
-const FAREWELL_WAIT: Duration = Duration::from_millis(20);
+/// Time for the CONNECTION_CLOSE frames to leave. Nothing waits for them to be acknowledged.
+const CLOSE_WAIT: Duration = Duration::from_millis(20);
 const SHUT_DOWN: &str = "this process has shut down";
 
 pub(crate) struct Transport {
@@ -52,7 +52,7 @@ pub(crate) struct Transport {
     /// Wakes those who wait for a link.
     changed: Notify,
     memory: Quota,
-    client_pace: Pace,
+    client_limiter: RateLimiter,
     /// How many bytes of a reply count as one more request.
     reply_bytes_a_turn: AtomicU64,
 }
@@ -88,7 +88,7 @@ impl Transport {
             peers: Mutex::new(peers),
             changed: Notify::new(),
             memory: Quota::new(FRAME_MEMORY),
-            client_pace: Pace::new(pace::TOTAL_RATE),
+            client_limiter: RateLimiter::new(rate_limit::TOTAL_RATE),
             reply_bytes_a_turn: AtomicU64::new(u64::MAX),
         });
         transport.network.spawn(Arc::clone(&transport).listen(endpoint));
@@ -108,7 +108,7 @@ impl Transport {
     }
 
     pub(crate) fn set_link_rate(&self, link: BitRate) {
-        self.reply_bytes_a_turn.store(pace::reply_bytes_a_turn(link), Ordering::Relaxed);
+        self.reply_bytes_a_turn.store(rate_limit::reply_bytes_a_turn(link), Ordering::Relaxed);
     }
 
     pub(crate) fn revoke(&self, serials: BTreeSet<u64>) {
@@ -121,9 +121,9 @@ impl Transport {
         // The wait is on the network thread, so that it cannot pass before that thread has had a turn.
         let (done, waited) = oneshot::channel::<()>();
         self.network.spawn(async move {
-            endpoint.close(Farewell::Leaving.into(), b"it has shut down");
+            endpoint.close(CloseCode::Leaving.into(), b"it has shut down");
             tokio::task::yield_now().await;
-            let _ = tokio::time::timeout(FAREWELL_WAIT, endpoint.wait_idle()).await;
+            let _ = tokio::time::timeout(CLOSE_WAIT, endpoint.wait_idle()).await;
             drop(done);
         });
         let _ = waited.await;

@@ -9,8 +9,8 @@ use cadmus_protocol::{NodeId, Peer};
 use quinn::{ConnectionError, Side};
 use tokio::time::Instant;
 
-use super::link::{Farewell, Link, explain};
-use super::pace::{CERTIFICATE_RATE, Pace};
+use super::link::{CloseCode, Link, explain};
+use super::rate_limit::{CERTIFICATE_RATE, RateLimiter};
 
 /// The longest that a dial takes.
 pub(super) const DIAL_DEADLINE: Duration = Duration::from_secs(2);
@@ -41,7 +41,7 @@ struct KnownNode {
 
 struct CertificateUse {
     connections: Vec<quinn::Connection>,
-    pace: Pace,
+    limiter: RateLimiter,
 }
 
 /// What a sender must do to reach a peer.
@@ -57,7 +57,7 @@ pub(super) enum NextStep {
 /// The outcome of taking in a link.
 pub(super) struct Adopted {
     /// The rate limit that it shares with other connections of its certificate.
-    pub(super) pace: Pace,
+    pub(super) limiter: RateLimiter,
     /// A link that nothing more is sent on. It may be the new one.
     pub(super) spare: Option<Arc<Link>>,
 }
@@ -137,12 +137,14 @@ impl Peers {
             _ => self.current.insert(peer, Arc::clone(link)),
         };
         if let Some(old) = spare.as_ref().filter(|old| old.instance != link.instance) {
-            old.close(Farewell::Replaced, "another process has connected as the same node");
+            old.close(CloseCode::Replaced, "another process has connected as the same node");
         }
-        let holder = (self.certificates.entry(link.serial))
-            .or_insert_with(|| CertificateUse { connections: Vec::new(), pace: Pace::new(CERTIFICATE_RATE) });
+        let holder = (self.certificates.entry(link.serial)).or_insert_with(|| CertificateUse {
+            connections: Vec::new(),
+            limiter: RateLimiter::new(CERTIFICATE_RATE),
+        });
         holder.connections.push(link.connection.clone());
-        Ok(Adopted { pace: holder.pace.clone(), spare })
+        Ok(Adopted { limiter: holder.limiter.clone(), spare })
     }
 
     fn check_allowed(&self, link: &Link) -> Result<(), String> {
@@ -186,7 +188,7 @@ impl Peers {
         if self.current.get(&peer).is_some_and(|current| Arc::ptr_eq(current, link)) {
             self.current.remove(&peer);
             let gone = match error {
-                ConnectionError::ApplicationClosed(close) => close.error_code == Farewell::Leaving.into(),
+                ConnectionError::ApplicationClosed(close) => close.error_code == CloseCode::Leaving.into(),
                 other => *other == ConnectionError::TimedOut,
             };
             if let (true, Peer::Node(node)) = (gone, peer)
@@ -200,7 +202,7 @@ impl Peers {
     pub(super) fn revoke(&mut self, serials: BTreeSet<u64>) {
         let holders = serials.iter().filter_map(|serial| self.certificates.get(serial));
         for connection in holders.flat_map(|holder| &holder.connections) {
-            connection.close(Farewell::Refused.into(), REVOKED.as_bytes());
+            connection.close(CloseCode::Refused.into(), REVOKED.as_bytes());
         }
         self.revoked.extend(serials);
     }

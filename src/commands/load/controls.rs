@@ -6,8 +6,6 @@ use cadmus::{Client, Playback};
 use cadmus_protocol::{Entry, Error, Result};
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::random_offset;
-
 /// How long a pause lasts, unless controls come more often.
 const PAUSE: Duration = Duration::from_secs(1);
 /// How much of the title a seek leaves beyond what is played before the next, since a stream runs ahead.
@@ -59,4 +57,14 @@ impl Latencies {
 pub(super) async fn play_out(playback: &mut Playback) -> Result<()> {
     while playback.next().await?.is_some() {}
     Ok(())
+}
+
+/// A place from which `needed` is left to play, or else the start.
+pub(super) async fn random_offset(client: &Client, title: &Entry, needed: Duration) -> Result<u64> {
+    let Some((file, media)) = title.file.as_ref().and_then(|file| Some((file, file.media.as_ref()?))) else {
+        return Ok(0);
+    };
+    let latest = media.duration.saturating_sub(needed);
+    let time = latest.mul_f64(client.runtime().random() as f64 / u64::MAX as f64);
+    Ok(file.data.span(client.timetable(file).await?.block_at(time)).start)
 }

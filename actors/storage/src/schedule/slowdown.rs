@@ -65,31 +65,31 @@ mod tests {
 
     #[test]
     fn a_busy_disk_that_slows_down_is_noticed_and_later_forgiven() {
-        let mut pace = SlowdownTracker::default();
+        let mut tracker = SlowdownTracker::default();
         for _ in 0..10 {
-            pace.record(SECOND / 4, SECOND, false);
-            pace.age(SECOND);
+            tracker.record(SECOND / 4, SECOND, false);
+            tracker.age(SECOND);
         }
-        assert!((3.5..4.0).contains(&pace.slowdown()), "{}", pace.slowdown());
-        assert_eq!(pace.state(Duration::ZERO), DiskState::Slow);
-        pace.age(30 * SECOND);
-        assert!(pace.slowdown() < 1.01);
+        assert!((3.5..4.0).contains(&tracker.slowdown()), "{}", tracker.slowdown());
+        assert_eq!(tracker.state(Duration::ZERO), DiskState::Slow);
+        tracker.age(30 * SECOND);
+        assert!(tracker.slowdown() < 1.01);
     }
 
     #[test]
     fn one_short_read_that_was_held_up_proves_little() {
-        let mut pace = SlowdownTracker::default();
-        pace.record(Duration::from_micros(300), Duration::from_millis(30), false);
-        assert!(pace.slowdown() < 1.1);
+        let mut tracker = SlowdownTracker::default();
+        tracker.record(Duration::from_micros(300), Duration::from_millis(30), false);
+        assert!(tracker.slowdown() < 1.1);
     }
 
     #[test]
     fn a_disk_that_hangs_or_keeps_failing_has_failed() {
-        let mut pace = SlowdownTracker::default();
-        assert_eq!(pace.state(5 * SECOND), DiskState::Failed);
-        (0..8).for_each(|_| pace.record(SECOND, SECOND, true));
-        assert_eq!(pace.state(Duration::ZERO), DiskState::Failed);
-        pace.record(SECOND, SECOND, false);
-        assert_eq!(pace.state(Duration::ZERO), DiskState::Ok);
+        let mut tracker = SlowdownTracker::default();
+        assert_eq!(tracker.state(5 * SECOND), DiskState::Failed);
+        (0..8).for_each(|_| tracker.record(SECOND, SECOND, true));
+        assert_eq!(tracker.state(Duration::ZERO), DiskState::Failed);
+        tracker.record(SECOND, SECOND, false);
+        assert_eq!(tracker.state(Duration::ZERO), DiskState::Ok);
     }
 }

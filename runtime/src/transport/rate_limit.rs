@@ -26,15 +26,15 @@ pub(super) fn reply_bytes_a_turn(link: BitRate) -> u64 {
 
 /// Hands out evenly spaced turns in the order of asking.
 ///
-/// A connection asks for one turn at a time, so those that share a pace are served in rotation.
+/// A connection asks for one turn at a time, so those that share a limiter are served in rotation.
 #[derive(Clone, Debug)]
-pub(super) struct Pace {
+pub(super) struct RateLimiter {
     interval: Duration,
     /// When the turns given so far are used up.
     spent: Arc<Mutex<Instant>>,
 }
 
-impl Pace {
+impl RateLimiter {
     pub(super) fn new(per_second: u32) -> Self {
         Self { interval: Duration::from_secs(1) / per_second, spent: Arc::new(Mutex::new(Instant::now())) }
     }
