@@ -10,11 +10,11 @@ use std::time::Duration;
 use cadmus_protocol::{BlockSize, Checksum, DiskNo};
 use cadmus_runtime::{TransportCost, Workers, measure_transport, thread_time};
 use cadmus_storage::{CpuProfile, DiskProfile, Effort, Volume};
-use serde::{Deserialize, Serialize};
 
 pub(super) use self::repeat::maintain;
 use super::activity::Activity;
-use super::state::{Record, StateFolder};
+use super::record::v1::{Circumstances, Conditions, StoredCpu};
+use super::state::StateFolder;
 use super::{NodeError, disks, warnings};
 use crate::config::NodeConfig;
 
@@ -35,40 +35,10 @@ pub struct Calibration {
     pub disks: Vec<(DiskNo, DiskProfile)>,
 }
 
-#[derive(Serialize, Deserialize)]
-struct StoredCpu {
-    conditions: Conditions,
-    profile: CpuProfile,
-}
-
-/// What changes the costs several times over. Figures that were measured under others are not used.
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-struct Conditions {
-    debug_build: bool,
-    /// Loopback carries far larger packets than Ethernet.
-    loopback: bool,
-}
-
 impl Conditions {
     fn of(config: &NodeConfig) -> Self {
         Self { debug_build: cfg!(debug_assertions), loopback: config.advertise.ip().is_loopback() }
     }
-}
-
-impl Record for StoredCpu {
-    const FILE: &'static str = "cpu.json";
-    const VERSION: u32 = 1;
-}
-
-/// Whether any of the stored figures may have been measured while other programs were at work.
-#[derive(Default, Serialize, Deserialize)]
-struct Circumstances {
-    busy: bool,
-}
-
-impl Record for Circumstances {
-    const FILE: &'static str = "calibration.json";
-    const VERSION: u32 = 1;
 }
 
 impl Circumstances {

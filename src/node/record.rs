@@ -1,5 +1,7 @@
 //! The small JSON files of the state folder, each with a version and a checksum.
 
+pub(super) mod v1;
+
 use cadmus_protocol::{Checksum, Error};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};

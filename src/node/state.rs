@@ -7,28 +7,12 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use cadmus_client::PutOptions;
-use cadmus_protocol::{DiskNo, NodeId, VolumeId};
-use serde::{Deserialize, Serialize};
+use cadmus_protocol::{DiskNo, VolumeId};
 
 use super::NodeError;
-pub(super) use super::record::Record;
-use super::record::{self, Unreadable};
+use super::record::v1::Identity;
+use super::record::{self, Record, Unreadable};
 use crate::config::NodeConfig;
-
-/// Whose the folder is, and the volume that was last seen on each disk.
-#[derive(Serialize, Deserialize)]
-struct Identity {
-    cluster: u64,
-    node: NodeId,
-    volumes: BTreeMap<DiskNo, VolumeId>,
-}
-
-impl Record for Identity {
-    const FILE: &'static str = "identity.json";
-    const VERSION: u32 = 1;
-    /// Without it, a disk that is not mounted would be taken for a new one.
-    const IS_DISPOSABLE: bool = false;
-}
 
 /// An open state folder, which no other process can open meanwhile.
 pub(super) struct StateFolder {
@@ -143,6 +127,7 @@ fn fault<E: Display>(path: &Path) -> impl FnOnce(E) -> NodeError {
 
 #[cfg(test)]
 mod tests {
+    use cadmus_protocol::NodeId;
     use cadmus_runtime::Authority;
 
     use super::*;

@@ -50,8 +50,8 @@ pub(super) struct Boundaries {
 impl Boundaries {
     pub(super) fn new(index: &VideoIndex, clip: Clip) -> Result<Self, HlsError> {
         let title_end = end_of(index);
-        let (from, until) =
-            (clip.start.unwrap_or_default(), clip.end.map_or(title_end, TitleTime::from).min(title_end));
+        let from = clip.start.unwrap_or_default();
+        let until = clip.end.map_or(title_end, TitleTime::from).min(title_end);
         if TitleTime::from(from) >= until {
             return Err(HlsError::BadClip(title_end.since_start()));
         }

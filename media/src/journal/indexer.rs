@@ -6,7 +6,7 @@ use std::time::Duration;
 use cadmus_protocol::codec;
 use cadmus_protocol::index::{Container, Track, TrackKind};
 
-use super::format::{JournalEntry, SampleDelta, TrackUpdate, VersionedEntry};
+use super::stored::{JournalEntry, SampleDelta, TrackUpdate, VersionedEntry};
 use crate::growing::GrowingTrack;
 use crate::source::broken;
 use crate::{mp4, sniff, transport};

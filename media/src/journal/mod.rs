@@ -5,10 +5,10 @@
 //!
 //! A journal is a sequence of entries, each prefixed by its length in four little-endian bytes.
 
-mod format;
 mod growth;
 mod indexer;
 mod replay;
+mod stored;
 
 pub(crate) use self::growth::{Growth, IndexProgress};
 pub use self::indexer::Indexer;

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use cadmus_protocol::index::{Track, VideoIndex};
 use cadmus_protocol::{ByteSize, Error, Result, codec};
 
-use super::format::{JournalEntry, TrackUpdate, VersionedEntry};
+use super::stored::{JournalEntry, TrackUpdate, VersionedEntry};
 use crate::inspect::normalize;
 use crate::transport;
 

@@ -21,7 +21,8 @@ use crate::source::{Result, Source, broken};
 
 /// Indexes the first program of a stream.
 pub(crate) fn index(source: &mut Source, container: Container) -> Result<VideoIndex> {
-    let (prefix, stride) = (prefix(container), PACKET + prefix(container));
+    let prefix = prefix(container);
+    let stride = PACKET + prefix;
     let mut program = Program::default();
     // A capture may begin with samples whose tables come later, so the tables are found first.
     scan(source, container, |_, packet| {
@@ -54,7 +55,8 @@ fn scan(
     container: Container,
     mut visit: impl FnMut(u64, &TsPacket) -> Result<bool>,
 ) -> Result<u64> {
-    let (prefix, stride) = (prefix(container), PACKET + prefix(container));
+    let prefix = prefix(container);
+    let stride = PACKET + prefix;
     let mut offset = 0;
     let mut skipped = 0;
     let mut locked = false;

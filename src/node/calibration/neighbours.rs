@@ -104,3 +104,37 @@ impl SharedCalibration {
         answers.into_iter().flatten().filter(|offered| offered.environment == *environment).collect()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use cadmus_protocol::{BitRate, ByteSize, codec};
+
+    use super::*;
+
+    #[test]
+    fn the_question_and_its_answer_keep_their_bytes() {
+        let seconds = Duration::from_secs;
+        let environment = Environment {
+            boot_id: "b".to_owned(),
+            control_groups: "/".to_owned(),
+            quota: Some([1, 2].map(seconds)),
+            cores: vec![3],
+            conditions: Conditions { debug_build: false, loopback: true },
+        };
+        let [read_per_gb, send_per_gb, receive_per_gb, http_per_gb, per_block] = [4, 5, 6, 7, 8].map(seconds);
+        let cpu = CpuProfile { read_per_gb, send_per_gb, receive_per_gb, http_per_gb, per_block };
+        let mut profile = DiskProfile::uniform(seconds(10), seconds(11), BitRate(13));
+        profile.zones[0].end = 12;
+        profile.zones[0].switches.push((ByteSize(14), seconds(15)));
+        let disk = DiskIdentity { device: 9, file_system: "x".to_owned() };
+        let answer = SharedCalibration { environment, cpu: Some(cpu), disks: vec![(disk, profile)] };
+        let golden: [&[u8]; 4] = [
+            &[1, b'b', 1, b'/', 1, 1, 0, 2, 0, 1, 3, 0, 1],
+            &[1, 4, 0, 5, 0, 6, 0, 7, 0, 8, 0],
+            &[1, 9, 1, b'x'],
+            &[10, 0, 11, 0, 1, 12, 13, 1, 14, 15, 0, 0, 0, 0, 0, 0, 0, 0xf0, 0x3f, 2],
+        ];
+        assert!(codec::encode(&GetCalibration).unwrap().is_empty());
+        assert_eq!(codec::encode(&answer).unwrap(), golden.concat());
+    }
+}

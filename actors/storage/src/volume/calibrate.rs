@@ -1,14 +1,18 @@
 //! Calibration of a real volume: where it may be measured, and how the result is kept.
 
+mod v1;
+
 use std::io;
 use std::ops::Range;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use cadmus_protocol::{Error, Result, codec};
+use cadmus_protocol::stored::Versioned;
+use cadmus_protocol::{Result, codec};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
+use self::v1::StoredProfile;
 use super::Volume;
 use super::allocator::Allocator;
 use super::buffers::Buffer;
@@ -19,8 +23,6 @@ use super::store::Store;
 use crate::disk::calibration::{DiskProbe, MeasurementArea, behind_cache, measure};
 use crate::disk::{Direction, DiskProfile, Effort};
 
-/// The version of the stored calibration.
-const VERSION: u32 = 1;
 /// The least scratch space that is worth measuring, and the unit in which it is taken.
 const SCRATCH_UNIT: u64 = 64 << 10;
 
@@ -43,10 +45,8 @@ impl Volume {
         let Some((version, profile)) = stored.as_ref().and_then(|bytes| bytes.split_first_chunk()) else {
             return Ok(None);
         };
-        match u32::from_le_bytes(*version) {
-            VERSION => codec::decode(profile).map(|profile| Some(self.trusted(profile))),
-            found => Err(Error::NewerFormat { what: "disk calibration".to_owned(), found, known: VERSION }),
-        }
+        let StoredProfile(profile) = StoredProfile::migrate(u32::from_le_bytes(*version), profile)?;
+        Ok(Some(self.trusted(profile)))
     }
 
     /// Measures the disk and stores the result. An emulated disk gives its data sheet's profile.
@@ -91,7 +91,8 @@ impl Volume {
 }
 
 fn keep(store: &Store, profile: &DiskProfile) -> Result<()> {
-    let bytes = [&VERSION.to_le_bytes()[..], &codec::encode(profile)?].concat();
+    let stored = codec::encode(&StoredProfile(profile.clone()))?;
+    let bytes = [&StoredProfile::VERSION.to_le_bytes()[..], &stored].concat();
     store.tables.set_calibration(&bytes).map_err(|error| store.failure(error))
 }
 

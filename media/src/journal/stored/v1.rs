@@ -1,38 +1,33 @@
-//! The entries of a journal, as they are stored.
+//! Version 1 of a journal's entries.
 
 use cadmus_protocol::index::{Container, Sample, Track};
 use serde::{Deserialize, Serialize};
 
-#[derive(Serialize, Deserialize)]
-pub(super) enum VersionedEntry {
-    V1(JournalEntry),
-}
-
 /// What has been found since the entry before. Times are as the file has them.
 #[derive(Serialize, Deserialize)]
-pub(super) struct JournalEntry {
-    pub(super) container: Container,
+pub(crate) struct JournalEntry {
+    pub(crate) container: Container,
     /// How much of the stream has been seen.
-    pub(super) size: u64,
+    pub(crate) size: u64,
     /// Present if it has changed.
-    pub(super) preamble: Option<Vec<u8>>,
-    pub(super) discontinuities: Vec<u64>,
-    pub(super) tracks: Vec<TrackUpdate>,
+    pub(crate) preamble: Option<Vec<u8>>,
+    pub(crate) discontinuities: Vec<u64>,
+    pub(crate) tracks: Vec<TrackUpdate>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct TrackUpdate {
+pub(crate) struct TrackUpdate {
     /// Tracks are in the order of their keys.
-    pub(super) key: u32,
+    pub(crate) key: u32,
     /// Present if it has changed.
-    pub(super) header: Option<Track>,
-    pub(super) timed_by_gaps: bool,
-    pub(super) samples: Vec<SampleDelta>,
+    pub(crate) header: Option<Track>,
+    pub(crate) timed_by_gaps: bool,
+    pub(crate) samples: Vec<SampleDelta>,
 }
 
 /// A sample as its differences from the one before, which are small numbers and so take few bytes.
 #[derive(Serialize, Deserialize)]
-pub(super) struct SampleDelta {
+pub(crate) struct SampleDelta {
     offset: i64,
     size: u32,
     overhead: u32,
@@ -40,11 +35,11 @@ pub(super) struct SampleDelta {
     delay: i64,
     duration: u32,
     key: bool,
-    pub(super) unstamped: bool,
+    pub(crate) unstamped: bool,
 }
 
 impl SampleDelta {
-    pub(super) fn new(sample: &Sample, before: Option<&Sample>, unstamped: bool) -> Self {
+    pub(crate) fn new(sample: &Sample, before: Option<&Sample>, unstamped: bool) -> Self {
         let (offset, decode) = before.map_or((0, 0), |before| (before.offset, before.decode));
         Self {
             offset: sample.offset.wrapping_sub(offset) as i64,
@@ -58,7 +53,7 @@ impl SampleDelta {
         }
     }
 
-    pub(super) fn unpack(&self, before: Option<&Sample>) -> Sample {
+    pub(crate) fn unpack(&self, before: Option<&Sample>) -> Sample {
         let (offset, decode) = before.map_or((0, 0), |before| (before.offset, before.decode));
         let decode = decode.wrapping_add(self.decode);
         Sample {
