@@ -1,5 +1,8 @@
 //! Play controls: what they give, how soon, and that they cost other viewers nothing.
 
+mod scans;
+mod seeks;
+
 use std::io::Cursor;
 use std::time::Duration;
 
@@ -171,59 +174,6 @@ fn a_seek_begins_a_stream_at_the_key_frame_before_and_stop_and_return_at_the_fir
 }
 
 #[test]
-fn a_scan_shows_key_frames_at_their_times_for_no_more_blocks_than_normal_play() {
-    Cluster::of(4).run(3, async |cluster| {
-        let client = cluster.client().await;
-        let mut counts = Vec::new();
-        for (name, key_frames) in [("/plain", false), ("/companion", true)] {
-            let film = Film::put(&client, name, 240, key_frames).await;
-            for (start, velocity) in [(0, "8"), (239, "-8")] {
-                let sent = sent_blocks(cluster, &client).await;
-                let began = Instant::now();
-                let stream = rest_of(&mut film.player(&client, start, scan(velocity)).await.unwrap()).await;
-                assert!((seconds(26)..seconds(31)).contains(&began.elapsed()), "{:?}", began.elapsed());
-                // Normal play reads an eighth of the film in that time, and a first frame may lie in two blocks.
-                let normal = u64::from(film.entry.file.as_ref().unwrap().data.block_count()) / 8;
-                assert!(sent_blocks(cluster, &client).await - sent <= normal + 2);
-
-                let numbers = film.numbers(&stream);
-                assert_eq!(numbers[0], start as usize * GROUP);
-                assert!(numbers.iter().all(|number| number % GROUP == 0));
-                for (number, (shown, _)) in numbers.iter().zip(samples(&stream)) {
-                    assert_eq!(shown * 8, FRAME_TIME * number.abs_diff(numbers[0]) as u32);
-                }
-                counts.push(numbers.len());
-            }
-        }
-        assert!(
-            counts[0].min(counts[1]) >= 20 && counts[2].min(counts[3]) > 3 * counts[0].max(counts[1]),
-            "{counts:?}"
-        );
-        assert!(nothing_is_reserved(&client).await);
-    });
-}
-
-#[test]
-fn a_rewind_that_loses_a_node_or_is_paused_shows_the_same_frames_in_time() {
-    Cluster::of(4).run(4, async |cluster| {
-        let client = cluster.client().await;
-        let film = Film::put(&client, "/film", 120, true).await;
-        let undisturbed = rest_of(&mut film.player(&client, 119, scan("-3")).await.unwrap()).await;
-        let mut player = film.player(&client, 119, scan("-3")).await.unwrap();
-        let mut stream = Vec::new();
-        watch(&mut player, &mut stream, seconds(5)).await;
-        player.pause().await.unwrap();
-        sleep(seconds(10)).await;
-        player.resume().await.unwrap();
-        cluster.kill(4);
-        watch(&mut player, &mut stream, seconds(60)).await;
-        assert_same(&stream, &undisturbed, "the scan");
-        let report = player.report();
-        assert!(report.late_blocks == 0 && report.backup_blocks > 0, "{report:?}");
-    });
-}
-
-#[test]
 fn a_refused_control_leaves_the_stream_as_it_was() {
     with_buffers(1, 40).run(5, async |cluster| {
         let client = cluster.client().await;
@@ -276,98 +226,6 @@ fn slow_play_in_either_direction_keeps_newcomers_from_the_room_for_its_return() 
             assert!(returned > players.len() / 2, "{returned} of {}", players.len());
         });
     }
-}
-
-#[test]
-fn stored_bytes_come_at_the_speed_that_is_set_and_none_is_lost_at_the_change() {
-    Cluster::of(2).run(12, async |cluster| {
-        let client = cluster.client().await;
-        let title = Title::put(&client, "/film", RATE, seconds(200), Copies::Two).await;
-        let mut playback = title.play(&client).await.unwrap();
-        let mut bytes = Vec::new();
-        for (speed, blocks) in [("4", 40), ("0.5", 5), ("1", 10)] {
-            playback.set_speed(speed.parse().unwrap()).await.unwrap();
-            let mut read_for = async |time| {
-                let until = Instant::now() + time;
-                let before = bytes.len();
-                while let Ok(part) = tokio::time::timeout_at(until, playback.next()).await {
-                    bytes.extend(part.unwrap().unwrap());
-                }
-                (bytes.len() - before) / (16 << 10)
-            };
-            // The lead comes first.
-            read_for(Duration::from_millis(10_500)).await;
-            assert_eq!(read_for(seconds(10)).await, blocks, "at {speed}");
-        }
-        assert_same(&bytes, &title.bytes[..bytes.len()], "the stored bytes");
-        assert_eq!(playback.report().late_blocks, 0);
-    });
-}
-
-#[test]
-fn a_seek_that_is_cancelled_at_any_moment_gives_the_bytes_at_the_position() {
-    Cluster::of(3).run(6, async |cluster| {
-        let client = cluster.client().await;
-        let title = Title::put(&client, "/film", RATE, seconds(90), Copies::Two).await;
-        let mut playback = title.play(&client).await.unwrap();
-        let mut cancelled = 0;
-        for round in 0..40 {
-            let before = playback.position();
-            let wanted = cluster.world.random() % title.bytes.len() as u64;
-            cancelled +=
-                u32::from(timeout(Duration::from_millis(round / 2), playback.seek(wanted)).await.is_err());
-            let offset = playback.position();
-            // Only a seek that had to wait for the one before it may not have been sent.
-            assert!(offset == wanted || (offset == before && round % 3 == 1));
-            if round % 3 > 0 {
-                let part = playback.next().await.unwrap().unwrap();
-                assert_same(&part, &title.bytes[offset as usize..][..part.len()], "the stored bytes");
-            }
-        }
-        assert!((1..40).contains(&cancelled), "{cancelled}");
-        assert_eq!(title.watch(playback).await.unwrap().report.late_blocks, 0);
-    });
-}
-
-#[test]
-fn a_reader_that_has_drained_its_buffer_and_seeks_to_where_it_is_gets_data_at_once() {
-    Cluster::of(1).run(3, async |cluster| {
-        let client = cluster.client().await;
-        let title = Title::put(&client, "/film", RATE, seconds(90), Copies::One).await;
-        let mut playback = title.play(&client).await.unwrap();
-        for _ in 0..5 {
-            while timeout(Duration::from_millis(150), playback.next()).await.is_ok() {}
-            let asked = Instant::now();
-            let offset = playback.position();
-            playback.seek(offset).await.unwrap();
-            let part = playback.next().await.unwrap().unwrap();
-            assert!(asked.elapsed() <= Duration::from_millis(200), "{:?}", asked.elapsed());
-            assert_same(&part, &title.bytes[offset as usize..][..part.len()], "the stored bytes");
-        }
-    });
-}
-
-#[test]
-fn a_pause_a_resume_or_a_stop_that_is_cancelled_once_sent_takes_effect() {
-    Cluster::of(2).run(9, async |cluster| {
-        let client = cluster.client().await;
-        let film = Film::put(&client, "/film", 60, false).await;
-        let mut player = film.player(&client, 0, play("1")).await.unwrap();
-        let mut stream = Vec::new();
-        watch(&mut player, &mut stream, seconds(3)).await;
-        assert!(player.pause().now_or_never().is_none());
-        sleep(Duration::from_millis(100)).await;
-        let sent = sent_blocks(cluster, &client).await;
-        sleep(seconds(4)).await;
-        assert_eq!(sent_blocks(cluster, &client).await, sent);
-
-        assert!(player.resume().now_or_never().is_none());
-        watch(&mut player, &mut stream, seconds(3)).await;
-        assert!(player.position() > seconds(5));
-        assert!(player.stop().now_or_never().is_none());
-        sleep(Duration::from_millis(100)).await;
-        assert!(nothing_is_reserved(&client).await);
-    });
 }
 
 #[test]

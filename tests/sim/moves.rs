@@ -1,7 +1,7 @@
-//! Viewers of a title that is moved to other disks while they are not playing it.
+//! Viewers of a title that is moved to other disks.
 
 use cadmus::protocol::messages::repair::Drain;
-use cadmus::protocol::{BitRate, Copies, NodeId};
+use cadmus::protocol::{BitRate, BlockNo, Copies, NodeId};
 use cadmus::{Entry, PlayerState};
 use tokio::time::sleep;
 
@@ -68,5 +68,30 @@ fn a_paused_stream_lets_a_drained_disk_empty_and_is_held_on_the_new_ones() {
             let viewing = title.watch(playback).await.unwrap();
             assert_eq!((viewing.stalls, viewing.report.late_blocks, viewing.report.backup_blocks), (0, 0, 0));
         }
+    });
+}
+
+#[test]
+fn a_playing_stream_that_loses_both_copies_goes_on_from_where_its_title_has_moved() {
+    Cluster::of(5).run(3, async |cluster| {
+        let client = cluster.client().await;
+        let title = Title::put(&client, "/film", BitRate(128 * 1024), seconds(60), Copies::Two).await;
+        let old = &title.entry.file.as_ref().unwrap().data;
+        let playback = title.play(&client).await.unwrap();
+        let lost =
+            Vec::from_iter(old.layout.holders(BlockNo(old.block_count() - 1)).map(|server| server.node));
+        let faults = async {
+            for &node in &lost {
+                client.ask_catalog(Drain { node, disk: None, cancel: false }).await.unwrap();
+            }
+            wait_for("the move", async || {
+                let nodes = client.stat(&title.entry.path).await.ok()?.file?.data.layout.nodes();
+                lost.iter().all(|node| !nodes.contains(node)).then_some(())
+            })
+            .await;
+            lost.iter().for_each(|node| cluster.kill(node.0));
+        };
+        let (viewing, ()) = tokio::join!(title.watch(playback), faults);
+        assert_eq!(viewing.unwrap().report.bytes, old.size.0);
     });
 }

@@ -185,6 +185,10 @@ impl Playback {
     pub(super) fn begin_seek(&mut self, order: BlockOrder, offset: u64) {
         self.rest();
         if offset >= order.end() {
+            // Nothing is left to admit, but a later seek is to have the new speed.
+            if order.has_steps_of(&self.order) {
+                self.order = order;
+            }
             self.position = self.order.end();
             return;
         }

@@ -19,7 +19,7 @@ use crate::stream::report::StreamStatus;
 
 /// How long after a refusal a resume or a rejoin is tried again.
 const RETRY: Duration = Duration::from_millis(1500);
-/// The same for a single server, which may take hours to be refilled.
+/// The same for a single server, which may take hours to be refilled, and for the look-up of a title that cannot be read.
 const SERVER_RETRY: Duration = Duration::from_secs(4);
 /// How often a paused stream asks whether its title has moved. Until it knows, its lease keeps the old objects on
 /// their disks. They stay for two minutes in any case.
@@ -33,7 +33,10 @@ enum Upkeep {
     Resume,
     Rejoin(NodeId),
     RejoinServer(ServerId),
+    /// Ask whether the title of a paused stream has moved.
     LookUp,
+    /// The same for a playing one, of which no copy of a block can be read.
+    Relocate,
 }
 
 #[derive(Debug)]
@@ -131,7 +134,10 @@ impl StreamState {
                 if attempt != self.attempt() => {}
             Event::Block(_, block, delivery) => self.buffer.arrive(block, delivery, now),
             Event::BackupFailed(_, block) => self.buffer.backup_failed(block),
-            Event::FetchFailed(_, block, error) => self.buffer.fetch_failed(block, error, now),
+            Event::FetchFailed(attempt, block, error) => {
+                self.buffer.fetch_failed(block, error, now);
+                self.upkeep.insert((attempt, Upkeep::Relocate));
+            }
         }
     }
 
@@ -199,7 +205,7 @@ impl StreamState {
     fn first_request(&mut self, task: &Task, now: ClusterTime) -> Option<Request> {
         let attempt = self.attempt();
         let start = self.buffer.schedule().start;
-        let may_rejoin =
+        let may_try =
             |upkeep| self.buffer.is_playing() && self.not_before.get(upkeep).is_none_or(|time| now >= *time);
         match task {
             Task::Command(Command::Seek(order, offset)) if self.buffer.is_bound_for(order, *offset) => None,
@@ -211,13 +217,17 @@ impl StreamState {
             Task::Upkeep(Upkeep::Hold) => self.is_reserved.then_some(Request::Hold(Pause { attempt })),
             // The reader may have paused it since the buffer asked.
             Task::Upkeep(Upkeep::Resume) if self.buffer.is_resuming() => self.resume(now),
-            Task::Upkeep(upkeep @ Upkeep::Rejoin(node)) if may_rejoin(upkeep) => {
+            Task::Upkeep(upkeep @ Upkeep::Rejoin(node)) if may_try(upkeep) => {
                 self.buffer.set_cover(*node, None, &[]);
                 Some(Request::Rejoin(Rejoin { attempt, route: self.route.clone(), start, node: *node }))
             }
-            Task::Upkeep(upkeep @ Upkeep::RejoinServer(server)) if may_rejoin(upkeep) => {
+            Task::Upkeep(upkeep @ Upkeep::RejoinServer(server)) if may_try(upkeep) => {
                 let route = self.route.clone();
                 Some(Request::RejoinServer(RejoinServer { attempt, route, start, server: *server }))
+            }
+            Task::Upkeep(upkeep @ Upkeep::Relocate) if may_try(upkeep) => {
+                self.not_before.insert(*upkeep, now + SERVER_RETRY);
+                Some(Request::LookUp)
             }
             Task::Upkeep(Upkeep::LookUp) => self.is_reserved.then_some(Request::LookUp),
             Task::Upkeep(_) => None,
