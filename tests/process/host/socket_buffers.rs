@@ -53,7 +53,7 @@ fn long_killing_any_one_of_four_full_nodes_with_small_udp_buffers_stalls_nobody(
     let sandbox = Sandbox::default();
     let mut test = Command::new("env");
     test.arg(stock_buffers(&sandbox)).arg(std::env::current_exe().unwrap());
-    test.args(["--ignored", "--exact", "faults::killing_any_one_of_four_nodes_stalls_nobody"]);
+    test.args(["--ignored", "--exact", "faults::long_killing_any_one_of_four_nodes_stalls_nobody"]);
     let output = Process::spawn(test).finish_within(seconds(300));
     let report = String::from_utf8_lossy(&output.stdout);
     assert!(report.contains("1 passed"), "{report}");
