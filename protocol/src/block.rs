@@ -3,26 +3,9 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use derive_more::Display;
 use serde::{Deserialize, Serialize};
 
-use crate::{BitRate, ByteSize, CycleLength, Error, RateProfile};
-
-/// The position of a block in its logical object, counted from 0.
-#[derive(
-    Clone, Copy, Debug, Default, Display, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
-)]
-pub struct BlockNo(pub u32);
-
-impl BlockNo {
-    /// The most blocks that one object may have.
-    pub const LIMIT: u32 = 1 << 22;
-
-    /// The block after this one.
-    pub fn next(self) -> Self {
-        Self(self.0.saturating_add(1))
-    }
-}
+use crate::{BitRate, BlockNo, ByteSize, CycleLength, Error, RateProfile};
 
 /// An object's striping unit: the size of all its blocks but the last.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

@@ -1,4 +1,4 @@
-//! Identifiers of nodes, servers, objects, streams and actors.
+//! Identifiers of nodes, servers, objects, blocks, streams and actors.
 
 use std::ops::RangeInclusive;
 
@@ -119,3 +119,23 @@ pub enum Peer {
     /// A client, which is reached only over the connections that it has made.
     Client(ClientId),
 }
+
+/// The position of a block in its logical object, counted from 0.
+#[derive(
+    Clone, Copy, Debug, Default, Display, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct BlockNo(pub u32);
+
+impl BlockNo {
+    /// The most blocks that one object may have.
+    pub const LIMIT: u32 = 1 << 22;
+
+    /// The block after this one.
+    pub fn next(self) -> Self {
+        Self(self.0.saturating_add(1))
+    }
+}
+
+/// Counts a stream's admissions: its start, then each resume and seek. The client does the counting.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Attempt(pub u32);

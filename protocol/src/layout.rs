@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use derive_more::Display;
 use serde::{Deserialize, Serialize};
 
-use crate::{BlockNo, Error, NodeId, Result, ServerId, Striping};
+use crate::{BlockNo, Error, NodeId, Result, ServerId, Striping, striping};
 
 /// How many times each block is stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -62,7 +62,7 @@ impl Layout {
     /// The most servers in a striping group.
     pub const MAX_GROUP: usize = 64;
     /// The most servers that a file server chooses. More would share in more failures and spread load little better.
-    pub const USUAL_GROUP: usize = 8;
+    pub const USUAL_GROUP: usize = striping::USUAL_GROUP;
 
     /// One copy, with block 0 on the first of `servers`.
     pub fn single(servers: Vec<ServerId>) -> Result<Self> {

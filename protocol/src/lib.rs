@@ -18,6 +18,7 @@ mod object;
 mod pacing;
 mod path;
 mod quantity;
+mod rate_profile;
 mod read_table;
 pub mod records;
 mod refusal;
@@ -29,21 +30,24 @@ mod time;
 mod timetable;
 
 pub use allowance::{Allowance, Grant};
-pub use block::{Block, BlockNo, BlockSize, Checksum};
+pub use block::{Block, BlockSize, Checksum};
 pub use capability::{Capabilities, ClusterVersion};
 pub use cluster::{ClusterMap, DiskInfo, DiskState, NodeInfo, NodeState, Services};
 pub use error::{Error, Result};
-pub use ids::{ActorId, ClientId, DiskNo, NodeId, ObjectId, Peer, ServerId, StreamId, ViewingId, VolumeId};
+pub use ids::{
+    ActorId, BlockNo, ClientId, DiskNo, NodeId, ObjectId, Peer, ServerId, StreamId, ViewingId, VolumeId,
+};
 pub use layout::{Copies, FailureDomain, Layout};
 pub use message::{ActorRef, Component, Message, Role, Roles, Tag, Traffic};
 pub use object::{Entry, Health, Media, StoredFile, StripedObject, Timing};
 pub use pacing::{Pacing, StreamPlan};
 pub use path::ObjectPath;
 pub use quantity::{BitRate, ByteSize, QuantityError, TimeSpan};
+pub use rate_profile::{RateProfile, TimedBytes};
 pub use read_table::{Read, ReadTable};
 pub use refusal::{Refusal, Resource};
 pub use route::{BlockList, Route, Step, Stop};
 pub use start_set::StartSet;
 pub use striping::{Arrangement, Striping};
 pub use time::{ClusterTime, Cycle, CycleLength, UnixTime};
-pub use timetable::{RateProfile, Speed, TimedBytes, Timetable};
+pub use timetable::{Speed, Timetable};

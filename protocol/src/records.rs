@@ -6,15 +6,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::stored::Versioned;
+pub use crate::stored::check_version;
 use crate::{Error, Result, codec};
-
-/// Refuses a `what` that a newer release wrote.
-pub fn check_version(what: &str, found: u32, known: u32) -> Result<()> {
-    if found > known {
-        return Err(Error::NewerFormat { what: what.to_owned(), found, known });
-    }
-    Ok(())
-}
 
 /// Encodes `records` under `version`.
 pub fn encode<T: Serialize>(version: u32, records: impl IntoIterator<Item = T>) -> Result<Vec<u8>> {

@@ -5,7 +5,15 @@
 
 use serde::de::DeserializeOwned;
 
-use crate::{Result, codec, records};
+use crate::{Error, Result, codec};
+
+/// Refuses a `what` that a newer release wrote.
+pub fn check_version(what: &str, found: u32, known: u32) -> Result<()> {
+    if found > known {
+        return Err(Error::NewerFormat { what: what.to_owned(), found, known });
+    }
+    Ok(())
+}
 
 /// One version of a stored type.
 pub trait Versioned: DeserializeOwned {
@@ -18,7 +26,7 @@ pub trait Versioned: DeserializeOwned {
 
     /// Decodes a value that was stored under `version`, and brings it up to this one.
     fn migrate(version: u32, bytes: &[u8]) -> Result<Self> {
-        records::check_version(Self::NAME, version, Self::VERSION)?;
+        check_version(Self::NAME, version, Self::VERSION)?;
         if version < Self::VERSION && Self::Previous::VERSION < Self::VERSION {
             return Self::Previous::migrate(version, bytes).map(Into::into);
         }

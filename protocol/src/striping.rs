@@ -6,7 +6,10 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{BitRate, BlockNo, BlockSize, CycleLength, Error, Layout, RateProfile, Result};
+use crate::{BitRate, BlockNo, BlockSize, CycleLength, Error, RateProfile, Result};
+
+/// The most servers that a file server puts in a striping group, and so the widest row.
+pub(crate) const USUAL_GROUP: usize = 8;
 
 /// The order in which blocks go round a striping group.
 ///
@@ -87,8 +90,7 @@ impl FromStr for Striping {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let number =
-            |text: &str| text.parse().ok().filter(|n| (1..=Layout::USUAL_GROUP).contains(&usize::from(*n)));
+        let number = |text: &str| text.parse().ok().filter(|n| (1..=USUAL_GROUP).contains(&usize::from(*n)));
         let strided = |width, stride| Some(Self::Strided { width: number(width)?, stride: number(stride)? });
         let striping = match text.to_ascii_lowercase().split(':').collect::<Vec<_>>()[..] {
             ["cyclic"] => Some(Self::Cyclic),
@@ -100,7 +102,7 @@ impl FromStr for Striping {
         striping.ok_or_else(|| {
             Error::Invalid(format!(
                 "`{text}` is not a layout: choose cyclic, staggered or strided:WIDTH[:STRIDE], each from 1 to {}",
-                Layout::USUAL_GROUP
+                USUAL_GROUP
             ))
         })
     }

@@ -15,7 +15,7 @@ use cadmus_protocol::{
 use crate::executor::{Executor, Executors};
 use crate::host::Threading;
 use crate::registry::Registry;
-use crate::transport::Transport;
+use crate::transport::{Transport, capabilities};
 use crate::{Clock, Exposure, Host, Place, RuntimeConfig, StartError, Workers, clock, supervisor};
 
 /// actix's own default. It slows only those who wait on a plain `Addr`.
@@ -52,6 +52,7 @@ impl Runtime {
         let registry = Arc::new(Registry::new(peer, network.clone()));
         let clock = Clock::new(Arc::clone(&host.platform));
         clock::serve(&registry, clock.clone());
+        capabilities::serve(&registry, config.capabilities);
         let transport = Transport::start(config, instance, &host, network, Arc::clone(&registry)).await?;
         let runtime = Self(Arc::new(Shared { peer, role, host, clock, executors, registry, transport }));
         clock::follow(&runtime);

@@ -155,8 +155,8 @@ impl Cli {
             }
             Command::Cert(args) => cert::run(&session, args).await,
             Command::Plan(command) => command.run(format),
-            Command::Completions(args) => args.run(),
-            Command::Man(args) => args.run(),
+            Command::Completions(args) => args.run(Self::command()),
+            Command::Man(args) => args.run(Self::command()),
         }
     }
 }

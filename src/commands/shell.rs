@@ -4,10 +4,9 @@ use std::fs;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use clap::CommandFactory;
+use clap::Command;
 use clap_complete::Shell;
 
-use super::Cli;
 use super::output::print;
 
 #[derive(clap::Args)]
@@ -18,10 +17,10 @@ pub(super) struct Completions {
 }
 
 impl Completions {
-    pub(super) fn run(self) -> Result<()> {
+    pub(super) fn run(self, mut cli: Command) -> Result<()> {
         // The generator panics if a write fails, so it does not get standard output itself.
         let mut script = Vec::new();
-        clap_complete::generate(self.shell, &mut Cli::command(), "cadmus", &mut script);
+        clap_complete::generate(self.shell, &mut cli, "cadmus", &mut script);
         print(&String::from_utf8(script)?)
     }
 }
@@ -33,9 +32,8 @@ pub(super) struct ManPages {
 }
 
 impl ManPages {
-    pub(super) fn run(self) -> Result<()> {
-        let written =
-            fs::create_dir_all(&self.dir).and_then(|()| clap_mangen::generate_to(Cli::command(), &self.dir));
+    pub(super) fn run(self, cli: Command) -> Result<()> {
+        let written = fs::create_dir_all(&self.dir).and_then(|()| clap_mangen::generate_to(cli, &self.dir));
         written.with_context(|| format!("cannot write the pages in {}", self.dir.display()))
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::stream::ClientPart;
+pub use crate::ids::Attempt;
 use crate::{
     ActorRef, BlockNo, BlockSize, ByteSize, Cycle, DiskNo, ObjectId, Pacing, Peer, ReadTable, Resource,
     Speed, StartSet, StreamId, component, message,
@@ -15,10 +16,6 @@ component!(
     /// Keeps the cycle tables of a node and its storage servers, so that what they share is admitted once.
     pub AdmissionController
 );
-
-/// Counts a stream's admissions: its start, then each resume and seek. The client does the counting.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct Attempt(pub u32);
 
 /// Phase one. The reply is the start set; the cycle chosen from it is held until commit, abort or expiry.
 ///

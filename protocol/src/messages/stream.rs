@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::admission::Attempt;
+use crate::ids::Attempt;
 use crate::{
     ActorId, ActorRef, Block, ClusterTime, Cycle, NodeId, Route, ServerId, StoredFile, StreamId, StreamPlan,
     Traffic, component, message,

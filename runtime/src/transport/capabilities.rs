@@ -14,7 +14,7 @@ struct GetCapabilities;
 message!(3: GetCapabilities => Process, Capabilities, ALL);
 
 /// Answers from before the first connection, so only release 0.1.0, which has none, does not know the question.
-pub(super) fn serve(registry: &Registry, own: Capabilities) {
+pub(crate) fn serve(registry: &Registry, own: Capabilities) {
     if own != Capabilities::NONE {
         registry.answer_inline(move |GetCapabilities| own);
     }

@@ -1,6 +1,6 @@
 //! Messages between processes: one QUIC connection for each peer, used in both directions.
 
-mod capabilities;
+pub(crate) mod capabilities;
 mod connect;
 mod exchange;
 mod frame;
@@ -65,7 +65,6 @@ impl Transport {
         network: Executor,
         registry: Arc<Registry>,
     ) -> Result<Arc<Self>, StartError> {
-        capabilities::serve(&registry, config.capabilities);
         // A socket belongs to the event loop on which it is made.
         let (opened, endpoint) = oneshot::channel();
         let setup = (config.clone(), host.clone(), network.clone());

@@ -10,8 +10,8 @@ use super::buffers::BufferPool;
 use super::config::VolumeConfig;
 use super::extent::{Extent, PAGE, aligned, aligned_down};
 use super::guards::SharedSpaceMap;
+use super::location::Location;
 use super::medium::Medium;
-use super::piece::Location;
 use super::space_map::SpaceMap;
 
 /// Where blocks begin, after the header.

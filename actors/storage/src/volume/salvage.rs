@@ -21,9 +21,9 @@ use super::config::{VolumeConfig, VolumeError};
 use super::data::DATA_START;
 use super::extent::{Extent, aligned};
 use super::header::FirstPage;
+use super::location::BlockEntry;
 use super::medium::{FileMedium, Medium};
 use super::mount::{TABLES_FILE, VolumeFiles, check_owner, io_error, sync_names};
-use super::piece::BlockEntry;
 use super::tables::{
     BLOCKS, Backend, EXTENTS, Omitted, PIECES, PieceRecord, Stretch, Summary, VolumeTables, size_of_all,
     unpack, unpack_extents,

@@ -8,7 +8,8 @@ use cadmus_protocol::{Block, BlockNo, BlockSize, ByteSize, Error, ObjectId, Resu
 use super::LogicalZones;
 use super::allocator::Allocator;
 use super::extent::{Extent, aligned};
-use super::piece::{BlockEntry, Piece};
+use super::location::BlockEntry;
+use super::piece::Piece;
 use super::unsynced::{SequenceNo, UnsyncedPiece};
 
 /// The state of a volume that is kept in memory only.

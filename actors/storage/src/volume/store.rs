@@ -10,7 +10,8 @@ use super::extent::{Extent, coalesce, subtract};
 use super::guards::ExtentGuard;
 use super::hardware::PhysicalDevice;
 use super::header::VolumeHeader;
-use super::piece::{BlockEntry, Piece};
+use super::location::BlockEntry;
+use super::piece::Piece;
 use super::space_map::{Closed, check_block_size};
 use super::tables::{Omitted, PieceRecord, VolumeTables};
 

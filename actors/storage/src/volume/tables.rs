@@ -12,8 +12,8 @@ use cadmus_protocol::{BlockNo, BlockSize, ByteSize, ObjectId, VolumeId};
 use redb::{BackendError, ReadableTable, StorageBackend, TableDefinition, WriteTransaction};
 
 use super::extent::{Extent, coalesce};
+use super::location::BlockEntry;
 use super::medium::Medium;
-use super::piece::BlockEntry;
 
 /// Block size, number of blocks, their total size, and the label.
 pub(super) type Summary<'a> = (u32, u32, u64, &'a [u8]);

@@ -8,7 +8,7 @@ use cadmus_protocol::{BlockNo, BlockSize};
 use super::LogicalZones;
 use super::allocator::Allocator;
 use super::extent::Extent;
-use super::piece::BlockEntry;
+use super::location::BlockEntry;
 
 /// The most that is set aside at once for a piece that outgrows what was expected.
 const LARGEST_EXTENSION: u64 = 64 << 20;
