@@ -13,7 +13,7 @@ use cadmus_storage::{CpuProfile, DiskProfile, Effort, Volume};
 
 pub(super) use self::repeat::maintain;
 use super::activity::Activity;
-use super::record::v1::{Circumstances, Conditions, StoredCpu};
+use super::record::v1::{CalibrationStatus, Conditions, StoredCpu};
 use super::state::StateFolder;
 use super::{NodeError, disks, warnings};
 use crate::config::NodeConfig;
@@ -41,7 +41,7 @@ impl Conditions {
     }
 }
 
-impl Circumstances {
+impl CalibrationStatus {
     fn warn(&self) {
         if self.busy {
             tracing::warn!(
@@ -79,7 +79,7 @@ async fn measure_all(
     volumes: &[Volume],
 ) -> Result<Calibration, NodeError> {
     // The mark stays if the measuring is cut short before it can be judged.
-    state.write(&Circumstances { busy: true })?;
+    state.write(&CalibrationStatus { busy: true })?;
     let before = Activity::now();
     let cpu = measure_and_store_cpu(state, Conditions::of(config), THOROUGH).await?;
     let mut disks = Vec::new();
@@ -89,9 +89,9 @@ async fn measure_all(
         tracing::info!("measuring {number}");
         disks.push((number, volume.calibrate(Effort::Thorough).await?));
     }
-    let circumstances = Circumstances { busy: Activity::now().was_shared_since(before) };
-    state.write(&circumstances)?;
-    circumstances.warn();
+    let status = CalibrationStatus { busy: Activity::now().was_shared_since(before) };
+    state.write(&status)?;
+    status.warn();
     Ok(Calibration { cpu, disks })
 }
 
@@ -109,10 +109,10 @@ pub(super) async fn profiles(
             None => volume.known_profile().await?,
         });
     }
-    let mut circumstances = state.read::<Circumstances>()?.unwrap_or_default();
+    let mut status = state.read::<CalibrationStatus>()?.unwrap_or_default();
     let is_measuring = stored_cpu.is_none() || stored_disks.contains(&None);
     if is_measuring {
-        state.write(&Circumstances { busy: true })?;
+        state.write(&CalibrationStatus { busy: true })?;
     }
     let before = Activity::now();
     let cpu = match stored_cpu {
@@ -123,20 +123,20 @@ pub(super) async fn profiles(
     for ((settings, volume), stored) in config.disks.iter().zip(volumes).zip(stored_disks) {
         let profile = match stored {
             Some(stored) => stored,
-            None => measure_disk(volume, &mut circumstances).await?,
+            None => measure_disk(volume, &mut status).await?,
         };
         disks.push(settings.overrides.apply(profile));
     }
     if is_measuring {
-        circumstances.busy |= Activity::now().was_shared_since(before);
-        state.write(&circumstances)?;
+        status.busy |= Activity::now().was_shared_since(before);
+        state.write(&status)?;
     }
-    circumstances.warn();
+    status.warn();
     Ok((config.cpu.apply(cpu), disks))
 }
 
 /// Other work only adds time, so of measurements that it has disturbed the best is nearest the truth.
-async fn measure_disk(volume: &Volume, circumstances: &mut Circumstances) -> Result<DiskProfile, NodeError> {
+async fn measure_disk(volume: &Volume, status: &mut CalibrationStatus) -> Result<DiskProfile, NodeError> {
     let mut measured = Vec::new();
     loop {
         let before = Activity::now();
@@ -144,7 +144,7 @@ async fn measure_disk(volume: &Volume, circumstances: &mut Circumstances) -> Res
         if !Activity::now().was_shared_since(before) {
             return Ok(latest);
         }
-        circumstances.busy = true;
+        status.busy = true;
         measured.push(latest.clone());
         let best = DiskProfile::ranked(&measured, 0).unwrap_or(latest);
         if measured.len() == TRIES_AT_START || best.write_time(0, BlockSize::PLAIN.size()) <= FAST_WRITE {

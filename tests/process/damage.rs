@@ -7,6 +7,7 @@ use std::time::Duration;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
+use crate::faults::leader;
 use crate::harness::{Cluster, Process, assert_same, content, wait_for};
 
 const TITLE: &str = "holiday-film";
@@ -20,14 +21,6 @@ fn flip_in(cluster: &Cluster, file: &str, text: &str) {
     assert!(!places.is_empty(), "{file} lacks {text}");
     places.into_iter().for_each(|place| bytes[place + text.len() - 1] ^= 1);
     cluster.write(&file, bytes);
-}
-
-fn leader(cluster: &Cluster) -> usize {
-    wait_for("a leader", || {
-        let status = cluster.run(&["status", "--json"]).json();
-        let number: usize = status["leader"].as_str()?.strip_prefix("node-")?.parse().ok()?;
-        (status["nodes"][number - 1]["state"] == "up").then_some(number)
-    })
 }
 
 #[test]

@@ -43,7 +43,11 @@ fn status(cluster: &Cluster) -> Value {
 }
 
 pub(crate) fn leader(cluster: &Cluster) -> usize {
-    wait_for("a leader", || status(cluster)["leader"].as_str()?.strip_prefix("node-")?.parse().ok())
+    wait_for("a leader", || {
+        let status = status(cluster);
+        let number: usize = status["leader"].as_str()?.strip_prefix("node-")?.parse().ok()?;
+        (status["nodes"][number - 1]["state"] == "up").then_some(number)
+    })
 }
 
 /// As many streams as the cluster admits.

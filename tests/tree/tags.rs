@@ -15,7 +15,7 @@ const PRIVATE: [(u16, &str); 12] = [
     (900, "AppendEntries"),
     (901, "RequestVote"),
     (902, "InstallSnapshot"),
-    (903, "Canvass"),
+    (903, "PreVote"),
     (904, "Join"),
     (905, "TakeOver"),
     (906, "GetDigest"),

@@ -16,7 +16,7 @@ mod membership;
 mod names;
 mod placement;
 mod raft;
-mod rota;
+mod rotation;
 mod state;
 mod stored;
 #[cfg(test)]

@@ -13,8 +13,8 @@ use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use crate::names::{Ask, Query, Routed, Submit};
-use crate::raft::election::Standing;
-use crate::raft::network::Canvass;
+use crate::raft::election::VoterStatus;
+use crate::raft::network::PreVote;
 use crate::state::{Command, FromOutcome, Proposal};
 
 /// Outlasts an election, and ends before the client's own deadline.
@@ -43,8 +43,7 @@ impl Link {
     }
 
     pub(crate) async fn submit<T: FromOutcome>(&self, command: Command) -> Result<T> {
-        let proposal = Proposal { now: self.runtime.wall_time(), random: self.runtime.random(), command };
-        T::from_outcome(self.route(Submit(proposal)).await?)
+        T::from_outcome(self.route(Submit(Proposal::new(&self.runtime, command))).await?)
     }
 
     pub(crate) async fn ask<Q: Query>(&self, query: Q) -> Result<Q::Answer> {
@@ -89,13 +88,13 @@ impl Link {
     async fn locate(&self, failure: &mut Error) -> NodeId {
         loop {
             let ask =
-                |server: &NodeId| self.runtime.address(ActorRef::on(*server)).within(ATTEMPT).send(Canvass);
+                |server: &NodeId| self.runtime.address(ActorRef::on(*server)).within(ATTEMPT).send(PreVote);
             let mut asked: FuturesUnordered<_> = self.servers.iter().map(ask).collect();
             let mut best = None;
             let mut deadline = Instant::now() + ATTEMPT;
             while let Ok(Some(answer)) = timeout_at(deadline, asked.next()).await {
-                let Standing { voter, leader, last_log, .. } = match answer {
-                    Ok(standing) => standing,
+                let VoterStatus { voter, leader, last_log, .. } = match answer {
+                    Ok(status) => status,
                     Err(error) if error.is_transport() => continue,
                     Err(error) => {
                         *failure = error;

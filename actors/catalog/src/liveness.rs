@@ -6,8 +6,8 @@ use std::time::Duration;
 use cadmus_protocol::{DiskState, NodeId, NodeInfo, NodeState, ServerId};
 use tokio::time::Instant;
 
-use crate::rota::Candidates;
-use crate::rota::deal;
+use crate::rotation::Candidates;
+use crate::rotation::candidates_for;
 use crate::state::Members;
 
 /// A node that is silent for this long is down.
@@ -116,7 +116,7 @@ impl Liveness {
         if nodes.len() >= 2 {
             down.clear();
         }
-        Candidates { down, ..deal(&nodes, self.files_placed) }
+        Candidates { down, ..candidates_for(&nodes, self.files_placed) }
     }
 }
 

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 
 use cadmus_protocol::{ByteSize, Copies, Error, FailureDomain, Layout, Result, ServerId, Striping};
 
-use crate::rota::{Candidates, deal, interleave};
+use crate::rotation::{Candidates, candidates_for, interleave};
 use crate::state::Placement;
 
 const GROUP_SIZE: usize = Layout::USUAL_GROUP;
@@ -87,7 +87,7 @@ impl PlannedDisks {
     /// Places a file as a file server would, and takes its share of each server's space.
     pub fn place(&mut self, size: ByteSize, copies: Option<Copies>) -> Result<Layout> {
         self.files += 1;
-        let layout = place(&deal(&self.nodes, self.files), size, copies)?.data;
+        let layout = place(&candidates_for(&self.nodes, self.files), size, copies)?.data;
         let share = size.0.saturating_mul(layout.copies().count().into()) / layout.servers().len() as u64;
         for server in layout.servers() {
             let (_, free) = &mut self.nodes[server.node.0 as usize - 1][usize::from(server.disk.0) - 1];

@@ -9,8 +9,8 @@ use cadmus_storage::{CpuProfile, DiskProfile, StorageNode, Volume};
 use tokio::time::sleep;
 
 use super::neighbours::{DiskIdentity, Environment, SharedCalibration};
-use super::rounds::{Figures, Subject, settle};
-use super::{Circumstances, Conditions, QUICK, StoredCpu, known_cpu, measure_cpu};
+use super::rounds::{Figures, Measurable, settle};
+use super::{CalibrationStatus, Conditions, QUICK, StoredCpu, known_cpu, measure_cpu};
 use crate::config::{CpuOverrides, DiskOverrides, NodeConfig};
 use crate::node::NodeError;
 use crate::node::activity::Activity;
@@ -31,7 +31,7 @@ pub(in crate::node) fn maintain(
     volumes: &[Volume],
     storage: &StorageNode,
 ) -> Result<(), NodeError> {
-    let is_disturbed = state.read::<Circumstances>()?.is_some_and(|circumstances| circumstances.busy);
+    let is_disturbed = state.read::<CalibrationStatus>()?.is_some_and(|status| status.busy);
     let stored_cpu = known_cpu(config, state)?.filter(|_| config.cpu.complete().is_none());
     let disks = config.disks.iter().zip(volumes);
     let measured = disks.filter(|(disk, _)| disk.emulate.is_none() && disk.overrides.complete().is_none());
@@ -132,7 +132,7 @@ impl RunningNode {
         let cpu = figures.cpu.map(|profile| StoredCpu { conditions: self.conditions, profile });
         let write = move || {
             cpu.map_or(Ok(()), |cpu| state.write(&cpu))?;
-            state.write(&Circumstances { busy: false })
+            state.write(&CalibrationStatus { busy: false })
         };
         self.client.runtime().workers("calibration", 1).run(write).await?
     }
@@ -163,7 +163,7 @@ async fn undisturbed<T>(work: impl Future<Output = Option<T>>) -> Option<T> {
     work.await.filter(|_| !Activity::now().was_shared_since(before))
 }
 
-impl Subject for RunningNode {
+impl Measurable for RunningNode {
     async fn stays_quiet(&self, time: Duration) -> bool {
         let before = Activity::now();
         sleep(time).await;

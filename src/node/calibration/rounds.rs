@@ -23,7 +23,7 @@ pub(super) struct Figures {
 }
 
 /// A running node that can be measured.
-pub(super) trait Subject {
+pub(super) trait Measurable {
     /// Whether the machine, this node included, does next to nothing for `time`.
     async fn stays_quiet(&self, time: Duration) -> bool;
     /// Measures everything once. There is no result if other work got in the way.
@@ -37,7 +37,7 @@ pub(super) trait Subject {
 }
 
 /// Measures until enough rounds were undisturbed, and returns their median. `disks` are the profiles in use.
-pub(super) async fn settle(node: &impl Subject, mut disks: Vec<DiskProfile>) -> Figures {
+pub(super) async fn settle(node: &impl Measurable, mut disks: Vec<DiskProfile>) -> Figures {
     let mut rounds = Vec::new();
     let mut spoilt = 0;
     let mut patience = FIRST_PATIENCE;

@@ -44,11 +44,11 @@ impl Record for StoredCpu {
 
 /// Whether any of the stored figures may have been measured while other programs were at work.
 #[derive(Default, Serialize, Deserialize)]
-pub(crate) struct Circumstances {
+pub(crate) struct CalibrationStatus {
     pub(crate) busy: bool,
 }
 
-impl Record for Circumstances {
+impl Record for CalibrationStatus {
     const FILE: &'static str = "calibration.json";
     const VERSION: u32 = 1;
 }

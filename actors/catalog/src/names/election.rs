@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::Replica;
 use crate::raft::election::{Verdict, judge};
-use crate::raft::network::{Canvass, Join, TakeOver};
+use crate::raft::network::{Join, PreVote, TakeOver};
 use crate::raft::{LEASE, Voter};
 
 const TICK: Duration = Duration::from_millis(100);
@@ -21,7 +21,7 @@ const TICK: Duration = Duration::from_millis(100);
 const WATCH: Duration = Duration::from_millis(450);
 /// A leader that no majority has answered for this long has none.
 const QUORUM_PATIENCE_MS: u64 = 1500;
-const CANVASS_TIME: Duration = Duration::from_millis(500);
+const PRE_VOTE_TIME: Duration = Duration::from_millis(500);
 /// How long a leader that is only slow has to speak up, once the others would replace it.
 const LAST_WORD: Duration = Duration::from_millis(100);
 /// The time given to an election. It doubles with each one that fails, for disks that are slow to sync a vote.
@@ -72,7 +72,7 @@ pub(super) async fn seek_leader(replica: &Replica) {
             } else {
                 sleep(replica.trust_left()).await;
             }
-        } else if !has_just_voted && replica.act_on(replica.canvass().await).await {
+        } else if !has_just_voted && replica.act_on(replica.pre_vote().await).await {
             sleep(election_time).await;
             election_time = LONGEST_ELECTION.min(2 * election_time);
         }
@@ -86,7 +86,7 @@ impl Replica {
         self.raft.metrics().borrow().membership_config.membership().get_joint_config().clone()
     }
 
-    async fn canvass(&self) -> Verdict {
+    async fn pre_vote(&self) -> Verdict {
         let groups = self.groups();
         let voters = groups.iter().flatten().map(|voter| voter.node());
         // A blank store knows no voters, and the catalog may have grown beyond its founders.
@@ -94,12 +94,12 @@ impl Replica {
         let mut others: BTreeSet<NodeId> =
             voters.chain(self.founders.iter().copied()).chain(strangers).collect();
         others.remove(&self.node());
-        let ask = |node| self.runtime.address(ActorRef::on(node)).send(Canvass);
+        let ask = |node| self.runtime.address(ActorRef::on(node)).send(PreVote);
         let mut asked: FuturesUnordered<_> = others.into_iter().map(ask).collect();
         let mut answers = Vec::new();
-        let mut deadline = Instant::now() + CANVASS_TIME;
+        let mut deadline = Instant::now() + PRE_VOTE_TIME;
         loop {
-            let verdict = judge(&self.standing(), &groups, &self.founders, &answers);
+            let verdict = judge(&self.status(), &groups, &self.founders, &answers);
             match verdict {
                 Verdict::Follow(_) => return verdict,
                 Verdict::Stand => deadline = deadline.min(Instant::now() + LAST_WORD),
@@ -117,8 +117,8 @@ impl Replica {
         }
         let may_stand = {
             let mut contact = self.contact.borrow_mut();
-            contact.failed_canvasses =
-                if verdict == Verdict::NoMajority { contact.failed_canvasses.saturating_add(1) } else { 0 };
+            contact.failed_pre_votes =
+                if verdict == Verdict::NoMajority { contact.failed_pre_votes.saturating_add(1) } else { 0 };
             self.publish(&contact);
             !contact.retiring && contact.voted.is_none_or(|voted| voted.elapsed() >= ELECTION_TIME)
         };
@@ -139,7 +139,7 @@ impl Replica {
 
     async fn join(&self, leader: NodeId) {
         if let Err(error) =
-            self.runtime.address(ActorRef::on(leader)).within(2 * CANVASS_TIME).send(Join(self.voter)).await
+            self.runtime.address(ActorRef::on(leader)).within(2 * PRE_VOTE_TIME).send(Join(self.voter)).await
         {
             tracing::debug!(%error, "not yet a voter");
         }
@@ -169,7 +169,7 @@ impl Replica {
             let _ = self
                 .runtime
                 .address(ActorRef::on(successor.node()))
-                .within(CANVASS_TIME)
+                .within(PRE_VOTE_TIME)
                 .send(TakeOver)
                 .await;
             for _ in 0..10 {

@@ -108,13 +108,13 @@ impl ReplicaHost {
     /// Keeps the folder's mark in step with whether there are other voters, which the config need not list.
     async fn mark_replication(&self, replica: &RaftHandle) -> Infallible {
         let mut changes = replica.raft.server_metrics();
+        let mut marked = None;
         loop {
             let voters = Vec::from_iter(changes.borrow_and_update().membership_config.voter_ids());
             let is_replicated = voters.iter().any(|voter| voter.node() != self.node);
-            if !voters.is_empty()
-                && let Err(error) = self.in_folder(move |folder| folder.mark_replicated(is_replicated)).await
-            {
-                tracing::warn!("{error}");
+            if !voters.is_empty() && marked != Some(is_replicated) {
+                let outcome = self.in_folder(move |folder| folder.mark_replicated(is_replicated)).await;
+                marked = outcome.inspect_err(|error| tracing::warn!("{error}")).ok().map(|()| is_replicated);
             }
             if changes.changed().await.is_err() {
                 return std::future::pending().await;

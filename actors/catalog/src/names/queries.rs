@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Replica, Routed, leader_tasks};
 use crate::liveness::Liveness;
-use crate::rota::Candidates;
+use crate::rotation::Candidates;
 use crate::state::{ROOT, State, lapsed};
 
 const PAGE: usize = 500;

@@ -14,7 +14,7 @@ use tokio::time::{Instant, timeout};
 use super::leases::Leases;
 use crate::CatalogConfig;
 use crate::liveness::Liveness;
-use crate::raft::election::Standing;
+use crate::raft::election::VoterStatus;
 use crate::raft::{Applied, Damage, Raft, Voter};
 use crate::state::{Command, Outcome, Proposal, State};
 
@@ -78,16 +78,16 @@ pub(super) struct Contact {
     leader: Option<(NodeId, Instant)>,
     /// When it last gave its vote.
     pub(super) voted: Option<Instant>,
-    /// The number of canvasses in a row that too few servers answered.
-    pub(super) failed_canvasses: u32,
+    /// The number of pre-votes in a row that too few servers answered.
+    pub(super) failed_pre_votes: u32,
     /// Whether the node is shutting down.
     pub(super) retiring: bool,
 }
 
 impl Contact {
-    /// One failed canvass may only mean that connections were still being made.
+    /// One failed pre-vote may only mean that connections were still being made.
     fn lacks_majority(&self) -> bool {
-        self.failed_canvasses >= 2
+        self.failed_pre_votes >= 2
     }
 }
 
@@ -142,7 +142,7 @@ impl Replica {
         if !(is_own && contact.retiring) {
             contact.leader =
                 Some((leader, Instant::now() + if is_own { LEADER_PATIENCE } else { FOLLOWER_PATIENCE }));
-            contact.failed_canvasses = 0;
+            contact.failed_pre_votes = 0;
             self.publish(&contact);
         }
     }
@@ -166,9 +166,9 @@ impl Replica {
             && self.applied.borrow().group.voter_ids().any(|voter| voter == self.voter)
     }
 
-    pub(super) fn standing(&self) -> Standing {
+    pub(super) fn status(&self) -> VoterStatus {
         let last_log = self.raft.data_metrics().borrow().last_log;
-        Standing { voter: self.voter, cycle: self.cycle, last_log, leader: self.leader() }
+        VoterStatus { voter: self.voter, cycle: self.cycle, last_log, leader: self.leader() }
     }
 
     pub(super) fn hear(&self, Heartbeat { node, cycle }: Heartbeat) -> Result<()> {
@@ -245,10 +245,6 @@ impl Replica {
 
     /// Commits one of the leader's own commands. Whatever called for it is still there if this fails.
     pub(super) async fn commit(&self, command: Command) {
-        let _ = timeout(LEADER_PATIENCE, self.write(self.proposal(command))).await;
-    }
-
-    pub(super) fn proposal(&self, command: Command) -> Proposal {
-        Proposal { now: self.runtime.wall_time(), random: self.runtime.random(), command }
+        let _ = timeout(LEADER_PATIENCE, self.write(Proposal::new(&self.runtime, command))).await;
     }
 }

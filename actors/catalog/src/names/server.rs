@@ -22,7 +22,7 @@ use super::{
     Ask, CheckForgettable, GetCandidates, Query, Replica, Routed, audit, collector, election, leader_tasks,
 };
 use crate::CatalogConfig;
-use crate::raft::network::{AppendEntries, Canvass, InstallSnapshot, Join, RequestVote, TakeOver};
+use crate::raft::network::{AppendEntries, InstallSnapshot, Join, PreVote, RequestVote, TakeOver};
 use crate::raft::{Voter, stopped};
 use crate::state::{Outcome, Proposal};
 
@@ -63,7 +63,7 @@ pub(super) fn start(
         .takes::<AppendEntries>()
         .takes::<RequestVote>()
         .takes::<InstallSnapshot>()
-        .takes::<Canvass>()
+        .takes::<PreVote>()
         .takes::<Join>()
         .takes::<TakeOver>()
         .takes::<GetDigest>()
@@ -228,10 +228,10 @@ impl Request for InstallSnapshot {
     }
 }
 
-impl Request for Canvass {
+impl Request for PreVote {
     async fn serve(self, replica: &Replica, _: Caller) -> Result<Self::Reply> {
         replica.raft.metrics().borrow().running_state.clone().map_err(stopped)?;
-        Ok(replica.standing())
+        Ok(replica.status())
     }
 }
 

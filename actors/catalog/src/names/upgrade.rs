@@ -8,7 +8,7 @@ use tokio::time::timeout;
 
 use super::{Replica, Routed};
 use crate::raft::Voter;
-use crate::state::Command;
+use crate::state::{Command, Proposal};
 
 const ANSWER_TIME: Duration = Duration::from_secs(2);
 
@@ -24,7 +24,7 @@ impl Replica {
         let group = self.raft.metrics().borrow().membership_config.clone();
         let checks = group.nodes().map(|(voter, _)| self.check_release(*voter, version));
         join_all(checks).await.into_iter().collect::<Result<()>>()?;
-        match self.write(self.proposal(Command::RaiseVersion(version))).await {
+        match self.write(Proposal::new(&self.runtime, Command::RaiseVersion(version))).await {
             Routed::Here(outcome) => outcome.map(|_| tracing::info!("the cluster version is now {version}")),
             Routed::Elsewhere(_) => {
                 Err(Error::Unavailable(format!("{} does not lead the catalog", self.node())))

@@ -15,7 +15,7 @@ use openraft::{
 };
 use tokio::task::LocalSet;
 
-use super::network::Line;
+use super::network::RaftPeer;
 use super::*;
 use crate::state::{Command, Proposal, State};
 use crate::tests::path;
@@ -119,9 +119,9 @@ impl Step {
 struct NoNetwork;
 
 impl RaftNetworkFactory<Types> for NoNetwork {
-    type Network = Line;
+    type Network = RaftPeer;
 
-    async fn new_client(&mut self, to: Voter, _: &EmptyNode) -> Line {
+    async fn new_client(&mut self, to: Voter, _: &EmptyNode) -> RaftPeer {
         panic!("a follower sends nothing to {to}")
     }
 }

@@ -1,7 +1,7 @@
 //! What a name server does when it hears no leader.
 //!
 //! Left to itself, openraft 0.9 calls an election whenever a timer runs out, so a server that was merely frozen
-//! or cut off unseats a sound leader on its return. Here a server first canvasses the others, and stands only
+//! or cut off unseats a sound leader on its return. Here a server first holds a pre-vote, and stands only
 //! if a majority would have it. None of this bears on safety, which is Raft's, except the rule for founding.
 
 use std::collections::BTreeSet;
@@ -11,9 +11,9 @@ use serde::{Deserialize, Serialize};
 
 use super::{LogId, Voter};
 
-/// A name server's answer to a canvass.
+/// A name server's answer to a pre-vote.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(crate) struct Standing {
+pub(crate) struct VoterStatus {
     pub(crate) voter: Voter,
     pub(crate) cycle: CycleLength,
     /// Nothing if it has never been part of a catalog.
@@ -36,12 +36,12 @@ pub(crate) enum Verdict {
     NoMajority,
 }
 
-/// Judges the answers to a canvass. `groups` has the voters, twice over while they are being changed.
+/// Judges the answers to a pre-vote. `groups` has the voters, twice over while they are being changed.
 pub(crate) fn judge(
-    own: &Standing,
+    own: &VoterStatus,
     groups: &[BTreeSet<Voter>],
     founders: &BTreeSet<NodeId>,
-    answers: &[Standing],
+    answers: &[VoterStatus],
 ) -> Verdict {
     let others = || answers.iter().filter(|other| other.cycle == own.cycle);
     let all = || others().chain([own]);
@@ -57,7 +57,7 @@ pub(crate) fn judge(
         }
         return if voters.first() == Some(&own.voter) { Verdict::Found(voters) } else { Verdict::Wait };
     }
-    let majority = |counts: &dyn Fn(&Standing) -> bool| {
+    let majority = |counts: &dyn Fn(&VoterStatus) -> bool| {
         has_majority(groups, |voter| all().any(|each| each.voter == *voter && counts(each)))
     };
     if groups.iter().any(|group| group.contains(&own.voter))
@@ -80,8 +80,8 @@ pub(crate) fn has_majority(groups: &[BTreeSet<Voter>], counts: impl Fn(&Voter) -
 mod tests {
     use super::*;
 
-    fn server(node: u32, log: Option<u64>, leader: Option<u32>) -> Standing {
-        Standing {
+    fn server(node: u32, log: Option<u64>, leader: Option<u32>) -> VoterStatus {
+        VoterStatus {
             voter: Voter { node, store: 0 },
             cycle: CycleLength::default(),
             last_log: log.map(|index| LogId { index, ..LogId::default() }),
@@ -89,7 +89,7 @@ mod tests {
         }
     }
 
-    fn verdict(own: Standing, answers: &[Standing]) -> Verdict {
+    fn verdict(own: VoterStatus, answers: &[VoterStatus]) -> Verdict {
         let group = (1..=3).map(|node| Voter { node, store: 0 }).collect();
         judge(&own, &[group], &(1..=3).map(NodeId).collect(), answers)
     }
@@ -109,7 +109,7 @@ mod tests {
 
     #[test]
     fn a_wiped_store_does_not_count_as_the_voter_that_it_was() {
-        let wiped = Standing { voter: Voter { node: 2, store: 1 }, ..server(2, None, None) };
+        let wiped = VoterStatus { voter: Voter { node: 2, store: 1 }, ..server(2, None, None) };
         assert_eq!(verdict(server(1, Some(5), None), &[wiped]), Verdict::NoMajority);
     }
 

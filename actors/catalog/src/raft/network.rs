@@ -14,7 +14,7 @@ use openraft::raft::{
 use openraft::{EmptyNode, RaftNetwork, RaftNetworkFactory};
 use serde::{Deserialize, Serialize};
 
-use super::election::Standing;
+use super::election::VoterStatus;
 use super::executor::PATIENCE;
 use super::{Types, Voter, version_of};
 
@@ -41,8 +41,8 @@ message!(902: InstallSnapshot => NameServer, Result<InstallSnapshotResponse<Vote
 
 /// Asks a name server where it stands. It changes nothing.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Canvass;
-message!(903: Canvass => NameServer, Standing, NODES);
+pub(crate) struct PreVote;
+message!(903: PreVote => NameServer, VoterStatus, NODES);
 
 /// Asks the leader to bring the sender a step nearer to being a voter.
 #[derive(Serialize, Deserialize)]
@@ -56,7 +56,7 @@ message!(905: TakeOver => NameServer, (), NODES);
 
 pub(super) struct Network(pub(super) Runtime);
 
-pub(super) struct Line {
+pub(super) struct RaftPeer {
     runtime: Runtime,
     to: Voter,
 }
@@ -64,14 +64,14 @@ pub(super) struct Line {
 type Sent<T, E = RaftError<Voter>> = Result<T, RPCError<Voter, EmptyNode, E>>;
 
 impl RaftNetworkFactory<Types> for Network {
-    type Network = Line;
+    type Network = RaftPeer;
 
-    async fn new_client(&mut self, to: Voter, _: &EmptyNode) -> Line {
-        Line { runtime: self.0.clone(), to }
+    async fn new_client(&mut self, to: Voter, _: &EmptyNode) -> RaftPeer {
+        RaftPeer { runtime: self.0.clone(), to }
     }
 }
 
-impl Line {
+impl RaftPeer {
     async fn send<M: Message<To = NameServer>>(
         &self,
         message: M,
@@ -88,7 +88,7 @@ impl Line {
     }
 }
 
-impl RaftNetwork<Types> for Line {
+impl RaftNetwork<Types> for RaftPeer {
     async fn append_entries(
         &mut self,
         request: AppendEntriesRequest<Types>,

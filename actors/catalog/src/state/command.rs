@@ -10,6 +10,7 @@ use cadmus_protocol::{
     BlockSize, ClusterVersion, Entry, Error, Layout, NodeId, NodeInfo, ObjectId, ObjectPath, Result,
     ServerId, StoredFile, UnixTime,
 };
+use cadmus_runtime::Runtime;
 use serde::{Deserialize, Serialize};
 
 use super::{Outcome, Purpose};
@@ -20,6 +21,12 @@ pub(crate) struct Proposal {
     pub(crate) now: UnixTime,
     pub(crate) random: u64,
     pub(crate) command: Command,
+}
+
+impl Proposal {
+    pub(crate) fn new(runtime: &Runtime, command: Command) -> Self {
+        Self { now: runtime.wall_time(), random: runtime.random(), command }
+    }
 }
 
 /// One transaction. It takes effect wholly or not at all, and is harmless to repeat.

@@ -28,7 +28,7 @@ pub(crate) use self::drafts::lapsed;
 pub(crate) use self::graveyard::Graveyard;
 use self::receipts::Receipts;
 pub(crate) use self::tree::{ROOT, Tree};
-use crate::stored::v1::{Counters, Item, Objection, OpenDraft, ReceiptKey};
+use crate::stored::v1::{Counters, Item, OpenDraft, ReceiptKey, StoredError};
 pub(crate) use crate::stored::v1::{Grave, Members, Outcome, Purpose};
 
 #[derive(Clone, Debug, Default, PartialEq)]

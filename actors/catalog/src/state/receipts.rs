@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use cadmus_protocol::{Error, Result};
 
-use super::{Command, Objection, Outcome, ReceiptKey};
+use super::{Command, Outcome, ReceiptKey, StoredError};
 
 /// Far more than the catalog commits in the seconds for which a request is repeated.
 const KEPT: usize = 32_768;
 
-impl From<Error> for Objection {
+impl From<Error> for StoredError {
     fn from(error: Error) -> Self {
         match error {
             Error::NotFound(path) => Self::NotFound(path),
@@ -22,14 +22,14 @@ impl From<Error> for Objection {
     }
 }
 
-impl From<Objection> for Error {
-    fn from(objection: Objection) -> Self {
-        match objection {
-            Objection::NotFound(path) => Self::NotFound(path),
-            Objection::AlreadyExists(path) => Self::AlreadyExists(path),
-            Objection::NotADirectory(path) => Self::NotADirectory(path),
-            Objection::NotEmpty(path) => Self::NotEmpty(path),
-            Objection::Invalid(cause) => Self::Invalid(cause),
+impl From<StoredError> for Error {
+    fn from(stored: StoredError) -> Self {
+        match stored {
+            StoredError::NotFound(path) => Self::NotFound(path),
+            StoredError::AlreadyExists(path) => Self::AlreadyExists(path),
+            StoredError::NotADirectory(path) => Self::NotADirectory(path),
+            StoredError::NotEmpty(path) => Self::NotEmpty(path),
+            StoredError::Invalid(cause) => Self::Invalid(cause),
         }
     }
 }
@@ -62,7 +62,7 @@ impl Receipts {
     /// The answer that the request has already had, if any.
     pub(super) fn replay(&self, key: ReceiptKey) -> Option<Result<Outcome>> {
         Some(match self.get(key)?.clone() {
-            Outcome::Refused(objection) => Err(objection.into()),
+            Outcome::Refused(stored) => Err(stored.into()),
             outcome => Ok(outcome),
         })
     }

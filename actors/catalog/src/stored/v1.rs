@@ -106,12 +106,12 @@ pub(crate) enum Outcome {
     Entry(Box<Entry>),
     Count(u64),
     /// Only in a receipt. The command itself yields the error.
-    Refused(Objection),
+    Refused(StoredError),
 }
 
 /// Why a request was refused. It is a part of [`Error`](cadmus_protocol::Error), in a form that does not change.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) enum Objection {
+pub(crate) enum StoredError {
     NotFound(ObjectPath),
     AlreadyExists(ObjectPath),
     NotADirectory(ObjectPath),

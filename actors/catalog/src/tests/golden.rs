@@ -15,10 +15,10 @@ use serde::de::DeserializeOwned;
 
 use super::*;
 use crate::names::{Ask, CheckForgettable, GetCandidates, GetDigest, Query, Routed, Submit};
-use crate::raft::election::Standing;
-use crate::raft::network::{AppendEntries, Canvass, InstallSnapshot, Join, RequestVote, TakeOver};
+use crate::raft::election::VoterStatus;
+use crate::raft::network::{AppendEntries, InstallSnapshot, Join, PreVote, RequestVote, TakeOver};
 use crate::raft::{LogId, Types, Voter};
-use crate::rota::Candidates;
+use crate::rotation::Candidates;
 use crate::state::{Command, Outcome, Placement, Proposal, Purpose, State};
 
 const GOLDEN: &str = include_str!("golden.txt");
@@ -161,9 +161,9 @@ fn list_raft(listing: &mut Listing) {
         InstallSnapshotError::SnapshotMismatch(SnapshotMismatch { expect: segment(0), got: segment(5) });
     listing.value("installed", &RaftError::<Voter, _>::APIError(mismatch));
 
-    let standing =
-        Standing { voter: to, cycle: CycleLength::default(), last_log: last, leader: Some(NodeId(2)) };
-    listing.message(Canvass, standing);
+    let status =
+        VoterStatus { voter: to, cycle: CycleLength::default(), last_log: last, leader: Some(NodeId(2)) };
+    listing.message(PreVote, status);
     listing.message(Join(to), ());
     listing.message(TakeOver, ());
     listing.message(Submit(proposal(Command::Revoke(77))), Routed::Elsewhere(Some(NodeId(2))));

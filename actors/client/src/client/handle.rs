@@ -10,7 +10,7 @@ use tokio::sync::{mpsc, watch};
 use tokio::time::timeout;
 
 use super::cache::TitleCaches;
-use super::leases::{Keep, LeaseHolder, LeaseRenewer};
+use super::leases::{LeaseHolder, LeaseRenewer, SetLeaseHolder};
 use super::members::Members;
 
 /// How long [`Client::close`] waits for the cluster to hear of work that was given up.
@@ -108,7 +108,10 @@ impl Client {
 
     /// Renews the leases of `stream` from now on, or with no holder stops doing so.
     pub(crate) fn keep_leases(&self, stream: StreamId, holder: Option<LeaseHolder>) {
-        self.shared.leases.get_or_init(|| LeaseRenewer::start(self.runtime())).do_send(Keep(stream, holder));
+        self.shared
+            .leases
+            .get_or_init(|| LeaseRenewer::start(self.runtime()))
+            .do_send(SetLeaseHolder(stream, holder));
     }
 
     /// The threads for local files and for parsing, which a client that only plays never starts.

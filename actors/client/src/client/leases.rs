@@ -91,16 +91,16 @@ impl Actor for LeaseRenewer {
 }
 
 /// Starts, or with nothing stops, renewing a stream's leases.
-pub(super) struct Keep(pub(super) StreamId, pub(super) Option<LeaseHolder>);
+pub(super) struct SetLeaseHolder(pub(super) StreamId, pub(super) Option<LeaseHolder>);
 
-impl actix::Message for Keep {
+impl actix::Message for SetLeaseHolder {
     type Result = ();
 }
 
-impl Handler<Keep> for LeaseRenewer {
+impl Handler<SetLeaseHolder> for LeaseRenewer {
     type Result = ();
 
-    fn handle(&mut self, Keep(stream, holder): Keep, _: &mut Context<Self>) {
+    fn handle(&mut self, SetLeaseHolder(stream, holder): SetLeaseHolder, _: &mut Context<Self>) {
         match holder {
             Some(holder) => self.holders.insert(stream, holder),
             None => self.holders.remove(&stream),

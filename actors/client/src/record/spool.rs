@@ -56,12 +56,12 @@ pub(super) struct Job {
     pub(super) opens: bool,
     /// A block that is no longer in memory has to be read from its other copy.
     pub(super) blocks: Vec<(BlockNo, Option<Bytes>)>,
-    pub(super) goal: Goal,
+    pub(super) goal: ServerProgress,
 }
 
 /// What a server has once a job is done.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Goal {
+pub(super) struct ServerProgress {
     durable: u64,
     blocks: u32,
 }
@@ -184,7 +184,7 @@ impl Spool {
             server,
             opens: !port.is_open,
             blocks,
-            goal: Goal { durable, blocks: port.blocks + added },
+            goal: ServerProgress { durable, blocks: port.blocks + added },
         })
     }
 
@@ -217,7 +217,7 @@ impl Spool {
     pub(super) fn finish(
         &mut self,
         server: ServerId,
-        goal: Goal,
+        goal: ServerProgress,
         outcome: Result<u32>,
         now: Instant,
     ) -> Result<()> {
@@ -225,7 +225,7 @@ impl Spool {
         port.is_busy = false;
         let cause = match outcome {
             Ok(blocks) if blocks >= goal.blocks => {
-                let Goal { durable, blocks } = goal;
+                let ServerProgress { durable, blocks } = goal;
                 *port = Port { durable, blocks, is_open: true, counts: port.counts, ..Port::default() };
                 return Ok(());
             }

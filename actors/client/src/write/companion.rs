@@ -19,12 +19,12 @@ use super::source::unreadable;
 const CHUNK: u64 = 1 << 20;
 
 /// The title that is being imported, to read parts of it again.
-pub(super) enum Original {
+pub(super) enum ImportedFile {
     Memory(Bytes),
     File(Arc<File>, Arc<Path>),
 }
 
-impl Original {
+impl ImportedFile {
     async fn read(&self, workers: &Workers, range: Range<u64>) -> Result<Bytes> {
         match self {
             Self::Memory(data) => Ok(data.slice(range.start as usize..range.end as usize)),
@@ -40,12 +40,12 @@ impl Original {
 
 pub(super) struct Companion {
     frames: KeyFrames,
-    original: Original,
+    original: ImportedFile,
 }
 
 impl Companion {
     /// The companion of a title, or why it should have none.
-    pub(super) fn new(index: &VideoIndex, original: Original) -> Result<Self, String> {
+    pub(super) fn new(index: &VideoIndex, original: ImportedFile) -> Result<Self, String> {
         let frames = KeyFrames::of(index).map_err(|error| match error {
             Error::NotPlayable(cause) => cause,
             other => other.to_string(),

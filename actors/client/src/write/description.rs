@@ -10,7 +10,7 @@ use cadmus_protocol::{
     StripedObject, Timetable, Timing,
 };
 
-use super::companion::{Companion, Original};
+use super::companion::{Companion, ImportedFile};
 use super::targets::too_many_blocks;
 use crate::stream::companion_mark;
 
@@ -62,7 +62,7 @@ impl Description {
     }
 
     /// Adds a key-frame companion that is made of `original`, or else a warning that says why not.
-    pub(super) fn with_companion(mut self, original: Original) -> Result<Self> {
+    pub(super) fn with_companion(mut self, original: ImportedFile) -> Result<Self> {
         let ContentKind::Indexed { timetable_size, object, .. } = &mut self.kind else {
             self.warnings.extend(
                 matches!(self.kind, ContentKind::Constant(_))

@@ -17,7 +17,7 @@ use futures_util::future::{OptionFuture, join};
 use tokio::io::AsyncRead;
 
 use super::ObjectWriter;
-use super::companion::Original;
+use super::companion::ImportedFile;
 use super::description::Description;
 use super::draft::DraftLease;
 use super::source::{FileSource, MemorySource, read_up_to, unreadable};
@@ -120,7 +120,7 @@ impl Client {
         let size = Some(ByteSize(data.len() as u64));
         let mut description = self.describe(data.clone(), size, &options).await?;
         if options.key_frames {
-            let original = Original::Memory(data.clone());
+            let original = ImportedFile::Memory(data.clone());
             description = self.workers().run(move || description.with_companion(original)).await??;
         }
         let source = MemorySource { data, chunk: description.block_size.get() as usize };
@@ -147,7 +147,7 @@ impl Client {
         let mut description = description?;
         if options.key_frames {
             let again = file.try_clone().map_err(|error| unreadable(local, error))?;
-            let original = Original::File(Arc::new(again), local.into());
+            let original = ImportedFile::File(Arc::new(again), local.into());
             description = self.workers().run(move || description.with_companion(original)).await??;
         }
         let source = FileSource::new(self.workers(), file, local, size, description.block_size);

@@ -49,7 +49,7 @@ struct Node<'a> {
     applied: RefCell<Vec<DiskProfile>>,
 }
 
-impl Subject for Node<'_> {
+impl Measurable for Node<'_> {
     async fn stays_quiet(&self, time: Duration) -> bool {
         let began = Instant::now();
         sleep(time).await;

@@ -9,7 +9,7 @@ use serde::Serialize;
 use tokio::time::{Instant, sleep_until};
 
 use super::motion::Motion;
-use super::muxer::Grain;
+use super::muxer::CutSize;
 use super::output::{Output, OutputStream};
 use crate::Client;
 use crate::play::playback::{PlayOptions, Playback};
@@ -112,7 +112,7 @@ impl Player {
         if let Some(time) = self.lead.and_then(|lead| self.stream.next_output_at(lead)) {
             sleep_until(time).await;
         }
-        self.produce(Grain::Batch).await
+        self.produce(CutSize::Batch).await
     }
 
     /// Pauses, and gives the next frame in the order of decoding, or in a scan the next key frame. Nothing at the end.
@@ -124,7 +124,7 @@ impl Player {
             return Err(self.playback.title.name_in(Error::NotPlayable(cause.to_owned())));
         }
         self.pause().await?;
-        self.produce(Grain::Frame).await
+        self.produce(CutSize::Frame).await
     }
 
     /// Stops the output, and holds the stream's mean rate against new streams for a time.
@@ -292,8 +292,8 @@ impl Player {
         self.playback.release().await
     }
 
-    async fn produce(&mut self, grain: Grain) -> Result<Option<Output>> {
-        if !self.stream.muxer.begin(grain) {
+    async fn produce(&mut self, size: CutSize) -> Result<Option<Output>> {
+        if !self.stream.muxer.begin(size) {
             return self.release(PlayerState::Ended).await.map(|()| None);
         }
         self.fill().await?;

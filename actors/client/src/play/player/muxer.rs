@@ -14,7 +14,7 @@ use crate::stream::RecipeReader;
 
 /// How much of a title goes into one cut.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Grain {
+pub(super) enum CutSize {
     Batch,
     Frame,
 }
@@ -31,7 +31,7 @@ pub(super) trait OutputMuxer: Send + Sync {
     fn due(&self) -> Duration;
 
     /// Settles what the next cut holds, unless that is settled. Returns whether there is one.
-    fn begin(&mut self, grain: Grain) -> bool;
+    fn begin(&mut self, size: CutSize) -> bool;
 
     /// The offset of the bytes that it must be fed before it can cut.
     fn needs(&mut self) -> Option<u64>;
@@ -64,7 +64,7 @@ impl OutputMuxer for Verbatim {
         self.time()
     }
 
-    fn begin(&mut self, _: Grain) -> bool {
+    fn begin(&mut self, _: CutSize) -> bool {
         self.offset < self.size.0
     }
 
@@ -112,10 +112,10 @@ impl OutputMuxer for Remuxed {
         self.begun.map_or_else(|| self.recipes.due(), |(_, due)| due)
     }
 
-    fn begin(&mut self, grain: Grain) -> bool {
+    fn begin(&mut self, size: CutSize) -> bool {
         if self.begun.is_none() {
             let times = (self.time(), self.due());
-            let recipe = if grain == Grain::Frame { self.recipes.next_frame() } else { self.recipes.next() };
+            let recipe = if size == CutSize::Frame { self.recipes.next_frame() } else { self.recipes.next() };
             self.begun = recipe.is_some().then_some(times);
             self.reader.append(recipe.unwrap_or_default().parts);
         }
@@ -175,7 +175,7 @@ impl OutputMuxer for Scanned {
         self.frame().map_or(Duration::ZERO, |frame| frame.shown.start)
     }
 
-    fn begin(&mut self, _: Grain) -> bool {
+    fn begin(&mut self, _: CutSize) -> bool {
         self.shown < self.frames.len()
     }
 

@@ -37,7 +37,7 @@ pub(super) enum Backup {
 
 /// A way to get a missing block.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Remedy {
+pub(super) enum RecoveryAction {
     AskBackup(ServerId),
     Fetch,
 }
@@ -49,11 +49,11 @@ impl BlockRecovery {
         step: Step,
         order: &BlockOrder,
         schedule: Option<&DeliverySchedule>,
-    ) -> Option<(ClusterTime, Remedy)> {
+    ) -> Option<(ClusterTime, RecoveryAction)> {
         if self.fetching {
             return None;
         }
-        let Some(schedule) = schedule else { return Some((self.retry_at, Remedy::Fetch)) };
+        let Some(schedule) = schedule else { return Some((self.retry_at, RecoveryAction::Fetch)) };
         let layout = &order.object.layout;
         let block = order.block(step);
         let primary_may_come = !self.primary_damaged && schedule.covers(layout.primary(block), step);
@@ -62,12 +62,14 @@ impl BlockRecovery {
             .filter(|server| self.backup != Backup::Useless && schedule.covers(*server, step));
         let (at, next) = match backup {
             Some(_) if self.backup == Backup::Asked => {
-                (schedule.missed_at(step, schedule.pacing.backup_delay()), Remedy::Fetch)
+                (schedule.missed_at(step, schedule.pacing.backup_delay()), RecoveryAction::Fetch)
             }
-            Some(server) if primary_may_come => (schedule.ask_backup_at(step), Remedy::AskBackup(server)),
-            Some(server) => (ClusterTime::default(), Remedy::AskBackup(server)),
-            None if primary_may_come => (schedule.missed_at(step, 0), Remedy::Fetch),
-            None => (ClusterTime::default(), Remedy::Fetch),
+            Some(server) if primary_may_come => {
+                (schedule.ask_backup_at(step), RecoveryAction::AskBackup(server))
+            }
+            Some(server) => (ClusterTime::default(), RecoveryAction::AskBackup(server)),
+            None if primary_may_come => (schedule.missed_at(step, 0), RecoveryAction::Fetch),
+            None => (ClusterTime::default(), RecoveryAction::Fetch),
         };
         Some((at.max(self.retry_at), next))
     }

@@ -3,7 +3,7 @@
 use cadmus_protocol::{ClusterTime, Step};
 
 use super::{Flow, MAX_FETCHES, Need, ReceiveBuffer};
-use crate::stream::state::recovery::{Backup, Remedy};
+use crate::stream::state::recovery::{Backup, RecoveryAction};
 
 impl ReceiveBuffer {
     /// What needs doing at `now`, and when to ask again if nothing happens before.
@@ -57,11 +57,11 @@ impl ReceiveBuffer {
         loop {
             match recovery.next_remedy(step, &self.order, schedule)? {
                 (at, _) if at > now => return Some(at),
-                (_, Remedy::AskBackup(server)) => {
+                (_, RecoveryAction::AskBackup(server)) => {
                     recovery.backup = Backup::Asked;
                     needs.push(Need::Backup(server, block));
                 }
-                (_, Remedy::Fetch) => {
+                (_, RecoveryAction::Fetch) => {
                     recovery.fetching = *fetches < MAX_FETCHES;
                     *fetches += usize::from(recovery.fetching);
                     needs.extend(recovery.fetching.then_some(Need::Fetch(block)));

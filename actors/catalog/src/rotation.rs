@@ -1,7 +1,7 @@
 //! Whose turn it is to store a file.
 //!
-//! Servers are dealt to files like cards, a *hand* of eight at a time, so that each is in as many striping groups as
-//! any other. Groups drawn at random overlap unevenly, and the busiest disk then refuses streams while others have room.
+//! Files take the servers in turn, eight at a time, so that each server is in as many striping groups as any
+//! other. Groups drawn at random overlap unevenly, and the busiest disk then refuses streams while others have room.
 
 use std::collections::BTreeMap;
 
@@ -28,29 +28,29 @@ pub(crate) fn interleave<T>(servers: impl IntoIterator<Item = T>, node: impl Fn(
     rounds.into_iter().map(|(_, server)| server).collect()
 }
 
-const HAND: usize = Layout::USUAL_GROUP;
+const GROUP: usize = Layout::USUAL_GROUP;
 /// The most nodes that are considered for one file, however large the cluster is.
-const NODES_CONSIDERED: usize = 2 * HAND;
+const NODES_CONSIDERED: usize = 2 * GROUP;
 
 /// Its fraction, of which the multiples spread evenly over a `u32` at any interval.
 const GOLDEN_RATIO: u32 = 0x9e37_79b9;
 
 /// The candidates for the `file`th file, given the servers of each node that has any, and their free space.
-pub(crate) fn deal(nodes: &[Vec<(ServerId, ByteSize)>], file: usize) -> Candidates {
+pub(crate) fn candidates_for(nodes: &[Vec<(ServerId, ByteSize)>], file: usize) -> Candidates {
     let places = nodes.len() * nodes.iter().map(Vec::len).max().unwrap_or(0);
-    // After a round of this many hands, every place has been dealt equally often.
-    let hands = if places <= HAND { 1 } else { places >> places.trailing_zeros().min(HAND.ilog2()) };
-    let round = file / hands;
-    // Each round begins elsewhere, or films that alternate with their subtitles would all get the same hands.
-    let shift = (u64::from((round as u32).wrapping_mul(GOLDEN_RATIO)) * hands as u64) >> 32;
-    let hand = (file + shift as usize) % hands;
-    let first = (round * hands + hand) * HAND;
+    // After a round of this many groups, every place has been taken equally often.
+    let groups = if places <= GROUP { 1 } else { places >> places.trailing_zeros().min(GROUP.ilog2()) };
+    let round = file / groups;
+    // Each round begins elsewhere, or films that alternate with their subtitles would all get the same groups.
+    let shift = (u64::from((round as u32).wrapping_mul(GOLDEN_RATIO)) * groups as u64) >> 32;
+    let group = (file + shift as usize) % groups;
+    let first = (round * groups + group) * GROUP;
     let servers = (first..first + nodes.len().min(NODES_CONSIDERED)).flat_map(|place| {
         let servers = &nodes[place % nodes.len()];
         servers.iter().cycle().skip(place / nodes.len() % servers.len().max(1)).take(servers.len()).copied()
     });
-    // A hand that comes round seldom changes both its first server and its first stride each time.
-    let turn = if hands == 1 { round } else { round * (HAND + 1) + hand };
+    // A group that comes round seldom changes both its first server and its first stride each time.
+    let turn = if groups == 1 { round } else { round * (GROUP + 1) + group };
     Candidates { up: interleave(servers, |(server, _)| server.node), down: Vec::new(), turn }
 }
 
@@ -65,11 +65,11 @@ mod tests {
         (1..=nodes).map(node).collect()
     }
 
-    /// How many of `files` each server is dealt to.
+    /// How many of `files` each server stores.
     fn shares(nodes: u32, disks: u16, files: impl Iterator<Item = usize>) -> Vec<usize> {
         let cluster = cluster(nodes, disks);
         let mut shares = BTreeMap::new();
-        for (server, _) in files.flat_map(|file| deal(&cluster, file).up.into_iter().take(HAND)) {
+        for (server, _) in files.flat_map(|file| candidates_for(&cluster, file).up.into_iter().take(GROUP)) {
             *shares.entry(server).or_default() += 1;
         }
         assert_eq!(shares.len(), nodes as usize * usize::from(disks));
