@@ -50,3 +50,16 @@ impl Transport {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use cadmus_protocol::codec;
+
+    use super::*;
+
+    #[test]
+    fn the_question_and_its_answer_keep_their_bytes() {
+        let answers = [Capabilities::NONE, Capabilities::CATALOG_DIGESTS, Capabilities::CLUSTER_VERSION_2];
+        assert_eq!(codec::encode(&(GetCapabilities, answers)).unwrap(), [0, 1, 2]);
+    }
+}
