@@ -223,13 +223,13 @@ fn streams_past_the_link_are_refused_by_load_and_by_play() {
     cluster.put("/title", &content(1, 2 << 20), &["--rate", "1Mbit"]);
     cluster.put("/too-fast", &content(2, 2 << 20), &["--rate", "16Mbit"]);
     assert!(cluster.run(&["play", "/too-fast"]).fails(3).contains("network"));
-    let report = cluster.run(&["load", "/title", "--streams", "20", "--duration", "2s", "--json"]).json();
+    let load = cluster.run(&["load", "/title", "--streams", "20", "--duration", "2s", "--json"]);
+    let report: Value = serde_json::from_slice(&load.stdout).expect(&load.stderr);
+    // That nothing is late on a full link is tested on virtual time. A busy machine can make a block late here.
+    assert_eq!(load.code, Some((report["late_blocks"] != 0).into()), "{report}");
     let admitted = report["admitted"].as_u64().unwrap();
     assert!((1..10).contains(&admitted) && report["bytes"].as_u64() > Some(0), "{report}");
-    assert_has(
-        &report,
-        json!({"requested": 20, "refused": 20 - admitted, "late_blocks": 0, "corrupt_blocks": 0}),
-    );
+    assert_has(&report, json!({"requested": 20, "refused": 20 - admitted, "failed": 0, "corrupt_blocks": 0}));
     assert_eq!(report["refused_by"], json!({"network": 20 - admitted}));
     assert!(report["startup_ms"]["p50"].as_f64().unwrap() <= report["startup_ms"]["p99"].as_f64().unwrap());
 }

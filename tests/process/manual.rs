@@ -74,7 +74,11 @@ impl<'a> Shell<'a> {
             wait_for("the nodes", || (shell.log().matches("is ready").count() >= count).then_some(()));
         } else {
             let line = if line.starts_with("cadmus init") { &on_own_port } else { line };
-            return Process::spawn(self.bash(line)).finish().ok().stdout;
+            let output = Process::spawn(self.bash(line)).finish();
+            // `load` fails for a late block, which a busy machine can cause.
+            let was_late =
+                line.starts_with("cadmus load") && output.stderr.trim_end().ends_with(" and 0 corrupt");
+            return if was_late { output.stdout } else { output.ok().stdout };
         }
         Vec::new()
     }

@@ -11,6 +11,7 @@ mod decay;
 mod failures;
 mod files;
 mod gateway;
+mod http_load;
 mod live;
 mod live_crowd;
 mod moves;
