@@ -211,8 +211,12 @@ impl Drop for Throttle {
 
 #[test]
 fn the_stream_past_capacity_exits_with_3_and_gets_the_slot_of_a_client_that_is_killed() {
-    let cluster = Cluster::start(1, &["--link-rate", "1Mbit"]);
+    // The link is narrowed after the import, which would take half a minute on it.
+    let mut cluster = Cluster::start(1, &["--link-rate", "1Gbit"]);
     cluster.put("/long", &content(1, 4 << 20), &["--rate", "500kbit"]);
+    cluster
+        .edit(&Cluster::config_of(1), |text| text.replace("link_rate = \"1Gbit\"", "link_rate = \"1Mbit\""));
+    cluster.restart_all();
     let first = cluster.spawn(&["play", "/long", "-o", "-"]);
     wait_for("the first stream", || (status(&cluster)["streams"] == 1).then_some(()));
     let refusal = cluster.run(&["play", "/long", "-o", "-"]).fails(3);
