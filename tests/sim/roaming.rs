@@ -120,7 +120,8 @@ impl Roamer {
         }
     }
 
-    async fn get(&mut self, target: &str) -> Outcome<Vec<u8>> {
+    /// Gets `target` from whichever gateway gives it.
+    pub(crate) async fn get(&mut self, target: &str) -> Outcome<Vec<u8>> {
         self.failures = 0;
         loop {
             let attempt = async {

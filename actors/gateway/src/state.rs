@@ -31,7 +31,7 @@ const WORKERS: usize = 2;
 const STATUS_LIFE: Duration = Duration::from_millis(250);
 /// Less than this is sent without waiting for the link, out of the share that admission keeps back.
 pub(crate) const UNPACED: u64 = 64 << 10;
-const LINK_WAIT: Duration = Duration::from_secs(30);
+pub(crate) const LINK_WAIT: Duration = Duration::from_secs(30);
 /// An upload queues with every download for what all other work leaves.
 const UPLOAD_LINK_WAIT: Duration = Duration::from_secs(600);
 /// How often viewings that are over are ended, and how often while there is none.

@@ -57,6 +57,7 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath, name: &str) -> O
     let viewer = viewer_of(exchange, version);
     let session =
         id("v").unwrap_or_else(|| if is_master { runtime.random() } else { usual_session(viewer, clip) });
+    let viewer = Viewer { session: Some(session), ..viewer };
 
     let ids = format!("v={session:016x}&{version_name}={version:016x}");
     let uri_query = uri_query(exchange, ids, clip, extent.window);
@@ -92,9 +93,8 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath, name: &str) -> O
     let is_probe = is_master && (recipe.size().0 < size || is_for_media_element(exchange));
     let mut response = match title {
         _ if is_probe => head.with(stream::iter(recipe.assemble(0, &[]).map(|text| Ok(text.into())))),
-        Title::Live(live) => head.with(state.viewings.follow(*live, session, recipe).await?),
+        Title::Live(live) => head.with(state.viewings.follow(*live, viewer, recipe).await?),
         Title::Stored(packaged) => {
-            let viewer = Viewer { session: Some(session), ..viewer };
             head.with(stored_body(exchange, &packaged, viewer, kind, is_master, recipe).await?.into_stream())
         }
     };

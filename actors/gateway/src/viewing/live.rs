@@ -4,24 +4,29 @@
 //! is further back it is admitted again, to a read of its own.
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
-use cadmus_client::{LiveEdge, LiveRead, LiveSends, LiveSource, LiveTitle};
+use cadmus_client::{Client, LiveEdge, LiveRead, LiveSends, LiveSource, LiveTitle};
 use cadmus_media::Recipe;
-use cadmus_protocol::{Entry, Error, ObjectId, ObjectPath, Result, StoredFile};
+use cadmus_protocol::messages::link::Claim;
+use cadmus_protocol::messages::storage::Urgency;
+use cadmus_protocol::{ByteSize, Entry, Error, ObjectId, ObjectPath, Result, StoredFile};
 use futures_util::{Stream, stream};
 use tokio::sync::Mutex;
 use tokio::time::Instant;
 
 use super::listing::Listing;
-use super::recording::{LiveSegments, Recording};
+use super::recording::{LiveSegments, Recording, reach};
 use super::registry::{Hold, Key, Viewing, Viewings};
 use super::table::RequestEnd;
-use super::viewer::digest;
+use super::viewer::Viewer;
+use crate::state::LINK_WAIT;
 
 /// What an admitted viewer of a recording holds.
 pub(super) struct LiveViewer {
+    /// Its streams are those of this viewing.
+    client: Client,
     sends: LiveSends,
     edge: Arc<LiveEdge>,
     /// Its own read, while it is too far back for the shared one.
@@ -49,11 +54,13 @@ impl Viewings {
         Ok(self.recordings.find_or_add(key, || Recording::start(&self.client, title)))
     }
 
-    /// Fills `recipe` under the reservation of the viewer with the id `session`, who is admitted first if need be.
+    /// Fills `recipe` under the reservation of `viewer`, who is admitted first if need be.
+    ///
+    /// Only a segment adopts a viewer from another gateway, so a reload does not end the reservation of one being sent.
     pub(crate) async fn follow(
         self: &Arc<Self>,
         segments: LiveSegments,
-        session: u64,
+        viewer: Viewer,
         recipe: Recipe,
     ) -> Result<impl Stream<Item = Result<Bytes>> + use<>, LiveError> {
         let LiveSegments { presentation, file, recording } = segments;
@@ -61,9 +68,15 @@ impl Viewings {
         let edge = presentation.edge();
         drop(presentation);
 
-        let key = Key::Live(file.data.id, session);
-        let whereabouts = self.locate(&key, digest(&format!("{} {session}", file.data.id.0))).await;
-        let (id, viewer, listing) = {
+        let key = Key::Live(viewer);
+        let whereabouts = self.locate(&key, viewer).await;
+        let is_visitor = whereabouts.previous.is_some();
+        if is_visitor && recipe.span().is_empty() {
+            self.visited.keep(&file, recording, None);
+            let read = LiveRead::of_literals(recipe, file.data.block_size);
+            return Ok(LiveBody::new(self, read, Weak::new(), None).into_stream());
+        }
+        let (id, admitted, listing) = {
             let mut table = self.table();
             match table.share(key.clone(), Instant::now()) {
                 Some((id, Viewing::Live { viewer, listing, .. })) => (id, viewer, listing),
@@ -82,42 +95,43 @@ impl Viewings {
         // A viewer who is refused is forgotten, unless another request of theirs is still trying.
         let mut hold = self.hold(id, listing.when_refused());
         let admit = async || {
-            let sends = self.client.for_viewing(listing.id()).reserve_sends(&file).await?;
+            let client = self.client.for_viewing(listing.id());
+            let sends = client.reserve_sends(&file).await?;
             let edge = recording.edge(&file, longest_segment).await?;
-            Ok(Arc::new(LiveViewer { sends, edge, own: Mutex::default() }))
+            Ok(Arc::new(LiveViewer { client, sends, edge, own: Mutex::default() }))
         };
-        let viewer = listing
-            .admit(BTreeSet::new, viewer.get_or_try_init(admit))
-            .await
-            .map_err(LiveError::Viewer)?
-            .clone();
+        // Only one who is far back has a read of its own at the old gateway, whose room it needs here.
+        let nodes = || {
+            let is_far_back = edge.saturating_sub(recipe.span().start) > reach(&file, longest_segment).0;
+            if is_far_back { file.data.layout.nodes().into_iter().collect() } else { BTreeSet::new() }
+        };
+        let viewer =
+            listing.admit(nodes, admitted.get_or_try_init(admit)).await.map_err(LiveError::Viewer)?;
         hold.end = RequestEnd::Live(longest_segment);
-        let read = self.read_for(&viewer, &file, edge, recipe).await.map_err(LiveError::SeekBack)?;
-        let body = LiveBody { read, unsent: Bytes::new(), viewer, hold };
-        Ok(stream::try_unfold(body, async |mut body| Ok(body.next().await?.map(|bytes| (bytes, body)))))
+        if is_visitor {
+            self.visited.keep(&file, recording.clone(), Some(viewer.edge.clone()));
+        }
+        let read = viewer.read(&file, edge, recipe).await.map_err(LiveError::SeekBack)?;
+        Ok(LiveBody::new(self, read, Arc::downgrade(viewer), Some(hold)).into_stream())
     }
+}
 
-    async fn read_for(
-        &self,
-        viewer: &LiveViewer,
-        file: &StoredFile,
-        edge: u64,
-        recipe: Recipe,
-    ) -> Result<LiveRead> {
+impl LiveViewer {
+    async fn read(&self, file: &StoredFile, edge: u64, recipe: Recipe) -> Result<LiveRead> {
         let span = recipe.span();
         if span.is_empty() {
             return Ok(LiveRead::of_literals(recipe, file.data.block_size));
         }
         let behind = edge.saturating_sub(span.start);
-        let reach = viewer.edge.reach().0;
+        let reach = self.edge.reach().0;
         if behind <= reach {
             // One who is only just within reach keeps its own read, since it could be refused another a moment later.
-            if let Some(mut own) = viewer.own.try_lock().ok().filter(|_| behind <= reach / 2) {
+            if let Some(mut own) = self.own.try_lock().ok().filter(|_| behind <= reach / 2) {
                 *own = None;
             }
-            return Ok(viewer.edge.read(&file.data, edge, recipe));
+            return Ok(self.edge.read(&file.data, edge, recipe));
         }
-        let mut own = viewer.own.lock().await;
+        let mut own = self.own.lock().await;
         let source = match &mut *own {
             Some(source) => source,
             none => none.insert(self.client.follow(file).await?),
@@ -126,23 +140,42 @@ impl Viewings {
     }
 }
 
-/// A response that is sent within its viewer's reservation.
+/// A response that is sent within its viewer's reservation, or in the slack while another gateway has the viewer.
 struct LiveBody {
+    client: Client,
     read: LiveRead,
     /// What has been read and has yet to have its turn on the link.
     unsent: Bytes,
-    viewer: Arc<LiveViewer>,
-    hold: Hold,
+    viewer: Weak<LiveViewer>,
+    hold: Option<Hold>,
 }
 
 impl LiveBody {
+    fn new(viewings: &Viewings, read: LiveRead, viewer: Weak<LiveViewer>, hold: Option<Hold>) -> Self {
+        Self { client: viewings.client.clone(), read, unsent: Bytes::new(), viewer, hold }
+    }
+
+    fn into_stream(self) -> impl Stream<Item = Result<Bytes>> {
+        stream::try_unfold(self, async |mut body| Ok(body.next().await?.map(|bytes| (bytes, body))))
+    }
+
     async fn next(&mut self) -> Result<Option<Bytes>> {
-        self.hold.heard(Instant::now());
+        if let Some(hold) = &self.hold {
+            hold.heard(Instant::now());
+        }
         if self.unsent.is_empty() {
             let Some(bytes) = self.read.next().await? else { return Ok(None) };
             self.unsent = bytes;
         }
-        let allowed = self.viewer.sends.await_turn(self.unsent.len()).await?;
+        let mut allowed = self.unsent.len();
+        match self.viewer.upgrade() {
+            Some(viewer) => allowed = viewer.sends.await_turn(allowed).await?,
+            None => {
+                self.client
+                    .await_link(ByteSize(allowed as u64), Claim::Slack(Urgency::Prompt), LINK_WAIT)
+                    .await?
+            }
+        }
         Ok(Some(self.unsent.split_to(allowed)))
     }
 }

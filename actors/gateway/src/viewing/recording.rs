@@ -1,11 +1,13 @@
 //! What all viewers of one recording on a gateway share: its segments, and one read of the last of them.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::Duration;
 
 use cadmus_client::{Client, LiveEdge, LivePresentation, LiveTitle, SharedPlan};
 use cadmus_media::hls::{Extent, HlsError, Presentation, Resource, ResourceKind};
-use cadmus_protocol::{Error, Result, StoredFile};
+use cadmus_protocol::messages::takeover::Vacate;
+use cadmus_protocol::{ByteSize, Error, ObjectId, Result, StoredFile};
 use cadmus_runtime::Place;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, timeout_at};
@@ -75,13 +77,45 @@ impl Recording {
         if let Some((_, error)) = read.failure.as_ref().filter(|(failed, _)| *failed > asked) {
             return Err(error.clone());
         }
-        let stretch = SHARED_STRETCH.max(PLAYER_LEAD + 4 * longest_segment);
-        let edge = self.client.follow_edge(file, stretch).await.map(Arc::new);
+        let edge = self.client.follow_edge(file, reach(file, longest_segment)).await.map(Arc::new);
         match &edge {
             Ok(edge) => read.edge = Arc::downgrade(edge),
             Err(error) => read.failure = Some((Instant::now(), error.clone())),
         }
         edge
+    }
+}
+
+/// How far before the edge of `file` viewers share a read.
+pub(super) fn reach(file: &StoredFile, longest_segment: Duration) -> ByteSize {
+    let stretch = SHARED_STRETCH.max(PLAYER_LEAD + 4 * longest_segment);
+    file.media.as_ref().map_or(ByteSize(0), |media| media.rates.peak.size_in(stretch))
+}
+
+/// The recordings that the viewers of other gateways have lately asked for here.
+///
+/// Behind a round-robin proxy such a viewer is soon back, and would otherwise have the whole journal read each time.
+#[derive(Default)]
+pub(super) struct Visited(Mutex<BTreeMap<ObjectId, Visit>>);
+
+struct Visit {
+    _recording: Arc<Recording>,
+    edge: Option<Arc<LiveEdge>>,
+    until: Instant,
+}
+
+impl Visited {
+    pub(super) fn keep(&self, file: &StoredFile, recording: Arc<Recording>, edge: Option<Arc<LiveEdge>>) {
+        let mut visits = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let edge = edge.or_else(|| visits.remove(&file.data.id)?.edge);
+        visits.insert(
+            file.data.id,
+            Visit { _recording: recording, edge, until: Instant::now() + Vacate::TERM },
+        );
+    }
+
+    pub(super) fn expire(&self, now: Instant) {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).retain(|_, visit| visit.until > now);
     }
 }
 

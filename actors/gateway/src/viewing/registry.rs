@@ -17,7 +17,7 @@ use super::holder::HolderActor;
 use super::listing::{Exit, Listing, Whereabouts};
 use super::live::LiveViewer;
 use super::package::Packaged;
-use super::recording::Recording;
+use super::recording::{Recording, Visited};
 use super::table::{RequestEnd, RowId, ViewingTable};
 use super::viewer::Viewer;
 use crate::config::GatewayConfig;
@@ -30,8 +30,8 @@ const WINDOW_BUDGET: usize = 2 << 30;
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Key {
     Stored(Viewer),
-    /// A recording, and the id that its player carries in its requests.
-    Live(ObjectId, u64),
+    /// Its title is the data of a recording.
+    Live(Viewer),
     /// A title, and the name under which its stream takes controls, if it does.
     Controlled(Arc<(ObjectPath, Option<String>)>),
 }
@@ -95,6 +95,7 @@ pub(crate) struct Viewings {
     /// By path, revision and clip. A segment is found here, so that play goes on without the catalog.
     pub(crate) presentations: InUse<(ObjectPath, u64, Clip), Packaged>,
     pub(super) recordings: InUse<(ObjectPath, ObjectId), Recording>,
+    pub(super) visited: Visited,
 }
 
 impl Viewings {
@@ -113,6 +114,7 @@ impl Viewings {
             window_memory: Arc::new(Semaphore::new(WINDOW_BUDGET.min(Semaphore::MAX_PERMITS))),
             presentations: InUse(Mutex::default()),
             recordings: InUse(Mutex::default()),
+            visited: Visited::default(),
         })
     }
 
@@ -122,6 +124,7 @@ impl Viewings {
 
     /// Ends the viewings that are over at `now`.
     pub(crate) fn expire(&self, now: Instant) {
+        self.visited.expire(now);
         let over = self.table().expire(now);
         over.into_iter().for_each(|viewing| viewing.end(Exit::Ended));
     }
@@ -130,9 +133,9 @@ impl Viewings {
         self.table.lock()
     }
 
-    /// Where the viewing of `key` is, whose requests carry an id. `digest` tells it from every other.
-    pub(super) async fn locate(&self, key: &Key, digest: u64) -> Whereabouts {
-        let id = ViewingId::from_digest(digest);
+    /// Where the viewing of `key` is, whose `viewer` has an id in its requests.
+    pub(super) async fn locate(&self, key: &Key, viewer: Viewer) -> Whereabouts {
+        let id = ViewingId::from_digest(viewer.digest(&viewer.session.unwrap_or_default().to_string()));
         let is_here = self.table().find(key.clone()).is_some();
         let holder = if is_here { None } else { self.peers.holder(id).await };
         Whereabouts { id, viewer: None, previous: holder.map(|holder| holder.node) }

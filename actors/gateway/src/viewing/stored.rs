@@ -122,8 +122,7 @@ impl Viewings {
         role: Role,
     ) -> Result<Option<StoredRequest>> {
         let key = Key::Stored(viewer);
-        let whereabouts =
-            self.locate(&key, viewer.digest(&viewer.session.unwrap_or_default().to_string())).await;
+        let whereabouts = self.locate(&key, viewer).await;
         let request = {
             let mut table = self.table();
             match self.join(table.share(key, Instant::now())) {

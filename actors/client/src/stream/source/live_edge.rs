@@ -5,7 +5,6 @@
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, PoisonError};
-use std::time::Duration;
 
 use bytes::Bytes;
 use cadmus_media::Recipe;
@@ -15,7 +14,7 @@ use futures_util::future::{BoxFuture, Shared};
 use futures_util::{FutureExt, StreamExt, stream};
 use tokio::sync::{Semaphore, oneshot};
 
-use super::live::{LiveRead, LiveSource, blocks_of, peak_rate};
+use super::live::{LiveRead, LiveSource, blocks_of};
 use crate::Client;
 use crate::client::closed;
 
@@ -39,10 +38,9 @@ struct KeptBlock {
 }
 
 impl Client {
-    /// Reserves one read of the recording `file`, and the memory for its last `stretch` at the peak rate.
+    /// Reserves one read of the recording `file`, and the memory for its last `reach`.
     #[doc(hidden)]
-    pub async fn follow_edge(&self, file: &StoredFile, stretch: Duration) -> Result<LiveEdge> {
-        let reach = peak_rate(file)?.size_in(stretch);
+    pub async fn follow_edge(&self, file: &StoredFile, reach: ByteSize) -> Result<LiveEdge> {
         // A block may jut out at either end.
         let buffer = reach + ByteSize(2 * file.data.block_size.size().0);
         let source = LiveSource::reserve(self, file, buffer).await?;

@@ -37,6 +37,7 @@ impl<T> AdmissionLedger<T> {
         if self.renew_steady(stream, client, now) {
             return Ok(false);
         }
+        self.check_not_displaced(stream)?;
         if self.client_of(stream).is_some() {
             return Err(Error::Invalid(format!("{stream} is taken")));
         }
