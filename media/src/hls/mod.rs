@@ -7,15 +7,18 @@ mod codecs;
 mod error;
 mod listing;
 mod live;
+mod media_playlist;
 mod playlist;
 mod rendition;
+mod resource;
+mod segments;
+mod uri;
 mod webvtt;
 
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use cadmus_protocol::ByteSize;
 use cadmus_protocol::index::{Container, TitleTime, Track, VideoIndex};
 
@@ -25,56 +28,12 @@ pub use self::error::HlsError;
 pub use self::listing::Extent;
 pub use self::live::{LivePlan, PlanningWork};
 use self::rendition::{Rendition, RenditionKind};
-use self::webvtt::Cues;
-use crate::Recipe;
+pub use self::resource::{Resource, ResourceKind};
+use self::uri::query_suffix;
 use crate::inspect::is_interleaved;
 
 /// The name of the playlist that players open.
 pub const MASTER: &str = "master.m3u8";
-
-/// What a resource is to a player.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum ResourceKind {
-    /// A playlist. It needs no stored bytes.
-    Playlist,
-    /// The initialization segment of fragmented MP4. It needs no stored bytes.
-    Init,
-    /// A segment of the lead track, with the audio if that has no playlist of its own.
-    Segment,
-    /// A segment of an audio track that has its own playlist. It covers the same time as the lead track's segment.
-    AudioSegment,
-    /// WebVTT, which must go through [`Resource::finish`]. Its stored parts are small but may lie far apart.
-    Subtitles,
-    /// One key frame, for scanning.
-    KeyFrame,
-}
-
-/// One playlist or segment.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Resource {
-    /// What it is.
-    pub kind: ResourceKind,
-    /// Its media type.
-    pub content_type: &'static str,
-    /// Its bytes or, for subtitles, what they are made from.
-    pub recipe: Recipe,
-    cues: Option<Cues>,
-}
-
-impl Resource {
-    fn new(kind: ResourceKind, content_type: &'static str, recipe: Recipe) -> Self {
-        Self { kind, content_type, recipe, cues: None }
-    }
-
-    fn playlist(text: String) -> Self {
-        Self::new(ResourceKind::Playlist, "application/vnd.apple.mpegurl", Recipe::literal(text))
-    }
-
-    /// The body to send, given the result of the recipe. Only subtitles are changed.
-    pub fn finish(&self, assembled: Bytes) -> Bytes {
-        self.cues.as_ref().map_or_else(|| assembled.clone(), |cues| cues.write(&assembled).into())
-    }
-}
 
 /// The playlists and segments of one clip of a title. Making one walks the index, so keep it for reuse.
 #[derive(Clone, Debug)]
@@ -131,13 +90,11 @@ impl Presentation {
         let mut made = 0;
         for place in 0..self.renditions.len() {
             self.renditions[place].cut(&self.index, &self.boundaries, changed);
-            let mut listing = std::mem::take(&mut self.renditions[place].listing);
-            let rendition = &self.renditions[place];
-            for number in listing.len()..rendition.segments.len() {
-                self.list_segment(rendition, number, &mut listing);
+            for number in self.renditions[place].listing.len()..self.renditions[place].segments.len() {
+                let listed = self.listed(&self.renditions[place], number);
+                self.renditions[place].listing.push(listed);
                 made += 1;
             }
-            self.renditions[place].listing = listing;
         }
         made
     }
@@ -153,7 +110,7 @@ impl Presentation {
         if name == MASTER {
             return Ok(self.master(query, &[]));
         }
-        let query = playlist::query_suffix(query);
+        let query = query_suffix(query);
         let (stem, rest) = name.split_at(name.find(['-', '.']).ok_or(HlsError::NotFound)?);
         let rendition =
             self.renditions.iter().find(|found| found.name() == stem).ok_or(HlsError::NotFound)?;
@@ -172,7 +129,7 @@ impl Presentation {
     /// The master playlist. `mirrors` are the folders, as URLs that end in a slash, in which other servers have the
     /// same presentation. A player turns to them, in order, when this one fails.
     pub fn master(&self, query: &str, mirrors: &[String]) -> Resource {
-        Resource::playlist(self.master_playlist(&playlist::query_suffix(query), mirrors))
+        Resource::playlist(self.master_playlist(&query_suffix(query), mirrors))
     }
 
     /// The stored bytes that the main segments are made from.
