@@ -97,7 +97,7 @@ fn planning(criterion: &mut Criterion) {
     let mut ledger = PlannedNode::new(NODE, &node);
     let now = node.resources.cycle.start_of(Cycle(100));
     let size = object.block_size.size();
-    let (opening, starts) = itinerary.starts(now);
+    let (opening, starts) = itinerary.starts(now, cadmus_stream::StartLimit::default());
     let request = |number| PlannedStream {
         stream: StreamId(number),
         pacing: itinerary.pacing(),

@@ -148,7 +148,7 @@ impl Plan {
             let itinerary = &title.itinerary(self, random)?;
             let nodes = nodes.into_iter().collect();
             let stream = StreamId(asked.into());
-            let starts = itinerary.starts(cluster.now);
+            let starts = itinerary.starts(cluster.now, self.start_limit);
             let request = StreamRequest { stream, itinerary, places: &title.places, nodes, gateway, starts };
             match cluster.admit(&request) {
                 Ok(start) => {

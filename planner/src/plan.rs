@@ -2,6 +2,7 @@
 
 use cadmus_protocol::{Arrangement, Copies};
 use cadmus_storage::planning::NodeModel;
+use cadmus_stream::StartLimit;
 
 use crate::{Content, Zoning};
 
@@ -30,6 +31,8 @@ pub struct Plan {
     pub relayed: bool,
     /// How much of the room for another gateway's viewers each gateway keeps, from 0 to 1.
     pub takeover_reserve: f64,
+    /// How long a viewer may be made to wait for its start.
+    pub start_limit: StartLimit,
 }
 
 /// Where in their titles the viewers are. They all ask at the same moment.
@@ -56,6 +59,7 @@ impl Plan {
             viewers: Viewers::AtTheStart,
             relayed: false,
             takeover_reserve: 1.0,
+            start_limit: StartLimit::default(),
         }
     }
 

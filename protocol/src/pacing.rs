@@ -31,6 +31,16 @@ impl Pacing {
     /// How long after the end of its cycle a block counts as missing.
     pub const GRACE: Duration = Duration::from_millis(100);
 
+    /// What waits for a start are counted in: a second, or a cycle if that is longer, since a stream's lead then is.
+    pub fn wait_unit(self) -> Duration {
+        self.cycle.get().max(Duration::from_secs(1))
+    }
+
+    /// A wait for the start that a viewer hardly minds.
+    pub fn short_wait(self) -> Duration {
+        3 * self.wait_unit()
+    }
+
     /// The cycles between the read of a block and the read of its backup: one to read, one to send, and the grace.
     pub fn backup_delay(self) -> u64 {
         match self.copies {

@@ -58,6 +58,8 @@ pub struct NodeConfig {
     pub cache: ByteSize,
     /// How long a paused stream keeps its place.
     pub pause_timeout: Duration,
+    /// The longest that its agents make a new stream wait for its start, or nothing for a default that suits the cycle.
+    pub max_start_wait: Option<Duration>,
     /// Multiplies every budget. Above 1 it voids the guarantee, so no file can set it; tests do.
     #[doc(hidden)]
     pub overbook: f64,
@@ -108,6 +110,7 @@ impl NodeConfig {
             takeover_reserve: 1.0,
             cache: hardware.cache(),
             pause_timeout: Duration::from_secs(60),
+            max_start_wait: None,
             overbook: 1.0,
             repair: RepairConfig::default(),
             disk_order: DiskOrder::default(),

@@ -151,6 +151,7 @@ impl NodeConfig {
         let second = Duration::from_secs(1);
         let day = Duration::from_secs(86_400);
         top.update("pause_timeout", &mut self.pause_timeout, |value| value.time(second..=day))?;
+        self.max_start_wait = top.optional("max_start_wait", |value| value.time(Duration::ZERO..=day))?;
         top.update("cache", &mut self.cache, |value| value.parse())?;
         top.update("disk_order", &mut self.disk_order, Value::parse)?;
         top.update("send_slots", &mut self.send_slots, parts)?;

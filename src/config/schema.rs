@@ -27,6 +27,7 @@ pub(super) const NODE: Schema = Schema {
                 "machine_share",
                 "cores",
                 "pause_timeout",
+                "max_start_wait",
                 "cache",
                 "disk_order",
                 "send_slots",

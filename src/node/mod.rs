@@ -24,6 +24,7 @@ use cadmus_protocol::{NodeInfo, NodeState};
 use cadmus_runtime::{CycleClock, Host, Runtime, RuntimeConfig};
 pub use cadmus_storage::Salvage;
 use cadmus_storage::{DiskConfig, StorageNode, Volume};
+use cadmus_stream::StartLimit;
 use tokio::time::timeout;
 
 pub use calibration::{Calibration, calibrate};
@@ -207,7 +208,7 @@ impl Core {
             cadmus_repair::start(&client, config.repair)?;
         }
         if config.streams {
-            cadmus_stream::start_factory(runtime, client.clone())?;
+            cadmus_stream::start_factory(runtime, client.clone(), StartLimit(config.max_start_wait))?;
         }
         // The node announces itself last, when all that it announces is running.
         let membership = Membership::start(

@@ -23,6 +23,7 @@ mod recovery;
 mod repair;
 mod roaming;
 mod sharing;
+mod starts;
 mod takeover;
 mod traces;
 mod viewings;

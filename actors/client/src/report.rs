@@ -103,6 +103,8 @@ pub struct PlayerReport {
     pub position_s: f64,
     /// How long what has arrived and has not been given out lasts, in seconds.
     pub buffer_s: f64,
+    /// How long it is until its output begins, in seconds.
+    pub starts_in_s: f64,
 }
 
 impl From<&Player> for PlayerReport {
@@ -112,6 +114,7 @@ impl From<&Player> for PlayerReport {
             motion: player.motion().to_string(),
             position_s: player.position().as_secs_f64(),
             buffer_s: player.buffer().time.as_secs_f64(),
+            starts_in_s: player.starts_in().as_secs_f64(),
         }
     }
 }

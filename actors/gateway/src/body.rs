@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use cadmus_client::{Download, RecipeReader};
@@ -68,6 +69,11 @@ impl Body {
     /// Feeds it from a viewing's stream.
     pub(crate) fn on_viewing(self, request: StoredRequest, when_sent: RequestEnd) -> Self {
         Self { viewing: Some((request, when_sent)), ..self }
+    }
+
+    /// How long the viewing that it is on keeps its viewer waiting for the start.
+    pub(crate) fn starts_in(&self) -> Option<Duration> {
+        self.viewing.as_ref().map(|(request, _)| request.starts_in())
     }
 
     /// Holds its end back until the viewing's stream has got to `offset`.

@@ -1,6 +1,6 @@
 //! The stream control factory: makes an agent for each stream.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use actix::{Actor, AsyncContext, Context, Handler};
@@ -9,15 +9,17 @@ use cadmus_protocol::messages::stream::{self, Admit, Close, OpenStream, Pause, R
 use cadmus_protocol::{ActorId, ActorRef, BlockNo, Error, Pacing, Peer, Result, Timing};
 use cadmus_runtime::{Call, Place, Runtime};
 
+use crate::StartLimit;
 use crate::agent::StreamAgent;
 use crate::limiter::PlanningLimiter;
 use crate::negotiation::Negotiator;
 use crate::slots::{AgentCounts, AgentSlot};
 
 /// Starts this node's stream control factory. Its agents read timetables through `client`.
-pub fn start_factory(runtime: &Runtime, client: Client) -> Result<()> {
+pub fn start_factory(runtime: &Runtime, client: Client, start_limit: StartLimit) -> Result<()> {
     let factory = runtime.supervise(Place::Control, move |_| StreamFactory {
         client: client.clone(),
+        start_limit,
         counts: Rc::default(),
         limiter: Rc::new(PlanningLimiter::new(client.runtime().workers("planning", 1))),
     });
@@ -31,6 +33,7 @@ pub fn start_factory(runtime: &Runtime, client: Client) -> Result<()> {
 
 struct StreamFactory {
     client: Client,
+    start_limit: StartLimit,
     limiter: Rc<PlanningLimiter>,
     counts: Rc<RefCell<AgentCounts>>,
 }
@@ -69,6 +72,8 @@ impl Handler<Call<OpenStream>> for StreamFactory {
             sink: ActorRef::new(viewer, stream.into()),
             pacing,
             limiter: self.limiter.clone(),
+            start_limit: self.start_limit,
+            is_new: Cell::new(false),
         };
 
         let id = ActorId(runtime.random());

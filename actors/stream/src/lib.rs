@@ -9,7 +9,9 @@ mod planning;
 mod read_plan;
 mod slots;
 mod smoothing;
+mod start_limit;
 
 pub use factory::start_factory;
 pub use planning::PlannedItinerary;
 pub use smoothing::{BufferTooSmall, Smoothing};
+pub use start_limit::StartLimit;

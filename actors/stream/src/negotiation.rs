@@ -1,5 +1,6 @@
 //! Two-phase admission of one stream across its nodes.
 
+use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -18,6 +19,7 @@ use cadmus_protocol::{
 use cadmus_runtime::Address;
 use futures_util::future::join_all;
 
+use crate::StartLimit;
 use crate::limiter::{PlanningLimiter, Room};
 use crate::read_plan::{ReadPlan, candidates, opening_cycle};
 
@@ -38,6 +40,9 @@ pub(crate) struct Negotiator {
     pub(crate) sink: ActorRef<ClientPart>,
     pub(crate) pacing: Pacing,
     pub(crate) limiter: Rc<PlanningLimiter>,
+    pub(crate) start_limit: StartLimit,
+    /// Whether this agent has had the stream's first attempt, and has committed none.
+    pub(crate) is_new: Cell<bool>,
 }
 
 /// When a title's blocks are due. The timetable of a constant rate is worked out with the plan, under its limits.
@@ -67,6 +72,9 @@ impl Negotiator {
         if !is_readable(object, &absent) {
             absent.clear();
         }
+        if request.attempt <= Attempt(1) {
+            self.is_new.set(true);
+        }
         let mut retries = 0;
         loop {
             let now = self.client.runtime().clock().now();
@@ -83,8 +91,12 @@ impl Negotiator {
             };
             let nodes = self.nodes(&absent);
             let starts = candidates(plan.pacing, origin, round.opening);
-            // A viewer who seeks or resumes is waiting, which counts for more than an even spread.
-            let starts = if request.attempt > Attempt(1) { starts.urgent() } else { starts };
+            // A viewer who seeks or resumes is waiting, which counts for more than an even spread. It has been promised
+            // the title, so a late start is better for it than a refusal.
+            let starts = match self.is_new.get() {
+                true => self.start_limit.apply(starts, plan.pacing, origin),
+                false => starts.urgent(),
+            };
             let (node, error) = match self.agree(&round, &nodes, starts).await {
                 Ok(start) => {
                     let opening = round.opening;
@@ -224,7 +236,10 @@ impl Negotiator {
                 self.release().await;
                 Err(error.clone())
             }
-            _ => Ok(failures.into_iter().map(|(node, _)| node).collect()),
+            _ => {
+                self.is_new.set(false);
+                Ok(failures.into_iter().map(|(node, _)| node).collect())
+            }
         }
     }
 

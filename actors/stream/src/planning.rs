@@ -8,6 +8,7 @@ use cadmus_protocol::{
     StripedObject, Timetable,
 };
 
+use crate::StartLimit;
 use crate::read_plan::{ReadPlan, candidates, opening_cycle};
 
 /// A title from some block on at normal speed, smoothed and split among its servers.
@@ -43,8 +44,8 @@ impl PlannedItinerary {
     }
 
     /// The opening cycle and the start cycles to try, for a viewer who asks at `now`.
-    pub fn starts(&self, now: ClusterTime) -> (Cycle, StartSet) {
+    pub fn starts(&self, now: ClusterTime, limit: StartLimit) -> (Cycle, StartSet) {
         let opening = opening_cycle(self.0.pacing, now);
-        (opening, candidates(self.0.pacing, now, opening))
+        (opening, limit.apply(candidates(self.0.pacing, now, opening), self.0.pacing, now))
     }
 }

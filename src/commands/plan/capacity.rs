@@ -8,6 +8,7 @@ use cadmus::config::Hardware;
 use cadmus_planner::{Choice, Content, DataSheet, NodeModel, Plan, Viewers, Zoning};
 use cadmus_protocol::{BitRate, ByteSize, CycleLength, TimeSpan, Timetable};
 use cadmus_storage::{CpuProfile, DiskModel, DiskOrder, DiskProfile, LogicalZones, NodeResources, Reserves};
+use cadmus_stream::StartLimit;
 use clap::builder::TypedValueParser;
 use clap::value_parser;
 
@@ -64,6 +65,9 @@ pub(in crate::commands) struct Args {
     /// The disk order: scan, cscan, edf, scan-edf or sorting-sets
     #[arg(long, value_name = "POLICY", default_value = "scan", help_heading = "Settings")]
     order: DiskOrder,
+    /// The longest that a new stream may wait for its start, past which it is refused [default: 9s, or nine longer cycles]
+    #[arg(long, value_name = "TIME", help_heading = "Settings")]
+    max_start_wait: Option<TimeSpan>,
     /// The logical zones over which a title's blocks go round
     #[arg(long, value_name = "N", default_value = "1", help_heading = "Settings")]
     #[arg(value_parser = value_parser!(u8).range(1..=64).try_map(NonZeroU8::try_from))]
@@ -162,6 +166,7 @@ impl Args {
             viewers: if is_scattered { Viewers::Scattered } else { Viewers::AtTheStart },
             relayed: self.http,
             takeover_reserve: f64::from(self.takeover_reserve) / 100.0,
+            start_limit: StartLimit(self.max_start_wait.map(|wait| wait.0)),
         })
     }
 }

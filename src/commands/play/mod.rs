@@ -8,6 +8,7 @@ mod source;
 use std::fs::File;
 use std::io::{self, IsTerminal, Write};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, bail};
 use cadmus::{Client, LiveStart, Motion, PlayerOptions, Velocity};
@@ -19,6 +20,9 @@ use source::PlaySource;
 use super::ending::Stop;
 use super::meter::Meter;
 use super::output::{Format, counted, note, write_error};
+
+/// A shorter wait for the start passes without a word.
+const NOTICEABLE_WAIT: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -87,6 +91,14 @@ pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::
     } else {
         PlaySource::open(client, &entry, file, options, player.is_some()).await?
     };
+    let starts_in = source.starts_in();
+    // With controls, standard error has one line of JSON for each of them and nothing else.
+    if starts_in >= NOTICEABLE_WAIT && !controls {
+        note(format_args!(
+            "admitted; the cluster is busy, so play starts in {:.1} s",
+            starts_in.as_secs_f64()
+        ));
+    }
     let as_stored = matches!(source, PlaySource::Stored(_));
 
     let mut reporter =

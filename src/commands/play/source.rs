@@ -1,5 +1,7 @@
 //! What is played: the stored bytes, or a stream that a decoder can join.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use cadmus::{Client, Motion, PlayOptions, PlayReport, Playback, Player, PlayerOptions};
 use cadmus_protocol::{Entry, Result, StoredFile};
@@ -41,6 +43,14 @@ impl PlaySource {
             Self::Stored(playback) => playback.next().await,
             Self::Decodable(player) => Ok(player.next().await?.map(|output| output.data)),
             Self::Controlled(controlled) => controlled.next().await,
+        }
+    }
+
+    pub(super) fn starts_in(&self) -> Duration {
+        match self {
+            Self::Stored(playback) => playback.starts_in(),
+            Self::Decodable(player) => player.starts_in(),
+            Self::Controlled(controlled) => controlled.player.starts_in(),
         }
     }
 

@@ -159,6 +159,13 @@ impl Playback {
         self.await_seek().await
     }
 
+    /// How long it is until the start that the latest admission or seek was given. [`next`](Self::next) waits for it.
+    ///
+    /// It is zero once that has passed, and for a stream that starts as soon as its first blocks are read.
+    pub fn starts_in(&self) -> Duration {
+        self.source.starts_in()
+    }
+
     /// What the client buffer holds.
     pub fn buffer(&self) -> BufferLevel {
         self.source.status().level

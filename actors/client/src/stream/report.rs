@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use cadmus_protocol::ActorRef;
 use cadmus_protocol::messages::admission::{Lease, ReportLate};
+use cadmus_protocol::{ActorRef, ClusterTime};
 use cadmus_runtime::Place;
 use serde::Serialize;
 
@@ -68,6 +68,8 @@ pub(crate) struct ErrorCounts {
 pub(crate) struct StreamStatus {
     pub(crate) errors: ErrorCounts,
     pub(crate) level: BufferLevel,
+    /// The moment before which the reader is given nothing, if there is one.
+    pub(crate) starts_at: Option<ClusterTime>,
 }
 
 impl Client {

@@ -11,7 +11,7 @@ use cadmus_protocol::{Error, ObjectPath, Result, TimeSpan};
 use futures_util::stream;
 
 use super::media::{file_of, unreadable};
-use super::representation::PLAYER_PAGE;
+use super::representation::{PLAYER_PAGE, starts_in};
 use crate::exchange::Exchange;
 use crate::http::failure::{Failure, Outcome};
 use crate::http::target::Query;
@@ -44,7 +44,8 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath) -> Outcome {
     }
     let start = start.map_or(motion.outset(media.duration), |start| start.0);
     let options = PlayerOptions { start, motion, ..PlayerOptions::default() };
-    Ok(response.streaming(exchange.state.viewings.play(&entry, name(query)?, options).await?))
+    let (wait, output) = exchange.state.viewings.play(&entry, name(query)?, options).await?;
+    Ok(response.insert_header(starts_in(wait)).streaming(output))
 }
 
 fn motion(query: &Query) -> Outcome<Motion> {

@@ -95,7 +95,7 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath, name: &str) -> O
         _ if is_probe => head.with(stream::iter(recipe.assemble(0, &[]).map(|text| Ok(text.into())))),
         Title::Live(live) => head.with(state.viewings.follow(*live, viewer, recipe).await?),
         Title::Stored(packaged) => {
-            head.with(stored_body(exchange, &packaged, viewer, kind, is_master, recipe).await?.into_stream())
+            head.with_start_of(stored_body(exchange, &packaged, viewer, kind, is_master, recipe).await?)
         }
     };
     if is_playlist {

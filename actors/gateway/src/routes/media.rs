@@ -4,15 +4,14 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
+use actix_web::HttpResponse;
 use actix_web::http::StatusCode;
 use actix_web::http::header::USER_AGENT;
-use bytes::Bytes;
 use cadmus_media::Part;
 use cadmus_protocol::{BlockSize, Entry, Error, ObjectPath, Result, StoredFile, Timetable};
-use futures_util::stream::LocalBoxStream;
-use futures_util::{StreamExt, TryFutureExt};
+use futures_util::TryFutureExt;
 
-use super::representation::{self, Answer};
+use super::representation::{self, Answer, Head};
 use crate::body::{Body, length};
 use crate::exchange::Exchange;
 use crate::http::conditions::Validators;
@@ -52,7 +51,7 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath) -> Outcome {
             let plays =
                 is_long && takes_time(&*state.client.timetable(file).await?, file.data.block_size, range);
             if plays || state.viewings.is_walking(viewer, range) {
-                return Ok(head.with(watch(exchange, &entry, file, viewer, range.clone()).await?));
+                return Ok(watch(exchange, head, &entry, file, viewer, range.clone()).await?);
             }
             false
         }
@@ -93,11 +92,12 @@ pub(super) fn unreadable(error: Error) -> Failure {
 /// Puts the request on a viewing, if the title can be played from there.
 async fn watch(
     exchange: &Exchange,
+    head: Head,
     entry: &Arc<Entry>,
     StoredFile { data, .. }: &StoredFile,
     viewer: Viewer,
     range: Range<u64>,
-) -> Result<LocalBoxStream<'static, Result<Bytes>>> {
+) -> Result<HttpResponse> {
     let viewings = exchange.state.viewings.clone();
     let window = WINDOW_BLOCKS * data.block_size.size().0;
     let title = StoredTitle { entry: entry.clone(), end: data.size.0, window, _keeps: None };
@@ -121,13 +121,15 @@ async fn watch(
             Err(Error::NotPlayable(_)) => body.probing(viewer.address)?.primed().await?,
             request => body.on_viewing(request?, when_sent),
         };
-        Ok::<_, Error>(body.into_stream())
+        Ok::<_, Error>(body)
     };
     // The head goes out before admission, since the player is about to give up the reservation that it has.
-    let body =
-        if overlaps { admitted.try_flatten_stream().boxed_local() } else { admitted.await?.boxed_local() };
+    let response = match overlaps {
+        true => head.with(admitted.map_ok(Body::into_stream).try_flatten_stream()),
+        false => head.with_start_of(admitted.await?),
+    };
     fit_to_blocks(&exchange.request, data.block_size);
-    Ok(body)
+    Ok(response)
 }
 
 /// Whether there is anything in `range` to pace. A container's header or index falls due all at once, as does

@@ -1,5 +1,7 @@
 //! Conditions and ranges, applied to anything that is made from a stored file.
 
+use std::time::Duration;
+
 use actix_web::body::SizedStream;
 use actix_web::http::StatusCode;
 use actix_web::http::header::{ACCEPT_RANGES, CONTENT_RANGE, CONTENT_SECURITY_POLICY, ETAG, LAST_MODIFIED};
@@ -9,7 +11,7 @@ use cadmus_media::Part;
 use cadmus_protocol::Result;
 use futures_util::{Stream, stream};
 
-use crate::body::{length, slice};
+use crate::body::{Body, length, slice};
 use crate::exchange::Exchange;
 use crate::http::conditions::{Validators, Verdict};
 use crate::http::failure::{Failure, Outcome};
@@ -18,6 +20,11 @@ use crate::http::range::{Selection, content_range};
 /// A browser shows audio and video in a page of its own making, which a sandbox would cut off from the file.
 pub(super) const PLAYER_PAGE: &str =
     "default-src 'none'; media-src 'self'; style-src 'unsafe-inline'; frame-ancestors 'none'";
+
+/// The header that gives the seconds until an admitted stream starts.
+pub(super) fn starts_in(wait: Duration) -> (&'static str, String) {
+    ("cadmus-starts-in", format!("{:.1}", wait.as_secs_f64()))
+}
 
 /// How a request is to be answered.
 pub(super) enum Answer {
@@ -33,6 +40,14 @@ pub(super) struct Head {
 }
 
 impl Head {
+    /// Sends `body`, and tells the viewer when the stream that it is on starts.
+    pub(super) fn with_start_of(mut self, body: Body) -> HttpResponse {
+        if let Some(wait) = body.starts_in() {
+            self.builder.insert_header(starts_in(wait));
+        }
+        self.with(body.into_stream())
+    }
+
     pub(super) fn with(mut self, body: impl Stream<Item = Result<Bytes>> + 'static) -> HttpResponse {
         self.builder.body(SizedStream::new(self.size, body))
     }

@@ -4,12 +4,14 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use actix::{Actor, ActorContext, ActorFutureExt, Addr, AsyncContext, Context, Handler, Message, WrapFuture};
 use bytes::Bytes;
 use cadmus_client::{Client, PlayOptions, Playback};
 use cadmus_protocol::{Entry, Error, Result};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
+use tokio::time::Instant;
 
 use super::window::{Lookup, Role, Window};
 
@@ -50,6 +52,7 @@ impl StoredViewing {
             credit: credit.clone(),
             stream: Stream::Absent,
             is_led: false,
+            starts_at: Instant::now(),
             attaching: VecDeque::new(),
             fetches: Vec::new(),
             _memory: memory,
@@ -59,11 +62,20 @@ impl StoredViewing {
 }
 
 /// Readies the stream for a request that will read `span`: admits it if there is none, and seeks it if the
-/// request leads and is somewhere else. The reply tells whether no request has led since the stream last moved.
+/// request leads and is somewhere else.
 pub(super) struct Attach {
     pub(super) span: Range<u64>,
     pub(super) role: Role,
-    pub(super) reply: oneshot::Sender<Result<bool>>,
+    pub(super) reply: oneshot::Sender<Result<Attached>>,
+}
+
+/// How a request finds the stream.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Attached {
+    /// Whether no request has led since the stream last moved.
+    pub(super) is_first: bool,
+    /// How long it is until the stream gives its first bytes.
+    pub(super) starts_in: Duration,
 }
 
 /// Asks for the bytes from `offset` to the end of their block. The reply is nothing if the stream is elsewhere.
@@ -97,6 +109,8 @@ pub(super) struct ViewingActor {
     stream: Stream,
     window: Window,
     is_led: bool,
+    /// The start that the stream was given when it last moved.
+    starts_at: Instant,
     attaching: VecDeque<Attach>,
     fetches: Vec<Fetch>,
     _memory: OwnedSemaphorePermit,
@@ -140,7 +154,8 @@ impl ViewingActor {
     }
 
     fn accept(&mut self, attach: Attach) {
-        let _ = attach.reply.send(Ok(!self.is_led));
+        let starts_in = self.starts_at.saturating_duration_since(Instant::now());
+        let _ = attach.reply.send(Ok(Attached { is_first: !self.is_led, starts_in }));
         if attach.role == Role::Leader {
             self.is_led = true;
             self.window.expect(attach.span);
@@ -164,6 +179,9 @@ impl ViewingActor {
             }
         };
         context.spawn(moving.into_actor(self).map(move |(stream, outcome), viewing, context| {
+            if let Stream::Idle(playback) = &stream {
+                viewing.starts_at = Instant::now() + playback.starts_in();
+            }
             viewing.stream = stream;
             match outcome {
                 Ok(()) => {

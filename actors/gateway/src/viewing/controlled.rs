@@ -35,13 +35,13 @@ pub(crate) enum ControlError {
 }
 
 impl Viewings {
-    /// Admits a player of `entry` and gives its output. It takes controls under `name`, if that is given.
+    /// Admits a player of `entry` and gives the wait for its start and its output. It takes controls under any `name`.
     pub(crate) async fn play(
         self: &Arc<Self>,
         entry: &Entry,
         name: Option<&str>,
         options: PlayerOptions,
-    ) -> Result<impl Stream<Item = Result<Bytes>> + use<>, ControlError> {
+    ) -> Result<(Duration, impl Stream<Item = Result<Bytes>> + use<>), ControlError> {
         let key = key(&entry.path, name);
         let (sender, controls) = mpsc::channel(QUEUE);
         let hold = {
@@ -52,9 +52,10 @@ impl Viewings {
             self.hold(table.open(key, Viewing::Controlled(sender), Instant::now()), RequestEnd::Finished)
         };
         let player = self.client.player_of(entry, options).await?;
+        let starts_in = player.starts_in();
         let (body, mut outputs) = mpsc::channel(1);
         actix::spawn(pump(player, hold, controls, body));
-        Ok(stream::poll_fn(move |context| outputs.poll_recv(context)))
+        Ok((starts_in, stream::poll_fn(move |context| outputs.poll_recv(context))))
     }
 
     /// Has the stream of `path` that takes controls under `name` carry out `command`.

@@ -12,7 +12,7 @@ use cadmus_protocol::{Error, Refusal, Resource, Result, ViewingId};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 
-use super::actor::{Attach, Fetch, StoredTitle, StoredViewing};
+use super::actor::{Attach, Attached, Fetch, StoredTitle, StoredViewing};
 use super::listing::{Listing, Whereabouts};
 use super::registry::{Hold, Key, Viewing, Viewings};
 use super::table::{RequestEnd, RowId, ViewingTable};
@@ -180,7 +180,7 @@ pub(crate) struct StoredRequest {
     /// Whether its player is playing already, from another gateway.
     is_adoption: bool,
     role: Role,
-    is_first: bool,
+    attached: Attached,
 }
 
 impl StoredRequest {
@@ -191,13 +191,18 @@ impl StoredRequest {
             is_adoption: listing.is_arriving(),
             listing,
             role: Role::Follower,
-            is_first: false,
+            attached: Attached::default(),
         }
     }
 
     /// Whether this is the first request to read since the player began or sought.
     pub(crate) fn is_first(&self) -> bool {
-        self.is_first && !self.is_adoption
+        self.attached.is_first && !self.is_adoption
+    }
+
+    /// How long it was, when the request joined the viewing, until the stream gives its first bytes.
+    pub(crate) fn starts_in(&self) -> Duration {
+        self.attached.starts_in
     }
 
     /// The bytes from `offset` to the end of their block, or nothing if the stream is elsewhere.
@@ -234,7 +239,7 @@ impl StoredRequest {
             answer.await.map_err(|_| ended())?
         };
         let nodes = || title.entry.file.iter().flat_map(|file| file.data.layout.nodes()).collect();
-        self.is_first = self.listing.admit(nodes, admission).await?;
+        self.attached = self.listing.admit(nodes, admission).await?;
         self.hold.end = RequestEnd::Dropped;
         Ok(self)
     }

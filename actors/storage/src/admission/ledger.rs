@@ -14,7 +14,7 @@ use std::time::Duration;
 use cadmus_protocol::messages::admission::{Attempt, Lease, ResourceUsage};
 use cadmus_protocol::{ClusterTime, Cycle, NodeId, Peer, Resource, Speed, StartSet, StreamId};
 
-use self::sharing::{ReadSharing, ShareKey, SharedReservation};
+use self::sharing::{ShareKey, SharedReservation};
 use super::cost::{Activities, Workload};
 use super::cycle_table::CycleTable;
 use super::demand::{Amount, CyclePlacement, Demand, ResourceLoad};
@@ -59,7 +59,9 @@ pub(super) struct ReservationRequest<T> {
 
 struct Prepared<T> {
     request: ReservationRequest<T>,
-    sharing: ReadSharing,
+    /// The feed that it holds already, so that those who ask at the same moment can join it.
+    feed: Option<FeedId>,
+    /// What it reserves itself.
     demand: Demand,
     at: CyclePlacement,
     expires: ClusterTime,

@@ -213,6 +213,11 @@ impl Player {
         self.state
     }
 
+    /// How long it is until its output begins, as in [`Playback::starts_in`]. It is zero unless it is playing.
+    pub fn starts_in(&self) -> Duration {
+        if self.state == PlayerState::Playing { self.playback.starts_in() } else { Duration::ZERO }
+    }
+
     /// What has arrived and has not been given out.
     pub fn buffer(&self) -> BufferLevel {
         let level = self.playback.buffer();

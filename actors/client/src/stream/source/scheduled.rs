@@ -93,6 +93,13 @@ impl ScheduledSource {
         block.await.ok()?
     }
 
+    /// How long the schedule still keeps the reader waiting.
+    pub(crate) fn starts_in(&self) -> Duration {
+        self.status()
+            .starts_at
+            .map_or(Duration::ZERO, |start| start.since(self.client.runtime().clock().now()))
+    }
+
     pub(crate) fn status(&self) -> StreamStatus {
         *self.status.borrow()
     }

@@ -234,6 +234,11 @@ impl ReceiveBuffer {
         }
     }
 
+    /// The moment before which the reader is given nothing, if there is one.
+    pub(super) fn starts_at(&self) -> Option<ClusterTime> {
+        self.gated.then_some(self.schedule.not_before)
+    }
+
     /// How long the reader takes to get to `step`.
     fn time_until(&self, step: Step) -> Duration {
         self.schedule.offset(step).saturating_sub(self.schedule.offset(self.next()))

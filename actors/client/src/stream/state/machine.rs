@@ -112,7 +112,11 @@ impl StreamState {
     }
 
     pub(in crate::stream) fn status(&self) -> StreamStatus {
-        StreamStatus { errors: self.buffer.errors, level: self.buffer.level() }
+        StreamStatus {
+            errors: self.buffer.errors,
+            level: self.buffer.level(),
+            starts_at: self.buffer.starts_at(),
+        }
     }
 
     /// Nothing unless it is playing: until a new admission is committed, the nodes know only the one before.

@@ -26,7 +26,8 @@ pub(super) struct DeliverySchedule {
     read_until: Vec<u32>,
     /// For servers that have not reserved all of the stream, the first slot that they have.
     covered_from: BTreeMap<ServerId, u32>,
-    not_before: ClusterTime,
+    /// The earliest moment at which the first block may play.
+    pub(super) not_before: ClusterTime,
     /// When the reservation was committed.
     pub(super) begun: ClusterTime,
     /// The moment at which the first block plays, once that is known.

@@ -10,7 +10,7 @@ use cadmus_protocol::{
 use super::super::cost::Activities;
 use super::super::cycle_table::CycleTable;
 use super::super::demand::{CyclePlacement, Demand, ResourceLoad};
-use super::sharing::ReadSharing;
+use super::sharing::{ReadSharing, own_part};
 use super::steady::ALWAYS;
 use super::{
     AdmissionLedger, Committed, MAX_STREAMS, Prepared, ReservationRequest, ResourceAccount, StreamState,
@@ -18,6 +18,8 @@ use super::{
 
 /// How far into its opening cycle a stream may be committed on a busy node. The schedulers can catch up that much.
 const LATEST_COMMIT: Duration = Duration::from_millis(250);
+/// How many starts past the last candidate are tried, to tell a refused stream when to ask again.
+const LATER_STARTS: u64 = 8;
 
 impl<T> AdmissionLedger<T> {
     /// Finds the start set and holds the cycle chosen from it. The error for a missing block is `missing(server)`.
@@ -45,27 +47,8 @@ impl<T> AdmissionLedger<T> {
             .demand(&request.workload)
             .map_err(|disk| missing(ServerId { node: self.node, disk }))?;
         self.withdraw(stream);
-        let present = self.model.cycle.cycle_at(now);
-        let mut scarce = None;
-        for (sharing, candidates) in self.sharing_options(&request) {
-            let shared =
-                (sharing != ReadSharing::Alone).then(|| self.demand_for(&request.workload, sharing.part()));
-            self.pin(sharing);
-            match self.find_start(&request, shared.as_ref().unwrap_or(&whole), candidates, present) {
-                Ok((starts, at)) => {
-                    let demand = shared.unwrap_or(whole);
-                    self.keep(Prepared { request, sharing, demand, at, expires: now + Prepare::EXPIRY });
-                    return Ok(starts);
-                }
-                // Report the resource that the first, cheapest option lacked. A full cache is never the reason, since a
-                // stream can read alone.
-                Err(resource) => {
-                    scarce = scarce.or(Some(resource).filter(|resource| *resource != Resource::Cache))
-                }
-            }
-            self.unpin(sharing);
-        }
-        Err(self.refusal(scarce.unwrap_or(Resource::Cpu), &whole, present))
+        let candidates = request.candidates;
+        self.place(request, whole, candidates, now + Prepare::EXPIRY, now)
     }
 
     /// Moves a prepared reservation to `start`. If that has been taken meanwhile, the reservation is given up.
@@ -76,24 +59,72 @@ impl<T> AdmissionLedger<T> {
         start: Cycle,
         now: ClusterTime,
     ) -> Result<()> {
-        let held = self.take_prepared(stream, attempt)?;
-        let present = self.model.cycle.cycle_at(now);
-        let candidates = self.allowed(held.sharing, StartSet::consecutive(start, 1));
-        match self.find_start(&held.request, &held.demand, candidates, present) {
-            Ok((_, at)) => self.keep(Prepared { at, ..held }),
-            Err(resource) => {
-                self.unpin(held.sharing);
-                return Err(self.refusal(resource, &held.demand, present));
-            }
-        }
-        Ok(())
+        let Prepared { request, feed, demand, at, expires } = self.take_prepared(stream, attempt)?;
+        self.leave_shares(feed, at);
+        let whole =
+            if feed.is_some() { self.demand_for(&request.workload, Activities::WHOLE) } else { demand };
+        self.place(request, whole, StartSet::consecutive(start, 1), expires, now).map(drop)
     }
 
-    /// The start set of `demand` and the placement chosen from it, or the resource that is scarce.
+    /// Holds one of `candidates` until `expires`, by the first way of reading that fits.
+    fn place(
+        &mut self,
+        request: ReservationRequest<T>,
+        whole: Demand,
+        candidates: StartSet,
+        expires: ClusterTime,
+        now: ClusterTime,
+    ) -> Result<StartSet> {
+        let present = self.model.cycle.cycle_at(now);
+        let mut scarce = None;
+        for (sharing, candidates) in self.sharing_options(&request, candidates, now) {
+            self.pin(sharing);
+            let found = self.find_start(&request, sharing, &whole, candidates, present);
+            self.unpin(sharing);
+            match found {
+                Ok((starts, at)) => {
+                    let feed = self.enter(&request.workload, sharing, at, now);
+                    let demand = feed.map_or(whole, |_| self.demand_for(&request.workload, own_part(feed)));
+                    self.apply(&demand, at, CycleTable::add);
+                    self.prepared.insert(request.stream, Prepared { request, feed, demand, at, expires });
+                    return Ok(starts);
+                }
+                // A full cache is never the reason, since a stream can read alone.
+                Err(Resource::Cache) => {}
+                // Report what the first, cheapest option lacked.
+                Err(resource) => scarce = scarce.or(Some((resource, sharing))),
+            }
+        }
+        let (resource, sharing) = scarce.unwrap_or((Resource::Cpu, ReadSharing::Alone));
+        let mut error = self.refusal(resource, &whole, present);
+        if let Error::Refused(Refusal { retry_after: Some(wait), .. }) = &mut error
+            && let Some(sooner) = self.time_until_it_fits(&request, sharing, &whole, candidates)
+        {
+            *wait = sooner.min(*wait);
+        }
+        Err(error)
+    }
+
+    /// How much later a refused stream should have asked, if it fits just after its last candidate.
+    fn time_until_it_fits(
+        &self,
+        request: &ReservationRequest<T>,
+        sharing: ReadSharing,
+        whole: &Demand,
+        candidates: StartSet,
+    ) -> Option<Duration> {
+        let last = candidates.iter().last()?;
+        let later = StartSet::consecutive(last + 1, LATER_STARTS).urgent();
+        let (_, start) = self.start_set_by(sharing, request, whole, later).ok()?;
+        Some(Duration::from_secs(self.model.cycle.times(start.since(last)).as_secs_f64().ceil() as u64))
+    }
+
+    /// The start set of a request that reads by `sharing` and the placement chosen from it, or the scarce resource.
     fn find_start(
         &mut self,
         request: &ReservationRequest<T>,
-        demand: &Demand,
+        sharing: ReadSharing,
+        whole: &Demand,
         candidates: StartSet,
         present: Cycle,
     ) -> Result<(StartSet, CyclePlacement), Resource> {
@@ -101,26 +132,31 @@ impl<T> AdmissionLedger<T> {
         // The stream's present reservation is released at commit, so it does not count against the new one.
         let held = self.committed.get(&request.stream).into_iter();
         let vacancy = self.vacancy_for(request.stream, request.client).map(|kept| (kept.clone(), ALWAYS));
-        let is_returner = vacancy.is_some();
         let replaced: Vec<_> = held
             .flat_map(|held| self.held_alone(held).into_iter().chain([(self.demand_of(held), held.at)]))
             .chain(vacancy)
             .collect();
         replaced.iter().for_each(|(demand, at)| self.apply(demand, *at, CycleTable::remove));
-        let starts = match self.committed.get(&request.stream).map(|held| held.state) {
+        let starts = self.start_set_by(sharing, request, whole, candidates);
+        replaced.iter().for_each(|(demand, at)| self.apply(demand, *at, CycleTable::add));
+        starts.map(|(starts, start)| (starts, CyclePlacement { start, opening: request.opening }))
+    }
+
+    /// The start set of `demand` by the rule for whoever makes `request`: a newcomer, or a viewer who has a place.
+    pub(super) fn start_set_for(
+        &self,
+        request: &ReservationRequest<T>,
+        demand: &Demand,
+        candidates: StartSet,
+    ) -> Result<(StartSet, Cycle), Resource> {
+        let is_returner = self.vacancy_for(request.stream, request.client).is_some();
+        match self.committed.get(&request.stream).map(|held| held.state) {
             _ if is_returner => self.start_set_of_returner(request, demand, candidates),
             None | Some(StreamState::HoldExpired) => {
                 self.start_set_of_newcomer(demand, candidates, request.opening)
             }
             Some(_) => self.start_set(demand, candidates, request.opening),
-        };
-        replaced.iter().for_each(|(demand, at)| self.apply(demand, *at, CycleTable::add));
-        starts.map(|(starts, start)| (starts, CyclePlacement { start, opening: request.opening }))
-    }
-
-    fn keep(&mut self, prepared: Prepared<T>) {
-        self.apply(&prepared.demand, prepared.at, CycleTable::add);
-        self.prepared.insert(prepared.request.stream, prepared);
+        }
     }
 
     /// The start set with the choice from it, or the resource that ruled out the last candidate.
@@ -192,9 +228,9 @@ impl<T> AdmissionLedger<T> {
         attempt: Attempt,
         now: ClusterTime,
     ) -> Result<(T, CyclePlacement)> {
-        let Prepared { request, sharing, demand, at, .. } = self.take_prepared(stream, attempt)?;
-        if self.is_too_late(at, now) {
-            self.unpin(sharing);
+        let Prepared { request, feed, demand, at, .. } = self.take_prepared(stream, attempt)?;
+        if [at].into_iter().chain(self.waiting_feed(feed)).any(|at| self.is_too_late(at, now)) {
+            self.leave_shares(feed, at);
             return Err(Error::UnknownStream(stream));
         }
         let ReservationRequest { client, workload, speed, on_commit, .. } = request;
@@ -204,22 +240,20 @@ impl<T> AdmissionLedger<T> {
         self.release(stream);
         let last_cycle = at.start + demand.len() as u64;
         let lease_ends = now + Lease::TERM;
-        let mut held = Committed {
+        let held = Committed {
             attempt,
             client,
             workload,
-            part: Activities::WHOLE,
-            feed: None,
+            part: own_part(feed),
+            feed,
             floor,
             at,
             last_cycle,
             state: StreamState::Playing,
             lease_ends,
         };
-        self.enter(&mut held, sharing, now);
-        self.unpin(sharing);
-        let own = if held.feed.is_some() { self.demand_of(&held) } else { demand.at_least(&held.floor) };
-        self.apply(&own, at, CycleTable::add);
+        self.run_feed(feed);
+        self.apply(&demand.at_least(&held.floor), at, CycleTable::add);
         self.committed.insert(stream, held);
         Ok((on_commit, at))
     }
@@ -234,11 +268,11 @@ impl<T> AdmissionLedger<T> {
     pub(in crate::admission) fn abort(&mut self, stream: StreamId, attempt: Attempt) {
         // The reservation may have expired already, which leaves nothing to undo.
         if let Ok(held) = self.take_prepared(stream, attempt) {
-            self.unpin(held.sharing);
+            self.leave_shares(held.feed, held.at);
         }
     }
 
-    /// Takes a prepared reservation out of the tables. The feed that it joins stays pinned.
+    /// Takes a prepared reservation out of the tables. It still holds what it shares.
     fn take_prepared(&mut self, stream: StreamId, attempt: Attempt) -> Result<Prepared<T>> {
         let matches = self.prepared.get(&stream).is_some_and(|held| held.request.attempt == attempt);
         let held =

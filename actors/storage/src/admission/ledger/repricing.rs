@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::sharing::own_part;
 use super::steady::ALWAYS;
 use super::{AdmissionLedger, CostModel, CyclePlacement, CycleTable, ResourceLoad};
 
@@ -21,7 +22,7 @@ impl<T> AdmissionLedger<T> {
             }
         }
         for held in self.prepared.values_mut() {
-            let part = held.sharing.part();
+            let part = own_part(held.feed);
             held.demand = model.demand_for(&held.request.workload, part).unwrap_or_default();
         }
         for held in self.steady.values_mut() {

@@ -254,6 +254,39 @@ fn viewers_of_one_title_reserve_two_reads_between_them_until_the_link_is_full() 
 }
 
 #[test]
+fn viewers_who_are_all_prepared_before_any_is_committed_share_one_feed_and_one_fault_reserve() {
+    let (mut ledger, mut title) = sharing_node(AMPLE);
+    let table = Arc::make_mut(&mut title.disks[0].table);
+    table.backups.insert(FailureDomain::Node(NodeId(2)), table.primary.clone());
+    // The disk has time for 17 reads in a cycle.
+    assert!((0..40).all(|stream| prepare(&mut ledger, stream, 0, title.clone()).is_ok()));
+    assert_eq!(ledger.shares.len(), 2);
+    // The founder's other nodes may want another cycle, or refuse it.
+    ledger.move_start(StreamId(1), Attempt(0), OPENING + 2, NOW).unwrap();
+    ledger.abort(StreamId(2), Attempt(0));
+    let mut feed_start = |stream| {
+        ledger.commit(StreamId(stream), Attempt(0), NOW).unwrap();
+        ledger.feed_of(StreamId(stream)).map(|feed| feed.start)
+    };
+    assert_eq!([0, 1, 39].map(&mut feed_start), [None, Some(OPENING), Some(OPENING)]);
+    ledger.expire(NOW + Lease::TERM);
+    assert!(ledger.shares.is_empty() && reserved(&ledger, Resource::Disk(DISK)) == 0);
+    assert_eq!(ledger.take_ended_feeds().len(), 1);
+}
+
+#[test]
+fn nobody_joins_a_feed_that_has_room_only_if_its_founders_seek_goes_through() {
+    let (mut ledger, title) = sharing_node(AMPLE);
+    admit(&mut ledger, 100, title.clone()).unwrap();
+    fill(&mut ledger, |_| workload(DISK));
+    prepare(&mut ledger, 0, 1, title.clone()).unwrap();
+    assert!(ledger.prepared[&StreamId(0)].feed.is_some());
+    assert!(prepare(&mut ledger, 101, 0, title.clone()).is_err());
+    ledger.commit(StreamId(0), Attempt(1), NOW).unwrap();
+    admit(&mut ledger, 101, title).unwrap();
+}
+
+#[test]
 fn a_feed_outlives_its_founder_and_goes_with_its_last_member() {
     let (mut ledger, title) = sharing_node(AMPLE);
     (0..3).for_each(|stream| admit(&mut ledger, stream, title.clone()).unwrap());
