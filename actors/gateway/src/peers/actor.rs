@@ -80,6 +80,8 @@ pub(super) struct DirectoryActor {
     tenths: u8,
     full_until: Instant,
     unlimited_until: Instant,
+    /// Until when a refusal may be one that a limit caused.
+    limited_until: Instant,
 }
 
 impl DirectoryActor {
@@ -95,6 +97,7 @@ impl DirectoryActor {
             tenths: EMPTY,
             full_until: Instant::now(),
             unlimited_until: Instant::now(),
+            limited_until: Instant::now(),
         }
     }
 
@@ -130,6 +133,9 @@ impl DirectoryActor {
             .least_tenths()
             .filter(|_| now >= self.unlimited_until)
             .map(|least| (f64::from(least) + 1.0) * tenth);
+        if standby.limit.is_some() {
+            self.limited_until = now + 2 * BEAT;
+        }
         let asked = self.parts.client.runtime().address(ActorRef::on(self.parts.node)).send(standby);
         context.spawn(asked.into_actor(self).map(move |relayed, actor, context| {
             actor.tenths = relayed.map_or(actor.tenths, |relayed| EMPTY.max((relayed / tenth) as u8));
@@ -239,9 +245,9 @@ impl Handler<Request> for DirectoryActor {
             Request::Refused => self.full_until = now + FULL_FOR,
             Request::LiftLimit(reply) => {
                 self.unlimited_until = now + UNLIMITED_FOR;
-                let has_others = self.directory.count() > 0;
+                let had_limit = now < self.limited_until;
                 self.set_standby_then(context, move |tenths| {
-                    reply.send(has_others && tenths > EMPTY).unwrap_or_default()
+                    reply.send(had_limit && tenths > EMPTY).unwrap_or_default()
                 });
             }
             Request::Leave(reply) => {
