@@ -111,10 +111,12 @@ impl Roamer {
                     self.failures = 0;
                     playout.receive(&bytes, rate.time_for(ByteSize(bytes.len() as u64))).await;
                 }
-                Ok(())
+                Outcome::Ok(())
             };
             match attempt.await {
                 Ok(()) => return Ok((playout.bytes, playout.stalled)),
+                // It broke off just after the last byte, and simulated responses have no length to tell that by.
+                Err(error) if error.starts_with("416") => return Ok((playout.bytes, playout.stalled)),
                 Err(error) => self.move_on(error).await?,
             }
         }
