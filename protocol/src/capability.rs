@@ -16,8 +16,10 @@ impl Capabilities {
     pub const CATALOG_DIGESTS: Self = Self(1 << 0);
     /// Its name server reads the entries and snapshots of cluster version 2.
     pub const CLUSTER_VERSION_2: Self = Self(1 << 1);
+    /// Its admission controller tells how far its budgets are cut.
+    pub const BUDGETS: Self = Self(1 << 3);
     /// What this release has.
-    pub const OWN: Self = Self::CATALOG_DIGESTS.with(Self::CLUSTER_VERSION_2);
+    pub const OWN: Self = Self::CATALOG_DIGESTS.with(Self::CLUSTER_VERSION_2).with(Self::BUDGETS);
 
     /// Those of both sets.
     #[must_use]

@@ -11,6 +11,8 @@ use quinn::{AsyncUdpSocket, Runtime as _};
 use rustix::time::{ClockId, clock_gettime};
 use socket2::{Domain, Protocol, Socket, Type};
 
+use crate::CpuTimes;
+
 /// What is asked for each direction. The system may grant less.
 const SOCKET_BUFFER: usize = 8 << 20;
 /// Two of the largest blocks. With less, packets are dropped whenever the network thread waits for a core.
@@ -51,6 +53,11 @@ impl Host {
         self.platform.is_simulated()
     }
 
+    /// What the machine has counted of this process's time on its processors.
+    pub fn cpu_times(&self) -> CpuTimes {
+        self.platform.cpu_times()
+    }
+
     /// What to tell the operator if the system grants UDP sockets too little memory.
     pub fn socket_buffer_warning(&self) -> Option<String> {
         if self.is_simulated() {
@@ -87,6 +94,7 @@ pub(crate) trait Platform: Debug + Send + Sync {
     /// The time since 1970, as far as the machine knows.
     fn wall(&self) -> Duration;
     fn random(&self) -> u64;
+    fn cpu_times(&self) -> CpuTimes;
     /// Whether blocking work must stay on the caller's thread.
     fn is_simulated(&self) -> bool;
 }
@@ -126,6 +134,10 @@ impl Platform for System {
 
     fn random(&self) -> u64 {
         rand::random()
+    }
+
+    fn cpu_times(&self) -> CpuTimes {
+        CpuTimes::of_this_process()
     }
 
     fn is_simulated(&self) -> bool {

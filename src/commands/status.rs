@@ -102,6 +102,7 @@ fn resources(report: &StatusReport) -> String {
         ("FOR FAULTS", Right),
         ("HEADROOM", Right),
         ("MEASURED", Right),
+        ("BUDGET", Right),
     ]);
     for node in &report.nodes {
         for resource in &node.resources {
@@ -111,7 +112,8 @@ fn resources(report: &StatusReport) -> String {
                 percent(resource.reserved),
                 percent(resource.fault_reserve),
                 percent(resource.headroom),
-                resource.measured.map_or_else(|| "-".to_owned(), percent),
+                or_dash(resource.measured.map(percent)),
+                or_dash(resource.budget.map(percent)),
             ]);
         }
     }

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::path::Path;
 
 use cadmus_protocol::{BitRate, ByteSize};
+use cadmus_runtime::allowed_cores;
 
 use super::{ControlGroups, CpuQuota, interface};
 
@@ -120,13 +121,4 @@ fn installed_memory() -> Option<ByteSize> {
     let report = fs::read_to_string("/proc/meminfo").ok()?;
     let total = report.lines().find_map(|line| line.strip_prefix("MemTotal:"))?;
     total.split_whitespace().next()?.parse().ok().map(ByteSize::kib)
-}
-
-/// The numbers of the cores that the process may run on, within its CPU set. None are given if that is unknown.
-pub(crate) fn allowed_cores() -> Vec<usize> {
-    #[cfg(target_os = "linux")]
-    if let Ok(set) = rustix::thread::sched_getaffinity(None) {
-        return (0..rustix::thread::CpuSet::MAX_CPU).filter(|core| set.is_set(*core)).collect();
-    }
-    Vec::new()
 }

@@ -24,7 +24,6 @@ pub use client::ClientFile;
 pub(crate) use control_group::{ControlGroups, CpuQuota};
 pub use error::ConfigError;
 pub use hardware::Hardware;
-pub(crate) use hardware::allowed_cores;
 pub use node::{CpuOverrides, DiskOverrides, DiskSettings, GatewaySettings, NodeConfig};
 pub use secrets::SecretFiles;
 // The command shares these two with the library.

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::config::allowed_cores;
+use cadmus_runtime::allowed_cores;
 
 /// Less than this share of the time of the process's cores is the ordinary hum of a machine.
 const CPU_SHARE: f64 = 0.2;

@@ -3,6 +3,7 @@
 mod busy_machine;
 mod control_groups;
 mod devices;
+mod neighbours;
 mod socket_buffers;
 #[path = "../../benches/common/table.rs"]
 pub mod table;
@@ -11,12 +12,13 @@ pub mod title;
 #[path = "../../benches/common/viewers.rs"]
 pub mod viewers;
 
+use std::collections::BTreeMap;
 use std::process::Command;
 use std::time::Duration;
 
 use cadmus::Client;
 use cadmus::config::ClientFile;
-use cadmus_protocol::messages::admission::{GetUsage, Release};
+use cadmus_protocol::messages::admission::{GetBudgets, GetUsage, Release};
 use cadmus_protocol::messages::recording::{Flow, ReserveRate};
 use cadmus_protocol::{ActorRef, ByteSize, CycleLength, DiskNo, NodeId, ObjectId, Resource, StreamId};
 
@@ -39,7 +41,7 @@ fn after_script(cluster: &Cluster, launcher: &[&str], script: &str, args: &[&str
     Process::spawn(command)
 }
 
-/// How many streams of one block of 512 KiB in each second a node's budgets hold.
+/// How many streams of one block of 512 KiB in each second a node's budgets hold, as calibrated and before any cut.
 #[derive(Clone, Copy, Debug)]
 struct Capacity {
     cpu: f64,
@@ -63,13 +65,19 @@ fn capacity(cluster: &Cluster, node: u32, flow: Flow) -> Capacity {
             relay: None,
         };
         let outcome = admission.send(request).await;
-        let usage = admission.send(GetUsage).await.unwrap();
+        let (usage, budgets) = loop {
+            let before = admission.send(GetBudgets).await.unwrap();
+            let usage = admission.send(GetUsage).await.unwrap();
+            if admission.send(GetBudgets).await.unwrap() == before {
+                break (usage, BTreeMap::from_iter(before));
+            }
+        };
         admission.send(Release { stream }).await.unwrap();
         client.close().await;
         let streams = |resource: Resource| match &outcome {
             Ok(()) => {
                 let usage = usage.resources.iter().find(|usage| usage.resource == resource).unwrap();
-                1.0 / f64::from(usage.reserved[0])
+                1.0 / f64::from(usage.reserved[0] * budgets[&resource])
             }
             Err(cadmus::Error::Refused(_)) => 0.0,
             Err(error) => panic!("{error}"),

@@ -9,6 +9,7 @@ mod controls;
 mod crowd;
 mod decay;
 mod failures;
+mod feedback;
 mod files;
 mod gateway;
 mod http_load;

@@ -1,8 +1,8 @@
 //! The JSON that the commands and the gateway's `/api` give. A field that does not apply is `null`.
 
-use cadmus_protocol::messages::admission::{Counters, NodeUsage, ResourceUsage};
+use cadmus_protocol::messages::admission::{Counters, ResourceUsage};
 use cadmus_protocol::messages::repair::RepairStatus;
-use cadmus_protocol::{ClusterMap, DiskInfo, Entry, NodeInfo};
+use cadmus_protocol::{DiskInfo, Entry, NodeInfo};
 use serde::Serialize;
 
 use crate::{ClusterStatus, Player, PlayerState, Recorded};
@@ -149,9 +149,8 @@ pub struct StatusReport {
 
 impl From<&ClusterStatus> for StatusReport {
     fn from(status: &ClusterStatus) -> Self {
-        let ClusterStatus { map, usage, library, repair } = status;
-        let nodes: Vec<_> =
-            map.nodes.iter().map(|node| NodeReport::new(node, map, usage.get(&node.id))).collect();
+        let ClusterStatus { map, library, repair, .. } = status;
+        let nodes: Vec<_> = map.nodes.iter().map(|node| NodeReport::new(node, status)).collect();
         Self {
             cycle_s: map.cycle.get().as_secs_f64(),
             leader: map.leader.and_then(|leader| map.node(leader)).map(|node| node.name.clone()),
@@ -195,7 +194,8 @@ pub struct NodeReport {
 }
 
 impl NodeReport {
-    fn new(node: &NodeInfo, map: &ClusterMap, usage: Option<&NodeUsage>) -> Self {
+    fn new(node: &NodeInfo, status: &ClusterStatus) -> Self {
+        let usage = status.usage.get(&node.id);
         let services = [
             ("storage", !node.disks.is_empty()),
             ("names", node.services.names),
@@ -203,8 +203,11 @@ impl NodeReport {
             ("streams", node.services.streams),
             ("gateway", node.services.gateway),
         ];
-        let resources: Vec<_> =
-            usage.iter().flat_map(|usage| &usage.resources).map(ResourceReport::from).collect();
+        let report = |usage: &ResourceUsage| ResourceReport {
+            budget: status.budgets.get(&(node.id, usage.resource)).copied().map(rounded),
+            ..usage.into()
+        };
+        let resources: Vec<_> = usage.iter().flat_map(|usage| &usage.resources).map(report).collect();
         Self {
             id: node.id.0,
             name: node.name.clone(),
@@ -213,7 +216,7 @@ impl NodeReport {
             services: services.into_iter().filter_map(|(name, runs)| runs.then_some(name)).collect(),
             disks: node
                 .servers()
-                .map(|(server, disk)| DiskReport::new(disk, map.draining.contains(&server)))
+                .map(|(server, disk)| DiskReport::new(disk, status.map.draining.contains(&server)))
                 .collect(),
             streams: usage.map(|usage| usage.streams.len()),
             headroom: resources.iter().map(|resource| resource.headroom).reduce(f64::min),
@@ -267,6 +270,12 @@ pub struct ResourceReport {
     pub headroom: f64,
     /// What all work, with or without a deadline, took in recent cycles. Work in the slack can take it past 1.
     pub measured: Option<f64>,
+    /// What admission may give out, as a share of the calibrated budget. It is below 1 while the resource is slow.
+    pub budget: Option<f64>,
+}
+
+fn rounded(share: f32) -> f64 {
+    (f64::from(share) * 1e4).round() / 1e4
 }
 
 impl From<&ResourceUsage> for ResourceReport {
@@ -274,7 +283,6 @@ impl From<&ResourceUsage> for ResourceReport {
         let kept = usage.fault_reserve.iter().copied().chain(std::iter::repeat(0.0));
         let cycles = usage.reserved.iter().copied().zip(kept);
         let (reserved, kept) = cycles.max_by(|a, b| (a.0 + a.1).total_cmp(&(b.0 + b.1))).unwrap_or_default();
-        let rounded = |share: f32| (f64::from(share) * 1e4).round() / 1e4;
         Self {
             name: usage.resource.to_string(),
             kind: usage.resource.kind(),
@@ -282,6 +290,7 @@ impl From<&ResourceUsage> for ResourceReport {
             fault_reserve: rounded(kept),
             headroom: rounded((1.0 - reserved - kept).max(0.0)),
             measured: usage.measured.map(rounded),
+            budget: None,
         }
     }
 }

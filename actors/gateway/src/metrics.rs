@@ -47,6 +47,7 @@ impl Metrics {
         if let Some(status) = status {
             cluster(&mut registry, status);
             disks(&mut registry, status, node);
+            budgets(&mut registry, status, node);
             status.usage.get(&node).into_iter().for_each(|usage| admission(&mut registry, usage));
         }
         let mut rendered = String::new();
@@ -77,6 +78,12 @@ fn disks(registry: &mut Registry, status: &ClusterStatus, node: NodeId) {
     gauges(registry, "disk_used_bytes", "What a disk of this node holds", used);
     let free = labelled.map(|(labels, disk)| (labels, disk.free.0 as f64));
     gauges(registry, "disk_free_bytes", "What more it can hold", free);
+}
+
+fn budgets(registry: &mut Registry, status: &ClusterStatus, node: NodeId) {
+    let own = status.budgets.iter().filter(|((of, _), _)| *of == node);
+    let shares = own.map(|((_, resource), share)| (resource_labels(*resource), f64::from(*share)));
+    gauges(registry, "node_budget_ratio", "Share of a resource's calibrated budget that is in force", shares);
 }
 
 fn admission(registry: &mut Registry, usage: &NodeUsage) {

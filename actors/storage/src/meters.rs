@@ -26,6 +26,8 @@ pub(crate) struct NodeMeters {
     pub(crate) disks: BTreeMap<DiskNo, DiskMeters>,
     /// From the link's scheduler: how long the link was given out for in a recent cycle.
     pub(crate) link_busy: watch::Sender<Recent>,
+    /// From the link's scheduler.
+    pub(crate) cpu_work: watch::Sender<CpuWork>,
     /// From the admission controller: the share of the processor's budget that is reserved for the next few cycles.
     pub(crate) cpu_reserved: watch::Sender<f64>,
     retiring: AtomicBool,
@@ -85,6 +87,15 @@ impl Meter {
     pub(crate) fn get(&self) -> u64 {
         self.0.load(Ordering::Relaxed)
     }
+}
+
+/// Totals since the node started.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct CpuWork {
+    /// What the processor's profile gives for the blocks that have had a turn on the link.
+    pub(crate) priced: Duration,
+    /// By how much more than the grace cycles have begun late.
+    pub(crate) late: Duration,
 }
 
 #[derive(Default)]

@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::stream::ClientPart;
 pub use crate::ids::Attempt;
 use crate::{
-    ActorRef, BlockNo, BlockSize, ByteSize, Cycle, DiskNo, ObjectId, Pacing, Peer, ReadTable, Resource,
-    Speed, StartSet, StreamId, component, message,
+    ActorRef, BlockNo, BlockSize, ByteSize, Capabilities, Cycle, DiskNo, ObjectId, Pacing, Peer, ReadTable,
+    Resource, Speed, StartSet, StreamId, component, message,
 };
 
 component!(
@@ -189,6 +189,15 @@ message!(507: ReportLate => AdmissionController, (), ALL);
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct GetUsage;
 message!(508: GetUsage => AdmissionController, NodeUsage, ALL);
+
+/// Asks what share of each resource's calibrated budget a node admits by. Measured slowness takes it below 1.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GetBudgets;
+message!(540: GetBudgets => AdmissionController, Vec<(Resource, f32)>, ALL {
+    fn needs(&self) -> Capabilities {
+        Capabilities::BUDGETS
+    }
+});
 
 /// What a node has reserved and what it has measured.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

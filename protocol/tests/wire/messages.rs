@@ -142,6 +142,7 @@ fn admission(listing: &mut Listing) {
     };
     let usage = NodeUsage { streams: vec![STREAM], cycles: Cycle(5)..CYCLE, resources: vec![cpu], counters };
     listing.message(GetUsage, usage);
+    listing.message(GetBudgets, vec![(Resource::Cpu, 0.5)]);
 }
 
 fn stream(listing: &mut Listing) {

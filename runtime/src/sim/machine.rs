@@ -19,7 +19,7 @@ use tokio::task::{JoinHandle, LocalSet};
 use super::network::Network;
 use super::socket::Socket;
 use crate::host::{Platform, Threading};
-use crate::{Host, lock};
+use crate::{CpuTimes, Host, lock};
 
 /// What every wall clock shows when a world begins: the start of 2030.
 const FIRST_WALL_TIME: Duration = Duration::from_secs(1_893_456_000);
@@ -45,7 +45,15 @@ impl Machine {
     pub(super) fn new(ip: IpAddr, network: Network) -> Self {
         let process = Rc::default();
         actix_rt::spawn(drive(Rc::downgrade(&process)));
-        Self { platform: Arc::new(SimulatedPlatform { ip, network, clocks: Mutex::default() }), process }
+        Self {
+            platform: Arc::new(SimulatedPlatform {
+                ip,
+                network,
+                clocks: Mutex::default(),
+                cpu: Mutex::default(),
+            }),
+            process,
+        }
     }
 
     /// Its address.
@@ -123,6 +131,13 @@ impl Machine {
         lock(&self.platform.clocks).offset_seconds += seconds;
     }
 
+    /// Sets what its processor times gain in each second, which is nothing at first. Its tasks still take no time.
+    pub fn set_cpu_times(&self, each_second: CpuTimes) {
+        let now = self.platform.network.elapsed();
+        let mut cpu = lock(&self.platform.cpu);
+        *cpu = CpuCounters { since: now, shown: cpu.at(now), each_second };
+    }
+
     /// Limits its link to `rate` in each direction, Ethernet framing included, with a queue of 50 ms or 256 KiB,
     /// whichever is more. `None` lifts the limit.
     pub fn set_link(&self, rate: impl Into<Option<BitRate>>) {
@@ -152,6 +167,22 @@ struct SimulatedPlatform {
     ip: IpAddr,
     network: Network,
     clocks: Mutex<Clocks>,
+    cpu: Mutex<CpuCounters>,
+}
+
+/// The counters read `shown` at the world's time `since`.
+#[derive(Debug, Default)]
+struct CpuCounters {
+    since: Duration,
+    shown: CpuTimes,
+    each_second: CpuTimes,
+}
+
+impl CpuCounters {
+    fn at(&self, now: Duration) -> CpuTimes {
+        let seconds = (now - self.since).as_secs_f64();
+        self.shown.combine(self.each_second, |shown, rate| shown + rate.mul_f64(seconds))
+    }
 }
 
 /// The monotonic clock read `shown` at the world's time `since`.
@@ -189,6 +220,10 @@ impl Platform for SimulatedPlatform {
 
     fn random(&self) -> u64 {
         self.network.random()
+    }
+
+    fn cpu_times(&self) -> CpuTimes {
+        lock(&self.cpu).at(self.network.elapsed())
     }
 
     fn is_simulated(&self) -> bool {

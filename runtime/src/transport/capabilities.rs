@@ -61,5 +61,6 @@ mod tests {
     fn the_question_and_its_answer_keep_their_bytes() {
         let answers = [Capabilities::NONE, Capabilities::CATALOG_DIGESTS, Capabilities::CLUSTER_VERSION_2];
         assert_eq!(codec::encode(&(GetCapabilities, answers)).unwrap(), [0, 1, 2]);
+        assert_eq!(codec::encode(&Capabilities::BUDGETS).unwrap(), [8]);
     }
 }

@@ -12,7 +12,7 @@ use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 
 use super::Conditions;
-use crate::config::{ControlGroups, allowed_cores};
+use crate::config::ControlGroups;
 
 const ANSWER_WAIT: Duration = Duration::from_secs(1);
 
@@ -34,7 +34,7 @@ impl Environment {
             boot_id: fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()?,
             control_groups: fs::read_to_string("/proc/self/cgroup").unwrap_or_default(),
             quota: ControlGroups::own().cpu_quota().map(|quota| [quota.time, quota.period]),
-            cores: allowed_cores(),
+            cores: cadmus_runtime::allowed_cores(),
             conditions,
         })
     }

@@ -115,5 +115,5 @@ fn a_node_whose_calibration_was_disturbed_takes_that_of_its_neighbour_without_a_
     store_calibration(&cluster, 2, 50, true);
     cluster.start_all();
     let blocks = |node| capacity(&cluster, node, Flow::Follow).cpu;
-    wait_for("equal budgets", || (blocks(1) == blocks(2)).then_some(()));
+    wait_for("equal budgets", || ((blocks(1) / blocks(2) - 1.0).abs() < 1e-5).then_some(()));
 }

@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use cadmus_protocol::messages::admission::{GetUsage, NodeUsage};
+use cadmus_protocol::messages::admission::{GetBudgets, GetUsage, NodeUsage};
 use cadmus_protocol::messages::directory::{LibrarySummary, Summarise};
 use cadmus_protocol::messages::repair::{GetRepairStatus, RepairStatus};
-use cadmus_protocol::{ActorRef, ClusterMap, Error, NodeId, Result};
-use futures_util::future::{join_all, join3};
+use cadmus_protocol::{ActorRef, ClusterMap, Error, NodeId, Resource, Result};
+use futures_util::future::{join, join_all, join3};
 use tokio::time::timeout;
 
 use super::handle::Client;
@@ -24,6 +24,8 @@ pub struct ClusterStatus {
     pub map: Arc<ClusterMap>,
     /// What each node that answered has reserved and measured.
     pub usage: BTreeMap<NodeId, NodeUsage>,
+    /// The share of each resource's calibrated budget that those nodes admit by. Those of release 0.1.0 do not say.
+    pub budgets: BTreeMap<(NodeId, Resource), f32>,
     /// Totals over the library, unless the catalog did not answer.
     pub library: Option<LibrarySummary>,
     /// How repair is going, unless the catalog's leader did not say.
@@ -52,8 +54,9 @@ impl Client {
         let mut asked = Vec::new();
         for node in map.nodes.iter().filter(|node| map.is_up(node.id)) {
             let id = node.id;
-            let reply = self.runtime().address(ActorRef::on(node.id)).within(DEADLINE).send(GetUsage);
-            asked.push(async move { Some((id, reply.await.ok()?)) });
+            let controller = self.runtime().address(ActorRef::on(node.id)).within(DEADLINE);
+            let replies = join(controller.send(GetUsage), controller.send(GetBudgets));
+            asked.push(async move { (id, replies.await) });
         }
         let library = async { timeout(DEADLINE, self.ask_catalog(Summarise)).await.ok()?.ok() };
         let repair = async {
@@ -64,7 +67,15 @@ impl Client {
                 .await
                 .ok()
         };
-        let (usage, library, repair) = join3(join_all(asked), library, repair).await;
-        Ok(ClusterStatus { map, usage: usage.into_iter().flatten().collect(), library, repair })
+        let (nodes, library, repair) = join3(join_all(asked), library, repair).await;
+        let mut status =
+            ClusterStatus { map, usage: BTreeMap::new(), budgets: BTreeMap::new(), library, repair };
+        for (node, (usage, budgets)) in nodes {
+            status.usage.extend(usage.map(|usage| (node, usage)));
+            status
+                .budgets
+                .extend(budgets.into_iter().flatten().map(|(resource, share)| ((node, resource), share)));
+        }
+        Ok(status)
     }
 }

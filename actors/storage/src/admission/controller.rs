@@ -12,8 +12,8 @@ use std::time::Duration;
 
 use actix::{Actor, ActorFutureExt, Addr, Context, Handler, ResponseActFuture, WrapFuture};
 use cadmus_protocol::messages::admission::{
-    self, Abort, AddDisk, Commit, GetUsage, Hold, MoveStart, NodeUsage, Prepare, Release, ReleaseFor,
-    RenewLeases, ReportLate,
+    self, Abort, AddDisk, Commit, GetBudgets, GetUsage, Hold, MoveStart, NodeUsage, Prepare, Release,
+    ReleaseFor, RenewLeases, ReportLate,
 };
 use cadmus_protocol::messages::recording::{ReserveGatewayRead, ReserveRate};
 use cadmus_protocol::messages::takeover::{Standby, Vacate};
@@ -22,12 +22,12 @@ use cadmus_protocol::{
     Result, ServerId, StartSet, StreamId,
 };
 use cadmus_runtime::{Call, CycleClock, Phase, Place, Runtime, Tick};
-use rustix::time::{ClockId, clock_gettime};
 
 use super::cost::{DiskWorkload, Extents, Workload};
-use super::demand::{size_amount, time_amount};
+use super::cpu_monitor::CpuMonitor;
+use super::demand::{amount_time, size_amount, time_amount};
 use super::ledger::{AdmissionLedger, ReservationRequest};
-use crate::meters::{DiskReading, Meters, Recent};
+use crate::meters::{DiskReading, Meters};
 use crate::schedule::{CostModel, CurrentModel};
 use crate::server::{Assignment, Directive, StorageServer};
 use crate::{Piece, Volume};
@@ -57,9 +57,7 @@ pub(crate) struct ControllerParts {
 pub(crate) struct AdmissionController {
     parts: ControllerParts,
     ledger: AdmissionLedger<BTreeMap<DiskNo, Assignment>>,
-    cpu_used: Duration,
-    /// The processor time of the whole process in a recent cycle.
-    cpu_busy: Recent,
+    cpu: CpuMonitor,
 }
 
 impl Extents for Piece {
@@ -75,8 +73,7 @@ impl AdmissionController {
             let mut controller = Self {
                 ledger: AdmissionLedger::new(parts.node, parts.model.borrow().clone()),
                 parts: parts.clone(),
-                cpu_used: process_cpu(),
-                cpu_busy: Recent::default(),
+                cpu: CpuMonitor::new(parts.runtime.host().clone(), parts.meters.clone()),
             };
             controller.follow_measurements();
             controller.direct_all(&Directive::Reset);
@@ -98,6 +95,7 @@ impl AdmissionController {
             .takes::<RenewLeases>()
             .takes::<ReportLate>()
             .takes::<GetUsage>()
+            .takes::<GetBudgets>()
             .register()?
             .keep();
         Ok(())
@@ -195,7 +193,7 @@ impl AdmissionController {
         Ok(())
     }
 
-    /// Takes up a new calibration, and lets a device that has slowed down admit that much less.
+    /// Takes up a new calibration, and lets a disk or a processor that has slowed down admit that much less.
     fn follow_measurements(&mut self) {
         let ControllerParts { model, meters, overbook, .. } = &self.parts;
         let model = model.borrow().clone();
@@ -206,6 +204,7 @@ impl AdmissionController {
             Resource::Disk(device) => {
                 overbook / on_device(&model, meters, device).map(|disk| disk.slowdown).fold(1.0, f64::max)
             }
+            Resource::Cpu => overbook / self.cpu.pace.slowdown(),
             _ => *overbook,
         });
     }
@@ -213,10 +212,6 @@ impl AdmissionController {
 
 fn on_device(model: &CostModel, meters: &Meters, device: DiskNo) -> impl Iterator<Item = DiskReading> {
     model.disks.iter().filter(move |(_, disk)| disk.device == device).map(|(number, _)| meters.disk(*number))
-}
-
-fn process_cpu() -> Duration {
-    Duration::try_from(clock_gettime(ClockId::ProcessCPUTime)).unwrap_or_default()
 }
 
 impl Actor for AdmissionController {
@@ -230,6 +225,8 @@ impl Handler<Tick> for AdmissionController {
         if tick.phase != Phase::Close {
             return;
         }
+        let reserved = amount_time(self.ledger.reserved_in(Resource::Cpu, tick.cycle));
+        self.cpu.close_cycle(reserved, self.ledger.model());
         for stream in self.ledger.expire(self.now()) {
             tracing::debug!(%stream, "its lease has ended");
             self.direct_all(&Directive::Close(stream));
@@ -237,8 +234,6 @@ impl Handler<Tick> for AdmissionController {
         self.end_feeds();
         self.follow_measurements();
         self.publish_cpu_reserved();
-        let before = std::mem::replace(&mut self.cpu_used, process_cpu());
-        self.cpu_busy.record(self.cpu_used.saturating_sub(before));
     }
 }
 
@@ -379,7 +374,7 @@ impl Handler<Call<GetUsage>> for AdmissionController {
                 Some(time_amount(on_device(model, meters, device).map(|disk| disk.busy.0).sum()))
             }
             Resource::Buffer(disk) => Some(size_amount(ByteSize(meters.disks[&disk].buffer_peak.get()))),
-            Resource::Cpu => Some(time_amount(self.cpu_busy.0)),
+            Resource::Cpu => Some(time_amount(self.cpu.busy.0)),
             Resource::Network => Some(time_amount(meters.link_busy.borrow().0)),
             _ => None,
         });
@@ -389,5 +384,13 @@ impl Handler<Call<GetUsage>> for AdmissionController {
             resources,
             counters: meters.counters(),
         })
+    }
+}
+
+impl Handler<Call<GetBudgets>> for AdmissionController {
+    type Result = Result<Vec<(Resource, f32)>>;
+
+    fn handle(&mut self, _: Call<GetBudgets>, _: &mut Context<Self>) -> Self::Result {
+        Ok(self.ledger.budget_scales())
     }
 }

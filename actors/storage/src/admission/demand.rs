@@ -14,6 +14,10 @@ pub(super) fn time_amount(time: Duration) -> Amount {
     Amount::try_from(time.as_nanos().div_ceil(1000)).unwrap_or(Amount::MAX)
 }
 
+pub(super) fn amount_time(amount: Amount) -> Duration {
+    Duration::from_micros(amount.into())
+}
+
 pub(super) fn size_amount(size: ByteSize) -> Amount {
     Amount::try_from(size.0.div_ceil(1024)).unwrap_or(Amount::MAX)
 }

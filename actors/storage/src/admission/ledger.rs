@@ -40,7 +40,7 @@ pub(super) struct AdmissionLedger<T> {
 
 struct ResourceAccount {
     nominal: Amount,
-    /// What may be reserved now. Costs stay nominal, so a slow disk has a smaller budget.
+    /// What may be reserved now. Costs stay nominal, so a slow disk or processor has a smaller budget.
     budget: Amount,
     table: CycleTable,
 }
@@ -117,6 +117,14 @@ impl<T> AdmissionLedger<T> {
         for (resource, account) in &mut self.accounts {
             account.budget = (f64::from(account.nominal) * factor(*resource)) as Amount;
         }
+    }
+
+    /// The multiple of its nominal budget that each resource has now.
+    pub(super) fn budget_scales(&self) -> Vec<(Resource, f32)> {
+        let accounts = self.accounts.iter().filter(|(_, account)| account.nominal > 0);
+        accounts
+            .map(|(resource, account)| (*resource, account.budget as f32 / account.nominal as f32))
+            .collect()
     }
 
     /// Turns a playing stream's reservation into a hold at its mean rate. Returns whether it was playing.
@@ -215,6 +223,11 @@ impl<T> AdmissionLedger<T> {
 
     pub(super) fn streams(&self) -> Vec<StreamId> {
         self.committed.keys().copied().chain(select(&self.steady, |held| held.is_stream)).collect()
+    }
+
+    /// What streams have reserved in `cycle`, without the fault reserve.
+    pub(super) fn reserved_in(&self, resource: Resource, cycle: Cycle) -> Amount {
+        self.accounts.get(&resource).map_or(0, |account| account.table.normal(cycle))
     }
 
     /// The largest share of a budget that streams have reserved in this cycle or one of the next few.

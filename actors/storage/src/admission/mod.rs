@@ -2,6 +2,7 @@
 
 mod controller;
 mod cost;
+mod cpu_monitor;
 mod cycle_table;
 mod demand;
 mod ledger;

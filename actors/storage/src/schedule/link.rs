@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use actix::{Actor, Addr, AsyncContext, Context, Handler, SpawnHandle};
 use cadmus_protocol::messages::link::{self, AwaitLink};
-use cadmus_protocol::{ActorId, ClusterTime, Error, Peer, Result};
+use cadmus_protocol::{ActorId, ClusterTime, Cycle, Error, Pacing, Peer, Result};
 use cadmus_runtime::{Clock, CycleClock, Phase, Place, Runtime, Tick};
 use futures_util::TryFutureExt;
 
@@ -66,6 +66,7 @@ pub(crate) struct LinkScheduler {
     meters: Meters,
     /// The timer, if it has yet to fire.
     timer: Option<SpawnHandle>,
+    last_closed: Option<Cycle>,
 }
 
 impl LinkScheduler {
@@ -88,6 +89,7 @@ impl LinkScheduler {
             model: model.clone(),
             meters: meters.clone(),
             timer: None,
+            last_closed: None,
         });
         cycles.subscribe(scheduler.clone().recipient());
         let exposure = runtime.expose::<link::LinkScheduler, _>(ActorId::SOLE, &scheduler).capacity(65_536);
@@ -95,6 +97,18 @@ impl LinkScheduler {
         let exposed = queue.clone();
         exposure.takes_in_passing(move |request: AwaitLink| exposed.ask(request)).register()?.keep();
         Ok(queue)
+    }
+
+    /// Publishes what this thread's work tells of the processor, as `cycle` is closed.
+    fn meter_cpu(&mut self, cycle: Cycle) {
+        // After a stall the ticks skip cycles, of which the first was due longest ago.
+        let due = self.last_closed.replace(cycle).map_or(cycle, |last| last + 1);
+        let late = self.link.clock.now().since(self.model.borrow().cycle.end_of(due));
+        let priced = self.link.lock().turns.take_cpu_priced();
+        self.meters.cpu_work.send_modify(|work| {
+            work.priced += priced;
+            work.late += late.saturating_sub(Pacing::GRACE);
+        });
     }
 
     fn dispatch(&mut self, context: &mut Context<Self>) {
@@ -141,6 +155,7 @@ impl Handler<Tick> for LinkScheduler {
                 let (overloaded, busy) = self.link.lock().turns.close(tick.cycle);
                 self.meters.overloaded_cycles.add(overloaded.into());
                 self.meters.link_busy.send_modify(|recent| recent.record(busy));
+                self.meter_cpu(tick.cycle);
             }
             Phase::Run => self.dispatch(context),
             Phase::Plan => {}

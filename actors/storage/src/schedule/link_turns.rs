@@ -11,7 +11,7 @@ use cadmus_protocol::messages::link::{AwaitLink, Claim};
 use cadmus_protocol::{ByteSize, ClusterTime, Cycle, Peer};
 use tokio::sync::oneshot;
 
-use super::cost_model::CostModel;
+use super::cost_model::{CostModel, for_size};
 use super::slots::{SlotAssigner, SlotOrder};
 use super::timeline::{DeviceJob, Limits, Timeline};
 
@@ -27,6 +27,8 @@ struct LinkWaiter {
     grant: oneshot::Sender<()>,
     /// The part of the cost that is the link's and not the CPU's.
     on_the_wire: Duration,
+    /// The processor time that the block takes on this node, from the disk or another node to the wire.
+    cpu: Duration,
 }
 
 pub(super) struct LinkTurns {
@@ -39,6 +41,7 @@ pub(super) struct LinkTurns {
     /// Until this time streams are assumed to be playing, and sends are also paced by their CPU cost.
     guarded_until: ClusterTime,
     busy: Duration,
+    cpu_priced: Duration,
 }
 
 impl LinkTurns {
@@ -53,6 +56,7 @@ impl LinkTurns {
             free_at: ClusterTime::default(),
             guarded_until: ClusterTime::default(),
             busy: Duration::ZERO,
+            cpu_priced: Duration::ZERO,
         }
     }
 
@@ -77,16 +81,20 @@ impl LinkTurns {
         }
         // While streams play, a send also waits for the CPU that it takes, in case that is scarcer than the link.
         let cpu = if user == self.node { self.model.relay_cpu(size) } else { self.model.send_cpu(size) };
-        let cpu =
+        // Whether a relayed block came from another node is not known here. The ledger knows it of reserved ones.
+        let may_be_received = is_slack && user == self.node;
+        let to_fetch =
+            if may_be_received { self.model.cpu.receive_per_gb } else { self.model.cpu.read_per_gb };
+        let guard =
             if now < self.guarded_until { cpu.div_f64(self.model.cores.max(0.01)) } else { Duration::ZERO };
         let on_the_wire = self.model.link_time(size);
         let paced = if is_slack { on_the_wire.mul_f64(SLACK_SPACING) } else { on_the_wire };
         self.timeline.submit(DeviceJob {
             claim,
-            cost: paced.max(cpu),
+            cost: paced.max(guard),
             position: if let Claim::Reserved(cycle) = claim { self.assigner.assign(cycle, user) } else { 0 },
             user,
-            work: LinkWaiter { grant, on_the_wire },
+            work: LinkWaiter { grant, on_the_wire, cpu: cpu + for_size(to_fetch, size) },
         });
         granted
     }
@@ -104,9 +112,15 @@ impl LinkTurns {
             if work.grant.send(()).is_ok() {
                 self.free_at = self.free_at + cost;
                 self.busy += work.on_the_wire;
+                self.cpu_priced += work.cpu;
             }
         }
         Some(self.free_at - TOLERANCE)
+    }
+
+    /// What the processor's profile gives for the blocks that have had a turn since this was last asked.
+    pub(super) fn take_cpu_priced(&mut self) -> Duration {
+        std::mem::take(&mut self.cpu_priced)
     }
 
     /// Closes `cycle`. Returns whether it was overloaded, and for how long the link was busy.

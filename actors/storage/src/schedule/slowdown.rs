@@ -1,25 +1,55 @@
-//! How a disk's real speed compares with its profile.
+//! How the real speed of a disk or the processor compares with its profile.
 
 use std::time::Duration;
 
 use cadmus_protocol::DiskState;
 
-/// Compares the time that recent reads took with the time that they were expected to take.
+/// The weight that a measurement keeps after `elapsed`.
+pub(super) fn weight_after(elapsed: Duration) -> f64 {
+    0.75_f64.powf(elapsed.as_secs_f64())
+}
+
+/// Compares the time that recent work took with the time that it was expected to take.
 #[derive(Debug, Default)]
-pub(super) struct SlowdownTracker {
+pub(super) struct Pace {
     expected: Duration,
     actual: Duration,
+}
+
+impl Pace {
+    /// Adds work, which counts as at most `outlier` times as slow as expected.
+    pub(super) fn record(&mut self, expected: Duration, actual: Duration, outlier: u32) {
+        self.expected += expected;
+        self.actual += actual.min(expected * outlier);
+    }
+
+    /// Decays past measurements, so that what is no longer used gets another chance.
+    pub(super) fn age(&mut self, elapsed: Duration) {
+        let kept = weight_after(elapsed);
+        self.expected = self.expected.mul_f64(kept);
+        self.actual = self.actual.mul_f64(kept);
+    }
+
+    /// How many times as long as expected work takes, if a further `prior` of it is assumed at the expected speed.
+    ///
+    /// It is never below 1, so that a fast spell does not raise the budget.
+    pub(super) fn slowdown(&self, prior: Duration) -> f64 {
+        (self.actual + prior).div_duration_f64(self.expected + prior).max(1.0)
+    }
+}
+
+/// The pace of a disk's reads, and their failures.
+#[derive(Debug, Default)]
+pub(super) struct SlowdownTracker {
+    pace: Pace,
     failures_in_a_row: u32,
 }
 
 impl SlowdownTracker {
-    /// A prior: this much reading is assumed at the expected speed, so that a few delayed short reads have little
-    /// effect.
+    /// A few delayed short reads have little effect beside this.
     const PRIOR: Duration = Duration::from_millis(50);
     /// One read counts as at most this many times as slow, since it may only have waited for a processor.
     const OUTLIER: u32 = 12;
-    /// The weight that a measurement keeps after one second.
-    const MEMORY: f64 = 0.75;
     /// From this multiple of the expected time a disk is reported as slow.
     const SLOW: f64 = 2.0;
     /// A disk that finishes nothing for this long has failed.
@@ -27,22 +57,17 @@ impl SlowdownTracker {
     const FAILURES: u32 = 8;
 
     pub(super) fn record(&mut self, expected: Duration, actual: Duration, failed: bool) {
-        self.expected += expected;
-        self.actual += actual.min(expected * Self::OUTLIER);
+        self.pace.record(expected, actual, Self::OUTLIER);
         self.failures_in_a_row = if failed { self.failures_in_a_row.saturating_add(1) } else { 0 };
     }
 
-    /// Decays past measurements, so that a disk that is no longer used gets another chance.
     pub(super) fn age(&mut self, elapsed: Duration) {
-        let kept = Self::MEMORY.powf(elapsed.as_secs_f64());
-        self.expected = self.expected.mul_f64(kept);
-        self.actual = self.actual.mul_f64(kept);
+        self.pace.age(elapsed);
         self.failures_in_a_row = self.failures_in_a_row.saturating_sub(1);
     }
 
-    /// How many times as long as expected reads take. Never below 1, so that a fast spell does not raise the budget.
     pub(super) fn slowdown(&self) -> f64 {
-        (self.actual + Self::PRIOR).div_duration_f64(self.expected + Self::PRIOR).max(1.0)
+        self.pace.slowdown(Self::PRIOR)
     }
 
     /// The disk's state, given how long its running reads have gone without one finishing.
