@@ -18,8 +18,11 @@ impl Capabilities {
     pub const CLUSTER_VERSION_2: Self = Self(1 << 1);
     /// Its admission controller tells how far its budgets are cut.
     pub const BUDGETS: Self = Self(1 << 3);
+    /// Its name server keeps the budgets of shared links, and the queue.
+    pub const CLUSTER_ADMISSION: Self = Self(1 << 5);
     /// What this release has.
-    pub const OWN: Self = Self::CATALOG_DIGESTS.with(Self::CLUSTER_VERSION_2).with(Self::BUDGETS);
+    pub const OWN: Self =
+        Self::CATALOG_DIGESTS.with(Self::CLUSTER_VERSION_2).with(Self::BUDGETS).with(Self::CLUSTER_ADMISSION);
 
     /// Those of both sets.
     #[must_use]

@@ -4,7 +4,7 @@ use std::fmt::Display;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{BlockNo, ObjectId, ObjectPath, Peer, Refusal, Role, ServerId, StreamId};
+use crate::{BitRate, BlockNo, ObjectId, ObjectPath, Peer, Refusal, Role, ServerId, StreamId};
 
 /// The result of a message.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -127,6 +127,22 @@ pub enum Error {
     /// A local file or pipe failed.
     #[error("{0}")]
     Io(String),
+    /// A link that the viewer shares with others has no room for it.
+    #[error("refused: not enough room on the link `{0}` for another stream")]
+    LinkFull(String),
+    /// A link that the viewer is behind could not carry the title even if nobody else used it.
+    #[error("refused: this title needs {needed} of the link `{link}`, which has {budget} for streams")]
+    LinkTooSlow {
+        /// The link's name.
+        link: String,
+        /// The share that the title needs.
+        needed: BitRate,
+        /// What all shares together may have.
+        budget: BitRate,
+    },
+    /// There is no room for another stream, nor for another who waits.
+    #[error("refused: too many are waiting for room already")]
+    QueueFull,
 }
 
 impl Error {

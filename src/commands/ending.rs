@@ -28,7 +28,9 @@ pub(crate) struct Ending {
 impl From<anyhow::Result<()>> for Ending {
     fn from(result: anyhow::Result<()>) -> Self {
         let Err(error) = result else { return Self { status: 0, message: None } };
-        let refused = error.chain().any(|cause| matches!(cause.downcast_ref(), Some(Error::Refused(_))));
+        let refused = error
+            .chain()
+            .any(|cause| matches!(cause.downcast_ref(), Some(Error::Refused(_) | Error::QueueFull)));
         let status = match error.downcast_ref() {
             Some(Stop::OutputClosed) => return Self { status: 0, message: None },
             Some(Stop::Signal(number)) => return Self { status: 128 + number, message: None },

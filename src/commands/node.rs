@@ -126,5 +126,9 @@ fn summary(config: &NodeConfig) -> Vec<(String, String)> {
             format!("{scheme}://{}, buffer of {}{public}", gateway.listen, config.gateway_buffer),
         ));
     }
+    for link in &config.links {
+        let viewers = list(link.viewers.iter().map(ToString::to_string).collect());
+        rows.push(("shared link".to_owned(), format!("{}, {} to {viewers}", link.name, link.rate)));
+    }
     rows
 }

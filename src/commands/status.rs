@@ -3,7 +3,7 @@
 use cadmus::Client;
 use cadmus::report::StatusReport;
 use cadmus_protocol::messages::repair::RepairStatus;
-use cadmus_protocol::{ByteSize, TimeSpan};
+use cadmus_protocol::{BitRate, ByteSize, TimeSpan};
 
 use super::ending::printable;
 use super::output::Align::{Left, Right};
@@ -14,7 +14,8 @@ pub(super) async fn run(client: &Client, format: Format) -> anyhow::Result<()> {
     let report = StatusReport::from(&status);
     format.print(&report, || {
         let cycle = TimeSpan(status.map.cycle.get());
-        let sections = [overview(&report, cycle), nodes(&report), disks(&report), resources(&report)];
+        let sections =
+            [overview(&report, cycle), nodes(&report), disks(&report), resources(&report), links(&report)];
         sections.into_iter().filter(|section| !section.is_empty()).collect::<Vec<_>>().join("\n")
     })
 }
@@ -36,10 +37,14 @@ fn overview(report: &StatusReport, cycle: TimeSpan) -> String {
         }
         _ => "unknown: the catalog does not answer".to_owned(),
     };
+    let waiting = report
+        .waiting
+        .filter(|count| *count > 0)
+        .map_or_else(String::new, |count| format!(", {count} waiting"));
     let lines = [
         ("nodes", format!("{up} of {} up, {leader}", report.nodes.len())),
         ("cycle", cycle.to_string()),
-        ("streams", format!("{}, {}", report.streams, counted(report.late_blocks, "late block"))),
+        ("streams", format!("{}, {}{waiting}", report.streams, counted(report.late_blocks, "late block"))),
         ("headroom", or_dash(report.headroom.map(percent))),
         ("library", library),
     ];
@@ -116,6 +121,26 @@ fn resources(report: &StatusReport) -> String {
                 or_dash(resource.budget.map(percent)),
             ]);
         }
+    }
+    table.to_string()
+}
+
+fn links(report: &StatusReport) -> String {
+    let mut table = Table::new([
+        ("LINK", Left),
+        ("RATE", Right),
+        ("VIEWINGS", Right),
+        ("RESERVED", Right),
+        ("GATEWAYS", Right),
+    ]);
+    for link in &report.links {
+        table.push([
+            link.name.clone(),
+            BitRate(link.rate_bps).to_string(),
+            link.viewings.to_string(),
+            percent(link.reserved),
+            link.gateways.to_string(),
+        ]);
     }
     table.to_string()
 }

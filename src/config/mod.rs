@@ -8,6 +8,7 @@ mod document;
 mod error;
 mod hardware;
 mod interface;
+mod links;
 mod node;
 mod node_file;
 mod schema;
@@ -17,7 +18,7 @@ mod tests;
 mod text;
 
 pub use address::Endpoint;
-pub use cadmus_gateway::{Network, NetworkError};
+pub use cadmus_gateway::{Network, NetworkError, SharedLink};
 pub use cadmus_repair::RepairConfig;
 pub use cadmus_storage::{CpuProfile, DiskModel, DiskOrder, DiskProfile, LogicalZones, Reserves, Zone};
 pub use client::ClientFile;

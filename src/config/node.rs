@@ -75,6 +75,8 @@ pub struct NodeConfig {
     pub adopt_empty_disks: bool,
     /// Its HTTP gateway.
     pub gateway: Option<GatewaySettings>,
+    /// The links beyond its gateway that viewers share.
+    pub links: Vec<super::SharedLink>,
     #[doc(hidden)]
     pub _may_grow: (),
 }
@@ -118,6 +120,7 @@ impl NodeConfig {
             disks: Vec::new(),
             adopt_empty_disks: false,
             gateway: None,
+            links: Vec::new(),
             _may_grow: (),
         }
     }

@@ -56,6 +56,7 @@ impl NodeConfig {
             section
                 .update("takeover_reserve", &mut config.takeover_reserve, |value| value.share(0.0..=1.0))?;
         }
+        top.update("link", &mut config.links, super::links::shared_links)?;
         top.update("repair", &mut config.repair, repair)?;
         config.read_budgets(&top, &hardware)?;
         Ok(config)
@@ -164,7 +165,7 @@ fn node_id(value: &Value<'_>) -> Result<NodeId> {
     value.number(1..=u32::MAX).map(NodeId)
 }
 
-fn name(value: &Value<'_>) -> Result<String> {
+pub(super) fn name(value: &Value<'_>) -> Result<String> {
     let name = value.text()?;
     if name.chars().count() > 64 || name.contains(char::is_control) {
         return Err(value.error("a name is one line of at most 64 characters"));

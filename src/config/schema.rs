@@ -38,9 +38,11 @@ pub(super) const NODE: Schema = Schema {
                 "repair",
                 "disk",
                 "gateway",
+                "link",
             ],
         ),
         ("certificates", CERTIFICATES),
+        ("link", &["name", "rate", "viewers"]),
         ("repair", &["away_after", "spread_after", "scrub_every", "scrub_rate", "checkpoint_every"]),
         ("reserves", &["boundary", "disk", "cpu", "network"]),
         ("cpu", &["read_per_gb", "send_per_gb", "receive_per_gb", "http_per_gb", "per_block"]),
@@ -117,7 +119,7 @@ impl Schema {
 
 /// A section's name as it is written in a file.
 pub(super) fn heading(section: &str) -> String {
-    if section == "disk" { "[[disk]]".to_owned() } else { format!("[{section}]") }
+    if matches!(section, "disk" | "link") { format!("[[{section}]]") } else { format!("[{section}]") }
 }
 
 fn nearest(word: &str, choices: &[&'static str]) -> Option<&'static str> {

@@ -107,6 +107,10 @@ fn every_key_of_a_node_reaches_its_setting() {
         buffer = "1GiB"
         url = "HTTPS://One.Example:8443/"
         takeover_reserve = "25%"
+        [[link]]
+        name = "Site uplink"
+        rate = "20 Mbit/s"
+        viewers = "10.1.0.0/16"
         "#,
     );
     let seconds = Duration::from_secs;
@@ -164,6 +168,8 @@ fn every_key_of_a_node_reaches_its_setting() {
     assert_eq!(gateway.allowed_hosts, ["video.example"]);
     assert_eq!((gateway.url.as_deref(), config.takeover_reserve), (Some("https://one.example:8443"), 0.25));
     assert_eq!(gateway.trusted_proxies, ["10.0.0.0/8", "::1/128"].map(|text| text.parse().unwrap()));
+    let site = vec!["10.1.0.0/16".parse().unwrap()];
+    assert_eq!(config.links, [SharedLink::new("Site uplink", BitRate::mbit(20), site)]);
 }
 
 #[test]
@@ -228,6 +234,14 @@ fn each_fault_is_one_line_with_the_file_the_line_and_the_cause() {
         ("[[disk]]\npath = 'a'\n[[disk]]\npath = 'b'\nnumber = 1", 7, "already a disk-1"),
         ("[[disk]]\npath = 'a'\nemulate = 'tape'", 6, "st12550n"),
         ("[[disk]]\npath = 'a'\nbuffer = 64", 6, "64 B is too small"),
+        ("[[links]]\nname = 'a'", 4, "did you mean `link`?"),
+        ("link = '1Gbit'", 4, "write [[link]]"),
+        ("[[link]]\nname = 'a'\nrate = '1Gbit'", 4, "[[link]] lacks `viewers`"),
+        ("[[link]]\nname = 'a'\nrate = 20\nviewers = '::/0'", 6, "`20` is not a rate"),
+        ("[[link]]\nname = 'a'\nrate = '20bit'\nviewers = '::/0'", 6, "the least is 64 kbit/s"),
+        ("[[link]]\nname = 'a'\nrate = '1Gbit'\nviewers = []", 7, "names every viewer"),
+        ("[[link]]\nname = 'a'\nrate = '1Gbit'\nviewers = ['10.0.0.1/8']", 7, "write \"10.0.0.0/8\""),
+        (&"[[link]]\nname = 'a'\nrate = '1Gbit'\nviewers = '::/0'\n".repeat(2), 9, "already a link `a`"),
         ("[gateway]\ntoken_file = 'absent'", 5, "absent: cannot be read"),
         ("[gateway]\ntoken_file = 'short'", 5, "at least 16"),
         ("[gateway]\ntoken_file = 'token'\ntls_cert = 'node.pem'", 4, "lacks `tls_key`"),

@@ -206,6 +206,7 @@ impl Core {
         let client = Client::attach(runtime);
         if config.names {
             cadmus_repair::start(&client, config.repair)?;
+            cadmus_stream::start_cluster_admission(runtime)?;
         }
         if config.streams {
             cadmus_stream::start_factory(runtime, client.clone(), StartLimit(config.max_start_wait))?;
@@ -241,6 +242,7 @@ impl Core {
             trusted_proxies: settings.trusted_proxies,
             url: settings.url,
             takeover_reserve: config.takeover_reserve,
+            links: config.links.clone(),
             spool_dir: state.spool()?,
             ready,
         };

@@ -221,7 +221,7 @@ fn where_reading_needs_the_token_the_page_asks_for_it_and_plays_and_deletes_thro
 
 #[test]
 #[ignore = "needs Chromium and ffmpeg"]
-fn the_page_explains_a_refusal_and_plays_when_there_is_room() {
+fn the_page_explains_a_refusal_and_waits_its_turn_in_the_queue() {
     let cluster = Cluster::serve(&["--link-rate", "12Mbit"]);
     let browser = Browser::start();
     let constant = "-b:v 2M -minrate 2M -maxrate 2M -bufsize 1M -nal-hrd cbr -g 10 -pix_fmt yuv420p";
@@ -231,11 +231,19 @@ fn the_page_explains_a_refusal_and_plays_when_there_is_room() {
     );
     upload(&cluster, "/film.mp4", &cluster.read("film.mp4"));
     let crowd = fill(&cluster, "/media/film.mp4");
+    // It plays too fast to fit in what the crowd has left.
+    let mut earlier = cluster.spawn(&["play", "/film.mp4", "--speed", "3", "--wait", "80s", "-o", "-"]);
+    earlier.wait_for_text("number 1 in the queue");
 
     browser.visit(&format!("{}/#/watch/film.mp4", origin(&cluster)));
-    browser.until("/no room for another stream.*Not enough network/.test($('.overlay')?.textContent)");
+    browser.until(
+        "/no room for another stream.*Not enough network.*number 2 in/.test($('.overlay')?.textContent)",
+    );
+    drop(earlier);
+    browser.until("/number 1 in the queue/.test($('.overlay').textContent)");
     drop(crowd);
     browser.until("$('video').currentTime > 1 && !$('.overlay').hasChildNodes()");
+    wait_for("an empty queue", || (cluster.get(1, "/api/status").json()["waiting"] == 0).then_some(()));
 }
 
 #[test]

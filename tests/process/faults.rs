@@ -227,4 +227,14 @@ fn the_stream_past_capacity_exits_with_3_and_gets_the_slot_of_a_client_that_is_k
     let mut second = cluster.spawn(&["play", "/long", "--wait", "30s", "-o", "-"]);
     wait_for("the second stream", || (!second.is_running() || !second.stdout().is_empty()).then_some(()));
     assert!(second.is_running(), "{}", second.log());
+
+    let mut waiters = Vec::new();
+    for place in 1..=2 {
+        let mut waiter = cluster.spawn(&["play", "/long", "--wait", "60s", "-o", "-"]);
+        waiter.wait_for_text(&format!("waiting for room: number {place} in the queue"));
+        waiters.push(waiter);
+    }
+    assert_eq!(status(&cluster)["waiting"], 2);
+    waiters[0].signal(Signal::KILL);
+    waiters[1].wait_for_text("number 1 in the queue");
 }

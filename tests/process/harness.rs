@@ -130,6 +130,9 @@ pub struct Cluster {
 impl Cluster {
     /// The cluster's folder in the sandbox.
     pub const DIR: &str = "cadmus-data";
+    /// The head of a disk's section, with every figure that would otherwise be measured.
+    pub const GIVEN_DISK: &str = "[[disk]]\naccess_time = \"1ms\"\nstroke_time = 0\ntransfer_rate = \"2Gbit\"\n\
+                                  write_factor = 2\nqueue_depth = 4";
 
     /// Runs `cadmus serve` with further `args`, and waits until it is healthy.
     pub fn serve(args: &[&str]) -> Self {
@@ -156,11 +159,10 @@ impl Cluster {
     /// As [`Cluster::start`], but the disks are given figures. One that is measured beside other tests may seem
     /// too slow for a short cycle, or for a part of it.
     pub fn unmeasured(nodes: usize, args: &[&str]) -> Self {
-        let disk = "[[disk]]\naccess_time = \"1ms\"\nstroke_time = 0\ntransfer_rate = \"2Gbit\"\n\
-                    write_factor = 2\nqueue_depth = 4";
         let mut cluster = Self::init(nodes, args);
-        (1..=nodes)
-            .for_each(|node| cluster.edit(&Self::config_of(node), |text| text.replace("[[disk]]", disk)));
+        (1..=nodes).for_each(|node| {
+            cluster.edit(&Self::config_of(node), |text| text.replace("[[disk]]", Self::GIVEN_DISK))
+        });
         cluster.start_all();
         cluster
     }

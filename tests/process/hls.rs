@@ -21,7 +21,7 @@ fn frames(seconds: u64) -> Vec<Frame> {
 }
 
 /// The length and the URI of each segment of a media playlist.
-fn segments(playlist: &str) -> Vec<(Duration, String)> {
+pub(crate) fn segments(playlist: &str) -> Vec<(Duration, String)> {
     let segment = |entry: &str| {
         let (seconds, rest) = entry.split_once(",\n").unwrap();
         (Duration::from_secs_f64(seconds.parse().unwrap()), rest.lines().next().unwrap().to_owned())

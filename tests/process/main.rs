@@ -24,6 +24,7 @@ mod recording;
 mod refusals;
 mod reload;
 mod serve;
+mod shared_links;
 mod startup;
 mod stores;
 mod sync;

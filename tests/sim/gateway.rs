@@ -57,6 +57,7 @@ impl Gateway {
             trusted_proxies: Vec::new(),
             url: Some(format!("http://gateway-{node}")),
             takeover_reserve: cluster.config(node).takeover_reserve,
+            links: cluster.config(node).links,
             spool_dir: Default::default(),
             ready: Arc::new(|| Ok(())),
         };

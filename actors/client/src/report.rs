@@ -1,6 +1,7 @@
 //! The JSON that the commands and the gateway's `/api` give. A field that does not apply is `null`.
 
 use cadmus_protocol::messages::admission::{Counters, ResourceUsage};
+use cadmus_protocol::messages::cluster_admission::LinkLoad;
 use cadmus_protocol::messages::repair::RepairStatus;
 use cadmus_protocol::{DiskInfo, Entry, NodeInfo};
 use serde::Serialize;
@@ -145,11 +146,15 @@ pub struct StatusReport {
     pub unavailable_objects: Option<u64>,
     /// How repair is going.
     pub repair: Option<RepairStatus>,
+    /// The links that viewers share.
+    pub links: Vec<LinkReport>,
+    /// How many wait for room. It is `null` while the catalog has no leader.
+    pub waiting: Option<u32>,
 }
 
 impl From<&ClusterStatus> for StatusReport {
     fn from(status: &ClusterStatus) -> Self {
-        let ClusterStatus { map, library, repair, .. } = status;
+        let ClusterStatus { map, library, repair, load, .. } = status;
         let nodes: Vec<_> = map.nodes.iter().map(|node| NodeReport::new(node, status)).collect();
         Self {
             cycle_s: map.cycle.get().as_secs_f64(),
@@ -162,7 +167,37 @@ impl From<&ClusterStatus> for StatusReport {
             degraded_objects: library.map(|library| library.degraded + library.unavailable),
             unavailable_objects: library.map(|library| library.unavailable),
             repair: repair.clone(),
+            links: load.iter().flat_map(|load| &load.links).map(LinkReport::from).collect(),
+            waiting: load.as_ref().map(|load| load.waiting),
             nodes,
+        }
+    }
+}
+
+/// A link that viewers share.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct LinkReport {
+    /// Its name.
+    pub name: String,
+    /// Its raw speed, in bits a second.
+    pub rate_bps: u64,
+    /// The viewings that have a share of it.
+    pub viewings: u32,
+    /// What they have reserved, as a share of what admission may give out: 1 is full.
+    pub reserved: f64,
+    /// The running gateways that have it in their config.
+    pub gateways: u32,
+}
+
+impl From<&LinkLoad> for LinkReport {
+    fn from(load: &LinkLoad) -> Self {
+        Self {
+            name: load.link.name.clone(),
+            rate_bps: load.link.rate.0,
+            viewings: load.viewings,
+            reserved: (1e4 * load.reserved.0 as f64 / load.budget().0.max(1) as f64).round() / 1e4,
+            gateways: load.gateways,
         }
     }
 }

@@ -236,6 +236,7 @@ mod tests {
             trusted_proxies: Vec::new(),
             url: Some("http://tv.example:7400".to_owned()),
             takeover_reserve: 1.0,
+            links: Vec::new(),
             spool_dir: "spool".into(),
             ready: Arc::new(|| Ok(())),
         };

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use crate::network::Network;
+use crate::shared_links::SharedLink;
 
 /// How a gateway is set up.
 #[derive(Clone)]
@@ -25,6 +26,8 @@ pub struct GatewayConfig {
     pub url: Option<String>,
     /// How much of the room for its share of another gateway's viewers it keeps, from 0 to 1.
     pub takeover_reserve: f64,
+    /// The links beyond it that viewers share.
+    pub links: Vec<SharedLink>,
     /// The folder in which an upload is kept until it has been imported.
     pub spool_dir: PathBuf,
     /// Tells `/healthz` whether the node can store and play, and if not, why.

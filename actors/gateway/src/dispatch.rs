@@ -22,7 +22,6 @@ use tokio::time::Instant;
 use crate::access::Grant;
 use crate::exchange::Exchange;
 use crate::http::failure::{Failure, Outcome};
-use crate::http::target::Query;
 use crate::routes::Route;
 use crate::state::State;
 
@@ -104,8 +103,7 @@ pub(crate) async fn respond(
     mut payload: web::Payload,
 ) -> HttpResponse<Logged> {
     let began = Instant::now();
-    let query = Query::parse(request.query_string());
-    let mut exchange = Exchange { state: state.into_inner(), request, query, grant: None };
+    let mut exchange = Exchange::new(state.into_inner(), request);
     let (route, outcome) = match exchange.route() {
         Ok(route) => (route.label(), route.answer(&mut exchange, &mut payload).await),
         Err(failure) => ("other", Err(failure)),

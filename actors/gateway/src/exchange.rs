@@ -10,6 +10,7 @@ use actix_web::http::header::HeaderMap;
 use crate::access::Grant;
 use crate::http::target::Query;
 use crate::link;
+use crate::shared_links::Passage;
 use crate::state::State;
 
 /// A request on its way through the gateway.
@@ -19,9 +20,16 @@ pub(crate) struct Exchange {
     pub(crate) query: Query,
     /// The right by which it reads, once that has been checked.
     pub(crate) grant: Option<Grant>,
+    pub(crate) passage: Passage,
 }
 
 impl Exchange {
+    pub(crate) fn new(state: Arc<State>, request: HttpRequest) -> Self {
+        let query = Query::parse(request.query_string());
+        let exchange = Self { state, request, query, grant: None, passage: Passage::default() };
+        Self { passage: Passage::new(&exchange.state.viewings.links, exchange.peer()), ..exchange }
+    }
+
     pub(crate) fn headers(&self) -> &HeaderMap {
         self.request.headers()
     }

@@ -19,6 +19,7 @@ mod peers;
 mod proxies;
 mod routes;
 mod server;
+mod shared_links;
 mod shares;
 #[cfg(feature = "sim")]
 pub mod sim;
@@ -32,4 +33,5 @@ pub use link::{SignedLink, media_address, signed_link};
 pub use network::{Network, NetworkError};
 pub use peers::is_origin;
 pub use server::Gateway;
+pub use shared_links::SharedLink;
 pub use tls::check_tls;

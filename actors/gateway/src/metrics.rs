@@ -5,7 +5,9 @@ use std::sync::atomic::AtomicU64;
 
 use actix_web::http::StatusCode;
 use cadmus_client::ClusterStatus;
+use cadmus_client::report::LinkReport;
 use cadmus_protocol::messages::admission::NodeUsage;
+use cadmus_protocol::messages::cluster_admission::ClusterLoad;
 use cadmus_protocol::{NodeId, NodeState, Resource};
 use prometheus_client::encoding::text;
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
@@ -46,6 +48,7 @@ impl Metrics {
         gauge(&mut registry, "http_viewings", "Viewings that this gateway holds", viewings as u64);
         if let Some(status) = status {
             cluster(&mut registry, status);
+            status.load.iter().for_each(|load| links_and_queue(&mut registry, load));
             disks(&mut registry, status, node);
             budgets(&mut registry, status, node);
             status.usage.get(&node).into_iter().for_each(|usage| admission(&mut registry, usage));
@@ -69,6 +72,16 @@ fn cluster(registry: &mut Registry, status: &ClusterStatus) {
         gauge(registry, "library_degraded_files", "Files that are down to one copy", library.degraded);
         gauge(registry, "library_unavailable_files", "Files with a block out of reach", library.unavailable);
     }
+}
+
+fn links_and_queue(registry: &mut Registry, load: &ClusterLoad) {
+    gauge(registry, "cluster_waiting", "Viewers in the queue", load.waiting.into());
+    let links =
+        load.links.iter().map(|link| (vec![("link", link.link.name.clone())], LinkReport::from(link)));
+    let viewings = links.clone().map(|(labels, link)| (labels, f64::from(link.viewings)));
+    gauges(registry, "link_viewings", "Viewings with a share of a link", viewings);
+    let reserved = links.map(|(labels, link)| (labels, link.reserved));
+    gauges(registry, "link_reserved_ratio", "Share of a link's budget that they have", reserved);
 }
 
 fn disks(registry: &mut Registry, status: &ClusterStatus, node: NodeId) {

@@ -3,6 +3,7 @@
 import { Failure, request } from "./api.js";
 import { html, notice, show, sleep } from "./dom.js";
 import { count, sentence } from "./format.js";
+import { QueuePlace } from "./queue.js";
 import { playSegments } from "./segments.js";
 
 /** A wait longer than this is left to the viewer. */
@@ -34,12 +35,36 @@ async function attempt(video, entry, way, url, signal) {
   await diagnose(url, signal);
 }
 
+/** @returns {string} The gateway's line as a sentence, without its advice on when to try again. */
+const reasonOf = (error) => sentence(error.message.replace(/^refused: /, "").replace(/; try again in .*/, ""));
+
+/**
+ * Shows the viewer's place in the queue, and resolves at its turn. Any failure but a want of room is explained instead.
+ *
+ * @param {HTMLElement} overlay
+ * @param {Failure} error
+ * @param {QueuePlace} queue
+ * @param {AbortSignal} signal
+ */
+async function waitForRoom(overlay, error, queue, signal) {
+  if (!error.message.startsWith("refused: not enough")) {
+    if (error.status !== 0) queue.leave();
+    return explain(overlay, error, signal);
+  }
+  const tell = (place) => {
+    const line = `You are number ${place} in the queue. It starts by itself when your turn comes.`;
+    // A screen reader would read it out anew.
+    if (!overlay.textContent.includes(line)) show(overlay, notice("There is no room for another stream", reasonOf(error), line));
+  };
+  await queue.turn(tell, signal).catch(() => signal.aborted || explain(overlay, error, signal));
+}
+
 /** Says what went wrong, and resolves when it is time to try again. */
 function explain(overlay, error, signal) {
   return new Promise((resolve) => {
     const again = html("button", { onclick: resolve }, "Try again");
     const countdown = html("span", { "aria-hidden": "true" });
-    const reason = sentence(error.message.replace(/^refused: /, "").replace(/; try again in .*/, ""));
+    const reason = reasonOf(error);
     const promise = "Cadmus starts a stream only if it can carry it without a stall, so those who are watching are not disturbed.";
     show(overlay, error.isRefusal
       ? notice("There is no room for another stream", reason, promise, [again, countdown])
@@ -60,7 +85,11 @@ export function player(entry, leaving) {
   const isSound = entry.content_type.startsWith("audio/");
   let switching = new AbortController();
   let position = 0;
+  const queue = new QueuePlace();
+  leaving.addEventListener("abort", () => queue.leave());
   video.addEventListener("loadedmetadata", () => {
+    queue.leave();
+    show(overlay);
     if (position > 0) video.currentTime = position;
   });
   const unload = () => {
@@ -78,13 +107,13 @@ export function player(entry, leaving) {
     let guessed = false;
     while (!signal.aborted) {
       unload();
-      show(overlay);
+      if (!queue.isTaken) show(overlay);
       const trying = new AbortController();
       const error = await attempt(video, entry, way, url, AbortSignal.any([signal, trying.signal])).catch((error) => error);
       trying.abort();
       // The gateway may have refused the video element and found room a moment later, so a guess gets a second try.
       guessed = error.isGuess && !guessed;
-      if (!signal.aborted && !guessed) await explain(overlay, error, signal);
+      if (!signal.aborted && !guessed) await waitForRoom(overlay, error, queue, signal);
     }
   }
   return { video, play, element: html("div", { class: isSound ? "stage sound" : "stage" }, video, overlay) };

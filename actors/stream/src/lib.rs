@@ -1,7 +1,8 @@
 //! Stream control: a factory that makes an agent for each stream, and the smoothing and two-phase admission that
-//! the agents do. No block passes through them.
+//! the agents do. No block passes through them. Name servers also keep the budgets of shared links, and the queue.
 
 mod agent;
+mod cluster;
 mod factory;
 mod limiter;
 mod negotiation;
@@ -11,6 +12,7 @@ mod slots;
 mod smoothing;
 mod start_limit;
 
+pub use cluster::start_cluster_admission;
 pub use factory::start_factory;
 pub use planning::PlannedItinerary;
 pub use smoothing::{BufferTooSmall, Smoothing};

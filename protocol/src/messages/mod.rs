@@ -13,6 +13,7 @@
 //! | 800–899 | [`repair`]: the repair actor, and what it and operators ask of a file server |
 //! | 900–999 | the catalog's Raft group, private to it |
 //! | 1000–1019 | [`gateway`]: a gateway's directory of viewings |
+//! | 1020–1049 | [`cluster_admission`]: shared links and the queue |
 //!
 //! The messages of [`recording`] go to three of these, with tags from the middle of their ranges. Those of
 //! [`takeover`] go to the admission controller.
@@ -27,6 +28,7 @@ macro_rules! about_stream {
 }
 
 pub mod admission;
+pub mod cluster_admission;
 pub mod directory;
 pub mod files;
 pub mod gateway;

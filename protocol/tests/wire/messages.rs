@@ -1,5 +1,6 @@
 //! One request and one reply of each message.
 
+use cadmus_protocol::messages::cluster_admission::*;
 use cadmus_protocol::messages::{
     admission::*, directory::*, files::*, link::*, names::*, recording::*, repair::*, storage::*, stream::*,
 };
@@ -13,6 +14,7 @@ pub(crate) fn list(listing: &mut Listing) {
     for family in [names, directory, files, storage, admission, stream, recording, repair, takeover] {
         family(listing);
     }
+    cluster_admission(listing);
 }
 
 fn draft() -> Draft {
@@ -219,4 +221,30 @@ fn repair(listing: &mut Listing) {
     listing.message(Restripe { path: path() }, 4);
     listing.message(Revoke { serial: 77 }, ());
     listing.message(ListRevoked, vec![77]);
+}
+
+fn cluster_admission(listing: &mut Listing) {
+    let link = NamedLink { name: "site".to_owned(), rate: BitRate::mbit(20) };
+    let loads = vec![LinkLoad { link: link.clone(), reserved: BitRate(7), viewings: 2, gateways: 3 }];
+    let viewing = ViewingId(5);
+    let rate = BitRate(6);
+    let claim = ClaimShare {
+        incarnation: 3,
+        number: 4,
+        viewing,
+        rate,
+        links: vec![link.clone()],
+        is_to_leader: true,
+    };
+    let report =
+        ReportShares { incarnation: 3, sequence: 4, settled: 8, links: vec![(link, vec![(viewing, rate)])] };
+    let ticket = QueueTicket { arrival: ClusterTime(9), random: 10 };
+    listing.message(claim, loads.clone());
+    listing.message(report, loads.clone());
+    listing.message(
+        AwaitTurn { ticket, address: Some([192, 0, 2, 7].into()), links: vec!["site".to_owned()] },
+        2,
+    );
+    listing.message(LeaveQueue { ticket }, ());
+    listing.message(GetClusterLoad, ClusterLoad { links: loads, waiting: 4 });
 }

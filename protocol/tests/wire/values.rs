@@ -154,6 +154,9 @@ fn errors() -> impl Iterator<Item = Error> {
         Error::NoSuchActor { peer: CLIENT, message: text() },
         Error::Malformed(text()),
         Error::Io(text()),
+        Error::LinkFull(text()),
+        Error::LinkTooSlow { link: text(), needed: BitRate(9), budget: BitRate(8) },
+        Error::QueueFull,
     ]
     .into_iter()
 }

@@ -1,16 +1,11 @@
 //! `play` of a title that is still being recorded.
 
 use std::io::Write;
-use std::time::Duration;
 
 use cadmus::{Client, LivePlayback, LiveStart};
-use cadmus_protocol::{Entry, Error, Refusal};
-use tokio::time::{Instant, sleep};
+use cadmus_protocol::Entry;
 
 use super::sink::OutputSink;
-
-/// How often a viewer who waits for a slot asks again.
-const QUEUE_POLL: Duration = Duration::from_millis(500);
 
 /// An admitted stream, whose report is written however it ends.
 pub(super) struct LiveViewing {
@@ -19,21 +14,8 @@ pub(super) struct LiveViewing {
 }
 
 impl LiveViewing {
-    pub(super) async fn admit(
-        client: &Client,
-        entry: &Entry,
-        start: LiveStart,
-        wait: Duration,
-    ) -> cadmus::Result<Self> {
-        let asked = Instant::now();
-        loop {
-            match client.play_live(entry, start).await {
-                Err(Error::Refused(Refusal { retry_after: Some(_), .. })) if asked.elapsed() < wait => {
-                    sleep(QUEUE_POLL).await;
-                }
-                outcome => return outcome.map(|playback| Self { playback, reports: Vec::new() }),
-            }
-        }
+    pub(super) async fn admit(client: &Client, entry: &Entry, start: LiveStart) -> cadmus::Result<Self> {
+        Ok(Self { playback: client.play_live(entry, start).await?, reports: Vec::new() })
     }
 
     /// Shows the recording until it ends.

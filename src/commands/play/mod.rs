@@ -46,7 +46,7 @@ pub(super) struct Args {
     /// Take a control from each line of standard input: pause, resume, step, seek TIME, speed X, scan X, stop, return
     #[arg(long, requires = "output", conflicts_with = "live")]
     controls: bool,
-    /// If the stream is refused, go on asking for this long
+    /// If there is no room, wait in the queue for this long
     #[arg(long, value_name = "TIME", default_value = "0s")]
     wait: TimeSpan,
     /// Write the counts of bytes, blocks and late blocks to this file, as JSON, however the stream ends
@@ -78,21 +78,29 @@ pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::
             None if live => LiveStart::Edge,
             None => LiveStart::Beginning,
         };
-        let mut viewing = LiveViewing::admit(client, &entry, from, wait.0).await?;
+        let mut viewing =
+            client.wait_for_room(wait.0, tell_place, || LiveViewing::admit(client, &entry, from)).await?;
         viewing.reports = report_outputs(report, format, bytes_on_stdout)?;
         return viewing.show(open_sink(player, output, &path, Speed::NORMAL).await?).await;
     } else if live {
         bail!("{path} is not being recorded");
     }
     let start = start.map_or(motion.outset(media.duration), |start| start.0);
-    let options = PlayerOptions { start, motion, wait: wait.0, ..PlayerOptions::default() };
-    let mut source = if controls {
-        PlaySource::controlled(client, &entry, options).await?
-    } else {
-        PlaySource::open(client, &entry, file, options, player.is_some()).await?
+    let options = PlayerOptions { start, motion, ..PlayerOptions::default() };
+    let open = || async {
+        match controls {
+            true => PlaySource::controlled(client, &entry, options).await,
+            false => PlaySource::open(client, &entry, file, options, player.is_some()).await,
+        }
     };
-    let starts_in = source.starts_in();
     // With controls, standard error has one line of JSON for each of them and nothing else.
+    let tell = |place| {
+        if !controls {
+            tell_place(place)
+        }
+    };
+    let mut source = client.wait_for_room(wait.0, tell, open).await?;
+    let starts_in = source.starts_in();
     if starts_in >= NOTICEABLE_WAIT && !controls {
         note(format_args!(
             "admitted; the cluster is busy, so play starts in {:.1} s",
@@ -120,6 +128,10 @@ pub(super) async fn run(client: &Client, args: Args, format: Format) -> anyhow::
     }
     source.close().await;
     sink.finish().await
+}
+
+fn tell_place(place: u32) {
+    note(format_args!("waiting for room: number {place} in the queue"));
 }
 
 async fn open_sink(

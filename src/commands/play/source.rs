@@ -25,8 +25,7 @@ impl PlaySource {
     ) -> Result<Self> {
         let is_whole = options.start.is_zero() && options.motion == Motion::default();
         Ok(if is_whole && !(for_a_pipe && needs_seeking(client, file).await?) {
-            let options = PlayOptions { wait: options.wait, ..PlayOptions::default() };
-            Self::Stored(Box::new(client.play_entry(entry, options).await?))
+            Self::Stored(Box::new(client.play_entry(entry, PlayOptions::default()).await?))
         } else {
             Self::Decodable(Box::new(client.player_of(entry, options).await?))
         })

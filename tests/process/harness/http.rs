@@ -8,6 +8,7 @@ use super::PATIENCE;
 /// A request on a connection of its own.
 #[derive(Clone)]
 pub struct Request {
+    host: Ipv4Addr,
     port: u16,
     method: String,
     target: String,
@@ -20,8 +21,14 @@ impl Request {
     pub fn new(port: u16, method: &str, target: &str) -> Self {
         let method = method.to_owned();
         let target = target.to_owned();
-        let request = Self { port, method, target, headers: Vec::new(), body: Vec::new() };
+        let request =
+            Self { host: Ipv4Addr::LOCALHOST, port, method, target, headers: Vec::new(), body: Vec::new() };
         request.header("Host", &format!("127.0.0.1:{port}")).header("Connection", "close")
+    }
+
+    /// Sends it to a host of a [`Lan`](super::Lan) instead.
+    pub fn to(self, host: Ipv4Addr) -> Self {
+        Self { host, ..self }
     }
 
     /// Sets a header.
@@ -68,7 +75,7 @@ impl Request {
 
     /// Sends it and reads only the head. The body waits in the socket, for a test that reads slowly or hangs up.
     pub fn open(&self) -> io::Result<(Response, BufReader<TcpStream>)> {
-        let mut socket = TcpStream::connect((Ipv4Addr::LOCALHOST, self.port))?;
+        let mut socket = TcpStream::connect((self.host, self.port))?;
         socket.set_read_timeout(Some(PATIENCE))?;
         socket.set_write_timeout(Some(PATIENCE))?;
         let headers: String =

@@ -59,7 +59,7 @@ impl Client {
         shows_down(&self.map(), server)
     }
 
-    async fn await_map(&self, wanted: impl Fn(&ClusterMap) -> bool) {
+    pub(super) async fn await_map(&self, wanted: impl Fn(&ClusterMap) -> bool) {
         loop {
             let changed = self.shared.members.map_changed.notified();
             if self.known().map.as_deref().is_some_and(&wanted) {

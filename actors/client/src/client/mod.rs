@@ -8,6 +8,7 @@ mod hedge;
 mod leases;
 mod map;
 mod members;
+mod queue;
 mod status;
 mod storage;
 

@@ -5,10 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cadmus_protocol::messages::admission::{GetBudgets, GetUsage, NodeUsage};
+use cadmus_protocol::messages::cluster_admission::ClusterLoad;
 use cadmus_protocol::messages::directory::{LibrarySummary, Summarise};
 use cadmus_protocol::messages::repair::{GetRepairStatus, RepairStatus};
 use cadmus_protocol::{ActorRef, ClusterMap, Error, NodeId, Resource, Result};
-use futures_util::future::{join, join_all, join3};
+use futures_util::future::{join, join_all, join4};
 use tokio::time::timeout;
 
 use super::handle::Client;
@@ -30,6 +31,8 @@ pub struct ClusterStatus {
     pub library: Option<LibrarySummary>,
     /// How repair is going, unless the catalog's leader did not say.
     pub repair: Option<RepairStatus>,
+    /// How full the shared links and the queue are, unless the catalog's leader did not say.
+    pub load: Option<ClusterLoad>,
 }
 
 impl ClusterStatus {
@@ -67,9 +70,16 @@ impl Client {
                 .await
                 .ok()
         };
-        let (nodes, library, repair) = join3(join_all(asked), library, repair).await;
-        let mut status =
-            ClusterStatus { map, usage: BTreeMap::new(), budgets: BTreeMap::new(), library, repair };
+        let (nodes, library, repair, load) =
+            join4(join_all(asked), library, repair, self.cluster_load(DEADLINE)).await;
+        let mut status = ClusterStatus {
+            map,
+            usage: BTreeMap::new(),
+            budgets: BTreeMap::new(),
+            library,
+            repair,
+            load: load.ok(),
+        };
         for (node, (usage, budgets)) in nodes {
             status.usage.extend(usage.map(|usage| (node, usage)));
             status

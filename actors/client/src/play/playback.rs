@@ -3,18 +3,16 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use cadmus_protocol::{Entry, Error, ObjectPath, Refusal, Result, Route, Speed};
+use cadmus_protocol::{Entry, Error, ObjectPath, Result, Route, Speed};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use tokio::sync::oneshot;
-use tokio::time::{Instant, sleep};
+use tokio::time::Instant;
 
 use crate::Client;
 use crate::client::closed;
 use crate::stream::{BlockOrder, BufferLevel, Command, Passed, PlayReport, ScheduledSource, Title};
 
-/// How often a stream that waits for a slot asks again.
-const QUEUE_POLL: Duration = Duration::from_millis(400);
 /// How often an admission is tried whose commit came too late, or lost a node that the stream needs.
 const COMMIT_TRIES: u32 = 3;
 
@@ -25,7 +23,7 @@ pub struct PlayOptions {
     pub offset: u64,
     /// How fast the bytes come.
     pub speed: Speed,
-    /// How long to wait for a slot if there is none.
+    /// How long to [wait](Client::wait_for_room) for a slot if there is none.
     pub wait: Duration,
     /// Whether a reader that is faster than the title is fed ahead of the schedule, as far as there is slack.
     pub read_ahead: bool,
@@ -61,19 +59,16 @@ impl Client {
             return Err(Error::Invalid(format!("{} ends before byte {position}", title.path)));
         }
         let source = ScheduledSource::start(self, title.clone(), options.read_ahead)?;
-        let mut tries = 1;
-        loop {
-            let left = options.wait.saturating_sub(asked.elapsed());
-            match source.send(Command::Seek(order.clone(), position)).await.map_err(|_| closed())? {
-                Err(Error::UnknownStream(_)) if tries < COMMIT_TRIES => tries += 1,
-                Err(Error::Refused(Refusal { retry_after: Some(_), .. })) if !left.is_zero() => {
-                    let jitter = Duration::from_millis(self.runtime().random() % 200);
-                    sleep(left.min(QUEUE_POLL + jitter)).await;
-                    tries = 1;
+        let admit = || async {
+            let mut tries = 1;
+            loop {
+                match source.send(Command::Seek(order.clone(), position)).await.map_err(|_| closed())? {
+                    Err(Error::UnknownStream(_)) if tries < COMMIT_TRIES => tries += 1,
+                    outcome => return outcome,
                 }
-                outcome => break outcome.map_err(|error| title.name_in(error))?,
             }
-        }
+        };
+        self.wait_for_room(options.wait, drop, admit).await.map_err(|error| title.name_in(error))?;
         let report = PlayReport::default();
         Ok(Playback { title, source, order, position, seeking: None, pending: None, asked, report })
     }

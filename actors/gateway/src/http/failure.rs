@@ -11,6 +11,8 @@ use cadmus_protocol::{Error, NodeId, Resource};
 
 /// The wait suggested when a part of the cluster is out of reach.
 const OUTAGE_RETRY: Duration = Duration::from_secs(2);
+/// The wait suggested when a shared link or the queue is full.
+const FULL_RETRY: Duration = Duration::from_secs(5);
 /// The wait suggested for a title that does not fit even on an idle node.
 const HOPELESS_RETRY: Duration = Duration::from_secs(3600);
 
@@ -91,6 +93,8 @@ impl From<Error> for Failure {
                 let failure = Self::retry_after(&error, refusal.retry_after.unwrap_or(HOPELESS_RETRY));
                 return Self { scarce: Some((refusal.node, refusal.resource)), ..failure };
             }
+            Error::LinkFull(_) | Error::QueueFull => return Self::retry_after(error, FULL_RETRY),
+            Error::LinkTooSlow { .. } => return Self::retry_after(error, HOPELESS_RETRY),
             Error::NotFound(_) => StatusCode::NOT_FOUND,
             Error::AlreadyExists(_)
             | Error::NotADirectory(_)

@@ -44,7 +44,8 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath) -> Outcome {
     }
     let start = start.map_or(motion.outset(media.duration), |start| start.0);
     let options = PlayerOptions { start, motion, ..PlayerOptions::default() };
-    let (wait, output) = exchange.state.viewings.play(&entry, name(query)?, options).await?;
+    let (wait, output) =
+        exchange.state.viewings.play(&entry, name(query)?, options, &exchange.passage).await?;
     Ok(response.insert_header(starts_in(wait)).streaming(output))
 }
 

@@ -93,7 +93,9 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath, name: &str) -> O
     let is_probe = is_master && (recipe.size().0 < size || is_for_media_element(exchange));
     let mut response = match title {
         _ if is_probe => head.with(stream::iter(recipe.assemble(0, &[]).map(|text| Ok(text.into())))),
-        Title::Live(live) => head.with(state.viewings.follow(*live, viewer, recipe).await?),
+        Title::Live(live) => {
+            head.with(state.viewings.follow(*live, viewer, recipe, &exchange.passage).await?)
+        }
         Title::Stored(packaged) => {
             head.with_start_of(stored_body(exchange, &packaged, viewer, kind, is_master, recipe).await?)
         }
@@ -134,7 +136,8 @@ async fn stored_body(
     let span = recipe.span();
     let segment_sent = RequestEnd::Segment(packaged.presentation.longest_segment());
     let body = Body::new(&exchange.state, &packaged.entry, recipe.parts);
-    let join = |span, role| exchange.state.viewings.share(viewer, packaged.title(), span, role);
+    let join =
+        |span, role| exchange.state.viewings.share(viewer, packaged.title(), span, role, &exchange.passage);
     let (request, end) = match kind {
         ResourceKind::Playlist => {
             let end = if is_master { RequestEnd::Master } else { RequestEnd::Served };

@@ -114,8 +114,9 @@ async fn watch(
         _ => SEEK_RACE,
     };
     let is_long = range.end - range.start > PROBE;
+    let passage = exchange.passage.clone();
     let admitted = async move {
-        let body = match viewings.take(viewer, title, range, patience).await {
+        let body = match viewings.take(viewer, title, range, patience, &passage).await {
             // No schedule can carry it, as when its tracks lie one after the other. Its bytes can still be had.
             Err(Error::NotPlayable(_)) if is_long => body.in_bulk()?.primed().await?,
             Err(Error::NotPlayable(_)) => body.probing(viewer.address)?.primed().await?,

@@ -7,6 +7,7 @@ mod live;
 mod media;
 mod page;
 mod parameters;
+mod queue;
 mod record;
 mod redirect;
 mod representation;
@@ -24,18 +25,20 @@ use crate::exchange::Exchange;
 use crate::http::failure::{Failure, Outcome};
 use crate::metrics::Metrics;
 
-const RECORD_METHODS: &str = "PUT, POST, OPTIONS";
-
 impl Route {
     pub(crate) async fn answer(self, exchange: &mut Exchange, payload: &mut web::Payload) -> Outcome {
         let methods = match self {
+            Self::Queue(None) => "POST, OPTIONS",
+            Self::Queue(Some(_)) => "POST, DELETE, OPTIONS",
             Self::Media(_) => "GET, HEAD, PUT, POST, DELETE, OPTIONS",
-            Self::Record(_) => RECORD_METHODS,
+            Self::Record(_) => "PUT, POST, OPTIONS",
             _ => "GET, HEAD, OPTIONS",
         };
         parameters::check(exchange.request.method(), &self, &exchange.query)?;
         match (exchange.request.method().clone(), self) {
-            (Method::GET | Method::HEAD, route) => route.read(exchange).await,
+            (Method::POST, Self::Queue(ticket)) => queue::wait(exchange, ticket).await,
+            (Method::DELETE, Self::Queue(Some(ticket))) => queue::leave(exchange, ticket),
+            (Method::GET | Method::HEAD, route) => route.read(exchange, methods).await,
             (Method::PUT, Self::Media(path)) => upload::put(exchange, &path, payload).await,
             (Method::POST, Self::Media(path)) => controls::post(exchange, &path).await,
             (Method::PUT | Method::POST, Self::Record(path)) => record::take(exchange, path, payload).await,
@@ -45,12 +48,16 @@ impl Route {
         }
     }
 
-    async fn read(self, exchange: &mut Exchange) -> Outcome {
+    async fn read(self, exchange: &mut Exchange, methods: &'static str) -> Outcome {
         let policy = &exchange.state.policy;
         let headers = exchange.headers();
         let now = exchange.state.client.runtime().wall_time();
         exchange.grant = match &self {
-            Self::Health | Self::Page(_) | Self::Api(api::Call::Access) | Self::Record(_) => None,
+            Self::Health
+            | Self::Page(_)
+            | Self::Api(api::Call::Access)
+            | Self::Record(_)
+            | Self::Queue(_) => None,
             Self::Metrics | Self::Api(_) => Some(policy.read(headers)?),
             Self::Hls(path, name) if name != MASTER => {
                 Some(policy.read_in_session(headers, path, &exchange.query, now)?)
@@ -59,7 +66,8 @@ impl Route {
                 Some(policy.read_file(headers, path, &exchange.query, now)?)
             }
         };
-        match self {
+        let is_paced = matches!(self, Self::Media(_) | Self::Hls(..));
+        let response = match self {
             Self::Health => health(exchange),
             Self::Metrics => metrics(exchange).await,
             Self::Page(asset) => asset.answer(&exchange.state).await,
@@ -75,8 +83,9 @@ impl Route {
                 let answer = async || hls::get(exchange, &path, &name).await;
                 or_elsewhere(exchange, &path, name.ends_with(".m3u8"), answer).await
             }
-            Self::Record(_) => Err(not_allowed(RECORD_METHODS)),
-        }
+            Self::Record(_) | Self::Queue(_) => Err(not_allowed(methods)),
+        }?;
+        Ok(if is_paced { exchange.passage.pace(response) } else { response })
     }
 }
 

@@ -43,6 +43,7 @@ static ASSETS: &[Asset] = &assets![
     "format.js",
     "library.js",
     "player.js",
+    "queue.js",
     "segments.js",
     "uploads.js",
     "watch.js"

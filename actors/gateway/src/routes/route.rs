@@ -2,6 +2,7 @@
 
 use actix_web::http::StatusCode;
 use cadmus_protocol::ObjectPath;
+use cadmus_protocol::messages::cluster_admission::QueueTicket;
 
 use super::{api, page};
 use crate::http::failure::{Failure, Outcome};
@@ -16,6 +17,8 @@ pub(crate) enum Route {
     /// A title, and the name of one of its playlists or segments.
     Hls(ObjectPath, String),
     Record(ObjectPath),
+    /// The queue, or one place in it.
+    Queue(Option<QueueTicket>),
 }
 
 impl Route {
@@ -28,6 +31,10 @@ impl Route {
                 Some((path, name)) => Some(Self::Hls(decode_path(path)?, name.to_owned())),
                 None => None,
             },
+            Some(("api", "queue")) => Some(Self::Queue(None)),
+            Some(("api", call)) if let Some(ticket) = call.strip_prefix("queue/") => {
+                Some(Self::Queue(Some(ticket.parse()?)))
+            }
             Some(("api", call)) => api::Call::parse(call)?.map(Self::Api),
             _ if target == "/healthz" => Some(Self::Health),
             _ if target == "/metrics" => Some(Self::Metrics),
@@ -43,7 +50,7 @@ impl Route {
             Self::Health => "healthz",
             Self::Metrics => "metrics",
             Self::Page(_) => "page",
-            Self::Api(_) => "api",
+            Self::Api(_) | Self::Queue(_) => "api",
             Self::Media(_) => "media",
             Self::Hls(..) => "hls",
             Self::Record(_) => "record",

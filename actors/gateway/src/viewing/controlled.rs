@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use cadmus_client::report::PlayerReport;
-use cadmus_client::{PlayCommand, Player, PlayerOptions, PlayerState};
-use cadmus_protocol::{Entry, Error, ObjectPath, Result};
+use cadmus_client::{Client, PlayCommand, Player, PlayerOptions, PlayerState};
+use cadmus_protocol::{BitRate, Entry, Error, ObjectPath, Result, Speed, ViewingId};
 use futures_util::{Stream, stream};
 use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{mpsc, oneshot};
@@ -14,6 +14,7 @@ use tokio::time::{Instant, sleep_until};
 
 use super::registry::{Control, Hold, Key, Viewing, Viewings};
 use super::table::{RequestEnd, SILENCE};
+use crate::shared_links::{HeldShare, Passage, title_rate};
 
 /// How long a stream that has been paused or stopped waits for its next control.
 const LONGEST_REST: Duration = Duration::from_secs(3600);
@@ -41,6 +42,7 @@ impl Viewings {
         entry: &Entry,
         name: Option<&str>,
         options: PlayerOptions,
+        passage: &Passage,
     ) -> Result<(Duration, impl Stream<Item = Result<Bytes>> + use<>), ControlError> {
         let key = key(&entry.path, name);
         let (sender, controls) = mpsc::channel(QUEUE);
@@ -51,10 +53,19 @@ impl Viewings {
             }
             self.hold(table.open(key, Viewing::Controlled(sender), Instant::now()), RequestEnd::Finished)
         };
+        let id = ViewingId::from_digest(self.client.runtime().random());
+        let mut share = ControlledShare {
+            client: self.client.clone(),
+            entry: entry.clone(),
+            passage: passage.clone(),
+            id,
+            speed: None,
+        };
+        share.fit(options.motion.decoder_speed()).await?;
         let player = self.client.player_of(entry, options).await?;
         let starts_in = player.starts_in();
         let (body, mut outputs) = mpsc::channel(1);
-        actix::spawn(pump(player, hold, controls, body));
+        actix::spawn(pump(player, share, hold, controls, body));
         Ok((starts_in, stream::poll_fn(move |context| outputs.poll_recv(context))))
     }
 
@@ -77,6 +88,29 @@ impl Viewings {
     }
 }
 
+/// A controlled stream's share of the links that its viewer is behind, which follows its speed.
+struct ControlledShare {
+    client: Client,
+    entry: Entry,
+    passage: Passage,
+    id: ViewingId,
+    speed: Option<Speed>,
+}
+
+impl ControlledShare {
+    async fn fit(&mut self, speed: Speed) -> Result<()> {
+        let rate = async {
+            let normal = title_rate(&self.client, self.entry.file.as_ref()).await?;
+            Ok(BitRate(normal.0 * u64::from(u32::from(speed)) / u64::from(u32::from(Speed::NORMAL))))
+        };
+        if self.speed != Some(speed) {
+            self.passage.reserve(&HeldShare::default(), self.id, rate).await?;
+        }
+        self.speed = Some(speed);
+        Ok(())
+    }
+}
+
 fn key(path: &ObjectPath, name: Option<&str>) -> Key {
     Key::Controlled(Arc::new((path.clone(), name.map(str::to_owned))))
 }
@@ -85,6 +119,7 @@ fn key(path: &ObjectPath, name: Option<&str>) -> Key {
 /// read is not polled, and so could not give up its reservation.
 async fn pump(
     mut player: Player,
+    mut share: ControlledShare,
     hold: Hold,
     mut controls: mpsc::Receiver<Control>,
     body: mpsc::Sender<Result<Bytes>>,
@@ -105,7 +140,7 @@ async fn pump(
             biased;
             () = body.closed() => break None,
             Ok(room) = body.reserve(), if is_backed_up => room.send(Ok(unsent.take().unwrap_or_default())),
-            Some(control) = controls.recv() => apply(&mut player, control, &mut unsent).await,
+            Some(control) = controls.recv() => apply(&mut player, &mut share, control, &mut unsent).await,
             output = player.next(), if !is_backed_up && state == PlayerState::Playing => match output {
                 Ok(output) => unsent = output.map(|output| output.data),
                 Err(error) => break Some(error),
@@ -114,7 +149,7 @@ async fn pump(
         }
         heard = Instant::now();
     };
-    drop((hold, controls));
+    drop((hold, share, controls));
     player.close().await;
     // The response must not end as if it were whole. The wait ends with the connection.
     if let Some(error) = failure {
@@ -122,13 +157,25 @@ async fn pump(
     }
 }
 
-async fn apply(player: &mut Player, (command, reply): Control, unsent: &mut Option<Bytes>) {
+async fn apply(
+    player: &mut Player,
+    share: &mut ControlledShare,
+    (command, reply): Control,
+    unsent: &mut Option<Bytes>,
+) {
     if command == PlayCommand::Step && unsent.is_some() {
         return drop(reply.send(None));
+    }
+    if let PlayCommand::Move(motion) = command
+        && let Err(error) = share.fit(motion.decoder_speed().max(player.motion().decoder_speed())).await
+    {
+        return drop(reply.send(Some(Err(error))));
     }
     let report = player.obey(command).await.map(|output| {
         *unsent = unsent.take().or(output.map(|output| output.data));
         PlayerReport::from(&*player)
     });
     drop(reply.send(Some(report)));
+    // If it cannot shrink, the larger share stays.
+    let _ = share.fit(player.motion().decoder_speed()).await;
 }

@@ -55,6 +55,7 @@ impl Viewings {
     pub(crate) async fn hand_over(&self) {
         let deadline = Instant::now() + HAND_OVER;
         let Some(viewings) = self.peers.leave().await else { return };
+        self.links.hand_over();
         let nodes = BTreeSet::from_iter(self.client.map().nodes.iter().map(|node| node.id));
         self.peers.vacate(self.node, viewings, &nodes).await;
         give_up(&self.table, |_| true);

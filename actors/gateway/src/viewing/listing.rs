@@ -5,11 +5,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use cadmus_protocol::messages::gateway::AnonymousViewer;
-use cadmus_protocol::{NodeId, Result, ViewingId};
+use cadmus_protocol::{BitRate, NodeId, Result, ViewingId};
 use tokio::sync::OnceCell;
 
 use super::table::RequestEnd;
 use crate::peers::Peers;
+use crate::shared_links::{HeldShare, Passage};
 
 /// Which viewing a request is for, and where that is now.
 #[derive(Clone, Copy, Debug)]
@@ -33,6 +34,7 @@ pub(super) struct Listing {
     peers: Arc<Peers>,
     whereabouts: Whereabouts,
     listed: OnceCell<()>,
+    share: HeldShare,
     is_admitted: AtomicBool,
     exit: Mutex<Option<Exit>>,
 }
@@ -44,6 +46,7 @@ impl Listing {
             peers,
             whereabouts,
             listed: OnceCell::new(),
+            share: HeldShare::default(),
             is_admitted: false.into(),
             exit: None.into(),
         })
@@ -72,15 +75,19 @@ impl Listing {
         if self.is_arriving() { RequestEnd::Served } else { RequestEnd::Finished }
     }
 
-    /// Runs `admission`, and lists the viewing if it succeeds.
+    /// Gets the viewing a share of the links on `passage` for a title of `rate`, runs `admission`, and lists it.
     ///
     /// A viewing that is adopted is listed first, so that its old gateway gives it up. This node and `nodes` then keep
     /// its room for `admission`.
     pub(super) async fn admit<T>(
         &self,
+        passage: &Passage,
+        rate: impl Future<Output = Result<BitRate>>,
         nodes: impl FnOnce() -> BTreeSet<NodeId>,
         admission: impl Future<Output = Result<T>>,
     ) -> Result<T> {
+        // First, while any gateway that it comes from still holds the same share.
+        passage.reserve(&self.share, self.id(), rate).await?;
         if let Some(previous) = self.whereabouts.previous {
             let take_over = async || {
                 let nodes = nodes();

@@ -21,6 +21,7 @@ use super::recording::{LiveSegments, Recording, reach};
 use super::registry::{Hold, Key, Viewing, Viewings};
 use super::table::RequestEnd;
 use super::viewer::Viewer;
+use crate::shared_links::{Passage, title_rate};
 use crate::state::LINK_WAIT;
 
 /// What an admitted viewer of a recording holds.
@@ -62,6 +63,7 @@ impl Viewings {
         segments: LiveSegments,
         viewer: Viewer,
         recipe: Recipe,
+        passage: &Passage,
     ) -> Result<impl Stream<Item = Result<Bytes>> + use<>, LiveError> {
         let LiveSegments { presentation, file, recording } = segments;
         let longest_segment = presentation.longest_segment();
@@ -105,8 +107,11 @@ impl Viewings {
             let is_far_back = edge.saturating_sub(recipe.span().start) > reach(&file, longest_segment).0;
             if is_far_back { file.data.layout.nodes().into_iter().collect() } else { BTreeSet::new() }
         };
-        let viewer =
-            listing.admit(nodes, admitted.get_or_try_init(admit)).await.map_err(LiveError::Viewer)?;
+        let rate = title_rate(&self.client, Some(&file));
+        let viewer = listing
+            .admit(passage, rate, nodes, admitted.get_or_try_init(admit))
+            .await
+            .map_err(LiveError::Viewer)?;
         hold.end = RequestEnd::Live(longest_segment);
         if is_visitor {
             self.visited.keep(&file, recording.clone(), Some(viewer.edge.clone()));

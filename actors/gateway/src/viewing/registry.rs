@@ -22,6 +22,7 @@ use super::table::{RequestEnd, RowId, ViewingTable};
 use super::viewer::Viewer;
 use crate::config::GatewayConfig;
 use crate::peers::Peers;
+use crate::shared_links::SharedLinks;
 
 /// The memory of all windows together.
 const WINDOW_BUDGET: usize = 2 << 30;
@@ -88,6 +89,7 @@ pub(crate) struct Viewings {
     pub(super) client: Client,
     pub(super) node: NodeId,
     pub(crate) peers: Arc<Peers>,
+    pub(crate) links: Arc<SharedLinks>,
     pub(super) table: Arc<SharedTable>,
     _holder: Registration,
     pub(super) request_ended: Notify,
@@ -107,6 +109,7 @@ impl Viewings {
         Ok(Self {
             _holder: exposure.takes::<FindIdle>().register()?,
             peers: Peers::start(&client, node, config, holder.recipient())?.into(),
+            links: SharedLinks::start(client.clone(), config.links.clone()),
             client,
             node,
             table,
@@ -149,7 +152,7 @@ impl Viewings {
 
 /// One request's hold on a viewing. It must not be dropped while the table is locked.
 pub(super) struct Hold {
-    viewings: Arc<Viewings>,
+    pub(super) viewings: Arc<Viewings>,
     id: RowId<Key>,
     pub(super) position: u64,
     /// What it means if the hold is dropped now.

@@ -19,6 +19,7 @@ use super::table::{RequestEnd, RowId, ViewingTable};
 use super::viewer::Viewer;
 use super::window::Role;
 use crate::peers::Holder;
+use crate::shared_links::{HeldShare, Passage, title_rate};
 
 /// The wait suggested when the memory for windows is used up.
 const WINDOW_RETRY: Duration = Duration::from_secs(10);
@@ -50,13 +51,14 @@ impl Viewings {
         title: StoredTitle,
         span: Range<u64>,
         patience: Duration,
+        passage: &Passage,
     ) -> Result<StoredRequest> {
         let deadline = Instant::now() + patience;
         let mut tries = 1..ADOPTIONS;
         loop {
             let request = self.claim(viewer, &title, span.start, deadline).await?;
             let listing = request.listing.clone();
-            match request.attach(span.clone(), Role::Leader, &title).await {
+            match request.attach(span.clone(), Role::Leader, &title, passage).await {
                 // Viewers who look alike have come to two gateways at once, and both chose this viewing.
                 Err(_) if listing.has_moved() && !self.peers.is_leaving() && tries.next().is_some() => {}
                 outcome => return outcome,
@@ -120,19 +122,25 @@ impl Viewings {
         title: StoredTitle,
         span: Range<u64>,
         role: Role,
+        passage: &Passage,
     ) -> Result<Option<StoredRequest>> {
         let key = Key::Stored(viewer);
         let whereabouts = self.locate(&key, viewer).await;
         let request = {
             let mut table = self.table();
             match self.join(table.share(key, Instant::now())) {
-                Some(request) => request,
-                None if role == Role::Follower && whereabouts.previous.is_some() => return Ok(None),
-                None => self.open(&mut table, viewer, &title, whereabouts)?,
+                None if role == Role::Follower && whereabouts.previous.is_some() => None,
+                None => Some(self.open(&mut table, viewer, &title, whereabouts)?),
+                joined => joined,
             }
         };
+        let Some(request) = request else {
+            // What it is sent from here still crosses the links under the viewing's share.
+            let rate = title_rate(&self.client, title.entry.file.as_ref());
+            return passage.reserve(&HeldShare::default(), whereabouts.id, rate).await.map(|()| None);
+        };
         let listing = request.listing.clone();
-        match request.attach(span, role, &title).await {
+        match request.attach(span, role, &title, passage).await {
             Err(_) if listing.has_moved() => Ok(None),
             outcome => outcome.map(Some),
         }
@@ -230,7 +238,13 @@ impl StoredRequest {
         self.hold.end = end;
     }
 
-    async fn attach(mut self, span: Range<u64>, role: Role, title: &StoredTitle) -> Result<Self> {
+    async fn attach(
+        mut self,
+        span: Range<u64>,
+        role: Role,
+        title: &StoredTitle,
+        passage: &Passage,
+    ) -> Result<Self> {
         self.role = role;
         self.hold.position = span.start;
         let admission = async {
@@ -239,7 +253,8 @@ impl StoredRequest {
             answer.await.map_err(|_| ended())?
         };
         let nodes = || title.entry.file.iter().flat_map(|file| file.data.layout.nodes()).collect();
-        self.attached = self.listing.admit(nodes, admission).await?;
+        let rate = title_rate(&self.hold.viewings.client, title.entry.file.as_ref());
+        self.attached = self.listing.admit(passage, rate, nodes, admission).await?;
         self.hold.end = RequestEnd::Dropped;
         Ok(self)
     }
