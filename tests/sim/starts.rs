@@ -106,6 +106,18 @@ fn a_thousand_who_ask_a_gateway_for_one_title_at_once_start_within_3_s_at_the_me
 }
 
 #[test]
+#[ignore = "takes a minute"]
+fn long_a_crowd_starts_within_3_s_at_the_median_at_any_moment_with_any_copies_and_over_quic_too() {
+    let mut medians = Vec::new();
+    for (nodes, copies) in [(1, Copies::One), (4, Copies::Two)] {
+        for over_http in [false, true] {
+            medians.extend([100, 400, 600, 900].map(|phase| flash_crowd(nodes, copies, over_http, phase)));
+        }
+    }
+    assert!(medians.iter().all(|median| *median <= seconds(3)), "{medians:?}");
+}
+
+#[test]
 fn a_crowd_that_asks_at_once_shares_its_fault_reserve_and_outlives_a_node() {
     sharing(4).emulate(DiskModel::St12550n).run(2, async |cluster| {
         let client = cluster.client().await;

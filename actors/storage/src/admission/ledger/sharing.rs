@@ -9,6 +9,7 @@
 //! takes no cache. A stream holds its shares from the moment that it is prepared: a crowd is prepared before any of it
 //! is committed, and would otherwise fill the disks with feeds of one member each.
 
+use std::cmp::Ordering;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -26,6 +27,8 @@ const FEEDS_TRIED: usize = 2;
 const CROWD_ADMISSION: Duration = Duration::from_millis(500);
 /// How many cycles give the usual load. A crowd that is in step visits each node of its striping group within these.
 const USUAL_CYCLES: u64 = 8;
+/// How full a crowd makes the cycles of its prompt start before any of it starts later.
+const CROWD_FILL: f64 = 0.85;
 
 /// How a stream gets its blocks off the disks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -119,7 +122,7 @@ impl<T> AdmissionLedger<T> {
         prompt.chain(starts_feed).chain(delayed.into_iter().take(FEEDS_TRIED)).chain([alone]).collect()
     }
 
-    /// Once openings take a third of a cycle's sends, makes the starts within a short wait count as full, except the last.
+    /// Once openings take a third of a cycle's sends, prefers the last start within a short wait to all others.
     ///
     /// That one has the smallest opening. Otherwise the first of a crowd would start at once and use up the cycle, and
     /// the rest would all wait for their whole lead.
@@ -145,7 +148,11 @@ impl<T> AdmissionLedger<T> {
         }
         let pacing = request.workload.pacing;
         let last_short = pacing.start_for(now + pacing.short_wait() - CROWD_ADMISSION);
-        starts.narrow(|start| Some(if start < last_short { 1.0 } else { 0.0 }))
+        starts.narrow(|start| match start.cmp(&last_short) {
+            Ordering::Less => Some(1.0),
+            Ordering::Equal => Some(0.0),
+            Ordering::Greater => Some(CROWD_FILL),
+        })
     }
 
     /// The shares that one of `seeking` holds alone. There is room for those of its old reservation
