@@ -15,16 +15,16 @@ use crate::viewers::{ffmpeg, fill, upload};
 
 /// The key under which WebDriver gives an element's id.
 const ELEMENT: &str = "element-6066-11e4-a52e-4f735466cecf";
-const ENTER: &str = "\u{e007}";
+pub(crate) const ENTER: &str = "\u{e007}";
 
-struct Browser {
+pub(crate) struct Browser {
     session: String,
     ports: Ports,
     _driver: Process,
 }
 
 impl Browser {
-    fn start() -> Self {
+    pub(crate) fn start() -> Self {
         let ports = Ports::claim(1);
         let mut driver = Command::new("chromedriver");
         driver.arg(format!("--port={}", ports.nth(1)));
@@ -63,19 +63,19 @@ impl Browser {
         response.json()["value"].take()
     }
 
-    fn visit(&self, url: &str) {
+    pub(crate) fn visit(&self, url: &str) {
         self.post("/url", json!({ "url": url }));
     }
 
     /// The value of an expression, in which `$` finds an element. A promise is awaited.
     #[track_caller]
-    fn eval(&self, expression: &str) -> Value {
+    pub(crate) fn eval(&self, expression: &str) -> Value {
         let script = format!("const $ = (selector) => document.querySelector(selector); return {expression}");
         self.post("/execute/sync", json!({ "script": script, "args": [] }))
     }
 
     #[track_caller]
-    fn until(&self, condition: &str) {
+    pub(crate) fn until(&self, condition: &str) {
         wait_for(condition, || {
             thread::sleep(Duration::from_millis(100));
             (self.eval(&format!("Boolean({condition})")) == true).then_some(())
@@ -83,14 +83,14 @@ impl Browser {
     }
 
     #[track_caller]
-    fn act(&self, selector: &str, action: &str, parameters: Value) {
+    pub(crate) fn act(&self, selector: &str, action: &str, parameters: Value) {
         self.until(&format!("$({selector:?})"));
         let element = self.eval(&format!("$({selector:?})"));
         self.post(&format!("/element/{}/{action}", element[ELEMENT].as_str().unwrap()), parameters);
     }
 
     #[track_caller]
-    fn press(&self, selector: &str, keys: &str) {
+    pub(crate) fn press(&self, selector: &str, keys: &str) {
         self.act(selector, "value", json!({ "text": keys }));
     }
 
@@ -334,7 +334,7 @@ fn a_double_click_answers_only_the_question_that_it_was_aimed_at() {
 }
 
 /// Serves an empty page from another origin, for as long as the tests run.
-fn another_site() -> String {
+pub(crate) fn another_site() -> String {
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
     let origin = format!("http://localhost:{}", listener.local_addr().unwrap().port());
     thread::spawn(move || {

@@ -35,8 +35,9 @@ pub fn wait_for<T>(what: &str, probe: impl FnMut() -> Option<T>) -> T {
     wait_within(PATIENCE, what, probe)
 }
 
+/// As [`wait_for`], where the product promises a `limit`.
 #[track_caller]
-fn wait_within<T>(limit: Duration, what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
+pub fn wait_within<T>(limit: Duration, what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
     let deadline = Instant::now() + limit;
     loop {
         if let Some(value) = probe() {
@@ -159,9 +160,14 @@ impl Cluster {
     /// As [`Cluster::start`], but the disks are given figures. One that is measured beside other tests may seem
     /// too slow for a short cycle, or for a part of it.
     pub fn unmeasured(nodes: usize, args: &[&str]) -> Self {
+        Self::unmeasured_with(nodes, args, |text| text)
+    }
+
+    /// As [`Cluster::unmeasured`], with a `change` to each node's file.
+    pub fn unmeasured_with(nodes: usize, args: &[&str], change: impl Fn(String) -> String) -> Self {
         let mut cluster = Self::init(nodes, args);
         (1..=nodes).for_each(|node| {
-            cluster.edit(&Self::config_of(node), |text| text.replace("[[disk]]", Self::GIVEN_DISK))
+            cluster.edit(&Self::config_of(node), |text| change(text.replace("[[disk]]", Self::GIVEN_DISK)))
         });
         cluster.start_all();
         cluster

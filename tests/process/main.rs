@@ -10,6 +10,7 @@ mod configs;
 mod controls;
 mod damage;
 mod examples;
+mod failover;
 mod faults;
 mod hls;
 mod http;

@@ -79,19 +79,29 @@ pub(crate) fn uris(playlist: &str) -> Vec<&str> {
 }
 
 /// A player that starts a second after it has its first piece, and stands still whenever it runs dry.
-#[derive(Default)]
 pub(crate) struct Playout {
+    buffer: Duration,
     runs_dry: Option<Instant>,
     pub(crate) stalled: Duration,
 }
 
+impl Default for Playout {
+    fn default() -> Self {
+        Self::holding(BUFFER)
+    }
+}
+
 impl Playout {
+    pub(crate) fn holding(buffer: Duration) -> Self {
+        Self { buffer, runs_dry: None, stalled: Duration::ZERO }
+    }
+
     pub(crate) fn receive(&mut self, length: Duration) {
         let now = Instant::now();
         let runs_dry = self.runs_dry.unwrap_or(now + Duration::from_secs(1));
         self.stalled += now.saturating_duration_since(runs_dry);
         let runs_dry = *self.runs_dry.insert(runs_dry.max(now) + length);
-        thread::sleep(runs_dry.duration_since(now).saturating_sub(BUFFER));
+        thread::sleep(runs_dry.duration_since(now).saturating_sub(self.buffer));
     }
 }
 

@@ -118,6 +118,27 @@ fn a_gateway_that_is_stopping_sends_its_viewers_on() {
     });
 }
 
+#[test]
+fn a_crowded_gateway_passes_the_viewer_of_a_dead_one_on_to_an_empty_one() {
+    narrow_cluster().run(5, async |cluster| {
+        put_film(&cluster.client().await).await;
+        let gateways = Gateways::start(cluster).await;
+        let main = gateways.player(0, 2).enter(FILM).await.unwrap();
+        let playlist = format!("/hls{FILM}/{main}");
+        gateways.of(2).get(&playlist).await.unwrap();
+        let master = format!("/hls{FILM}/master.m3u8?redirected=1");
+        let mut viewer = 1;
+        while gateways.of(1).seen_by(viewer).get(&master).await.is_ok() {
+            viewer += 1;
+        }
+        cluster.kill(2);
+        sleep(seconds(3)).await;
+        let mut player = gateways.player(0, 1);
+        player.open(&playlist, 0).await.unwrap();
+        assert!(player.redirects == 1 && [3, 4].contains(&player.node), "it is at node {}", player.node);
+    });
+}
+
 /// How many viewers a cluster admits.
 fn capacity(takeover_reserve: f64, arrival: fn(u8) -> u32) -> usize {
     narrow_cluster().configure(move |config| config.takeover_reserve = takeover_reserve).run(
@@ -238,6 +259,9 @@ fn a_master_playlist_names_the_other_gateways_that_are_running() {
                 .unwrap();
             let uris = master.lines().filter(|line| !line.starts_with('#'));
             let mut uris = Vec::from_iter(uris.map(|uri| uri.split_once('?').unwrap()));
+            if uris.len() > 1 {
+                assert_eq!(uris.pop(), Some(("main.m3u8", &*format!("{}&again", uris[0].1))));
+            }
             assert!(uris.iter().all(|(_, query)| *query == uris[0].1), "{master}");
             uris[1..].sort_unstable();
             Vec::from_iter(uris.into_iter().map(|(address, _)| address.to_owned()))

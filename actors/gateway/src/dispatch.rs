@@ -11,7 +11,7 @@ use actix_web::error::ErrorInternalServerError;
 use actix_web::http::header::{
     ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_METHODS, ACCESS_CONTROL_ALLOW_ORIGIN,
     ACCESS_CONTROL_EXPOSE_HEADERS, ACCESS_CONTROL_MAX_AGE, CACHE_CONTROL, CONTENT_SECURITY_POLICY,
-    CROSS_ORIGIN_RESOURCE_POLICY, HeaderMap, HeaderName, HeaderValue, ORIGIN, REFERRER_POLICY, VARY,
+    CROSS_ORIGIN_RESOURCE_POLICY, HeaderMap, HeaderValue, ORIGIN, REFERRER_POLICY, VARY,
     X_CONTENT_TYPE_OPTIONS,
 };
 use actix_web::http::{Method, StatusCode};
@@ -21,6 +21,7 @@ use tokio::time::Instant;
 
 use crate::access::Grant;
 use crate::exchange::Exchange;
+use crate::http::X_ACCEL_BUFFERING;
 use crate::http::failure::{Failure, Outcome};
 use crate::routes::Route;
 use crate::state::State;
@@ -31,8 +32,6 @@ const MAX_HEAD: usize = 32 << 10;
 const LOGGED_PATH: usize = 512;
 /// Whatever a response is, it loads nothing, runs nothing and has no origin.
 const INERT: &str = "sandbox; default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'";
-/// Without it nginx reads up to 1 GiB ahead into a file and then stops reading, which ends the viewing.
-const X_ACCEL_BUFFERING: HeaderName = HeaderName::from_static("x-accel-buffering");
 
 impl Exchange {
     fn route(&self) -> Outcome<Route> {

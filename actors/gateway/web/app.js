@@ -1,6 +1,6 @@
 // Shows the view that the address names: #/browse/<path>, #/search/<text>, #/watch/<path> or #/cluster.
 
-import { obtain } from "./api.js";
+import { followGateways, obtain } from "./api.js";
 import { cluster, followCluster } from "./cluster.js";
 import { html, notice, show } from "./dom.js";
 import { sentence } from "./format.js";
@@ -24,6 +24,7 @@ async function render() {
       return show(main, notice("This library needs the token", html("button", { onclick: render }, "Enter the token")));
     }
     followCluster();
+    await followGateways();
     const { title, content } = await view(decodeURIComponent(rest.join("/")), signal);
     signal.throwIfAborted();
     document.title = `${title} · Cadmus`;

@@ -1,8 +1,10 @@
 // The video element, and what is said over it when it cannot play.
 
-import { Failure, request } from "./api.js";
+import { Failure } from "./api.js";
 import { html, notice, show, sleep } from "./dom.js";
 import { count, sentence } from "./format.js";
+import { at, home, others } from "./gateways.js";
+import { playNatively } from "./native.js";
 import { QueuePlace } from "./queue.js";
 import { playSegments } from "./segments.js";
 
@@ -13,26 +15,23 @@ const ELSEWHERE = "Copy the link and open it in VLC or mpv.";
 const hasNativeHls = () => html("video").canPlayType("application/vnd.apple.mpegurl") !== "";
 const isTransportStream = (entry) => entry.content_type === "video/mp2t";
 
-/** The way that most likely works for this title in this browser. */
-export const preferredWay = (entry) => (isTransportStream(entry) || entry.recording ? "hls" : "media");
-
-/** A video element does not say why it failed, so the same request is made again to hear the gateway's answer. */
-async function diagnose(url, signal) {
-  const response = await request(url, { signal, cache: "no-store" });
-  await response.body.cancel();
-  throw Object.assign(new Failure(415, "this browser cannot play the title this way"), { isGuess: true });
+/**
+ * @returns {("media" | "hls")[]} The ways to try for this title, in order. Only the page's own HLS player keeps its buffer
+ *   when it moves, so that comes first if there is another gateway.
+ */
+export function preferredWays(entry) {
+  if (isTransportStream(entry) || entry.recording) return ["hls"];
+  return window.MediaSource && others(home.origin).length ? ["hls", "media"] : ["media"];
 }
 
-async function attempt(video, entry, way, url, signal) {
-  const failed = new Promise((resolve) => video.addEventListener("error", resolve, { signal }));
+async function attempt(video, entry, way, url, unload, signal) {
   if (way === "hls" && window.MediaSource && !isTransportStream(entry)) {
+    const failed = new Promise((resolve) => video.addEventListener("error", resolve, { signal }));
     await Promise.race([playSegments(video, url, signal), failed]);
     throw new Failure(415, "this browser cannot decode the title");
   }
   if (way === "hls" && !hasNativeHls()) throw new Failure(415, "this browser cannot play transport streams");
-  video.src = url;
-  await failed;
-  await diagnose(url, signal);
+  await playNatively(video, way, url, unload, signal);
 }
 
 /** @returns {string} The gateway's line as a sentence, without its advice on when to try again. */
@@ -75,12 +74,12 @@ function explain(overlay, error, signal) {
         await sleep(1, signal);
       }
     };
-    if (error.status === 503 || error.status === 0) tick().then(resolve, resolve);
+    if (error.isTransient) tick().then(resolve, resolve);
   });
 }
 
 export function player(entry, leaving) {
-  const video = html("video", { controls: true, autoplay: true, playsinline: true, "aria-label": entry.name });
+  const video = html("video", { controls: true, autoplay: true, playsinline: true, crossorigin: "anonymous", "aria-label": entry.name });
   const overlay = html("div", { class: "overlay" });
   const isSound = entry.content_type.startsWith("audio/");
   let switching = new AbortController();
@@ -100,20 +99,25 @@ export function player(entry, leaving) {
   // Hanging up gives the reservation back.
   leaving.addEventListener("abort", unload);
 
-  /** Plays over `media` or `hls`, from where the title was. */
-  async function play(way, url) {
+  /**
+   * Plays from where the title was.
+   *
+   * @param {"media" | "hls"} way
+   * @param {string} url
+   * @param {() => void} [fallBack] Called, with no word to the viewer, if the title cannot be played this way.
+   */
+  async function play(way, url, fallBack) {
     switching.abort();
     const signal = AbortSignal.any([leaving, (switching = new AbortController()).signal]);
-    let guessed = false;
     while (!signal.aborted) {
       unload();
+      video.autoplay = true;
       if (!queue.isTaken) show(overlay);
       const trying = new AbortController();
-      const error = await attempt(video, entry, way, url, AbortSignal.any([signal, trying.signal])).catch((error) => error);
+      const error = await attempt(video, entry, way, at(url), unload, AbortSignal.any([signal, trying.signal])).catch((error) => error);
       trying.abort();
-      // The gateway may have refused the video element and found room a moment later, so a guess gets a second try.
-      guessed = error.isGuess && !guessed;
-      if (!signal.aborted && !guessed) await waitForRoom(overlay, error, queue, signal);
+      if (!signal.aborted && fallBack && error.status === 415) return fallBack();
+      if (!signal.aborted) await waitForRoom(overlay, error, queue, signal);
     }
   }
   return { video, play, element: html("div", { class: isSound ? "stage sound" : "stage" }, video, overlay) };

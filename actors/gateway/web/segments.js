@@ -2,12 +2,15 @@
 
 import { Failure, request } from "./api.js";
 import { sleep } from "./dom.js";
+import { at } from "./gateways.js";
 
 /** How many seconds are fetched ahead of the playhead, and kept behind it. */
 const AHEAD = 30;
 const BEHIND = 30;
 /** How many seconds a viewer of a recording stays behind its end, beside two segments. */
 const LEAD = 6;
+/** How many times in a row all gateways may fail a player that has nothing left to show. */
+const ROUNDS = 5;
 const VIDEO_CODEC = /^(avc|hvc|hev|av01|vp0)/;
 
 const attributes = (line = "") =>
@@ -15,29 +18,65 @@ const attributes = (line = "") =>
 
 const once = (target, event, signal) => new Promise((resolve) => target.addEventListener(event, resolve, { once: true, signal }));
 
-async function lines(url, signal) {
-  return (await (await request(url, { signal })).text()).split("\n").filter(Boolean);
+const lines = async (response) => (await response.text()).split("\n").filter(Boolean);
+const bytes = (response) => response.arrayBuffer();
+
+/**
+ * Gets a playlist or a segment of a viewing.
+ *
+ * @typedef {<T>(url: URL, read: (response: Response) => Promise<T>, signal: AbortSignal) => Promise<T>} Loader
+ */
+
+/**
+ * Loads from the gateway at `origin`, and from another when that fails. It goes on trying while there is something to show.
+ *
+ * @param {HTMLVideoElement} video
+ * @param {string} origin
+ * @returns {Loader}
+ */
+function loader(video, origin) {
+  const route = { origin };
+  return async (url, read, signal) => {
+    for (let round = 1; ; round++) {
+      try {
+        return await request(url, { route, read, signal, isAdmitted: true });
+      } catch (error) {
+        const isDry = video.readyState < HTMLMediaElement.HAVE_FUTURE_DATA;
+        if (!error.isTransient || (isDry && (error.isRefusal || round >= ROUNDS))) throw error;
+        await sleep(round === 1 ? 0.1 : 1, signal);
+      }
+    }
+  };
 }
 
-/** The media type and the playlist of the first variant, and of its audio if that is apart. */
-async function renditions(url, signal) {
-  const master = await lines(url, signal);
-  const at = master.findIndex((line) => line.startsWith("#EXT-X-STREAM-INF:"));
-  const variant = attributes(master[at]);
+/**
+ * Opens a viewing.
+ *
+ * @param {URL} address That of the master playlist.
+ * @param {AbortSignal} signal
+ * @returns {Promise<{ type: string, url: URL }[]>} The media type and the playlist of the first variant, and of its audio
+ *   if that is apart, at the gateway that admitted the viewer.
+ */
+export async function renditions(address, signal) {
+  const route = { origin: address.origin };
+  const master = await request(address, { route, read: lines, signal });
+  const url = at(address, route.origin);
+  const first = master.findIndex((line) => line.startsWith("#EXT-X-STREAM-INF:"));
+  const variant = attributes(master[first]);
   const codecs = variant.CODECS.split(",");
   const [video, audio] = [codecs.find((codec) => VIDEO_CODEC.test(codec)), codecs.find((codec) => !VIDEO_CODEC.test(codec))];
   const group = master.filter((line) => line.startsWith("#EXT-X-MEDIA:")).map(attributes)
     .filter((media) => media["GROUP-ID"] === variant.AUDIO);
   const sound = group.find((media) => media.DEFAULT === "YES") ?? group[0];
-  const main = { type: `${video ? "video" : "audio"}/mp4; codecs="${variant.CODECS}"`, url: new URL(master[at + 1], url) };
+  const main = { type: `${video ? "video" : "audio"}/mp4; codecs="${variant.CODECS}"`, url: new URL(master[first + 1], url) };
   if (!video || !sound?.URI) return [main];
   return [{ ...main, type: `video/mp4; codecs="${video}"` }, { type: `audio/mp4; codecs="${audio}"`, url: new URL(sound.URI, url) }];
 }
 
-async function playlist(url, signal) {
+async function playlist(load, url, signal) {
   const track = { segments: [], duration: 0, isGrowing: true };
   let length = 0;
-  for (const line of await lines(url, signal)) {
+  for (const line of await load(url, lines, signal)) {
     if (line.startsWith("#EXT-X-MAP:")) track.header = new URL(attributes(line).URI, url);
     else if (line.startsWith("#EXTINF:")) length = parseFloat(line.slice("#EXTINF:".length));
     else if (line.startsWith("#EXT-X-TARGETDURATION:")) track.longest = parseFloat(line.split(":")[1]);
@@ -51,21 +90,21 @@ async function playlist(url, signal) {
 async function follow(track, source, signal) {
   while (track.isGrowing) {
     await sleep(track.longest / 2, signal);
-    Object.assign(track, await playlist(track.url, signal));
+    Object.assign(track, await playlist(track.load, track.url, signal));
     const mayChange = source.readyState === "open" && ![...source.sourceBuffers].some((buffer) => buffer.updating);
     if (mayChange && track.duration > source.duration) source.duration = track.duration;
   }
 }
 
-async function append(buffer, url, signal) {
-  const bytes = await (await request(url, { signal })).arrayBuffer();
+async function append({ buffer, load }, url, signal) {
+  const segment = await load(url, bytes, signal);
   signal.throwIfAborted();
-  buffer.appendBuffer(bytes);
+  buffer.appendBuffer(segment);
   await once(buffer, "updateend");
 }
 
 /** The end of the buffered stretch that holds `time`, or `time` if there is none. */
-function bufferedTo({ buffered }, time) {
+export function bufferedTo({ buffered }, time) {
   for (let range = 0; range < buffered.length; range++) {
     if (buffered.start(range) <= time && time < buffered.end(range)) return buffered.end(range);
   }
@@ -91,7 +130,7 @@ async function feed(video, track, signal) {
       await once(buffer, "updateend");
     }
     try {
-      await append(buffer, segments[next].url, signal);
+      await append(track, segments[next].url, signal);
       next++;
     } catch (error) {
       // The browser's buffer is smaller than this many seconds of the title.
@@ -136,7 +175,8 @@ export async function playSegments(video, url, signal) {
   const tracks = await renditions(url, signal);
   const unknown = tracks.find(({ type }) => !MediaSource.isTypeSupported(type));
   if (unknown) throw new Failure(415, `this browser cannot decode ${unknown.type}`);
-  await Promise.all(tracks.map(async (track) => Object.assign(track, await playlist(track.url, signal))));
+  const load = loader(video, tracks[0].url.origin);
+  await Promise.all(tracks.map(async (track) => Object.assign(track, { load }, await playlist(load, track.url, signal))));
 
   const source = new MediaSource();
   video.src = URL.createObjectURL(source);
@@ -144,6 +184,6 @@ export async function playSegments(video, url, signal) {
   URL.revokeObjectURL(video.src);
   source.duration = Math.max(...tracks.map((track) => track.duration));
   for (const track of tracks) track.buffer = source.addSourceBuffer(track.type);
-  await Promise.all(tracks.map((track) => append(track.buffer, track.header, signal)));
+  await Promise.all(tracks.map((track) => append(track, track.header, signal)));
   await Promise.all([feedAll(video, source, tracks, signal), ...tracks.map((track) => follow(track, source, signal))]);
 }

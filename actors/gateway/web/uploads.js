@@ -4,6 +4,7 @@ import { Failure, api, authorization, obtain } from "./api.js";
 import { deliberate } from "./clicks.js";
 import { html, show } from "./dom.js";
 import { escaped, sentence, size } from "./format.js";
+import { at } from "./gateways.js";
 
 let queue = Promise.resolve();
 
@@ -11,7 +12,7 @@ let queue = Promise.resolve();
 function send(file, path, replace, signal, onProgress) {
   return new Promise((resolve, reject) => {
     const sending = new XMLHttpRequest();
-    sending.open("PUT", `/media${escaped(path)}`);
+    sending.open("PUT", at(`/media${escaped(path)}`));
     const headers = { ...authorization(), ...(replace ? {} : { "If-None-Match": "*" }) };
     for (const [name, value] of Object.entries(headers)) sending.setRequestHeader(name, value);
     sending.upload.onprogress = (event) => onProgress(event.loaded);

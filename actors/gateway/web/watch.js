@@ -6,8 +6,9 @@ import { deliberate } from "./clicks.js";
 import { RESERVATIONS, cycleChart, onStatus, promised } from "./cluster.js";
 import { badge, html, notice, show, sleep, svg } from "./dom.js";
 import { clock, count, escaped, parent, rate, sentence, size } from "./format.js";
+import { at } from "./gateways.js";
 import { browse, heading } from "./library.js";
-import { player, preferredWay } from "./player.js";
+import { player, preferredWays } from "./player.js";
 
 /** How many cycles are plotted at a time. */
 const PLOTTED = 120;
@@ -70,7 +71,7 @@ function busiest(signal) {
     const all = status?.cycle_tables.flatMap(({ node, resources }) => resources.map((resource) => ({ node, resource }))) ?? [];
     const kind = ({ resource }) => resource.name.split(" ")[0];
     all.sort((a, b) => peak(b.resource) - peak(a.resource));
-    const fullest = all.filter((each, at) => all.findIndex((other) => kind(other) === kind(each)) === at).slice(0, 3);
+    const fullest = all.filter((each, place) => all.findIndex((other) => kind(other) === kind(each)) === place).slice(0, 3);
     const name = (id) => status.nodes.find((node) => node.id === id)?.name;
     show(charts, fullest.map(({ node, resource }) => cycleChart(resource, `${resource.name} · ${name(node)}`)));
   }, signal);
@@ -108,13 +109,14 @@ async function followFacts(entry, element, signal) {
 export async function watch(path, signal) {
   const [entry, links] = await Promise.all(["stat", "link"].map((call) => api(`${call}${escaped(path)}`, { signal })));
   if (entry.kind === "directory") return browse(path, signal);
-  let way = entry.kind === "media" ? preferredWay(entry) : "media";
-  const url = () => new URL(links[way], location).href;
+  const [firstWay, secondWay] = entry.kind === "media" ? preferredWays(entry) : ["media"];
+  let way = firstWay;
+  const url = () => at(links[way]).href;
   const outcome = html("span", { class: "outcome quiet", role: "status" });
   const report = (error) => show(outcome, html("span", { class: "bad" }, sentence(error.message)));
   const actions = html("div", { class: "actions" }, outcome,
     html("button", { id: "copy", onclick: () => copy(url(), links.expires, outcome) }, "Copy link"),
-    html("a", { class: "button", href: links.media, download: entry.name }, "Download"),
+    html("a", { class: "button", href: at(links.media), download: entry.name, onclick: ({ target }) => (target.href = at(links.media)) }, "Download"),
     html("button", { id: "delete", onclick: deliberate(() => erase(entry).catch(report)) }, "Delete"));
   const top = html("div", { class: "bar" }, heading(entry.path), actions);
   const columns = (wide, narrow) => html("div", { class: "columns" }, html("div", { class: "stack" }, wide), html("div", { class: "stack" }, narrow));
@@ -132,6 +134,6 @@ export async function watch(path, signal) {
   followFacts(entry, summary, signal)
     .then(() => api(`plot${escaped(path)}`, { signal }))
     .then((sets) => show(plot, smoothing(sets, video)), (error) => show(plot, sentence(error.message)));
-  play(way, url());
+  play(way, url(), secondWay && (() => actions.querySelector(`[value=${secondWay}]`).click()));
   return { title: entry.name, content: [top, columns([element, plot], [summary, busiest(signal)])] };
 }

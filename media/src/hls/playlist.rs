@@ -26,6 +26,12 @@ impl Presentation {
             let base = escaped(base);
             lines.extend(self.variants(&format!("-{number}"), |name| format!("{base}{name}.m3u8{query}")));
         }
+        // hls.js shuns a variant that has failed for five minutes, so a rolling restart would leave it with none. It
+        // takes another address for another variant.
+        if !mirrors.is_empty() {
+            let separator = if query.is_empty() { '?' } else { '&' };
+            lines.extend(self.variants("-again", |name| format!("{name}.m3u8{query}{separator}again")));
+        }
         text(lines)
     }
 

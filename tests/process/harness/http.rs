@@ -2,6 +2,7 @@
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::{Ipv4Addr, TcpStream};
+use std::time::Duration;
 
 use super::PATIENCE;
 
@@ -14,6 +15,7 @@ pub struct Request {
     target: String,
     headers: Vec<(String, String)>,
     body: Vec<u8>,
+    patience: Duration,
 }
 
 impl Request {
@@ -21,8 +23,15 @@ impl Request {
     pub fn new(port: u16, method: &str, target: &str) -> Self {
         let method = method.to_owned();
         let target = target.to_owned();
-        let request =
-            Self { host: Ipv4Addr::LOCALHOST, port, method, target, headers: Vec::new(), body: Vec::new() };
+        let request = Self {
+            host: Ipv4Addr::LOCALHOST,
+            port,
+            method,
+            target,
+            headers: Vec::new(),
+            body: Vec::new(),
+            patience: PATIENCE,
+        };
         request.header("Host", &format!("127.0.0.1:{port}")).header("Connection", "close")
     }
 
@@ -46,6 +55,11 @@ impl Request {
     /// Sets the body and its length.
     pub fn body(self, body: &[u8]) -> Self {
         Self { body: body.to_vec(), ..self }.header("Content-Length", &body.len().to_string())
+    }
+
+    /// Sets how long the server may be silent.
+    pub fn patience(self, patience: Duration) -> Self {
+        Self { patience, ..self }
     }
 
     /// Sends it and reads the whole response.
@@ -75,24 +89,21 @@ impl Request {
 
     /// Sends it and reads only the head. The body waits in the socket, for a test that reads slowly or hangs up.
     pub fn open(&self) -> io::Result<(Response, BufReader<TcpStream>)> {
+        let mut socket = BufReader::new(self.connect()?);
+        Ok((Response::read_head(&mut socket)?, socket))
+    }
+
+    /// Sends it and reads nothing.
+    pub fn connect(&self) -> io::Result<TcpStream> {
         let mut socket = TcpStream::connect((self.host, self.port))?;
-        socket.set_read_timeout(Some(PATIENCE))?;
+        socket.set_read_timeout(Some(self.patience))?;
         socket.set_write_timeout(Some(PATIENCE))?;
         let headers: String =
             self.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
         socket.write_all(format!("{} {} HTTP/1.1\r\n{headers}\r\n", self.method, self.target).as_bytes())?;
         // A server may answer and hang up before it has read the body. Its answer is what counts.
         let _ = socket.write_all(&self.body);
-
-        let mut socket = BufReader::new(socket);
-        let first = line(&mut socket)?;
-        let status = first.split(' ').nth(1).and_then(|status| status.parse().ok());
-        let status = status.ok_or_else(|| io::Error::other(format!("no status in {first:?}")))?;
-        let mut headers = Vec::new();
-        while let Some((name, value)) = line(&mut socket)?.split_once(':') {
-            headers.push((name.to_owned(), value.trim().to_owned()));
-        }
-        Ok((Response { status, headers, body: Vec::new() }, socket))
+        Ok(socket)
     }
 }
 
@@ -119,6 +130,18 @@ pub struct Response {
 }
 
 impl Response {
+    /// Reads one up to its body.
+    pub fn read_head(socket: &mut impl BufRead) -> io::Result<Self> {
+        let first = line(socket)?;
+        let status = first.split(' ').nth(1).and_then(|status| status.parse().ok());
+        let status = status.ok_or_else(|| io::Error::other(format!("no status in {first:?}")))?;
+        let mut headers = Vec::new();
+        while let Some((name, value)) = line(socket)?.split_once(':') {
+            headers.push((name.to_owned(), value.trim().to_owned()));
+        }
+        Ok(Self { status, headers, body: Vec::new() })
+    }
+
     /// The first header called `name`, in any letter case.
     pub fn header(&self, name: &str) -> Option<&str> {
         self.headers

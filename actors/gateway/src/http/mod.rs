@@ -5,7 +5,10 @@ pub(crate) mod failure;
 pub(crate) mod range;
 pub(crate) mod target;
 
-use actix_web::http::header::{AsHeaderName, HeaderMap};
+use actix_web::http::header::{AsHeaderName, HeaderMap, HeaderName};
+
+/// Unless it says `no`, nginx reads up to 1 GiB ahead into a file and then stops reading, which ends the viewing.
+pub(crate) const X_ACCEL_BUFFERING: HeaderName = HeaderName::from_static("x-accel-buffering");
 
 /// The first value of a header, if it is text.
 pub(crate) fn header(headers: &HeaderMap, name: impl AsHeaderName) -> Option<&str> {

@@ -41,6 +41,8 @@ pub(super) enum Request {
     Unlist(ViewingId),
     Holder(ViewingId, oneshot::Sender<Option<Holder>>),
     LookAlikes(AnonymousViewer, oneshot::Sender<Vec<Holder>>),
+    /// The reply is how many tenths this gateway has of its share of viewers.
+    Tenths(oneshot::Sender<u8>),
     /// A viewer has been refused for want of room on this node.
     Refused,
     /// A viewer that was refused cannot be sent on. The reply is whether a limit may have been the cause. It is gone by then.
@@ -242,6 +244,7 @@ impl Handler<Request> for DirectoryActor {
             Request::LookAlikes(viewer, reply) => {
                 return drop(reply.send(self.directory.look_alikes(viewer, now)));
             }
+            Request::Tenths(reply) => return reply.send(self.tenths).unwrap_or_default(),
             Request::Refused => self.full_until = now + FULL_FOR,
             Request::LiftLimit(reply) => {
                 self.unlimited_until = now + UNLIMITED_FOR;

@@ -26,6 +26,8 @@ const LISTING: Duration = Duration::from_millis(100);
 const VACATING: Duration = Duration::from_millis(300);
 /// A gateway that does not say in this time whether a viewer has left it is taken for dead.
 const ANSWER: Duration = Duration::from_secs(1);
+/// The difference in load, in tenths of a share, for which it is worth sending a playing viewer on.
+const WIDE_GAP: u8 = 3;
 
 /// The viewings at other gateways of players who look alike.
 pub(crate) struct Survey {
@@ -99,6 +101,14 @@ impl Peers {
     /// Lets the others know that this gateway has no room.
     pub(crate) fn note_refusal(&self) {
         self.actor.do_send(Request::Refused);
+    }
+
+    /// The address of a gateway that has much less of its share of viewers than this one. `choice` picks among equals.
+    pub(crate) async fn much_emptier(&self, choice: u64) -> Option<String> {
+        let own = self.ask(Request::Tenths).await;
+        let gateways = self.gateways.borrow();
+        let (url, Room::Open(tenths)) = gateways.roomiest(choice)? else { return None };
+        (own >= tenths.saturating_add(WIDE_GAP)).then(|| url.to_owned())
     }
 
     /// Has this gateway take viewers that it would rather have sent on. Returns whether one that it refused may now fit.

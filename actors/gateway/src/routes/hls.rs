@@ -12,17 +12,19 @@ use bytes::Bytes;
 use cadmus_media::hls::{Clip, HlsError, MASTER, Presentation, Resource, ResourceKind};
 use cadmus_media::{Part, Recipe};
 use cadmus_protocol::{Entry, Error, ObjectId, ObjectPath, TimeSpan, Timing, UnixTime};
-use futures_util::{TryStreamExt, stream};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::time::timeout;
 
 use super::media::{file_of, unreadable, viewer_of};
+use super::proxied::until_whole;
+use super::redirect::pass_on_if_crowded;
 use super::representation::{self, Answer};
 use crate::body::{Body, length};
 use crate::exchange::Exchange;
 use crate::http::conditions::Validators;
 use crate::http::failure::{Failure, Outcome};
-use crate::http::header;
 use crate::http::target::encode_path;
+use crate::http::{X_ACCEL_BUFFERING, header};
 use crate::socket::fit_to_blocks;
 use crate::state::State;
 use crate::viewing::{LiveSegments, Packaged, RequestEnd, Role, Viewer};
@@ -31,8 +33,8 @@ use crate::viewing::{LiveSegments, Packaged, RequestEnd, Role, Viewer};
 const FIRST_SEGMENT: Duration = Duration::from_secs(25);
 /// The most other gateways that a master playlist names.
 const MAX_MIRRORS: usize = 3;
-/// These players read from all variants when they open a playlist, and never turn from one to another.
-const OPENS_EVERY_VARIANT: [&str; 3] = ["Lavf", "libmpv", "mpv"];
+/// The players that use ffmpeg's HLS demuxer.
+const FFMPEG_PLAYERS: [&str; 3] = ["Lavf", "libmpv", "mpv"];
 
 /// What a request's playlists and segments are made from.
 enum Title {
@@ -68,6 +70,17 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath, name: &str) -> O
     };
     let Resource { kind, content_type, .. } = resource;
     let is_playlist = kind == ResourceKind::Playlist;
+    // A player changes gateway with a playlist, and a proxy with a segment. ffmpeg would skip one that is refused.
+    let may_move = match exchange.is_proxied() {
+        true => kind == ResourceKind::Segment && !plays_with_ffmpeg(exchange),
+        false => is_playlist && !is_master,
+    };
+    if may_move
+        && matches!(title, Title::Stored(_))
+        && let Some(answer) = pass_on_if_crowded(exchange, path, viewer).await
+    {
+        return answer;
+    }
     let validators = match &title {
         Title::Stored(packaged) => {
             Validators::new(version ^ if is_playlist { session } else { 0 }, packaged.entry.modified)
@@ -83,7 +96,7 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath, name: &str) -> O
         _ => resource.recipe.parts,
     };
     let size = length(&parts);
-    let (head, recipe) = match representation::select(exchange, &validators, content_type, parts)? {
+    let (mut head, recipe) = match representation::select(exchange, &validators, content_type, parts)? {
         Answer::Done(response) => return Ok(response),
         Answer::Send(head, parts) => (head, Recipe { parts }),
     };
@@ -91,15 +104,27 @@ pub(super) async fn get(exchange: &Exchange, path: &ObjectPath, name: &str) -> O
     // A media element fetches the master playlist once to see what it is, and again to play it. Other players
     // probe it with a short range.
     let is_probe = is_master && (recipe.size().0 < size || is_for_media_element(exchange));
-    let mut response = match title {
-        _ if is_probe => head.with(stream::iter(recipe.assemble(0, &[]).map(|text| Ok(text.into())))),
+    let sent = recipe.size().0;
+    let mut body = match title {
+        _ if is_probe => stream::iter(recipe.assemble(0, &[]).map(|text| Ok(text.into()))).boxed_local(),
         Title::Live(live) => {
-            head.with(state.viewings.follow(*live, viewer, recipe, &exchange.passage).await?)
+            state.viewings.follow(*live, viewer, recipe, &exchange.passage).await?.boxed_local()
         }
         Title::Stored(packaged) => {
-            head.with_start_of(stored_body(exchange, &packaged, viewer, kind, is_master, recipe).await?)
+            let body = stored_body(exchange, &packaged, viewer, kind, is_master, recipe).await?;
+            head.tell_start_of(&body);
+            body.into_stream().boxed_local()
         }
     };
+    let is_withheld = !is_playlist && exchange.is_proxied() && plays_with_ffmpeg(exchange);
+    if is_withheld {
+        body = until_whole(body, sent, state.viewings.window_memory.clone()).await?;
+    }
+    let mut response = head.with(body);
+    if is_withheld {
+        // nginx then takes all of it at once, though the player reads it only after the segment before.
+        response.headers_mut().insert(X_ACCEL_BUFFERING, HeaderValue::from_static("yes"));
+    }
     if is_playlist {
         response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     }
@@ -116,8 +141,8 @@ fn usual_session(viewer: Viewer, clip: Clip) -> u64 {
 
 /// The folders of the title at `path` at other gateways, for a player that turns to one when this gateway fails.
 fn mirrors(exchange: &Exchange, path: &ObjectPath) -> Vec<String> {
-    let player = header(exchange.headers(), "user-agent").unwrap_or_default();
-    if exchange.is_proxied() || OPENS_EVERY_VARIANT.iter().any(|name| player.starts_with(name)) {
+    // ffmpeg reads from all variants when it opens a playlist, and never turns from one to another.
+    if exchange.is_proxied() || plays_with_ffmpeg(exchange) {
         return Vec::new();
     }
     let others = exchange.state.viewings.peers.others().into_iter().take(MAX_MIRRORS);
@@ -237,6 +262,11 @@ fn uri_query(exchange: &Exchange, ids: String, clip: Clip, window: Option<Durati
         let _ = write!(query, "&{link}");
     }
     query
+}
+
+fn plays_with_ffmpeg(exchange: &Exchange) -> bool {
+    let player = header(exchange.headers(), "user-agent").unwrap_or_default();
+    FFMPEG_PLAYERS.iter().any(|name| player.starts_with(name))
 }
 
 /// A browser's media element asks for everything by range, and a player written in JavaScript does not.

@@ -7,6 +7,7 @@ mod live;
 mod media;
 mod page;
 mod parameters;
+mod proxied;
 mod queue;
 mod record;
 mod redirect;

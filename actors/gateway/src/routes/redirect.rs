@@ -9,6 +9,7 @@ use crate::access::Grant;
 use crate::exchange::Exchange;
 use crate::http::failure::{Failure, Outcome};
 use crate::link::LINK_LIFE;
+use crate::viewing::Viewer;
 
 /// The parameter that marks a request as one that has been sent on.
 const MARK: &str = "redirected";
@@ -49,6 +50,26 @@ pub(super) async fn or_elsewhere(
     }
     peers.note_refusal();
     outcome
+}
+
+/// The answer to an HLS viewer who comes from another gateway, if a third has many fewer viewers than this one.
+///
+/// A gateway that has been restarted is empty. Without this, each further failure would pile more viewers on the rest.
+pub(super) async fn pass_on_if_crowded(
+    exchange: &Exchange,
+    path: &ObjectPath,
+    viewer: Viewer,
+) -> Option<Outcome> {
+    let viewings = &exchange.state.viewings;
+    if exchange.query.text(MARK).is_some() || !viewings.is_elsewhere(viewer).await {
+        return None;
+    }
+    // By its id, so that its picture and its sound go to the same one.
+    let url = viewings.peers.much_emptier(viewer.session?).await?;
+    Some(match exchange.is_proxied() {
+        true => Err(Failure::unavailable("another gateway has more room for this viewer")),
+        false => Ok(redirect(exchange, path, &url)),
+    })
 }
 
 /// Whether a viewer needs much less of a node's `resource` when it uses the gateway of another.

@@ -11,6 +11,7 @@ use cadmus_media::Part;
 use cadmus_protocol::Result;
 use futures_util::{Stream, stream};
 
+use super::proxied::never_silent;
 use crate::body::{Body, length, slice};
 use crate::exchange::Exchange;
 use crate::http::conditions::{Validators, Verdict};
@@ -37,19 +38,27 @@ pub(super) enum Answer {
 pub(super) struct Head {
     builder: HttpResponseBuilder,
     size: u64,
+    is_proxied: bool,
 }
 
 impl Head {
-    /// Sends `body`, and tells the viewer when the stream that it is on starts.
-    pub(super) fn with_start_of(mut self, body: Body) -> HttpResponse {
+    /// Tells the viewer when the stream that `body` is on starts.
+    pub(super) fn tell_start_of(&mut self, body: &Body) {
         if let Some(wait) = body.starts_in() {
             self.builder.insert_header(starts_in(wait));
         }
+    }
+
+    pub(super) fn with_start_of(mut self, body: Body) -> HttpResponse {
+        self.tell_start_of(&body);
         self.with(body.into_stream())
     }
 
     pub(super) fn with(mut self, body: impl Stream<Item = Result<Bytes>> + 'static) -> HttpResponse {
-        self.builder.body(SizedStream::new(self.size, body))
+        match self.is_proxied {
+            true => self.builder.body(SizedStream::new(self.size, never_silent(body))),
+            false => self.builder.body(SizedStream::new(self.size, body)),
+        }
     }
 }
 
@@ -74,7 +83,9 @@ pub(super) fn select(
     builder.content_type(content_type);
     let size = length(&parts);
     if exchange.is_head() {
-        return Ok(Answer::Done(Head { builder, size }.with(stream::empty())));
+        return Ok(Answer::Done(
+            Head { builder, size, is_proxied: exchange.is_proxied() }.with(stream::empty()),
+        ));
     }
     let parts = match Selection::of(validators.range(exchange.headers()), size) {
         Selection::Whole => parts,
@@ -104,5 +115,5 @@ pub(super) fn select(
             return Err(failure.with(CONTENT_RANGE, format!("bytes */{size}")));
         }
     };
-    Ok(Answer::Send(Head { builder, size: length(&parts) }, parts))
+    Ok(Answer::Send(Head { builder, size: length(&parts), is_proxied: exchange.is_proxied() }, parts))
 }

@@ -93,7 +93,7 @@ pub(crate) struct Viewings {
     pub(super) table: Arc<SharedTable>,
     _holder: Registration,
     pub(super) request_ended: Notify,
-    pub(super) window_memory: Arc<Semaphore>,
+    pub(crate) window_memory: Arc<Semaphore>,
     /// By path, revision and clip. A segment is found here, so that play goes on without the catalog.
     pub(crate) presentations: InUse<(ObjectPath, u64, Clip), Packaged>,
     pub(super) recordings: InUse<(ObjectPath, ObjectId), Recording>,

@@ -36,6 +36,11 @@ impl Viewings {
             || self.peers.survey(viewer.anonymous(), None).await.alike.iter().any(|holder| !holder.is_lost)
     }
 
+    /// Whether another gateway has the viewing that `viewer` names.
+    pub(crate) async fn is_elsewhere(&self, viewer: Viewer) -> bool {
+        self.locate(&Key::Stored(viewer), viewer).await.previous.is_some()
+    }
+
     /// Notes a small range, and tells whether it is a step of a player that walks through the title.
     pub(crate) fn is_walking(&self, viewer: Viewer, range: &Range<u64>) -> bool {
         self.table().is_walking(Key::Stored(viewer), range, Instant::now())
