@@ -3,9 +3,13 @@
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::network::Network;
 use crate::shared_links::SharedLink;
+
+/// How long a response with no reservation waits for its turn on the link.
+pub(crate) const LINK_WAIT: Duration = Duration::from_secs(30);
 
 /// How a gateway is set up.
 #[derive(Clone)]

@@ -14,7 +14,7 @@ use tokio::sync::{Mutex, Semaphore, watch};
 use tokio::time::Instant;
 
 use crate::access::Policy;
-use crate::config::{GatewayConfig, GatewayError};
+use crate::config::{GatewayConfig, GatewayError, LINK_WAIT};
 use crate::metrics::Metrics;
 use crate::peers::is_origin;
 use crate::proxies::TrustedProxies;
@@ -31,7 +31,6 @@ const WORKERS: usize = 2;
 const STATUS_LIFE: Duration = Duration::from_millis(250);
 /// Less than this is sent without waiting for the link, out of the share that admission keeps back.
 pub(crate) const UNPACED: u64 = 64 << 10;
-pub(crate) const LINK_WAIT: Duration = Duration::from_secs(30);
 /// An upload queues with every download for what all other work leaves.
 const UPLOAD_LINK_WAIT: Duration = Duration::from_secs(600);
 /// How often viewings that are over are ended, and how often while there is none.

@@ -12,7 +12,8 @@ use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, sleep_until};
 
-use super::registry::{Control, Hold, Key, Viewing, Viewings};
+use super::kinds::{Control, Key, Viewing};
+use super::registry::{Hold, Viewings};
 use super::table::{RequestEnd, SILENCE};
 use crate::shared_links::{HeldShare, Passage, title_rate};
 

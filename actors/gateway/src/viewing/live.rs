@@ -7,32 +7,23 @@ use std::collections::BTreeSet;
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
-use cadmus_client::{Client, LiveEdge, LiveRead, LiveSends, LiveSource, LiveTitle};
+use cadmus_client::{Client, LiveRead, LiveTitle};
 use cadmus_media::Recipe;
 use cadmus_protocol::messages::link::Claim;
 use cadmus_protocol::messages::storage::Urgency;
-use cadmus_protocol::{ByteSize, Entry, Error, ObjectId, ObjectPath, Result, StoredFile};
+use cadmus_protocol::{ByteSize, Entry, Error, ObjectId, ObjectPath, Result};
 use futures_util::{Stream, stream};
-use tokio::sync::Mutex;
 use tokio::time::Instant;
 
+use super::kinds::{Key, Viewing};
 use super::listing::Listing;
+use super::live_viewer::LiveViewer;
 use super::recording::{LiveSegments, Recording, reach};
-use super::registry::{Hold, Key, Viewing, Viewings};
+use super::registry::{Hold, Viewings};
 use super::table::RequestEnd;
 use super::viewer::Viewer;
+use crate::config::LINK_WAIT;
 use crate::shared_links::{Passage, title_rate};
-use crate::state::LINK_WAIT;
-
-/// What an admitted viewer of a recording holds.
-pub(super) struct LiveViewer {
-    /// Its streams are those of this viewing.
-    client: Client,
-    sends: LiveSends,
-    edge: Arc<LiveEdge>,
-    /// Its own read, while it is too far back for the shared one.
-    own: Mutex<Option<LiveSource>>,
-}
 
 /// Why a request on a live viewing is not served.
 pub(crate) enum LiveError {
@@ -100,7 +91,7 @@ impl Viewings {
             let client = self.client.for_viewing(listing.id());
             let sends = client.reserve_sends(&file).await?;
             let edge = recording.edge(&file, longest_segment).await?;
-            Ok(Arc::new(LiveViewer { client, sends, edge, own: Mutex::default() }))
+            Ok(Arc::new(LiveViewer::new(client, sends, edge)))
         };
         // Only one who is far back has a read of its own at the old gateway, whose room it needs here.
         let nodes = || {
@@ -118,30 +109,6 @@ impl Viewings {
         }
         let read = viewer.read(&file, edge, recipe).await.map_err(LiveError::SeekBack)?;
         Ok(LiveBody::new(self, read, Arc::downgrade(viewer), Some(hold)).into_stream())
-    }
-}
-
-impl LiveViewer {
-    async fn read(&self, file: &StoredFile, edge: u64, recipe: Recipe) -> Result<LiveRead> {
-        let span = recipe.span();
-        if span.is_empty() {
-            return Ok(LiveRead::of_literals(recipe, file.data.block_size));
-        }
-        let behind = edge.saturating_sub(span.start);
-        let reach = self.edge.reach().0;
-        if behind <= reach {
-            // One who is only just within reach keeps its own read, since it could be refused another a moment later.
-            if let Some(mut own) = self.own.try_lock().ok().filter(|_| behind <= reach / 2) {
-                *own = None;
-            }
-            return Ok(self.edge.read(&file.data, edge, recipe));
-        }
-        let mut own = self.own.lock().await;
-        let source = match &mut *own {
-            Some(source) => source,
-            none => none.insert(self.client.follow(file).await?),
-        };
-        Ok(source.read(&file.data, recipe))
     }
 }
 

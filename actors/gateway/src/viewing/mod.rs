@@ -6,9 +6,12 @@
 
 mod actor;
 mod controlled;
+mod hand_over;
 mod holder;
+mod kinds;
 mod listing;
 mod live;
+mod live_viewer;
 mod package;
 mod recording;
 mod registry;

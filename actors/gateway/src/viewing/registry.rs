@@ -3,19 +3,17 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
-use cadmus_client::report::PlayerReport;
-use cadmus_client::{Client, PlayCommand};
+use cadmus_client::Client;
 use cadmus_media::hls::Clip;
 use cadmus_protocol::messages::gateway::{FindIdle, ViewingHolder};
 use cadmus_protocol::{ActorId, NodeId, ObjectId, ObjectPath, Result, ViewingId};
 use cadmus_runtime::{Place, Registration};
-use tokio::sync::{Notify, OnceCell, Semaphore, mpsc, oneshot};
+use tokio::sync::{Notify, Semaphore};
 use tokio::time::Instant;
 
-use super::actor::{End, StoredViewing};
 use super::holder::HolderActor;
-use super::listing::{Exit, Listing, Whereabouts};
-use super::live::LiveViewer;
+use super::kinds::{Key, SharedTable, Viewing};
+use super::listing::{Exit, Whereabouts};
 use super::package::Packaged;
 use super::recording::{Recording, Visited};
 use super::table::{RequestEnd, RowId, ViewingTable};
@@ -26,63 +24,6 @@ use crate::shared_links::SharedLinks;
 
 /// The memory of all windows together.
 const WINDOW_BUDGET: usize = 2 << 30;
-
-/// Whose a viewing is.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Key {
-    Stored(Viewer),
-    /// Its title is the data of a recording.
-    Live(Viewer),
-    /// A title, and the name under which its stream takes controls, if it does.
-    Controlled(Arc<(ObjectPath, Option<String>)>),
-}
-
-/// A viewing, of the same kind as its key. One with play controls is not listed, since it is one response.
-#[derive(Clone)]
-pub(super) enum Viewing {
-    Stored(StoredViewing, Arc<Listing>),
-    /// Requests that race share one admission.
-    Live {
-        listing: Arc<Listing>,
-        viewer: Arc<OnceCell<Arc<LiveViewer>>>,
-        _recording: Arc<Recording>,
-    },
-    Controlled(mpsc::Sender<Control>),
-}
-
-/// A play control, and where to send its outcome. That is nothing for a step that the viewer is not ready for.
-pub(super) type Control = (PlayCommand, oneshot::Sender<Option<Result<PlayerReport>>>);
-
-impl Viewing {
-    pub(super) fn id(&self) -> Option<ViewingId> {
-        self.listing().map(Listing::id)
-    }
-
-    fn listing(&self) -> Option<&Listing> {
-        match self {
-            Self::Stored(_, listing) | Self::Live { listing, .. } => Some(listing),
-            Self::Controlled(_) => None,
-        }
-    }
-
-    /// All but a stored title's end when their last handle is dropped.
-    pub(super) fn end(self, how: Exit) {
-        if let Some(listing) = self.listing() {
-            listing.close(how);
-        }
-        if let Self::Stored(viewing, _) = self {
-            viewing.actor.do_send(End);
-        }
-    }
-}
-
-pub(super) struct SharedTable(Mutex<ViewingTable<Key, Viewing>>);
-
-impl SharedTable {
-    pub(super) fn lock(&self) -> MutexGuard<'_, ViewingTable<Key, Viewing>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
 
 /// The viewings of a gateway, shared by its threads.
 pub(crate) struct Viewings {
@@ -102,7 +43,7 @@ pub(crate) struct Viewings {
 
 impl Viewings {
     pub(crate) fn start(client: Client, node: NodeId, config: &GatewayConfig) -> Result<Self> {
-        let table = Arc::new(SharedTable(Mutex::new(ViewingTable::new())));
+        let table = Arc::new(SharedTable::new());
         let holder = HolderActor(Arc::downgrade(&table));
         let holder = client.runtime().start_actor(Place::Control, |_| holder);
         let exposure = client.runtime().expose::<ViewingHolder, _>(ActorId::SOLE, &holder);

@@ -13,8 +13,9 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout_at};
 
 use super::actor::{Attach, Attached, Fetch, StoredTitle, StoredViewing};
+use super::kinds::{Key, Viewing};
 use super::listing::{Listing, Whereabouts};
-use super::registry::{Hold, Key, Viewing, Viewings};
+use super::registry::{Hold, Viewings};
 use super::table::{RequestEnd, RowId, ViewingTable};
 use super::viewer::Viewer;
 use super::window::Role;
