@@ -290,6 +290,35 @@ fn the_page_marks_a_recording_as_live_and_plays_it_as_it_grows_to_its_end() {
 }
 
 #[test]
+#[ignore = "needs Chromium and ffmpeg"]
+fn long_the_page_reloads_by_delta_updates_and_stays_live_when_there_is_no_room_to_seek_back() {
+    let cluster = Cluster::serve(&["--emulate-disk", "hdd"]);
+    let browser = Browser::start();
+    let constant = "-b:v 1M -minrate 1M -maxrate 1M -bufsize 500k -nal-hrd cbr -g 10 -pix_fmt yuv420p";
+    let fragmented = "-movflags frag_keyframe+empty_moov";
+    ffmpeg(&cluster, &format!("-f lavfi -i testsrc=s=64x48:r=10:d=150 {constant} {fragmented} feed.mp4"));
+    let _recorder = cluster.spawn(&["record", "/camera", "--rate", "1050kbit", "-i", "feed.mp4"]);
+    for seconds in [15.0, 30.0] {
+        until(&cluster, "/camera", |title| title["duration_s"].as_f64() > Some(seconds));
+    }
+    browser.visit(&format!("{}/#/watch/camera", origin(&cluster)));
+    browser.until("$('video')?.played.length");
+    let listed = browser.eval("$('video').duration");
+
+    let seeks_back =
+        |viewer: &u32| cluster.get(1, &format!("/hls/camera/main-0.m4s?v={viewer}")).status == 200;
+    assert!((0..100).take_while(seeks_back).count() < 100);
+    browser.eval("$('video').currentTime = 1");
+    browser.until("/Back to live/.test($('.overlay').textContent) && $('video').currentTime > 15");
+    browser.until(&format!("$('video').currentTime > {listed} + 2 && !$('.overlay').hasChildNodes()"));
+    let reloads = "performance.getEntriesByType('resource').filter(({ name }) => name.includes('main.m3u8'))";
+    assert_eq!(
+        browser.eval(&format!("{reloads}.filter(({{ name }}) => !name.includes('_HLS_skip')).length")),
+        1
+    );
+}
+
+#[test]
 #[ignore = "needs Chromium"]
 fn a_double_click_answers_only_the_question_that_it_was_aimed_at() {
     let cluster = Cluster::unmeasured(1, &[]);

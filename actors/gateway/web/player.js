@@ -10,6 +10,8 @@ import { playSegments } from "./segments.js";
 
 /** A wait longer than this is left to the viewer. */
 const LONGEST_WAIT = 30;
+/** For how many seconds a notice covers a title that goes on playing. */
+const NOTICE_TIME = 4;
 const ELSEWHERE = "Copy the link and open it in VLC or mpv.";
 
 const hasNativeHls = () => html("video").canPlayType("application/vnd.apple.mpegurl") !== "";
@@ -90,6 +92,11 @@ export function player(entry, leaving) {
     queue.leave();
     show(overlay);
     if (position > 0) video.currentTime = position;
+  });
+  video.addEventListener("backtolive", () => {
+    const told = notice("Back to live", "There is no room now for a stream of your own, which an earlier part needs.");
+    show(overlay, told);
+    setTimeout(() => told.remove(), NOTICE_TIME * 1000);
   });
   const unload = () => {
     if (video.readyState > 0) position = video.currentTime;

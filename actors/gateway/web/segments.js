@@ -80,17 +80,34 @@ async function playlist(load, url, signal) {
     if (line.startsWith("#EXT-X-MAP:")) track.header = new URL(attributes(line).URI, url);
     else if (line.startsWith("#EXTINF:")) length = parseFloat(line.slice("#EXTINF:".length));
     else if (line.startsWith("#EXT-X-TARGETDURATION:")) track.longest = parseFloat(line.split(":")[1]);
+    else if (line.startsWith("#EXT-X-SKIP:")) track.skipped = Number(attributes(line)["SKIPPED-SEGMENTS"]);
     else if (line === "#EXT-X-ENDLIST") track.isGrowing = false;
     else if (!line.startsWith("#")) track.segments.push({ url: new URL(line, url), start: track.duration, end: (track.duration += length) });
   }
   return track;
 }
 
+/**
+ * Adds the segments of a reloaded playlist that `track` lacks.
+ *
+ * @returns {boolean} False if it is a delta update that skips some of them, as after a long sleep of the browser.
+ */
+function extend(track, { skipped = 0, segments, longest, isGrowing }) {
+  if (skipped > track.segments.length) return false;
+  for (const { url, start, end } of segments.slice(track.segments.length - skipped)) {
+    track.segments.push({ url, start: track.duration, end: (track.duration += end - start) });
+  }
+  Object.assign(track, { longest, isGrowing });
+  return true;
+}
+
 /** Keeps the segments of a recording's track up to date until it ends. Asking also keeps its reservation. */
 async function follow(track, source, signal) {
+  const delta = new URL(`${track.url}&_HLS_skip=YES`);
+  let isCurrent = true;
   while (track.isGrowing) {
     await sleep(track.longest / 2, signal);
-    Object.assign(track, await playlist(track.load, track.url, signal));
+    isCurrent = extend(track, await playlist(track.load, isCurrent ? delta : track.url, signal));
     const mayChange = source.readyState === "open" && ![...source.sourceBuffers].some((buffer) => buffer.updating);
     if (mayChange && track.duration > source.duration) source.duration = track.duration;
   }
@@ -147,11 +164,16 @@ function skipGap(video) {
   if (video.currentTime < start && start < video.currentTime + 2) video.currentTime = start;
 }
 
-/** Feeds the tracks from wherever the playhead is put. A recording that is shorter than the lead is waited for. */
+/**
+ * Feeds the tracks from wherever the playhead is put. A recording that is shorter than the lead is waited for.
+ *
+ * If there is no room to play a recording from far back, it goes on live, and `video` gets a `backtolive` event.
+ */
 async function feedAll(video, source, tracks, signal) {
   const [main] = tracks;
+  const liveStart = () => main.duration - LEAD - 2 * main.longest;
   if (main.isGrowing && video.currentTime === 0) {
-    const start = main.duration - LEAD - 2 * main.longest;
+    const start = liveStart();
     if (start > 0) video.currentTime = start;
     else await sleep(-start, signal);
   }
@@ -164,7 +186,11 @@ async function feedAll(video, source, tracks, signal) {
       await Promise.all(feeds);
       if (source.readyState === "open") source.endOfStream();
     } catch (error) {
-      if (!stretch.aborted) throw error;
+      const isTooFarBack = error.isRefusal && main.isGrowing && video.currentTime < liveStart() - main.longest;
+      if (isTooFarBack) {
+        video.currentTime = liveStart();
+        video.dispatchEvent(new Event("backtolive"));
+      } else if (!stretch.aborted) throw error;
     }
     await Promise.allSettled([moved, ...feeds]);
   }
