@@ -25,7 +25,7 @@ export class Failure extends Error {
 
   /** Whether the same request may succeed later, or at another gateway. 502 and 504 come from a proxy. */
   get isTransient() {
-    return [0, 502, 503, 504].includes(this.status);
+    return [0, 408, 502, 503, 504].includes(this.status);
   }
 }
 

@@ -65,7 +65,12 @@ impl Url {
             url = url.resolve(response.header("Location").unwrap());
             response = send(&url)?;
         }
-        assert!([200, 502, 503, 504].contains(&response.status), "{} {}", response.status, response.text());
+        assert!(
+            [200, 408, 502, 503, 504].contains(&response.status),
+            "{} {}",
+            response.status,
+            response.text()
+        );
         (response.status == 200).then_some((url, response))
     }
 }
