@@ -24,10 +24,12 @@ pub(super) async fn or_elsewhere(
 ) -> Outcome {
     let peers = &exchange.state.viewings.peers;
     // A proxy tries the next gateway itself, and its viewers may not reach any.
-    let roomiest = || peers.roomiest().filter(|_| !exchange.is_proxied());
+    let is_proxied = exchange.is_proxied();
     if peers.is_leaving() {
-        let (url, _) =
-            roomiest().ok_or_else(|| Failure::unavailable("this gateway is stopping; use another"))?;
+        let (url, _) = peers
+            .roomiest()
+            .filter(|_| !is_proxied)
+            .ok_or_else(|| Failure::unavailable("this gateway is stopping; use another"))?;
         return Ok(redirect(exchange, path, &url));
     }
     let lacks_room = |outcome: &Outcome| {
@@ -38,7 +40,8 @@ pub(super) async fn or_elsewhere(
     if !lacks_room(&outcome) {
         return outcome;
     }
-    match roomiest().filter(|_| may_start && exchange.query.text(MARK).is_none()) {
+    match peers.roomiest().filter(|_| may_start && exchange.query.text(MARK).is_none()) {
+        Some((_, Room::Open(_))) if is_proxied => {}
         Some((url, Room::Open(_))) => outcome = Ok(redirect(exchange, path, &url)),
         _ if peers.lift_limit().await => {
             outcome = answer().await;
