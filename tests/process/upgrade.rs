@@ -49,7 +49,12 @@ fn a_new_cluster_is_at_version_1_until_the_upgrade_is_finished() {
 #[ignore = "needs the release's binary and a quiet machine"]
 fn long_a_rolling_upgrade_and_a_rollback_make_nothing_late_and_lose_nothing() {
     let mut cluster = Cluster::init(NODES.len(), &["--emulate-disk", "hdd"]);
-    NODES.iter().for_each(|node| cluster.set_program(*node, Some(release())));
+    for node in NODES {
+        cluster.set_program(node, Some(release()));
+        // The release's `init` wrote no `url`, and its nodes do not know the key.
+        let is_known = |line: &&str| !line.starts_with("url = ");
+        cluster.edit(&Cluster::config_of(node), |text| text.split_inclusive('\n').filter(is_known).collect());
+    }
     cluster.start_all();
     let title = content(1, (2 * VIEWING_SECONDS) << 15);
     cluster.write("title", &title);
