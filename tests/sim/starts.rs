@@ -134,7 +134,7 @@ fn a_crowd_that_asks_at_once_shares_its_fault_reserve_and_outlives_a_node() {
 
 #[test]
 fn at_twice_the_disks_load_nobody_waits_past_the_limit_and_each_is_told_its_start() {
-    let cases = [(None, seconds(9), false), (None, seconds(9), true), (Some(seconds(7)), seconds(7), false)];
+    let cases = [(None, seconds(12), false), (None, seconds(9), true), (Some(seconds(7)), seconds(7), false)];
     for (setting, limit, over_http) in cases {
         let cluster = Cluster::of(4).emulate(DiskModel::St12550n);
         cluster.configure(move |config| config.max_start_wait = setting).run(3, async |cluster| {

@@ -4,8 +4,10 @@ use std::time::Duration;
 
 use cadmus_protocol::{ClusterTime, Pacing, StartSet};
 
-/// The limit unless one is set, in [`Pacing::wait_unit`]s. Players commonly give a request ten seconds.
+/// The limit for HTTP viewers unless one is set, in [`Pacing::wait_unit`]s. Players commonly give a request ten seconds.
 const DEFAULT_LIMIT: u32 = 9;
+/// The same for our own clients, which are told their start. With less, fewer streams of bursty titles fit.
+const DEFAULT_DIRECT_LIMIT: u32 = 12;
 /// A start after more than a short wait counts as at least this full, so it is chosen only when earlier ones are fuller.
 const LATE_FILL: f64 = 0.6;
 /// What each further unit of waiting adds to that.
@@ -23,7 +25,8 @@ impl StartLimit {
     /// The preference travels as fills, which every node takes into its choice.
     pub(crate) fn apply(self, candidates: StartSet, pacing: Pacing, origin: ClusterTime) -> StartSet {
         let unit = pacing.wait_unit();
-        let limit = self.0.unwrap_or(unit * DEFAULT_LIMIT);
+        let limit =
+            self.0.unwrap_or(unit * if pacing.relayed { DEFAULT_LIMIT } else { DEFAULT_DIRECT_LIMIT });
         candidates.narrow(|start| {
             let wait = pacing.earliest_origin(start).since(origin);
             let late = wait.saturating_sub(pacing.short_wait()).div_duration_f64(unit);

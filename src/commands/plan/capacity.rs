@@ -65,7 +65,7 @@ pub(in crate::commands) struct Args {
     /// The disk order: scan, cscan, edf, scan-edf or sorting-sets
     #[arg(long, value_name = "POLICY", default_value = "scan", help_heading = "Settings")]
     order: DiskOrder,
-    /// The longest that a new stream may wait for its start, past which it is refused [default: 9s, or nine longer cycles]
+    /// The longest that a new stream may wait for its start, past which it is refused [default: 12s, or 9s with --http]
     #[arg(long, value_name = "TIME", help_heading = "Settings")]
     max_start_wait: Option<TimeSpan>,
     /// The logical zones over which a title's blocks go round
