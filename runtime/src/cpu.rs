@@ -6,8 +6,6 @@ use std::time::Duration;
 
 use rustix::time::{ClockId, clock_gettime};
 
-use crate::thread_time;
-
 /// Processor times since some fixed moment. Those that the system does not count stay zero.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct CpuTimes {
@@ -77,6 +75,12 @@ fn idle_time(stat: &str, cores: &[usize]) -> Duration {
         cores.contains(&core.parse().ok()?).then(|| idle.sum::<u64>())
     };
     Duration::from_millis(TICK_MILLIS * stat.lines().filter_map(ticks).sum::<u64>())
+}
+
+/// The processor time that the calling thread has used.
+#[doc(hidden)]
+pub fn thread_time() -> Duration {
+    Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default()
 }
 
 #[cfg(test)]

@@ -6,12 +6,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use cadmus_protocol::{ActorRef, BlockSize, NodeId, Result, component, message};
 use futures_util::future::try_join_all;
-use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use crate::{Authority, Host, Place, Runtime, RuntimeConfig, StartError};
+use crate::{Authority, Host, Place, Runtime, RuntimeConfig, StartError, thread_time};
 
 const RECEIVER: NodeId = NodeId(1);
 const SENDER: NodeId = NodeId(2);
@@ -117,10 +116,4 @@ async fn network_time(runtime: &Runtime) -> Duration {
         let _ = reply.send(thread_time());
     });
     answer.await.unwrap_or_default()
-}
-
-/// The processor time that the calling thread has used.
-#[doc(hidden)]
-pub fn thread_time() -> Duration {
-    Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default()
 }

@@ -60,3 +60,12 @@ pub(super) fn origin(value: &Value<'_>) -> Result<String> {
         }
     }
 }
+
+/// The name of a node or of a link.
+pub(super) fn name(value: &Value<'_>) -> Result<String> {
+    let name = value.text()?;
+    if name.chars().count() > 64 || name.contains(char::is_control) {
+        return Err(value.error("a name is one line of at most 64 characters"));
+    }
+    Ok(name)
+}

@@ -3,8 +3,8 @@
 use cadmus_protocol::BitRate;
 
 use super::SharedLink;
+use super::cluster::name;
 use super::document::{Result, Value};
-use super::node_file::name;
 
 /// The slowest link on which pacing leaves a useful slack.
 const LEAST_RATE: BitRate = BitRate(64_000);

@@ -45,7 +45,7 @@ impl NodeConfig {
             }
             None => return Err(credentials.error("this is a client's certificate, and a node's is needed")),
         }
-        top.update("name", &mut config.name, name)?;
+        top.update("name", &mut config.name, cluster::name)?;
         top.update("cycle", &mut config.cycle, Value::parse)?;
         config.read_members(&top)?;
         config.read_services(&top)?;
@@ -163,14 +163,6 @@ impl NodeConfig {
 
 fn node_id(value: &Value<'_>) -> Result<NodeId> {
     value.number(1..=u32::MAX).map(NodeId)
-}
-
-pub(super) fn name(value: &Value<'_>) -> Result<String> {
-    let name = value.text()?;
-    if name.chars().count() > 64 || name.contains(char::is_control) {
-        return Err(value.error("a name is one line of at most 64 characters"));
-    }
-    Ok(name)
 }
 
 fn own_address(value: &Value<'_>) -> Result<SocketAddr> {
