@@ -44,8 +44,10 @@ impl<'a> Player<'a> {
         }
         let master = master.text();
         let mut player = Self { cluster, video: Vec::new(), sound: Vec::new() };
-        let playlist =
-            |place: usize| segments(&String::from_utf8(player.fetch(uris(&master)[place])).unwrap());
+        let mut own = uris(&master);
+        // The redundant variants are for a player whose gateway fails.
+        own.retain(|uri| !uri.starts_with("http") && !uri.ends_with("&again"));
+        let playlist = |place: usize| segments(&String::from_utf8(player.fetch(own[place])).unwrap());
         (player.video, player.sound) = (playlist(0), playlist(1));
         Ok(player)
     }
