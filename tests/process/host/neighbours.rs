@@ -1,6 +1,5 @@
 //! A node that shares its core with busy programs.
 
-use std::iter::repeat_with;
 use std::process::Command;
 use std::thread::sleep;
 
@@ -18,8 +17,8 @@ fn cpu_budget(cluster: &Cluster) -> f64 {
 fn long_a_node_admits_fewer_beside_busy_programs_and_as_many_as_before_when_they_have_gone() {
     let core = cadmus::runtime::allowed_cores()[0].to_string();
     let cluster = Cluster::init(1, &[]);
-    // It has time for about 70 blocks in a cycle, on so little of a core that light work beside it takes none.
-    cluster.edit(&Cluster::config_of(1), |text| format!("cores = 0.25\n{text}[cpu]\nper_block = '3ms'"));
+    // The node has time for 76 blocks in a cycle.
+    cluster.edit(&Cluster::config_of(1), |text| text + "[cpu]\nper_block = '10ms'");
     let mut node = after_script(&cluster, &["taskset", "-c", &core], "", &["node", &Cluster::config_of(1)]);
     node.wait_healthy(cluster.port(1));
     cluster.put("/title", &content(1, 2 << 20), &["--rate", "128kbit"]);
@@ -39,10 +38,10 @@ fn long_a_node_admits_fewer_beside_busy_programs_and_as_many_as_before_when_they
         command.args(["-c", &core, "timeout", "60", "sha256sum", "/dev/zero"]);
         Process::spawn(command)
     };
-    let neighbours = Vec::from_iter(repeat_with(busy_program).take(9));
+    let mut neighbours = [busy_program(), busy_program(), busy_program()];
     sleep(seconds(15));
-    let crowded = admitted("beside nine busy programs");
-    neighbours.iter().for_each(|program| program.signal(Signal::TERM));
+    let crowded = admitted("beside three busy programs");
+    neighbours.iter_mut().for_each(|program| program.signal(Signal::TERM));
 
     whole_budget();
     let after = admitted("afterwards");
